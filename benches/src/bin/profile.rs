@@ -1,0 +1,47 @@
+//! One kind of work on one cache, for a profiler.
+//!
+//! Usage: `profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]`. A stride is
+//! 65,536 operations. Everything but the set-up runs inside the function `measured`.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use chickadee_benches::contenders::{Chickadee, QuickCache, Typed};
+use chickadee_benches::rounds::{Runner, Work, draw, prepare};
+
+const STRIDE: usize = 1 << 16;
+
+#[inline(never)]
+fn measured<'a>(runner: &dyn Runner<u64>, work: Work, strides: impl Iterator<Item = &'a [Typed<u64>]>) {
+    black_box(strides.map(|keys| runner.run(work, keys)).sum::<u64>());
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let [cache, work, entries, strides, rest @ ..] = &args[..] else {
+        return Err("usage: profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]".into());
+    };
+    let (entries, strides): (usize, usize) = (entries.parse()?, strides.parse()?);
+    let threads = rest.first().map_or(Ok(1), |threads| threads.parse())?;
+    let (work, keys, room) = match work.as_str() {
+        "get" => (Work::Get, entries, None),
+        "overwrite" => (Work::Overwrite, entries, None),
+        "miss" => (Work::InsertOnMiss, 16 * entries, Some(entries)),
+        other => return Err(format!("unknown work {other:?}").into()),
+    };
+    let drawn = draw::<u64>(keys);
+    let runner: Box<dyn Runner<u64>> = match cache.as_str() {
+        "chickadee" => Box::new(prepare::<u64, Chickadee<u64>>(keys, room, &drawn)),
+        "quick_cache" => Box::new(prepare::<u64, QuickCache<u64>>(keys, room, &drawn)),
+        other => return Err(format!("unknown cache {other:?}").into()),
+    };
+    let start = Instant::now();
+    std::thread::scope(|scope| {
+        for thread in 1..=threads {
+            let strides = drawn.chunks(STRIDE).cycle().skip(17 * thread).take(strides);
+            scope.spawn(|| measured(&*runner, work, strides));
+        }
+    });
+    println!("{:.1} ns per operation", start.elapsed().as_secs_f64() * 1e9 / (strides * STRIDE * threads) as f64);
+    Ok(())
+}

@@ -1,0 +1,15 @@
+use crate::InsertOptions;
+
+/// What [`Namespace::compute`](crate::Namespace::compute) is to do with a key.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Compute<V> {
+    /// Leave it as it is.
+    Keep,
+    /// Store this value.
+    Put(V),
+    /// Store this value with these options.
+    PutWith(V, InsertOptions),
+    /// Remove it.
+    Remove,
+}

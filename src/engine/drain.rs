@@ -1,0 +1,221 @@
+//! When maintenance runs, and how long a caller waits for it.
+
+use super::state::{Event, State};
+use super::{BATCH, Engine, chores};
+use crate::Maintenance;
+use crate::policy::Usage;
+use crate::sync::{MODEL, MutexGuard, Ordering::Relaxed, Patience, contain};
+
+/// Roughly how many bytes of removed values may sit in the write ring before a drain.
+const RING_GARBAGE: u64 = 64 << 10;
+/// The least backlog of garbage that makes writers wait.
+const MIN_ALLOWANCE: u64 = 384 << 10;
+/// How many bytes a call frees beyond those that it has retired.
+const EXTRA_FREEING: u64 = 256 << 10;
+/// How many sleeps to give a grace period before deciding that a guard is being held: about 100 ms.
+const GRACE_NAPS: u32 = if MODEL { 1 } else { 100 };
+/// How many `maintain` still gives one that has been given up on: about 2 ms.
+const STALLED_NAPS: u32 = if MODEL { 1 } else { 6 };
+
+/// What a caller owes maintenance.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Duty {
+    /// Drain if the lock is free, and wait for nothing.
+    Read,
+    /// Drain, or leave it to the thread that is draining.
+    Help,
+    /// Drain, waiting for the lock if need be.
+    Wait,
+    /// As `Wait`, and start the grace period of all garbage, however little.
+    Sweep,
+}
+
+impl Engine {
+    /// Pushes a writer's event, and sees to whatever that makes necessary. The caller holds no lock.
+    #[inline]
+    pub(super) fn publish(&self, event: Event, mut urgent: bool) {
+        let garbage = event.left.as_ref().map_or(0, |old| old.entry().size() as u64);
+        let queued = self.writes.push(event).unwrap_or_else(|event| {
+            urgent = true;
+            self.make_room_for(event)
+        });
+        chores::note_call();
+        if let Some(signal) = &self.signal {
+            signal.wake_if_asleep();
+        }
+        let (usage, limit) = (self.usage(), self.ledger.limit());
+        let garbage = garbage.saturating_mul(queued as u64);
+        // A small table must not fall far behind its entries.
+        let batch = (usage.entries / 2).max(16).min(BATCH);
+        if urgent
+            || self.exact
+            || usage.exceeds(limit)
+            || queued >= batch
+            || garbage >= RING_GARBAGE
+            || self.is_backlogged()
+        {
+            self.catch_up(usage, garbage);
+        }
+    }
+
+    #[cold]
+    fn make_room_for(&self, mut event: Event) -> usize {
+        loop {
+            // Chores can wait until the event is in the ring.
+            drop(self.serve(self.gate.lock(), Duty::Wait, None));
+            match self.writes.push(event) {
+                Ok(queued) => return queued,
+                Err(refused) => event = refused,
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn catch_up(&self, usage: Usage, garbage: u64) {
+        let limit = self.ledger.limit();
+        let slack = Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 };
+        let behind = usage.exceeds(limit.plus(slack)) || garbage > self.allowance() / 4;
+        if !self.drain(if behind { Duty::Wait } else { Duty::Help }) {
+            self.await_grace(0, |freed| freed || !self.is_backlogged());
+        }
+    }
+
+    /// Whether writers should wait for garbage to be freed. They do not while a guard is held.
+    #[inline]
+    fn is_backlogged(&self) -> bool {
+        let backlog = self.table.backlog();
+        backlog > MIN_ALLOWANCE
+            && backlog > self.allowance()
+            && self.hints.stalled_at.load(Relaxed) != self.table.grace_periods()
+    }
+
+    /// How many bytes may wait for their grace period before writers do too.
+    fn allowance(&self) -> u64 {
+        match self.max_size() {
+            usize::MAX => self.size() as u64 / 2 + (8 << 20),
+            max_size => max_size as u64 / 20 + MIN_ALLOWANCE,
+        }
+    }
+
+    /// A reader's share, if the cache gives readers one.
+    #[cold]
+    pub(super) fn drain_as_reader(&self) {
+        if self.maintenance == Maintenance::Inline {
+            self.drain(Duty::Read);
+        }
+    }
+
+    /// The time for a drain. If the clock panics, the drain goes on without expiring anything.
+    pub(super) fn drain_time(&self) -> Option<u64> {
+        contain(|| self.now_if_timed()).flatten()
+    }
+
+    /// Runs maintenance and its chores. Returns whether it freed anything.
+    pub(super) fn drain(&self, duty: Duty) -> bool {
+        let now = self.drain_time();
+        let state = match duty {
+            Duty::Read => self.gate.try_lock(),
+            Duty::Help => self.gate.lock_or_ask(),
+            Duty::Wait | Duty::Sweep => Some(self.gate.lock()),
+        };
+        state.is_some_and(|state| self.do_chores(self.serve(state, duty, now), duty))
+    }
+
+    fn serve<'a>(&self, mut state: MutexGuard<'a, State>, duty: Duty, now: Option<u64>) -> MutexGuard<'a, State> {
+        if duty == Duty::Read {
+            state.round(self, duty, now);
+        } else {
+            self.gate.serve(&mut state, |state| state.round(self, duty, now));
+        }
+        state
+    }
+
+    /// Releases the lock, and runs the listeners and destructors that are due. Those that their own
+    /// calls on the cache make due run here too, in a loop and not by recursion.
+    fn do_chores<'a>(&'a self, mut state: MutexGuard<'a, State>, duty: Duty) -> bool {
+        let Some(_scope) = chores::Scope::enter(self.table.id()) else { return false };
+        let extra = if duty == Duty::Sweep { u64::MAX } else { EXTRA_FREEING };
+        let mut freed = false;
+        loop {
+            let (reports, ripe) = (state.keeper.take_unreported(), state.keeper.take_ripe(extra));
+            drop(state);
+            freed |= !ripe.is_empty();
+            let calls = chores::calls();
+            chores::run(reports, ripe);
+            if chores::calls() == calls {
+                return freed;
+            }
+            let again = if duty == Duty::Read { self.gate.try_lock() } else { Some(self.gate.lock()) };
+            let Some(again) = again else { return freed };
+            state = again;
+        }
+    }
+
+    /// Drains until `done`, which is told whether the last drain freed anything. It gives up on a
+    /// grace period that takes too long, and from then on allows that one only `stalled_naps`.
+    fn await_grace(&self, stalled_naps: u32, mut done: impl FnMut(bool) -> bool) {
+        if done(false) || self.table.is_pinned() || chores::Scope::is_inside(self.table.id()) {
+            return;
+        }
+        let mut patience = Patience::default();
+        loop {
+            let period = self.table.grace_periods();
+            let stalled = self.hints.stalled_at.load(Relaxed) == period;
+            if patience.naps() >= if stalled { stalled_naps } else { GRACE_NAPS } {
+                if !stalled {
+                    self.hints.stalled_at.store(period, Relaxed);
+                }
+                return;
+            }
+            patience.wait();
+            if done(self.drain(Duty::Wait)) {
+                return;
+            }
+        }
+    }
+
+    /// Runs rounds until nothing is left to expire or resize, letting writers in between them.
+    /// Returns the number of the batch that holds the last of the garbage.
+    pub(super) fn sweep(&self) -> u64 {
+        let now = self.drain_time();
+        loop {
+            let state = self.serve(self.gate.lock(), Duty::Sweep, now);
+            let (unfinished, latest) = (state.unfinished, state.keeper.latest());
+            self.do_chores(state, Duty::Sweep);
+            if !unfinished {
+                return latest;
+            }
+        }
+    }
+
+    pub fn maintain(&self) {
+        loop {
+            let calls = chores::calls();
+            let latest = self.sweep();
+            self.await_grace(STALLED_NAPS, |_| !self.gate.lock().keeper.holds(latest));
+            // Destructors and listeners may have made more work.
+            if chores::calls() == calls || chores::Scope::is_inside(self.table.id()) {
+                return;
+            }
+        }
+    }
+
+    pub fn set_max_size(&self, max_size: usize) {
+        let now = self.drain_time();
+        let mut state = self.gate.lock();
+        self.ledger.set_max_size(max_size);
+        // Apply earlier inserts first, so that none of them counts as newer than the limit.
+        state.round(self, Duty::Read, now);
+        state.tiers.set_limit(self.ledger.limit());
+        drop(state);
+        self.finish_in_bulk();
+    }
+
+    /// Ends a call that may have removed any number of entries.
+    pub(super) fn finish_in_bulk(&self) {
+        self.sweep();
+        if let Some(signal) = &self.signal {
+            signal.wake_if_asleep();
+        }
+    }
+}

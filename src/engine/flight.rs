@@ -1,0 +1,112 @@
+//! One running load, and the callers who wait for it, sync and async alike.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use crate::sync::{AtomicUsize, Condvar, Mutex, Ordering::Relaxed, contain, thread_token};
+
+pub struct Flight<V> {
+    /// The token of the thread that is inside the loader, or 0. A thread only ever compares it with
+    /// its own, so it needs no ordering.
+    runner: AtomicUsize,
+    board: Mutex<Board<V>>,
+    landed: Condvar,
+}
+
+struct Board<V> {
+    landed: bool,
+    /// Kept only while there are waiters, as the flight itself outlives them by a grace period.
+    value: Option<Arc<V>>,
+    /// Each waiter by its ticket, with its waker if it is a task.
+    waiters: BTreeMap<u64, Option<Waker>>,
+    tickets: u64,
+}
+
+impl<V> Flight<V> {
+    pub fn new() -> Self {
+        let board = Board { landed: false, value: None, waiters: BTreeMap::new(), tickets: 0 };
+        Self { runner: AtomicUsize::new(0), board: Mutex::new(board), landed: Condvar::default() }
+    }
+
+    /// Runs the loader, or one poll of it.
+    pub fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
+        self.runner.store(thread_token(), Relaxed);
+        let result = loader();
+        self.runner.store(0, Relaxed);
+        result
+    }
+
+    /// Ends the flight, with a value or without, and wakes the waiters.
+    pub fn land(&self, value: Option<&Arc<V>>) {
+        self.runner.store(0, Relaxed);
+        let mut board = self.board.lock();
+        board.landed = true;
+        if board.waiters.is_empty() {
+            return;
+        }
+        board.value = value.cloned();
+        let wakers: Vec<Waker> = board.waiters.values_mut().filter_map(Option::take).collect();
+        drop(board);
+        self.landed.notify_all();
+        for waker in wakers {
+            contain(|| waker.wake());
+        }
+    }
+}
+
+/// A caller's place among a flight's waiters. It yields `None` if the caller should start again.
+pub struct Waiter<V> {
+    flight: Arc<Flight<V>>,
+    ticket: u64,
+}
+
+impl<V> Waiter<V> {
+    /// Panics if this thread is inside the flight's loader.
+    pub fn join(flight: Arc<Flight<V>>) -> Self {
+        assert!(
+            flight.runner.load(Relaxed) != thread_token(),
+            "recursive load: a loader asked the cache for its own key, and would wait for itself"
+        );
+        let mut board = flight.board.lock();
+        board.tickets += 1;
+        let ticket = board.tickets;
+        board.waiters.insert(ticket, None);
+        drop(board);
+        Self { flight, ticket }
+    }
+
+    pub fn wait(self) -> Option<Arc<V>> {
+        let mut board = self.flight.board.lock();
+        while !board.landed {
+            board = self.flight.landed.wait(board, None);
+        }
+        board.value.clone()
+    }
+}
+
+impl<V> Future for Waiter<V> {
+    type Output = Option<Arc<V>>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        // Wakers are cloned and dropped outside the lock.
+        let waker = context.waker().clone();
+        let mut board = self.flight.board.lock();
+        if board.landed {
+            return Poll::Ready(board.value.clone());
+        }
+        let _old = board.waiters.insert(self.ticket, Some(waker));
+        drop(board);
+        Poll::Pending
+    }
+}
+
+impl<V> Drop for Waiter<V> {
+    fn drop(&mut self) {
+        let mut board = self.flight.board.lock();
+        let _waker = board.waiters.remove(&self.ticket);
+        let _value = if board.waiters.is_empty() { board.value.take() } else { None };
+        drop(board);
+    }
+}

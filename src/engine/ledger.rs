@@ -1,0 +1,165 @@
+//! The exact totals, which writers keep up to date so that they hold without a drain.
+//!
+//! # Orderings
+//!
+//! An entry is added before it is linked and subtracted after it is unlinked, so no total is ever
+//! negative. All accesses are `Relaxed`: a writer adds, pushes its event and then compares the
+//! totals with the limits, and the write ring orders the pushes. So the last writer sees every
+//! addition, and if that leaves the cache over a limit, it sees to a drain of every event.
+
+use crossbeam_utils::CachePadded;
+
+use super::Engine;
+use crate::Priority;
+use crate::policy::Usage;
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
+use crate::table::Erased;
+
+/// The totals of standard entries under 4 GiB. They share the write ring's hottest line.
+#[derive(Default)]
+pub struct Common {
+    entries: AtomicUsize,
+    bytes: AtomicU64,
+}
+
+/// The totals of one priority's other entries. The halves of sizes are summed apart, so that
+/// neither sum can wrap.
+#[derive(Default)]
+struct Rare {
+    low: Common,
+    high_bytes: AtomicU64,
+}
+
+pub struct Ledger {
+    max_size: AtomicUsize,
+    max_entries: usize,
+    /// Whether `rare` has ever been used.
+    mixed: AtomicBool,
+    rare: CachePadded<[Rare; Priority::ALL.len()]>,
+    /// Held from checking that a pinned entry fits until it is added, as none can be evicted.
+    pub pinning: Mutex<()>,
+}
+
+/// A change to the totals that has not been made yet.
+#[derive(Default)]
+pub struct Change {
+    entries: usize,
+    bytes: u64,
+}
+
+impl Common {
+    #[inline]
+    fn usage(&self) -> Usage {
+        Usage { entries: self.entries.load(Relaxed), bytes: self.bytes.load(Relaxed).into() }
+    }
+
+    #[inline]
+    fn apply(&self, change: Change) {
+        if change.entries != 0 {
+            self.entries.fetch_add(change.entries, Relaxed);
+        }
+        if change.bytes != 0 {
+            self.bytes.fetch_add(change.bytes, Relaxed);
+        }
+    }
+}
+
+impl Rare {
+    fn usage(&self) -> Usage {
+        let high = u128::from(self.high_bytes.load(Relaxed)) << 32;
+        self.low.usage().plus(Usage { entries: 0, bytes: high })
+    }
+}
+
+impl Ledger {
+    pub fn new(limit: Usage) -> Self {
+        Self {
+            max_size: AtomicUsize::new(limit.bytes as usize),
+            max_entries: limit.entries,
+            mixed: AtomicBool::new(false),
+            rare: CachePadded::default(),
+            pinning: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub fn limit(&self) -> Usage {
+        Usage { entries: self.max_entries, bytes: self.max_size.load(Relaxed) as u128 }
+    }
+
+    /// Call this under the maintenance lock, before a drain.
+    pub fn set_max_size(&self, max_size: usize) {
+        self.max_size.store(max_size, Relaxed);
+    }
+
+    /// Adds an entry (`sign` 1) or subtracts one (`sign` -1), in `change` if it is a common one.
+    #[inline(always)]
+    pub fn book(&self, change: &mut Change, entry: Erased<'_>, sign: i64) {
+        let size = entry.size() as u64;
+        if entry.priority() == Priority::Standard && size >> 32 == 0 {
+            change.entries = change.entries.wrapping_add(sign as usize);
+            change.bytes = change.bytes.wrapping_add(size.wrapping_mul(sign as u64));
+        } else {
+            self.book_rare(entry.priority(), size, sign);
+        }
+    }
+
+    #[inline(never)]
+    fn book_rare(&self, priority: Priority, size: u64, sign: i64) {
+        if !self.mixed.load(Relaxed) {
+            self.mixed.store(true, Relaxed);
+        }
+        let rare = &self.rare[priority as usize];
+        let bytes = u64::from(size as u32).wrapping_mul(sign as u64);
+        rare.low.apply(Change { entries: sign as usize, bytes });
+        if size >> 32 != 0 {
+            rare.high_bytes.fetch_add((size >> 32).wrapping_mul(sign as u64), Relaxed);
+        }
+    }
+
+    #[inline]
+    fn rare_from(&self, lowest: usize) -> Usage {
+        if !self.mixed.load(Relaxed) {
+            return Usage::default();
+        }
+        self.rare[lowest..].iter().map(Rare::usage).fold(Usage::default(), Usage::plus)
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub(super) fn commit(&self, change: Change) {
+        self.writes.beside().apply(change);
+    }
+
+    #[inline]
+    pub(super) fn usage(&self) -> Usage {
+        self.writes.beside().usage().plus(self.ledger.rare_from(0))
+    }
+
+    /// The room beside the entries that one of this priority may not evict, once `old` has gone.
+    #[inline]
+    pub(super) fn room_for(&self, priority: Priority, old: Option<Erased<'_>>) -> Usage {
+        let lowest = (priority as usize + 1).min(Priority::Pinned as usize);
+        let mut taken = self.ledger.rare_from(lowest);
+        if priority == Priority::Volatile {
+            taken = taken.plus(self.writes.beside().usage());
+        }
+        if let Some(old) = old.filter(|old| old.priority() as usize >= lowest) {
+            taken = taken.minus(Usage::of(old.size()));
+        }
+        self.ledger.limit().minus(taken)
+    }
+
+    pub fn len(&self) -> usize {
+        self.usage().entries
+    }
+
+    pub fn size(&self) -> usize {
+        self.usage().bytes.try_into().unwrap_or(usize::MAX)
+    }
+
+    pub fn max_size(&self) -> usize {
+        self.ledger.max_size.load(Relaxed)
+    }
+}

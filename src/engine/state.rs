@@ -1,0 +1,234 @@
+//! What the maintenance lock guards, and one round of work on it. No user code runs here.
+
+use std::mem;
+
+use super::drain::Duty;
+use super::ledger::{Change, Common};
+use super::resident::{Read, Resident, slot_of};
+use super::write::is_live;
+use super::{BATCH, Engine};
+use crate::RemovalCause;
+use crate::arena::Slot;
+use crate::expiry::Wheel;
+use crate::policy::{Settings, Tiers, Usage};
+use crate::ring::WriteConsumer;
+use crate::sync::{Ordering::Relaxed, Patience};
+use crate::table::{Claim, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
+
+/// The most timers that one round looks at.
+const TIMER_STEPS: usize = 4096;
+/// How many events or victims ahead their memory is prefetched.
+const LOOKAHEAD: usize = 8;
+
+/// A write. Events for one entry may arrive in either order.
+#[derive(Default)]
+pub struct Event {
+    pub arrived: Option<Claim>,
+    pub left: Option<Unlinked>,
+}
+
+pub struct State {
+    events: WriteConsumer<Event, Common>,
+    pub tiers: Tiers<Resident>,
+    /// Made for the first entry that expires.
+    pub wheel: Option<Wheel>,
+    pub keeper: Keeper,
+    /// Scratch space, kept for its capacity.
+    victims: Vec<Resident>,
+    /// Whether the last round stopped short of expiring or resizing all that it could.
+    pub unfinished: bool,
+}
+
+fn timer_of(entry: Erased<'_>) -> Option<Slot> {
+    entry.times().map(Times::timer).filter(|&timer| timer != 0)
+}
+
+impl State {
+    pub fn new(events: WriteConsumer<Event, Common>, keeper: Keeper, policy: Settings, limit: Usage) -> Self {
+        let tiers = Tiers::new(policy, limit);
+        Self { events, tiers, wheel: None, keeper, victims: Vec::new(), unfinished: false }
+    }
+
+    /// Does an amount of work that is bounded by the rings' sizes and the evictions that their
+    /// events need. A reader's round never waits, and so leaves out eviction and resizing.
+    pub fn round(&mut self, engine: &Engine, duty: Duty, now: Option<u64>) {
+        let waits = duty != Duty::Read;
+        self.tiers.rescale();
+        self.apply_reads(engine);
+        let events = self.apply_writes(waits);
+        let entries = self.tiers.len();
+
+        let pin = engine.table.pin();
+        self.unfinished = now.is_some_and(|now| self.expire(engine, &pin, now, waits));
+        // The policy may not have heard of a removal yet, and the ledger has.
+        if waits && self.tiers.is_over() && engine.usage().exceeds(engine.ledger.limit()) {
+            self.evict(engine, &pin, now);
+        } else {
+            self.tiers.relax();
+        }
+        if waits {
+            let floor = if duty == Duty::Sweep { 4 * BATCH } else { 0 };
+            let steps = floor + 2 * (events + entries - self.tiers.len());
+            let linked = self.tiers.len() + engine.hints.flights.load(Relaxed);
+            self.unfinished |= self.keeper.resize(&pin, linked, steps);
+        }
+        self.keeper.prune(&pin);
+        drop(pin);
+
+        self.compact();
+        let wants_misses = self.tiers.wants_misses();
+        if engine.wants_misses.load(Relaxed) != wants_misses {
+            engine.wants_misses.store(wants_misses, Relaxed);
+        }
+        if let Some(wheel) = &self.wheel {
+            engine.hints.next_due.store(wheel.next_due().unwrap_or(NEVER), Relaxed);
+        }
+        self.keeper.seal(duty == Duty::Sweep);
+        self.keeper.advance(&engine.table);
+    }
+
+    fn apply_reads(&mut self, engine: &Engine) {
+        engine.reads.drain(|word| match Read::decode(word) {
+            event @ Read::Hit { slot, .. } => {
+                if self.tiers.get(slot).is_some_and(|now| Read::hit(now.0.entry()) == Some(event)) {
+                    self.tiers.hit(slot);
+                }
+            }
+            Read::Miss { hash } => self.tiers.miss(hash),
+        });
+    }
+
+    /// Applies the events that have been pushed, and returns how many. If `waits`, that includes
+    /// those whose writers are between reserving a slot and filling it.
+    fn apply_writes(&mut self, waits: bool) -> usize {
+        let horizon = self.events.horizon();
+        let (mut applied, mut patience) = (0, Patience::default());
+        while applied < horizon {
+            match self.events.pop() {
+                Some(event) => {
+                    self.apply(event);
+                    applied += 1;
+                }
+                None if waits => patience.wait(),
+                None => break,
+            }
+        }
+        if applied > 0 {
+            self.events.release();
+        }
+        applied
+    }
+
+    #[inline]
+    fn apply(&mut self, Event { arrived, left }: Event) {
+        let mut vacating = left.as_ref().and_then(|old| Some((slot_of(old.entry())?, old.entry().priority())));
+        if let Some(claim) = arrived {
+            let entry = claim.entry();
+            if entry.kind().role == Role::Flight || self.keeper.is_unlinked(&claim) {
+                self.keeper.release_claim(claim);
+            } else {
+                let due = entry.times().map_or(NEVER, Times::due);
+                let slot = match vacating.take_if(|(_, priority)| *priority == entry.priority()) {
+                    Some((slot, _)) => {
+                        let old = self.tiers.replace(slot, Resident(claim));
+                        self.release(old);
+                        slot
+                    }
+                    None => self.tiers.insert(Resident(claim)),
+                };
+                if due != NEVER {
+                    let timer = self.wheel.get_or_insert_with(Wheel::new).schedule(slot, due);
+                    set_timer(&self.tiers, slot, timer);
+                }
+            }
+        }
+        if let Some((slot, _)) = vacating {
+            let old = self.tiers.remove(slot);
+            self.release(old);
+        }
+        if let Some(unlinked) = left {
+            self.keeper.release_unlinked(unlinked);
+        }
+    }
+
+    /// Finishes with an entry that has left the policy.
+    #[inline]
+    fn release(&mut self, Resident(claim): Resident) {
+        if let (Some(timer), Some(wheel)) = (timer_of(claim.entry()), &mut self.wheel) {
+            wheel.cancel(timer);
+        }
+        self.keeper.release_claim(claim);
+    }
+
+    /// Unlinks an entry that has left the policy, unless a writer has done so first.
+    #[inline]
+    fn unlink(
+        &mut self,
+        engine: &Engine,
+        mut locked: Locked<'_>,
+        change: &mut Change,
+        resident: Resident,
+        cause: RemovalCause,
+    ) {
+        if let Some(unlinked) = engine.unlink(&mut locked, change, resident.0.entry(), cause) {
+            self.keeper.release_unlinked(unlinked);
+        }
+        drop(locked);
+        self.release(resident);
+    }
+
+    /// Removes expired entries. Returns whether it ran out of steps.
+    fn expire(&mut self, engine: &Engine, pin: &Pin<'_>, now: u64, waits: bool) -> bool {
+        let mut change = Change::default();
+        let unfinished = (0..TIMER_STEPS).all(|_| {
+            let Some(wheel) = &mut self.wheel else { return false };
+            let Some(slot) = wheel.poll(now) else { return false };
+            let entry = self.tiers.get(slot).expect("a timer has an owner").0.entry();
+            let times = entry.times().expect("a timer's owner has time fields");
+            if times.is_live(now) {
+                wheel.reschedule(times.timer(), times.due());
+                return true;
+            }
+            let locked = if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
+            let Some(locked) = locked else { return false };
+            let resident = self.tiers.remove(slot);
+            self.unlink(engine, locked, &mut change, resident, RemovalCause::Expired);
+            true
+        });
+        engine.commit(change);
+        unfinished
+    }
+
+    fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, now: Option<u64>) {
+        let mut victims = mem::take(&mut self.victims);
+        self.tiers.evict(|victim| {
+            pin.prefetch_bucket(victim.0.entry().hash());
+            victims.push(victim);
+        });
+        let mut change = Change::default();
+        for victim in victims.drain(..) {
+            let entry = victim.0.entry();
+            let cause = if is_live(entry, now) { RemovalCause::Evicted } else { RemovalCause::Expired };
+            self.unlink(engine, pin.lock(entry.hash()), &mut change, victim, cause);
+        }
+        engine.commit(change);
+        victims.shrink_to(4 * BATCH);
+        self.victims = victims;
+    }
+
+    fn compact(&mut self) {
+        self.tiers.compact(|resident, slot| {
+            if let (Some(timer), Some(wheel)) = (timer_of(resident.0.entry()), &mut self.wheel) {
+                wheel.set_owner(timer, slot);
+            }
+        });
+        if let Some(wheel) = &mut self.wheel {
+            wheel.compact(|slot, timer| set_timer(&self.tiers, slot, timer));
+        }
+    }
+}
+
+fn set_timer(tiers: &Tiers<Resident>, slot: Slot, timer: Slot) {
+    let times = tiers.get(slot).and_then(|resident| resident.0.entry().times());
+    times.expect("a timer's owner has time fields").set_timer(timer);
+}

@@ -1,0 +1,308 @@
+//! The write path. A write changes the table and the totals under its bucket's lock, and then, with
+//! no lock or pin held, publishes an event.
+
+use std::hash::Hash as StdHash;
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::drain::Duty;
+use super::ledger::Change;
+use super::state::Event;
+use super::{Engine, Space};
+use crate::policy::Usage;
+use crate::sync::Ordering::Relaxed;
+use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Lane, Locked, Role, Unlinked};
+use crate::{Compute, InsertOptions, Priority, RejectReason, Rejected, RemovalCause};
+
+/// How long after an entry is due a write makes a drain for it, so that close deadlines share one.
+const EXPIRY_SLACK: u64 = 1_000_000;
+
+/// The condition for a write.
+pub enum Expect<'a, V> {
+    Anything,
+    /// The key's live value is this one.
+    Value(Option<&'a Arc<V>>),
+    /// Nothing has unlinked this load's marker.
+    Flight(&'a Claim),
+}
+
+pub enum Outcome<V> {
+    /// With the live value that the key had.
+    Done(Option<Arc<V>>),
+    Refused(Arc<V>, RejectReason),
+    /// The condition did not hold, and nothing changed.
+    Unexpected,
+}
+
+/// What a key has in its chain.
+struct Occupants<'p, K, V> {
+    entry: Option<Entry<'p, K, V>>,
+    live: bool,
+    flight: Option<Erased<'p>>,
+}
+
+impl<'p, K, V> Occupants<'p, K, V> {
+    /// `None` if they are not as expected. This is the only user code under the lock: the key's `Eq`.
+    #[inline(always)]
+    fn find<Q: Equivalent<K> + ?Sized>(
+        locked: &Locked<'p>,
+        space: &Space<K, V>,
+        (hash, key): (Hash, &Q),
+        expect: Expect<'_, V>,
+        now: Option<u64>,
+    ) -> Option<Self> {
+        let entry = locked.find(&space.values, hash, key);
+        let flight = locked.find(&space.flights, hash, key).map(|flight| *flight);
+        let found = Self { entry, live: entry.is_some_and(|entry| is_live(*entry, now)), flight };
+        let expected = match expect {
+            Expect::Anything => true,
+            Expect::Value(value) => found.value().map(Arc::as_ptr) == value.map(Arc::as_ptr),
+            Expect::Flight(claim) => flight == Some(claim.entry()),
+        };
+        expected.then_some(found)
+    }
+
+    #[inline(always)]
+    fn value(&self) -> Option<&'p Arc<V>> {
+        self.entry.filter(|_| self.live).map(Entry::value)
+    }
+
+    #[inline(always)]
+    fn cause(&self, if_live: RemovalCause) -> RemovalCause {
+        if self.live { if_live } else { RemovalCause::Expired }
+    }
+}
+
+/// With no time, an entry with time fields is newer than the caller's call, and so live.
+#[inline(always)]
+pub(super) fn is_live(entry: Erased<'_>, now: Option<u64>) -> bool {
+    entry.times().zip(now).is_none_or(|(times, now)| times.is_live(now))
+}
+
+impl<V> Outcome<V> {
+    /// For a write whose value nobody else has seen.
+    #[inline]
+    fn into_result(self) -> Option<Result<Option<Arc<V>>, Rejected<V>>> {
+        match self {
+            Outcome::Done(old) => Some(Ok(old)),
+            Outcome::Refused(value, reason) => {
+                Some(Err(Rejected::new(Arc::into_inner(value).expect("it was never shared"), reason)))
+            }
+            Outcome::Unexpected => None,
+        }
+    }
+}
+
+impl Engine {
+    /// Takes an entry that is leaving off the books.
+    #[inline(always)]
+    fn discharge(&self, lane: Lane, change: &mut Change, entry: Erased<'_>, cause: RemovalCause) {
+        self.ledger.book(change, entry, -1);
+        let tally = &entry.kind().tally;
+        tally.subtract(lane, Count::Entries, 1);
+        tally.subtract(lane, Count::Bytes, entry.size() as u64);
+        tally.add(lane, Count::Unreclaimed, entry.size() as u64);
+        match cause {
+            RemovalCause::Replaced => tally.add(lane, Count::Updates, 1),
+            RemovalCause::Evicted => tally.add(lane, Count::Evictions, 1),
+            RemovalCause::Expired => tally.add(lane, Count::Expirations, 1),
+            RemovalCause::Removed | RemovalCause::Cleared => tally.add(lane, Count::Removals, 1),
+        }
+    }
+
+    /// Unlinks an entry, unless somebody already has. The caller commits `change`.
+    #[inline(always)]
+    pub(super) fn unlink(
+        &self,
+        locked: &mut Locked<'_>,
+        change: &mut Change,
+        entry: Erased<'_>,
+        cause: RemovalCause,
+    ) -> Option<Unlinked> {
+        let unlinked = locked.unlink(entry, cause)?;
+        if entry.kind().role != Role::Flight {
+            self.discharge(locked.lane(), change, entry, cause);
+        }
+        Some(unlinked)
+    }
+
+    /// Links `fresh` in the place of the key's entry.
+    #[inline(always)]
+    fn link<K, V>(&self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>, fresh: Fresh<'_, K, V>) -> Event {
+        let (new, lane, mut change) = (*fresh.entry(), locked.lane(), Change::default());
+        self.ledger.book(&mut change, new, 1);
+        let tally = &new.kind().tally;
+        tally.add(lane, Count::Entries, 1);
+        tally.add(lane, Count::Bytes, new.size() as u64);
+        tally.add(lane, Count::Inserts, u64::from(!old.live));
+        let Some(entry) = old.entry else {
+            self.commit(change);
+            return Event { arrived: Some(locked.link(fresh)), left: None };
+        };
+        // An overwrite is a use. An exact policy counts it from the event.
+        new.set_visited(!self.exact);
+        let cause = old.cause(RemovalCause::Replaced);
+        self.discharge(lane, &mut change, *entry, cause);
+        self.commit(change);
+        let (claim, unlinked) = locked.replace(*entry, fresh, cause);
+        Event { arrived: Some(claim), left: Some(unlinked) }
+    }
+
+    /// Unlinks the key's entry.
+    #[inline]
+    fn vacate<K, V>(&self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>) -> Event {
+        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Removed));
+        let left = old.entry.and_then(|entry| self.unlink(locked, &mut change, *entry, cause));
+        self.commit(change);
+        Event { arrived: None, left }
+    }
+
+    /// Publishes what a write did to a key's entry and to its running load.
+    #[inline(always)]
+    fn publish_write<K, V>(&self, space: &Space<K, V>, event: Event, flight: Option<Unlinked>, now: Option<u64>) {
+        let mut urgent = space.values.kind().has_listener();
+        if let Some(now) = now {
+            let next_due = self.hints.next_due.load(Relaxed);
+            urgent |= now >= next_due.saturating_add(EXPIRY_SLACK);
+            let times = event.arrived.as_ref().and_then(|claim| claim.entry().times());
+            if let Some(due) = times.map(|times| times.due()).filter(|&due| due < next_due) {
+                self.hints.next_due.store(due, Relaxed);
+            }
+        }
+        if event.arrived.is_some() || event.left.is_some() {
+            self.publish(event, urgent);
+        }
+        if flight.is_some() {
+            self.publish(Event { arrived: None, left: flight }, false);
+        }
+    }
+
+    /// Stores a value, and ends the key's running load, if the condition holds.
+    #[inline]
+    pub(super) fn put<K: Eq, V>(
+        &self,
+        space: &Space<K, V>,
+        (hash, key): (Hash, K),
+        value: Arc<V>,
+        options: &InsertOptions,
+        expect: Expect<'_, V>,
+    ) -> Outcome<V> {
+        let (terms, now) = self.terms(space, &key, &value, options);
+        let need = Usage::of(terms.size);
+        if self.timed.load(Relaxed) && need.exceeds(self.room_for(terms.priority, None)) {
+            // Expired entries of higher priority may be what is in the way.
+            self.drain(Duty::Wait);
+        }
+        // Declared before the lock, so that unwinding drops it after.
+        let fresh = Fresh::new(&space.values, hash, key, value, terms);
+        let pin = self.table.pin();
+        let mut locked = pin.lock(hash);
+        let Some(old) = Occupants::find(&locked, space, (hash, fresh.entry().key()), expect, now) else {
+            return Outcome::Unexpected;
+        };
+
+        let pinning = (terms.priority == Priority::Pinned).then(|| self.ledger.pinning.lock());
+        let (event, refused) = if need.exceeds(self.room_for(terms.priority, old.entry.map(|old| *old))) {
+            space.values.kind().tally.add(pin.lane(), Count::Rejections, 1);
+            (self.vacate(&mut locked, &old), Some(fresh))
+        } else {
+            (self.link(&mut locked, &old, fresh), None)
+        };
+        drop(pinning);
+        let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
+        drop(locked);
+        let old = old.value().filter(|_| refused.is_none()).cloned();
+        drop(pin);
+
+        self.publish_write(space, event, flight, now);
+        match refused {
+            None => Outcome::Done(old),
+            Some(fresh) if need.exceeds(self.ledger.limit()) => {
+                Outcome::Refused(fresh.into_value(), RejectReason::TooLarge)
+            }
+            Some(fresh) => Outcome::Refused(fresh.into_value(), RejectReason::NoRoom),
+        }
+    }
+
+    /// Removes a key's value, and ends its running load, if the condition holds.
+    pub(super) fn take<K, V, Q: Equivalent<K> + ?Sized>(
+        &self,
+        space: &Space<K, V>,
+        (hash, key): (Hash, &Q),
+        expect: Expect<'_, V>,
+    ) -> Outcome<V> {
+        let now = self.now_for(space);
+        let pin = self.table.pin();
+        let mut locked = pin.lock(hash);
+        let Some(old) = Occupants::find(&locked, space, (hash, key), expect, now) else {
+            return Outcome::Unexpected;
+        };
+        let event = self.vacate(&mut locked, &old);
+        let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
+        drop(locked);
+        let old = old.value().cloned();
+        drop(pin);
+        self.publish_write(space, event, flight, now);
+        Outcome::Done(old)
+    }
+
+    #[inline]
+    pub fn insert<K: StdHash + Eq, V>(
+        &self,
+        space: &Space<K, V>,
+        key: K,
+        value: V,
+        options: &InsertOptions,
+    ) -> Result<Option<Arc<V>>, Rejected<V>> {
+        let key = (self.hash(space.salt, &key), key);
+        let outcome = self.put(space, key, Arc::new(value), options, Expect::Anything);
+        outcome.into_result().expect("the write has no condition")
+    }
+
+    pub fn remove<K, V, Q>(&self, space: &Space<K, V>, key: &Q) -> Option<Arc<V>>
+    where
+        Q: StdHash + Equivalent<K> + ?Sized,
+    {
+        match self.take(space, (self.hash(space.salt, key), key), Expect::Anything) {
+            Outcome::Done(old) => old,
+            _ => None,
+        }
+    }
+
+    /// Decides under no lock, and tries again if the value has changed meanwhile.
+    pub fn compute<K: Eq, V, Q>(
+        &self,
+        space: &Space<K, V>,
+        key: &Q,
+        mut decide: impl FnMut(Option<&V>) -> Compute<V>,
+    ) -> Result<Option<Arc<V>>, Rejected<V>>
+    where
+        Q: StdHash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let hash = self.hash(space.salt, key);
+        loop {
+            // Holding the value keeps its address from being reused, so the address identifies it.
+            let current = self.look(&self.table.pin(), space, hash, key).map(|e| Arc::clone(e.value()));
+            let expect = Expect::Value(current.as_ref());
+            let (value, options) = match decide(current.as_deref()) {
+                Compute::Keep => return Ok(current),
+                Compute::Remove => match self.take(space, (hash, key), expect) {
+                    Outcome::Unexpected => continue,
+                    _ => return Ok(None),
+                },
+                Compute::Put(value) => (Arc::new(value), InsertOptions::new()),
+                Compute::PutWith(value, options) => (Arc::new(value), options),
+            };
+            match self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect) {
+                Outcome::Done(_) => return Ok(Some(value)),
+                outcome => {
+                    drop(value);
+                    if let Some(refusal) = outcome.into_result() {
+                        return refusal;
+                    }
+                }
+            }
+        }
+    }
+}

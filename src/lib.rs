@@ -1,0 +1,119 @@
+//! A concurrent in-memory cache with lock-free reads, one budget in real bytes for all key and
+//! value types, and adaptive W-TinyLFU eviction.
+//!
+//! ```
+//! use chickadee::Cache;
+//! use std::time::Duration;
+//!
+//! let cache = Cache::new(64 << 20);
+//! let pages = cache.namespace::<String, Vec<u8>>("pages").build();
+//! let names = cache.namespace::<u64, String>("names").time_to_live(Duration::from_secs(60)).build();
+//!
+//! pages.insert("/".to_owned(), b"<html>".to_vec());
+//! assert_eq!(pages.get("/").unwrap().len(), 6);
+//! assert_eq!(*names.get_or_insert_with(&7, || "Ada".to_owned()), "Ada");
+//! assert_eq!(cache.len(), 2);
+//! ```
+//!
+//! # Where to start
+//!
+//! | To | Use |
+//! |---|---|
+//! | cache `String`, `u64` or any other keys | [`Cache::namespace`] |
+//! | let the key's type pick the value's | [`CacheKey`], and the methods of [`Cache`] |
+//! | cache your own value type | [`CacheValue`], or [`NamespaceBuilder::build_with_sizer`] |
+//! | limit the number of entries | [`CacheBuilder::max_entries`] |
+//! | keep a value across `.await` | [`Namespace::get_arc`] |
+//! | load a missing value once | [`Namespace::try_get_or_insert_async`] and its siblings |
+//! | say what is worth keeping | [`Priority`], [`CacheValue::weight`], [`InsertOptions`] |
+//! | keep maintenance off readers' threads | [`Maintenance`] |
+//! | test expiry without sleeping | [`ManualClock`] |
+//!
+//! # What holds
+//!
+//! - **Reads never wait,** whatever other threads are doing. Writes lock one bucket, and can wait.
+//! - **Each key is linearizable,** except that an entry may vanish by eviction or expiry.
+//! - **The limits hold and the counts are exact** whenever no call is in flight. While calls are,
+//!   the excess is at most 1/64 of a limit, and an entry for each writing thread.
+//! - **The budget is real memory.** An entry is charged for its key, its value and the cache's own
+//!   overhead, which is 120 bytes for most entries.
+//! - **A new entry is readable** when `insert` returns. Only a later insert can evict it.
+//! - **User code cannot break the cache.** Any of it may panic, and all but `Hash` and `Eq` may
+//!   call the cache. A panic in a listener, or in the destructor of something that the cache
+//!   frees, goes to the panic hook and no further. Any other reaches the caller.
+//!
+//! # Features
+//!
+//! All are off by default.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `metrics` | `Cache::metrics` and `Namespace::metrics` |
+//! | `deepsize` | `impl_cache_value!`, for types that derive `deepsize::DeepSizeOf` |
+//! | `bytes` | [`CacheValue`] for `bytes::Bytes` and `bytes::BytesMut` |
+
+#![deny(unsafe_code)]
+
+mod builder;
+mod cache;
+mod compute;
+mod config_error;
+mod guard;
+mod info;
+mod iter;
+mod key;
+mod maintenance;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod namespace;
+mod namespace_builder;
+mod options;
+mod priority;
+mod rejected;
+mod removal_cause;
+mod value;
+
+mod arena;
+mod engine;
+mod expiry;
+mod policy;
+mod ring;
+#[allow(unsafe_code)]
+mod sync;
+mod table;
+
+pub use builder::CacheBuilder;
+pub use cache::Cache;
+pub use compute::Compute;
+pub use config_error::ConfigError;
+#[doc(no_inline)]
+pub use equivalent::Equivalent;
+pub use expiry::{Clock, ManualClock};
+pub use guard::Guard;
+pub use info::EntryInfo;
+pub use iter::Iter;
+pub use key::CacheKey;
+pub use maintenance::Maintenance;
+#[cfg(feature = "metrics")]
+pub use metrics::CacheMetrics;
+pub use namespace::Namespace;
+pub use namespace_builder::NamespaceBuilder;
+pub use options::InsertOptions;
+pub use policy::Policy;
+pub use priority::Priority;
+pub use rejected::{RejectReason, Rejected};
+pub use removal_cause::RemovalCause;
+pub use value::CacheValue;
+
+/// What the loom models drive directly. It exists in no other build.
+#[cfg(chickadee_loom)]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::ring::*;
+    pub use crate::table::*;
+}
+
+/// For `impl_cache_value!` alone.
+#[cfg(feature = "deepsize")]
+#[doc(hidden)]
+pub use deepsize::DeepSizeOf as __DeepSizeOf;

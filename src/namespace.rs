@@ -1,0 +1,348 @@
+use std::convert::Infallible;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use equivalent::Equivalent;
+
+use crate::engine::{Handle, Space, Walk};
+use crate::expiry::nanos;
+use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
+
+/// A typed cache inside a [`Cache`](crate::Cache). All namespaces compete for the one budget.
+///
+/// A clone is a cheap handle to the same entries, and keeps the cache alive. When the last handle of
+/// a namespace from [`Cache::namespace`](crate::Cache::namespace) is dropped, it is
+/// [cleared](Self::clear). Look-ups take any borrowed form of the key, and allocate nothing.
+///
+/// ```
+/// let cache = chickadee::Cache::new(64 << 20);
+/// let pages = cache.namespace::<String, Vec<u8>>("pages").build();
+///
+/// pages.insert("/about".to_owned(), vec![0; 100]);
+/// assert_eq!(pages.get("/about").unwrap().len(), 100);
+/// ```
+///
+/// # Loading
+///
+/// The four `get_or_insert` methods run one loader for a key at a time, under no lock. Other callers
+/// for that key, sync or async, wait for it and get its value, even if the cache refuses to store
+/// that. If the loader fails, panics or is cancelled, one of them runs its own.
+///
+/// Once an `insert`, `remove` or `clear` has returned, a load of that key that began earlier is not
+/// stored, and later callers do not join it. Its own callers still get its value.
+///
+/// A loader may load other keys, but two that wait for each other's keys wait for ever. The sync
+/// methods block their thread, so on an async runtime use the async ones.
+///
+/// ```
+/// # async fn fetch(id: u64) -> std::io::Result<String> { Ok(format!("user {id}")) }
+/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// let users = chickadee::Cache::new(1 << 20).namespace::<u64, String>("users").build();
+/// let user = users.try_get_or_insert_async(&7, fetch(7)).await?;
+/// assert_eq!(*user, "user 7");
+/// # Ok::<(), std::io::Error>(()) })
+/// ```
+pub struct Namespace<K, V>(Arc<Shared<K, V>>);
+
+struct Shared<K, V> {
+    space: Arc<Space<K, V>>,
+    engine: Handle,
+}
+
+impl<K, V> Drop for Shared<K, V> {
+    fn drop(&mut self) {
+        if self.space.is_named() {
+            self.engine.close(&self.space);
+        }
+    }
+}
+
+impl<K, V> Namespace<K, V> {
+    pub(crate) fn new(engine: Handle, space: Arc<Space<K, V>>) -> Self {
+        Self(Arc::new(Shared { space, engine }))
+    }
+
+    #[inline(always)]
+    fn space(&self) -> &Space<K, V> {
+        &self.0.space
+    }
+
+    /// Its name, or for [`Cache::of`](crate::Cache::of) that of the key's type.
+    pub fn name(&self) -> &str {
+        &self.space().name
+    }
+
+    /// What its entries are charged. An expired one counts until maintenance removes it.
+    pub fn size(&self) -> usize {
+        self.0.engine.size_of(self.space())
+    }
+
+    /// The number of its entries. An expired one counts until maintenance removes it.
+    pub fn len(&self) -> usize {
+        self.0.engine.len_of(self.space())
+    }
+
+    /// Whether it has no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Removes its entries, pinned ones too. Its running loads will not be stored. It takes time in
+    /// proportion to the number of entries in the whole cache.
+    pub fn clear(&self) {
+        self.0.engine.clear_space(self.space());
+    }
+
+    /// Its own counters. Needs the `metrics` feature.
+    #[cfg(feature = "metrics")]
+    pub fn metrics(&self) -> crate::CacheMetrics {
+        self.0.engine.metrics_of(self.space())
+    }
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K, V> {
+    /// Stores a value, and returns the one that it replaces.
+    ///
+    /// The value is readable when this returns, if it fits in the budget beside the entries of
+    /// higher priority. If not, it is dropped, the key's old value is removed, and this returns
+    /// `None`. Use [`insert_with`](Self::insert_with) to be told.
+    #[inline]
+    pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
+        self.insert_with(key, value, InsertOptions::new()).ok().flatten()
+    }
+
+    /// As [`insert`](Self::insert), with options.
+    ///
+    /// # Errors
+    ///
+    /// Gives the value back if it does not fit. The key's old value is gone all the same.
+    #[inline]
+    pub fn insert_with(&self, key: K, value: V, options: InsertOptions) -> Result<Option<Arc<V>>, Rejected<V>> {
+        self.0.engine.insert(self.space(), key, value, &options)
+    }
+
+    /// Borrows the key's value. This is the fastest read.
+    #[inline]
+    pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
+        self.0.engine.get(self.space(), key).map(Guard)
+    }
+
+    /// The key's value, to keep for any time and across `.await`.
+    #[inline]
+    pub fn get_arc<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
+        self.get(key).as_ref().map(Guard::to_arc)
+    }
+
+    /// A clone of the key's value.
+    #[inline]
+    pub fn get_clone<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V>
+    where
+        V: Clone,
+    {
+        self.get(key).as_deref().cloned()
+    }
+
+    /// [`get`](Self::get) for each key, in order. On a large cache it is several times as fast, as
+    /// the look-ups wait for memory together. It is not a snapshot.
+    ///
+    /// ```
+    /// let names = chickadee::Cache::new(1 << 20).namespace::<u64, String>("names").build();
+    /// names.insert(2, "two".to_owned());
+    ///
+    /// let found = names.get_many(&[1, 2]);
+    /// assert!(found[0].is_none());
+    /// assert_eq!(found[1].as_deref().unwrap(), "two");
+    /// ```
+    #[inline]
+    pub fn get_many<'q, Q: Hash + Equivalent<K> + ?Sized + 'q>(
+        &self,
+        keys: impl IntoIterator<Item = &'q Q>,
+    ) -> Vec<Option<Guard<'_, V>>> {
+        let keys = keys.into_iter();
+        let mut found = Vec::with_capacity(keys.size_hint().0);
+        self.0.engine.get_many(self.space(), keys, |held| found.push(held.map(Guard)));
+        found
+    }
+
+    /// As [`get`](Self::get), but not counted as a use by the policy, an idle limit or the metrics.
+    #[inline]
+    pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
+        self.0.engine.peek(self.space(), key).map(Guard)
+    }
+
+    /// Whether the key has a value. This does not count as a use.
+    pub fn contains<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
+        self.peek(key).is_some()
+    }
+
+    /// The size, weight, priority and times of the key's entry. This does not count as a use.
+    pub fn info<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<EntryInfo> {
+        self.0.engine.info(self.space(), key)
+    }
+
+    /// Removes the key's value and returns it. A running load of the key will not be stored.
+    pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
+        self.0.engine.remove(self.space(), key)
+    }
+
+    /// Atomically keeps, replaces or removes the key's value, as `decide` says from the current one.
+    /// Returns the value that the key then has.
+    ///
+    /// `decide` runs under no lock, and runs again if the value has changed meanwhile. So it may
+    /// call the cache, but must not write this key each time. A new value's time to live starts
+    /// afresh.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert_with`](Self::insert_with).
+    ///
+    /// ```
+    /// use chickadee::{Cache, Compute};
+    ///
+    /// let visits = Cache::new(1 << 20).namespace::<String, u64>("visits").build();
+    /// let increment = |count: Option<&u64>| Compute::Put(count.map_or(1, |count| count + 1));
+    /// visits.compute("/", increment)?;
+    /// assert_eq!(visits.compute("/", increment)?.as_deref(), Some(&2));
+    /// # Ok::<(), chickadee::Rejected<u64>>(())
+    /// ```
+    pub fn compute<Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized>(
+        &self,
+        key: &Q,
+        decide: impl FnMut(Option<&V>) -> Compute<V>,
+    ) -> Result<Option<Arc<V>>, Rejected<V>> {
+        self.0.engine.compute(self.space(), key, decide)
+    }
+
+    /// Removes the entries for which `keep` is false, but not a value that has replaced one
+    /// meanwhile. It does not see values that are still loading. `keep` runs under no lock. It
+    /// takes time in proportion to the number of entries in the whole cache.
+    pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
+        self.0.engine.retain(self.space(), keep);
+    }
+
+    /// Its keys and values, in no order. This does not count as a use.
+    ///
+    /// Each entry that is present throughout is seen exactly once, whatever else happens to the
+    /// cache. No guard is held between items. A whole iteration takes time in proportion to the
+    /// number of entries in the whole cache.
+    ///
+    /// ```
+    /// let squares = chickadee::Cache::new(1 << 20).namespace::<u32, u32>("squares").build();
+    /// for n in 1..=4 {
+    ///     squares.insert(n, n * n);
+    /// }
+    /// squares.retain(|n, _square| n % 2 == 0);
+    /// assert_eq!(squares.iter().map(|(_n, square)| *square).sum::<u32>(), 4 + 16);
+    /// ```
+    pub fn iter(&self) -> Iter<'_, K, V>
+    where
+        K: Clone,
+    {
+        Iter { engine: &self.0.engine, space: self.space(), walk: Walk::new(None) }
+    }
+
+    /// As [`iter`](Self::iter), for the entries that have not been read or stored for at least
+    /// `idle`. Only those that expire or [track time](crate::NamespaceBuilder::track_time) know.
+    pub fn idle_entries(&self, idle: Duration) -> Iter<'_, K, V>
+    where
+        K: Clone,
+    {
+        Iter { walk: Walk::new(Some(nanos(idle))), ..self.iter() }
+    }
+
+    /// The key's value, [loading](Self#loading) and storing it if there is none.
+    ///
+    /// # Panics
+    ///
+    /// If `load` asks for its own key.
+    #[inline]
+    pub fn get_or_insert_with<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> Arc<V>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let Ok(value) = self.try_get_or_insert_with(key, || Ok::<_, Infallible>(load()));
+        value
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), with a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The error of this call's own loader, which is not cached.
+    #[inline]
+    pub fn try_get_or_insert_with<Q, E>(&self, key: &Q, load: impl FnOnce() -> Result<V, E>) -> Result<Arc<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let (engine, space) = (&self.0.engine, self.space());
+        engine.load_hit(space, Some(space), key).or_else(|hash| engine.load(space, (hash, key), load))
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime. `load`
+    /// is polled only if this call is the one to load.
+    pub async fn get_or_insert_async<Q>(&self, key: &Q, load: impl Future<Output = V>) -> Arc<V>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let load = async { Ok::<_, Infallible>(load.await) };
+        let Ok(value) = self.try_get_or_insert_async(key, load).await;
+        value
+    }
+
+    /// As [`get_or_insert_async`](Self::get_or_insert_async), with a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The error of this call's own loader, which is not cached.
+    pub async fn try_get_or_insert_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<Arc<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let (engine, space) = (&self.0.engine, self.space());
+        let hash = match engine.load_hit(space, Some(space), key) {
+            Ok(value) => return Ok(value),
+            Err(hash) => hash,
+        };
+        // Boxed, so that the future of a hit stays small.
+        Box::pin(engine.load_async(space, (hash, key), load)).await
+    }
+}
+
+impl<K, V> Clone for Namespace<K, V> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<K, V> fmt::Debug for Namespace<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Namespace")
+            .field("name", &self.name())
+            .field("len", &self.len())
+            .field("size", &self.size())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<'a, K, V> IntoIterator for &'a Namespace<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    type Item = (K, Arc<V>);
+    type IntoIter = Iter<'a, K, V>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
+// As for `Cache`.
+impl<K, V> std::panic::UnwindSafe for Namespace<K, V> {}
+impl<K, V> std::panic::RefUnwindSafe for Namespace<K, V> {}

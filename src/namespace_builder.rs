@@ -1,0 +1,168 @@
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::{Appraisal, Handle, Rules};
+use crate::expiry::nanos;
+use crate::key::hashed_heap_size;
+use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
+
+/// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
+#[must_use]
+pub struct NamespaceBuilder<K, V> {
+    engine: Handle,
+    name: String,
+    priority: Priority,
+    rules: Rules<K, V>,
+}
+
+impl<K, V> NamespaceBuilder<K, V> {
+    pub(crate) fn new(engine: Handle, name: &str) -> Self {
+        Self { engine, name: name.to_owned(), priority: Priority::Standard, rules: Rules::default() }
+    }
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBuilder<K, V> {
+    /// How long each entry lives after it is stored, in the place of the cache's setting.
+    /// `Duration::MAX` is for ever.
+    pub fn time_to_live(mut self, ttl: Duration) -> Self {
+        self.rules.time_to_live = Some(nanos(ttl));
+        self
+    }
+
+    /// How long each entry lives after it was last stored or read, in the place of the cache's
+    /// setting. Each read then writes to its entry, which is slower for keys that many threads read.
+    pub fn time_to_idle(mut self, tti: Duration) -> Self {
+        self.rules.time_to_idle = Some(nanos(tti));
+        self
+    }
+
+    /// Computes each entry's time to live when it is stored. For `None`, the namespace's or the
+    /// cache's applies, if there is one. [`InsertOptions::time_to_live`] overrides this.
+    ///
+    /// ```
+    /// use chickadee::{Cache, ManualClock};
+    /// use std::time::Duration;
+    ///
+    /// let clock = ManualClock::new();
+    /// let cache = Cache::builder(1 << 20).clock(clock.clone()).build();
+    /// // Remember for a short while that a user does not exist.
+    /// let users = cache
+    ///     .namespace::<u64, Option<String>>("users")
+    ///     .expire_after(|_id, user| user.is_none().then_some(Duration::from_secs(5)))
+    ///     .build();
+    ///
+    /// users.insert(1, Some("Ada".to_owned()));
+    /// users.insert(2, None);
+    /// clock.advance(Duration::from_secs(5));
+    /// assert!(users.contains(&1) && !users.contains(&2));
+    /// ```
+    pub fn expire_after(
+        mut self,
+        time_to_live: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.rules.expire_after = Some(Box::new(time_to_live));
+        self
+    }
+
+    /// Once an entry is this old, the next [load](Namespace#loading) of its key runs its loader, and
+    /// other callers get the old value meanwhile. If the loader fails, its caller gets the error, and
+    /// the old value stays until it expires. Plain reads never refresh.
+    ///
+    /// ```
+    /// use chickadee::{Cache, ManualClock};
+    /// use std::time::Duration;
+    ///
+    /// let clock = ManualClock::new();
+    /// let cache = Cache::builder(1 << 20).clock(clock.clone()).build();
+    /// let rates = cache.namespace::<String, f64>("rates").refresh_after(Duration::from_secs(10)).build();
+    ///
+    /// assert_eq!(*rates.get_or_insert_with("EUR", || 1.1), 1.1);
+    /// assert_eq!(*rates.get_or_insert_with("EUR", || 1.2), 1.1);
+    /// clock.advance(Duration::from_secs(10));
+    /// assert_eq!(*rates.get_or_insert_with("EUR", || 1.2), 1.2);
+    /// ```
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.rules.refresh_after = Some(nanos(age));
+        self
+    }
+
+    /// Records when each entry was stored and last read, for [`Namespace::info`] and
+    /// [`Namespace::idle_entries`], even if it never expires. Each read then reads the clock.
+    pub fn track_time(mut self) -> Self {
+        self.rules.track_time = true;
+        self
+    }
+
+    /// The priority of its entries. The default is [`Priority::Standard`].
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = priority;
+        self
+    }
+
+    /// Sets the listener, which is told of each stored value exactly once, when it leaves.
+    ///
+    /// - It runs under no lock, and may call the cache. If it panics, the cache goes on.
+    /// - It runs before the call that removed the value returns, unless another thread is doing
+    ///   maintenance just then, in which case that thread runs it. An expired value is reported
+    ///   when maintenance finds it.
+    /// - With one thread using the cache, values are reported in the order in which they left.
+    ///   With several, calls can overlap and come in any order, even for one key.
+    /// - When the namespace or the cache is dropped, the values still in it are reported as
+    ///   [`Cleared`](RemovalCause::Cleared).
+    /// - A value that was refused was never stored, and is not reported.
+    pub fn on_removal(mut self, listener: impl Fn(&K, &Arc<V>, RemovalCause) + Send + Sync + 'static) -> Self {
+        self.rules.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Makes the namespace. Values give their own size and weight, and keys are sized as by the
+    /// default [`CacheKey::heap_size`](crate::CacheKey::heap_size).
+    pub fn build(self) -> Namespace<K, V>
+    where
+        V: CacheValue,
+    {
+        self.finish(|_, value| value.deep_size(), V::weight)
+    }
+
+    /// Makes the namespace for a value type that is not a [`CacheValue`]. `sizer` gives the value's
+    /// inline plus heap bytes. The cache adds the key and its own overhead.
+    ///
+    /// ```
+    /// # mod other_crate { pub struct Image { pub pixels: Vec<u32> } }
+    /// use other_crate::Image;
+    ///
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let images = cache
+    ///     .namespace::<String, Image>("images")
+    ///     .build_with_sizer(|_name, image| size_of::<Image>() + 4 * image.pixels.capacity());
+    ///
+    /// images.insert("logo".to_owned(), Image { pixels: vec![0; 1000] });
+    /// assert!(images.size() > 4000);
+    /// ```
+    pub fn build_with_sizer(self, sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Namespace<K, V> {
+        self.finish(sizer, |_| 1)
+    }
+
+    fn finish(
+        self,
+        sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+        weigher: impl Fn(&V) -> u64 + Send + Sync + 'static,
+    ) -> Namespace<K, V> {
+        let priority = self.priority;
+        let appraise = move |key: &K, value: &V, options: &InsertOptions| Appraisal {
+            bytes: options.size.unwrap_or_else(|| hashed_heap_size(key).saturating_add(sizer(key, value))),
+            weight: options.weight.unwrap_or_else(|| weigher(value)),
+            priority: options.priority.unwrap_or(priority),
+        };
+        let space = self.engine.new_namespace(&self.name, self.rules, Box::new(appraise));
+        Namespace::new(self.engine, space)
+    }
+}
+
+impl<K, V> fmt::Debug for NamespaceBuilder<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NamespaceBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,67 @@
+//! When recently evicted keys were last used, so that one that returns knows its reuse distance.
+//!
+//! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
+
+use crate::arena::Elastic;
+use crate::sync::prefetch;
+
+const STAMP_BITS: u32 = 10;
+const GHOST_BITS: u32 = 21;
+const STAMP: u64 = (1 << STAMP_BITS) - 1;
+const GHOST: u64 = (1 << GHOST_BITS) - 1;
+/// Older ghosts are recorded as this old, which leaves them half the stamps' range to age in.
+const MAX_AGE: u16 = 512;
+
+pub(super) struct Ghosts(Elastic<u64, 512>);
+
+#[inline(always)]
+fn fingerprint(hash: u64) -> u64 {
+    (hash >> 53).max(1)
+}
+
+/// The shift of the key's ghost in its queue, and the time since its stamp.
+#[inline(always)]
+fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
+    let is_ours = |shift: &u32| (queue >> shift & GHOST) >> STAMP_BITS == fingerprint(hash);
+    let shift = [0, GHOST_BITS, 2 * GHOST_BITS].into_iter().find(is_ours)?;
+    Some((shift, (u64::from(now).wrapping_sub(queue >> shift) & STAMP) as u16))
+}
+
+impl Ghosts {
+    pub fn new() -> Self {
+        Self(Elastic::new())
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        prefetch(self.0.get(hash));
+    }
+
+    #[inline(always)]
+    pub fn remember(&mut self, hash: u64, now: u16, age: u16) {
+        let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
+        let queue = self.0.get_mut(hash);
+        *queue = *queue << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp;
+    }
+
+    /// The time since the key's last use.
+    pub fn peek(&self, hash: u64, now: u16) -> Option<u16> {
+        find(*self.0.get(hash), hash, now).map(|(_, gap)| gap)
+    }
+
+    /// As [`peek`](Self::peek), and removes the ghost.
+    #[inline(always)]
+    pub fn recall(&mut self, hash: u64, now: u16) -> Option<u16> {
+        let queue = self.0.get_mut(hash);
+        let (shift, gap) = find(*queue, hash, now)?;
+        let newer = (1 << shift) - 1;
+        *queue = *queue & newer | (*queue & u64::MAX >> 1) >> GHOST_BITS & !newer;
+        Some(gap)
+    }
+
+    /// Takes a step towards the right size for this many entries.
+    #[inline]
+    pub fn follow(&mut self, entries: usize) -> bool {
+        self.0.step_towards(entries, |_, _| ())
+    }
+}

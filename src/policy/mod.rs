@@ -1,0 +1,237 @@
+//! Eviction policies. They are single-threaded, and know slots, hashes, sizes and weights, but
+//! nothing of keys, values or threads.
+//!
+//! [`Tiers`] keeps one [`Evictor`] for each priority that can be evicted, over one arena.
+
+mod gdsf;
+mod ghosts;
+mod lfu;
+mod lfuda;
+mod lru;
+mod ranked;
+mod segments;
+mod sketch;
+mod slru;
+mod steering;
+mod tiers;
+mod tinylfu;
+mod worth;
+
+use crate::Priority;
+use crate::arena::{Lists, Slot};
+pub use tiers::Tiers;
+
+/// How a cache chooses what to evict, within one [`Priority`].
+///
+/// The default has the best hit ratio on most workloads and the cheapest reads. The others record
+/// every hit and apply every write at once, so on one thread in
+/// [`Maintenance::Inline`](crate::Maintenance::Inline) they evict exactly as their textbook forms
+/// do. Overwriting a key counts as a use of it, and no policy evicts the newest insert.
+///
+/// ```
+/// use chickadee::{Cache, Policy};
+///
+/// let cache = Cache::builder(usize::MAX).max_entries(2).policy(Policy::Lru).build();
+/// let letters = cache.namespace::<char, ()>("letters").build();
+/// letters.insert('a', ());
+/// letters.insert('b', ());
+/// letters.get(&'a');
+/// letters.insert('c', ());
+/// assert!(letters.contains(&'a') && !letters.contains(&'b'));
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Policy {
+    /// An adaptive window, then admission by frequency, reuse distance and weight per byte.
+    #[default]
+    WTinyLfu,
+    /// The least recently used. It ignores weights.
+    Lru,
+    /// Segmented LRU: the least recently used of the entries that are not protected by a second
+    /// use. It ignores weights.
+    Slru,
+    /// The least often used while in the cache, and of those the least recently. It ignores
+    /// weights, and never forgets.
+    Lfu,
+    /// LFU with dynamic ageing: the lowest uses × weight, plus the rank of the last victim as of
+    /// the entry's last use.
+    Lfuda,
+    /// Greedy-Dual-Size-Frequency: as `Lfuda`, with uses × weight ÷ size.
+    Gdsf,
+}
+
+impl Policy {
+    /// Whether it needs every hit and every write, in order.
+    pub(crate) fn is_exact(self) -> bool {
+        self != Policy::WTinyLfu
+    }
+}
+
+/// What a policy is built from.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub policy: Policy,
+    /// The window's share of the cache, or `None` to adapt it.
+    pub window: Option<f64>,
+    /// Protected's share of what is not window, or `None` for the policy's own.
+    pub protected: Option<f64>,
+    /// `None` to follow the number of entries.
+    pub sketch_bytes: Option<usize>,
+}
+
+/// An amount of cache, or a limit on it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Usage {
+    pub entries: usize,
+    /// Wide enough that no sum of sizes wraps.
+    pub bytes: u128,
+}
+
+impl Usage {
+    #[inline]
+    pub fn exceeds(self, limit: Usage) -> bool {
+        self.entries > limit.entries || self.bytes > limit.bytes
+    }
+
+    #[inline]
+    pub fn plus(self, other: Usage) -> Usage {
+        Usage { entries: self.entries + other.entries, bytes: self.bytes + other.bytes }
+    }
+
+    #[inline]
+    pub fn minus(self, other: Usage) -> Usage {
+        Usage {
+            entries: self.entries.saturating_sub(other.entries),
+            bytes: self.bytes.saturating_sub(other.bytes),
+        }
+    }
+
+    /// What one entry of this size takes.
+    #[inline]
+    pub fn of(size: usize) -> Usage {
+        Usage { entries: 1, bytes: size as u128 }
+    }
+}
+
+/// What a policy knows of an entry.
+pub trait Item: Send + 'static {
+    fn hash(&self) -> u64;
+    fn size(&self) -> usize;
+    fn weight(&self) -> u64;
+    fn priority(&self) -> Priority;
+    /// Whether there has been a hit that the policy has not counted. Clears the mark.
+    fn take_visited(&self) -> bool;
+    /// Tells the entry its slot.
+    fn set_slot(&self, slot: Slot);
+    /// Tells the entry whether a hit should queue an event.
+    fn set_watched(&self, watched: bool);
+    fn prefetch(&self);
+}
+
+/// An entry's state in the arena.
+struct Node<T> {
+    /// `None` in sentinels and vacant slots.
+    item: Option<T>,
+    /// The evictor's own.
+    data: u32,
+    /// Which of its tier's lists the node is in.
+    segment: u8,
+}
+
+impl<T> Default for Node<T> {
+    fn default() -> Self {
+        Self { item: None, data: 0, segment: 0 }
+    }
+}
+
+impl<T> Node<T> {
+    #[inline(always)]
+    fn item(&self) -> &T {
+        self.item.as_ref().expect("the slot is occupied")
+    }
+}
+
+type Nodes<T> = Lists<Node<T>>;
+
+/// How many lists each tier has.
+const SEGMENTS: Slot = 3;
+
+/// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
+/// bounds the work.
+const MAX_MOVES: u32 = 64;
+
+/// The limit that binds, in whose unit a policy divides its space.
+#[derive(Clone, Copy, PartialEq)]
+struct Scale {
+    by_entries: bool,
+    /// The room that higher priorities leave.
+    capacity: u64,
+}
+
+impl Scale {
+    /// What an entry of this size takes of the capacity.
+    #[inline(always)]
+    fn cost(self, size: usize) -> u64 {
+        if self.by_entries { 1 } else { size as u64 }
+    }
+}
+
+/// One policy, for one priority. [`Tiers`] owns the nodes. It puts each new one at the front of the
+/// tier's first list, and takes nodes out of their lists.
+trait Evictor<T>: Send {
+    fn set_scale(&mut self, _scale: Scale) {}
+
+    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot);
+
+    /// A read event has arrived.
+    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot);
+
+    fn wants_misses(&self) -> bool {
+        false
+    }
+
+    /// A read has missed, while some evictor wanted to know.
+    fn miss(&mut self, _hash: u64) {}
+
+    /// The node's item has just taken the place of `old`.
+    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T);
+
+    /// What to evict next, other than `spare`. The caller may decide not to.
+    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot>;
+
+    /// The node is about to go.
+    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool);
+
+    /// The cache has room, or has just made it for `newest`, if that is given.
+    fn settle(&mut self, _nodes: &mut Nodes<T>, _newest: Option<Slot>) {}
+
+    /// The node is now at `slot`.
+    fn moved(&mut self, _node: &Node<T>, _slot: Slot) {}
+
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    fn validate(&self, _nodes: &Nodes<T>) {}
+}
+
+/// The back of `list`, or the slot in front of it if that is `spare`.
+#[inline(always)]
+fn last_but<T>(nodes: &Nodes<T>, list: Slot, spare: Slot) -> Option<Slot> {
+    let last = nodes.before(list)?;
+    if last == spare { nodes.before(last) } else { Some(last) }
+}
+
+/// The first victim that `pick` offers whose hits have all been counted. An entry is marked when
+/// its read event was lost.
+fn unvisited<T: Item, E: Evictor<T>>(
+    evictor: &mut E,
+    nodes: &mut Nodes<T>,
+    pick: impl Fn(&E, &Nodes<T>) -> Option<Slot>,
+) -> Option<Slot> {
+    for _ in 0..MAX_MOVES {
+        let slot = pick(evictor, nodes)?;
+        if !nodes[slot].item().take_visited() {
+            return Some(slot);
+        }
+        evictor.hit(nodes, slot);
+    }
+    pick(evictor, nodes)
+}

@@ -1,0 +1,125 @@
+//! The policies that evict the lowest rank, and of equal ranks the least recently used. A binary
+//! heap makes each step O(log n). A node's `data` is its index in the heap.
+
+use std::marker::PhantomData;
+
+use super::{Evictor, Item, Node, Nodes, unvisited};
+use crate::arena::{Chunked, Slot};
+
+pub(super) trait Rank: Send {
+    /// `age` is the rank of the last victim.
+    fn rank(age: f64, uses: u32, item: &impl Item) -> f64;
+}
+
+#[derive(Clone, Copy, Default)]
+struct Standing {
+    rank: f64,
+    last_use: u64,
+    uses: u32,
+    slot: Slot,
+}
+
+impl Standing {
+    fn is_below(&self, other: &Standing) -> bool {
+        (self.rank, self.last_use) < (other.rank, other.last_use)
+    }
+}
+
+pub(super) struct Ranked<R> {
+    heap: Chunked<Standing, 256>,
+    age: f64,
+    ticks: u64,
+    rank: PhantomData<R>,
+}
+
+impl<R: Rank> Ranked<R> {
+    pub fn new() -> Self {
+        Self { heap: Chunked::default(), age: 0.0, ticks: 0, rank: PhantomData }
+    }
+
+    fn lower_child(&self, index: usize) -> Option<usize> {
+        let (left, right) = (2 * index + 1, 2 * index + 2);
+        if right < self.heap.len() && self.heap[right].is_below(&self.heap[left]) {
+            return Some(right);
+        }
+        (left < self.heap.len()).then_some(left)
+    }
+
+    /// Puts `standing` at `index`, and then moves it up or down to where it belongs.
+    fn place<T>(&mut self, nodes: &mut Nodes<T>, mut index: usize, standing: Standing) {
+        loop {
+            let parent = index.checked_sub(1).map(|index| index / 2);
+            let swap = parent.filter(|&parent| standing.is_below(&self.heap[parent])).or_else(|| {
+                self.lower_child(index).filter(|&child| self.heap[child].is_below(&standing))
+            });
+            self.heap[index] = swap.map_or(standing, |other| self.heap[other]);
+            nodes[self.heap[index].slot].data = index as u32;
+            let Some(other) = swap else { return };
+            self.heap[other] = standing;
+            index = other;
+        }
+    }
+
+    /// Ranks an entry afresh, with `more` uses.
+    fn update<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot, more: u32) {
+        let index = nodes[slot].data as usize;
+        let uses = self.heap[index].uses.saturating_add(more);
+        let rank = R::rank(self.age, uses, nodes[slot].item());
+        self.ticks += 1;
+        self.place(nodes, index, Standing { rank, last_use: self.ticks, uses, slot });
+    }
+}
+
+impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
+    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+        nodes[slot].data = self.heap.len() as u32;
+        self.heap.push(Standing::default());
+        nodes[slot].item().set_watched(true);
+        self.update(nodes, slot, 1);
+    }
+
+    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+        self.update(nodes, slot, 1);
+    }
+
+    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, _old: &T) {
+        nodes[slot].item().set_watched(true);
+        self.update(nodes, slot, 1);
+    }
+
+    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
+        unvisited(self, nodes, |ranked, _| {
+            let top = (ranked.heap.len() > 0).then(|| ranked.heap[0].slot)?;
+            if top == spare { Some(ranked.heap[ranked.lower_child(0)?].slot) } else { Some(top) }
+        })
+    }
+
+    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool) {
+        let index = nodes[slot].data as usize;
+        if evicted {
+            self.age = self.heap[index].rank;
+        }
+        if let Some(last) = self.heap.pop().filter(|last| last.slot != slot) {
+            self.place(nodes, index, last);
+        }
+    }
+
+    /// The textbook evicts first and ranks the newcomer afterwards.
+    fn settle(&mut self, nodes: &mut Nodes<T>, newest: Option<Slot>) {
+        if let Some(slot) = newest {
+            self.update(nodes, slot, 0);
+        }
+    }
+
+    fn moved(&mut self, node: &Node<T>, slot: Slot) {
+        self.heap[node.data as usize].slot = slot;
+    }
+
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    fn validate(&self, nodes: &Nodes<T>) {
+        for index in 0..self.heap.len() {
+            assert_eq!(nodes[self.heap[index].slot].data as usize, index);
+            assert!(!self.heap[index].is_below(&self.heap[index.saturating_sub(1) / 2]));
+        }
+    }
+}

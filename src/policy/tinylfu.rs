@@ -1,0 +1,382 @@
+//! The default policy: W-TinyLFU with a steered window, admission by reuse distance as well as
+//! frequency, and reprieves by weight. `design/policy.md` explains each rule.
+//!
+//! A hit only marks its entry. To *harvest* an entry is to clear its mark and count the use.
+
+use super::ghosts::Ghosts;
+use super::segments::{Segment, Segments};
+use super::sketch::Sketch;
+use super::steering::{Side, Steering};
+use super::worth::Worth;
+use super::{Evictor, Item, MAX_MOVES, Node, Nodes, Scale, Settings};
+use crate::arena::Slot;
+
+const WINDOW: Segment = 0;
+const PROBATION: Segment = 1;
+const PROTECTED: Segment = 2;
+
+const PROTECTED_SHARE: f64 = 0.75;
+/// The logical clock ticks this many times while one capacity's worth is inserted.
+const TICKS_PER_CAPACITY: u16 = 32;
+const UNKNOWN_GAP: u16 = u16::MAX;
+/// The sketch is halved once for this many inserts per entry.
+const SKETCH_PERIOD: usize = 10;
+/// By how many uses a candidate has to lead a victim, on frequency alone.
+const LEAD: f64 = 2.0;
+/// A victim this frequent steps back when it wins, so that it cannot hold up all admission.
+const STEP_BACK: f64 = 4.0;
+/// The most moves that can be saved up, for a batch of evictions.
+const MOVES_SAVED: u32 = 64 * MAX_MOVES;
+/// What a reprieve takes from the budget of moves.
+const REPRIEVE_MOVES: u32 = 8;
+/// The most of the cache that is kept free for large newcomers.
+const MAX_RESERVE: f64 = 0.2;
+
+pub(super) struct TinyLfu {
+    segments: Segments,
+    sketch: Sketch,
+    ghosts: Ghosts,
+    steering: Steering,
+    worth: Worth,
+    protected_share: f64,
+    /// The number of entries that the sketch, the ghosts and the steering are sized for.
+    sized_for: usize,
+    now: u16,
+    /// What has been inserted since the last tick, times [`TICKS_PER_CAPACITY`].
+    inserted: u64,
+    /// The fraction of a count that cheap keys have earned in the sketch.
+    uncounted: f64,
+    /// The cost of the largest recent newcomer, fading.
+    largest: f64,
+    /// How many more entries may be moved instead of evicted. Each insert adds to it.
+    moves: u32,
+    /// The candidate that the last victim lost to, and the room that it has won so far.
+    winner: Option<Slot>,
+    won: u64,
+    newest: Slot,
+}
+
+/// The evictor's data in a node: when it was last seen in use, and its last reuse distance.
+impl<T> Node<T> {
+    fn stamp(&self) -> u16 {
+        self.data as u16
+    }
+
+    fn gap(&self) -> u16 {
+        (self.data >> 16) as u16
+    }
+
+    fn set_history(&mut self, stamp: u16, gap: u16) {
+        self.data = u32::from(gap) << 16 | u32::from(stamp);
+    }
+}
+
+/// Spreads the bits that the table keeps over a whole word.
+#[inline(always)]
+fn spread(hash: u64) -> u64 {
+    let hash = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    hash ^ hash >> 32
+}
+
+/// For sums of costs, which are under 2^63. The signed conversion is one instruction.
+#[inline(always)]
+fn real(cost: u64) -> f64 {
+    cost as i64 as f64
+}
+
+impl TinyLfu {
+    pub fn new(segments: Segments, settings: &Settings) -> Self {
+        let mut policy = Self {
+            segments,
+            sketch: Sketch::new(settings.sketch_bytes),
+            ghosts: Ghosts::new(),
+            steering: Steering::new(settings.window),
+            worth: Worth::default(),
+            protected_share: settings.protected.unwrap_or(PROTECTED_SHARE),
+            sized_for: 0,
+            now: 0,
+            inserted: 0,
+            uncounted: 0.0,
+            largest: 0.0,
+            moves: 0,
+            winner: None,
+            won: 0,
+            newest: 0,
+        };
+        policy.resize(0);
+        policy
+    }
+
+    /// Keeps the history's size in step with the number of entries.
+    #[inline(always)]
+    fn follow(&mut self) {
+        let entries = self.segments.len();
+        if entries > self.sized_for || entries + entries / 8 < self.sized_for {
+            self.resize(entries);
+        }
+    }
+
+    fn resize(&mut self, entries: usize) {
+        self.sized_for = if entries > self.sized_for { entries } else { entries + entries / 8 };
+        while self.sketch.follow(entries) | self.ghosts.follow(entries) | self.steering.follow(entries) {}
+    }
+
+    #[inline(always)]
+    fn tick(&mut self, cost: u64) {
+        let capacity = self.segments.scale.capacity.max(1);
+        self.inserted = self.inserted.saturating_add(cost.saturating_mul(TICKS_PER_CAPACITY.into()));
+        if self.inserted >= capacity {
+            self.now = self.now.wrapping_add((self.inserted / capacity) as u16);
+            self.inserted %= capacity;
+        }
+    }
+
+    #[inline(always)]
+    fn idle<T>(&self, node: &Node<T>) -> u16 {
+        self.now.wrapping_sub(node.stamp())
+    }
+
+    #[inline(always)]
+    fn cost(&self, item: &impl Item) -> u64 {
+        self.segments.scale.cost(item.size())
+    }
+
+    /// Weight for the room taken. A weight of 0 counts as a small one, so that ratios exist.
+    #[inline(always)]
+    fn density(&self, item: &impl Item) -> f64 {
+        let weight = if item.weight() == 1 { 1.0 } else { (item.weight() as f64).max(0.01) };
+        weight / real(self.cost(item).min(i64::MAX as u64))
+    }
+
+    #[inline(always)]
+    fn window_is_over(&self) -> bool {
+        real(self.segments.cost(WINDOW)) > real(self.segments.total()) * self.steering.share()
+    }
+
+    #[inline(always)]
+    fn harvest<T: Item>(&mut self, node: &mut Node<T>) -> bool {
+        if self.moves == 0 || !node.item().take_visited() {
+            return false;
+        }
+        self.moves -= 1;
+        if node.segment != WINDOW {
+            self.steering.note_main_hit();
+        }
+        self.sketch.count(spread(node.item().hash()));
+        node.set_history(self.now, node.gap());
+        true
+    }
+
+    /// Whether an entry at the back of the main space has earned another round, by use or by worth.
+    #[inline(always)]
+    fn stays<T: Item>(&mut self, node: &mut Node<T>) -> bool {
+        if self.harvest(node) {
+            return true;
+        }
+        let (density, idle) = (self.density(node.item()), self.idle(node));
+        let frequency = || self.sketch.frequency(spread(node.item().hash()));
+        let reprieved = self.moves >= REPRIEVE_MOVES && self.worth.reprieves(density, idle, frequency);
+        self.moves -= if reprieved { REPRIEVE_MOVES } else { 0 };
+        reprieved
+    }
+
+    #[inline(always)]
+    fn transfer<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot, to: Segment) {
+        self.segments.transfer(nodes, slot, to);
+        nodes[slot].item().set_watched(to == PROBATION);
+    }
+
+    fn promote<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+        self.transfer(nodes, slot, PROTECTED);
+        let limit = real(self.segments.total()) * (1.0 - self.steering.share()) * self.protected_share;
+        for _ in 0..MAX_MOVES {
+            if real(self.segments.cost(PROTECTED)) <= limit || !self.demote(nodes) {
+                break;
+            }
+        }
+    }
+
+    /// Moves the last unmarked entry of protected to probation, if there is one.
+    #[inline]
+    fn demote<T: Item>(&mut self, nodes: &mut Nodes<T>) -> bool {
+        let Some(slot) = self.last_unmarked(nodes, PROTECTED, 0) else { return false };
+        self.transfer(nodes, slot, PROBATION);
+        true
+    }
+
+    /// The back of a segment, after sending marked entries round again.
+    #[inline(always)]
+    fn last_unmarked<T: Item>(&mut self, nodes: &mut Nodes<T>, segment: Segment, spare: Slot) -> Option<Slot> {
+        loop {
+            let slot = self.segments.last(nodes, segment, spare)?;
+            if !self.harvest(&mut nodes[slot]) {
+                return Some(slot);
+            }
+            nodes.move_to_front(self.segments.list(segment), slot);
+        }
+    }
+
+    /// The main space's least deserving entry.
+    #[inline(always)]
+    fn weakest<T: Item>(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
+        loop {
+            let Some(slot) = self.segments.last(nodes, PROBATION, spare) else {
+                if self.demote(nodes) {
+                    continue;
+                }
+                return None;
+            };
+            if self.stays(&mut nodes[slot]) {
+                self.promote(nodes, slot);
+                continue;
+            }
+            // What is left of an old hot set goes before the newcomers in probation.
+            let stale = 4 * u32::from(self.idle(&nodes[slot])) + 2 * u32::from(TICKS_PER_CAPACITY);
+            let oldest = self.segments.last(nodes, PROTECTED, spare);
+            match oldest.filter(|&oldest| u32::from(self.idle(&nodes[oldest])) > stale) {
+                None => return Some(slot),
+                Some(oldest) if !self.stays(&mut nodes[oldest]) => return Some(oldest),
+                Some(oldest) => nodes.move_to_front(self.segments.list(PROTECTED), oldest),
+            }
+        }
+    }
+
+    /// The loser of admission.
+    #[inline(always)]
+    fn duel<T: Item>(&mut self, nodes: &mut Nodes<T>, candidate: Slot, victim: Slot) -> Slot {
+        let (challenger, holder) = (&nodes[candidate], &nodes[victim]);
+        let ratio = self.density(challenger.item()) / self.density(holder.item());
+        let ours = f64::from(self.sketch.frequency(spread(challenger.item().hash()))) * ratio;
+        let theirs = f64::from(self.sketch.frequency(spread(holder.item().hash())));
+        let gap = challenger.gap();
+        let sooner = gap != UNKNOWN_GAP && f64::from(gap) < ratio * f64::from(self.idle(holder));
+        if ours > theirs + LEAD || (sooner && ours >= theirs) {
+            self.winner = Some(candidate);
+            return victim;
+        }
+        if theirs >= STEP_BACK || ratio != 1.0 {
+            self.transfer(nodes, victim, PROBATION);
+        }
+        candidate
+    }
+
+    /// Whether the main space can take this entry with no duel. Some room has to stay out of it, or
+    /// each large newcomer would force out residents whose room small newcomers then got for nothing.
+    fn has_room_for(&self, item: &impl Item) -> bool {
+        let capacity = self.segments.scale.capacity as f64;
+        let reserve = (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.steering.share() * capacity);
+        let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
+        real(main) + self.cost(item) as f64 + reserve <= capacity
+    }
+}
+
+impl<T: Item> Evictor<T> for TinyLfu {
+    fn set_scale(&mut self, scale: Scale) {
+        if scale.by_entries != self.segments.scale.by_entries {
+            (self.worth, self.largest, self.inserted) = (Worth::default(), 0.0, 0);
+        }
+        self.segments.scale = scale;
+    }
+
+    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+        let node = &mut nodes[slot];
+        let (hash, cost) = (spread(node.item().hash()), self.cost(node.item()));
+        self.segments.add(WINDOW, node.item());
+        self.follow();
+        self.tick(cost);
+        self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
+        self.newest = slot;
+        let entries = self.segments.len();
+        self.largest = (self.largest - self.largest / real(4 * entries as u64)).max(cost as f64);
+
+        // Keys that are much cheaper than the residents count only now and then, so that a flood
+        // of them does not wipe out the history of the keys that matter.
+        let worth = self.worth.relative(self.density(node.item()));
+        self.uncounted += (2.0 * worth).min(1.0);
+        if self.uncounted >= 1.0 {
+            self.uncounted -= 1.0;
+            self.sketch.count(hash);
+            self.sketch.age(entries.saturating_mul(SKETCH_PERIOD));
+        }
+        self.steering.recall(hash, entries, worth);
+        let gap = self.ghosts.recall(hash, self.now);
+        node.set_history(self.now, gap.unwrap_or(UNKNOWN_GAP));
+    }
+
+    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+        if nodes[slot].segment == PROBATION {
+            self.moves = self.moves.max(MAX_MOVES);
+            if self.harvest(&mut nodes[slot]) {
+                self.promote(nodes, slot);
+            }
+        }
+    }
+
+    fn wants_misses(&self) -> bool {
+        self.steering.is_starved()
+    }
+
+    fn miss(&mut self, hash: u64) {
+        let near = |gap| gap <= TICKS_PER_CAPACITY;
+        if self.steering.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
+            self.steering.note_near_miss(self.segments.len());
+        }
+    }
+
+    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T) {
+        let node = &nodes[slot];
+        self.segments.subtract(node.segment, old);
+        self.segments.add(node.segment, node.item());
+        node.item().set_watched(node.segment == PROBATION);
+        self.newest = slot;
+        self.hit(nodes, slot);
+    }
+
+    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
+        self.winner = None;
+        // So that shrinking the cache, with no insert, still spares the entries that are in use.
+        self.moves = (self.moves + 2).min(MOVES_SAVED);
+        let candidate = if self.window_is_over() { self.last_unmarked(nodes, WINDOW, spare) } else { None };
+        match (candidate, self.weakest(nodes, spare)) {
+            (Some(candidate), Some(victim)) => Some(self.duel(nodes, candidate, victim)),
+            (None, None) => self.last_unmarked(nodes, WINDOW, spare),
+            (candidate, victim) => candidate.or(victim),
+        }
+    }
+
+    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool) {
+        let node = &nodes[slot];
+        self.segments.subtract(node.segment, node.item());
+        self.follow();
+        let winner = self.winner.take();
+        if !evicted {
+            return;
+        }
+        let hash = spread(node.item().hash());
+        self.worth.note_eviction(self.density(node.item()));
+        self.ghosts.remember(hash, self.now, self.idle(node));
+        self.steering.remember(hash, if node.segment == WINDOW { Side::Window } else { Side::Main });
+        // A winner faces victims in turn, until they have made room for it.
+        self.won = winner.map_or(0, |_| self.won.saturating_add(self.cost(node.item())));
+        if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(nodes[winner].item())) {
+            self.won = 0;
+            self.transfer(nodes, winner, PROBATION);
+        }
+    }
+
+    fn settle(&mut self, nodes: &mut Nodes<T>, _newest: Option<Slot>) {
+        self.won = 0;
+        for _ in 0..16 * MAX_MOVES {
+            let candidate = self.window_is_over().then(|| self.last_unmarked(nodes, WINDOW, self.newest));
+            match candidate.flatten().filter(|&slot| self.has_room_for(nodes[slot].item())) {
+                Some(slot) => self.transfer(nodes, slot, PROBATION),
+                None => break,
+            }
+        }
+    }
+
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    fn validate(&self, nodes: &Nodes<T>) {
+        self.segments.validate(nodes);
+    }
+}

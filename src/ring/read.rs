@@ -1,0 +1,89 @@
+//! Striped, lossy rings of read events. An event is a non-zero word.
+//!
+//! # Orderings
+//!
+//! An event is whole in its slot and points to nothing, so slots are `Relaxed`. A producer reserves
+//! a slot by raising `tail`, and the consumer stops at one that is reserved and still empty. The
+//! consumer empties slots and then stores `head` with `Release`. Producers load it with `Acquire`,
+//! so that the emptying cannot overwrite their event, which would block the ring for good.
+
+use std::num::NonZeroU64;
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU32, AtomicU64, MODEL};
+
+/// Indices start just short of their wrap-around, so that every run crosses it.
+const FIRST_INDEX: u32 = u32::MAX - 1;
+
+/// What became of an event.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Offer {
+    Queued,
+    /// Queued, and the ring is now full.
+    Filled,
+    Lost,
+}
+
+struct Stripe {
+    head: AtomicU32,
+    tail: AtomicU32,
+    slots: Box<[AtomicU64]>,
+}
+
+pub struct ReadRings(Box<[CachePadded<Stripe>]>);
+
+impl Stripe {
+    #[inline]
+    fn slot(&self, index: u32) -> &AtomicU64 {
+        &self.slots[index as usize & (self.slots.len() - 1)]
+    }
+}
+
+impl ReadRings {
+    /// Rounds `stripes` up to a power of two. The more stripes, the shorter each is.
+    pub fn new(stripes: usize) -> Self {
+        let stripes = stripes.next_power_of_two();
+        let length = if MODEL { 2 } else { (1024 / stripes).clamp(16, 128) };
+        let stripe = |_| Stripe {
+            head: AtomicU32::new(FIRST_INDEX),
+            tail: AtomicU32::new(FIRST_INDEX),
+            slots: (0..length).map(|_| AtomicU64::new(0)).collect(),
+        };
+        Self((0..stripes).map(stripe).map(CachePadded::new).collect())
+    }
+
+    /// Never waits or retries.
+    #[inline]
+    pub fn offer(&self, stripe: usize, event: NonZeroU64) -> Offer {
+        let stripe = &self.0[stripe & (self.0.len() - 1)];
+        let head = stripe.head.load(Acquire);
+        let tail = stripe.tail.load(Relaxed);
+        let room = stripe.slots.len().saturating_sub(tail.wrapping_sub(head) as usize);
+        let next = tail.wrapping_add(1);
+        if room == 0 || stripe.tail.compare_exchange(tail, next, Relaxed, Relaxed).is_err() {
+            return Offer::Lost;
+        }
+        stripe.slot(tail).store(event.get(), Relaxed);
+        if room == 1 { Offer::Filled } else { Offer::Queued }
+    }
+
+    /// Takes the queued events. Only one thread at a time may call this.
+    #[inline]
+    pub fn drain(&self, mut apply: impl FnMut(NonZeroU64)) {
+        for stripe in &self.0 {
+            let first = stripe.head.load(Relaxed);
+            let mut head = first;
+            // This ends within one lap: the slots stay empty until `head` is stored.
+            while let Some(event) = NonZeroU64::new(stripe.slot(head).load(Relaxed)) {
+                stripe.slot(head).store(0, Relaxed);
+                head = head.wrapping_add(1);
+                apply(event);
+            }
+            if head != first {
+                stripe.head.store(head, Release);
+            }
+        }
+    }
+}

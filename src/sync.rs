@@ -1,0 +1,161 @@
+//! The one door to atomics, cells, locks and threads. Under `--cfg chickadee_loom` they are
+//! loom's, so the models run the code that ships.
+//!
+//! `Arc` and `OnceLock` are always the standard library's: `Arc` is part of the public API, and
+//! no protocol here depends on the ordering that either provides.
+
+#[cfg(chickadee_loom)]
+use loom as imp;
+#[cfg(not(chickadee_loom))]
+use std as imp;
+use std::sync::{PoisonError, TryLockError};
+use std::time::Duration;
+
+pub use imp::sync::MutexGuard;
+pub use imp::sync::atomic::{
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
+};
+pub use imp::thread;
+
+#[cfg(chickadee_loom)]
+pub use loom::cell::UnsafeCell;
+
+/// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.
+pub const MODEL: bool = cfg!(chickadee_loom);
+
+/// Declares a thread-local with a constant initialiser.
+macro_rules! per_thread {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        #[cfg(not(chickadee_loom))]
+        std::thread_local!($(#[$doc])* static $name: $type = const { $value });
+        #[cfg(chickadee_loom)]
+        loom::thread_local!(static $name: $type = $value);
+    };
+}
+pub(crate) use per_thread;
+
+/// `std::cell::UnsafeCell` with loom's interface.
+#[cfg(not(chickadee_loom))]
+pub struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+#[cfg(not(chickadee_loom))]
+impl<T> UnsafeCell<T> {
+    pub fn new(value: T) -> Self {
+        Self(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline]
+    pub fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0.get())
+    }
+}
+
+/// A mutex that ignores poisoning: no user code runs under one.
+#[derive(Default)]
+pub struct Mutex<T>(imp::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub fn new(value: T) -> Self {
+        Self(imp::sync::Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        match self.0.try_lock() {
+            Ok(guard) => Some(guard),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+}
+
+/// The condition variable for [`Mutex`].
+#[derive(Default)]
+pub struct Condvar(imp::sync::Condvar);
+
+impl Condvar {
+    /// Waits for a notification, the timeout if there is one, or a spurious wake-up.
+    pub fn wait<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        timeout: Option<Duration>,
+    ) -> MutexGuard<'a, T> {
+        match timeout {
+            Some(time) => self.0.wait_timeout(guard, time).unwrap_or_else(|e| e.into_inner()).0,
+            None => self.0.wait(guard).unwrap_or_else(PoisonError::into_inner),
+        }
+    }
+
+    pub fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}
+
+/// Waits for another thread: spins, then yields, then sleeps, so that a descheduled thread gets
+/// the core back.
+#[derive(Default)]
+pub struct Patience {
+    backoff: crossbeam_utils::Backoff,
+    naps: u32,
+}
+
+impl Patience {
+    pub fn wait(&mut self) {
+        if MODEL {
+            self.naps += 1;
+            thread::yield_now();
+        } else if self.backoff.is_completed() {
+            // 32 µs, doubling to 1 ms.
+            std::thread::sleep(Duration::from_micros(32 << self.naps.min(5)));
+            self.naps = self.naps.saturating_add(1);
+        } else {
+            self.backoff.snooze();
+        }
+    }
+
+    /// Whether spinning and yielding are over.
+    pub fn would_sleep(&self) -> bool {
+        MODEL || self.backoff.is_completed()
+    }
+
+    /// How many of the waits so far were sleeps.
+    pub fn naps(&self) -> u32 {
+        self.naps
+    }
+}
+
+/// A number that no other live thread has.
+pub fn thread_token() -> usize {
+    per_thread!(
+        static TOKEN: u8 = 0;
+    );
+    TOKEN.with(|token| std::ptr::from_ref(token).addr())
+}
+
+/// Asks the processor to fetch the line at `address`, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Runs user code whose panic has no caller to go to. The panic hook has already reported it.
+#[inline]
+pub fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    catch_unwind(AssertUnwindSafe(user_code))
+        .map_err(|payload| {
+            // The payload's destructor is user code too.
+            catch_unwind(AssertUnwindSafe(|| drop(payload))).unwrap_or_else(std::mem::forget);
+        })
+        .ok()
+}

@@ -1,0 +1,158 @@
+//! An array of buckets, and the way from a moved bucket to its successor.
+
+use std::mem::MaybeUninit;
+use std::ptr::{self, NonNull};
+
+use super::bucket::{Bucket, Control};
+use crate::sync::{AtomicPtr, MODEL, Ordering::Relaxed};
+
+/// The base-2 logarithm of the fewest buckets.
+pub const MIN_BITS: u32 = if MODEL { 0 } else { 2 };
+
+pub struct Array {
+    buckets: NonNull<[MaybeUninit<Bucket>]>,
+    /// 32 less the base-2 logarithm of the length.
+    shift: u32,
+    /// Stored before any bucket is marked as moved, which is what publishes it.
+    next: AtomicPtr<Array>,
+}
+
+/// A bucket that has not moved.
+pub struct Home<'a> {
+    pub bucket: &'a Bucket,
+    pub control: Control,
+    /// The least shift on the way here, which bounds the positions that it answers for.
+    pub shift: u32,
+}
+
+impl Array {
+    /// An array of `1 << bits` uninitialised buckets. Allocating it touches none of its pages.
+    pub fn uninitialised(bits: u32) -> NonNull<Array> {
+        NonNull::from(Box::leak(Box::new(Array {
+            buckets: NonNull::from(Box::leak(Box::new_uninit_slice(1 << bits))),
+            shift: 32 - bits,
+            next: AtomicPtr::new(ptr::null_mut()),
+        })))
+    }
+
+    pub fn smallest() -> NonNull<Array> {
+        let array = Self::uninitialised(MIN_BITS);
+        for index in 0..1 << MIN_BITS {
+            // SAFETY: nobody else can reach the array yet.
+            unsafe { array.as_ref().initialise(index, Bucket::new()) };
+        }
+        array
+    }
+
+    pub fn len(&self) -> usize {
+        self.buckets.len()
+    }
+
+    pub fn bits(&self) -> u32 {
+        32 - self.shift
+    }
+
+    #[inline]
+    pub fn index(&self, position: u32) -> usize {
+        (u64::from(position) >> self.shift) as usize
+    }
+
+    #[inline]
+    pub fn address(&self, index: usize) -> *mut Bucket {
+        self.buckets.cast::<Bucket>().as_ptr().wrapping_add(index)
+    }
+
+    /// # Safety
+    ///
+    /// The bucket exists and is initialised, and the caller is pinned or owns the table.
+    #[inline]
+    pub unsafe fn bucket(&self, index: usize) -> &Bucket {
+        debug_assert!(index < self.len());
+        // SAFETY: the caller's promise.
+        unsafe { &*self.address(index) }
+    }
+
+    /// # Safety
+    ///
+    /// Nobody else can reach the bucket.
+    pub unsafe fn initialise(&self, index: usize, bucket: Bucket) {
+        assert!(index < self.len());
+        // SAFETY: it is in bounds, and the caller's promise.
+        unsafe { self.address(index).write(bucket) };
+    }
+
+    pub fn next(&self) -> Option<NonNull<Array>> {
+        NonNull::new(self.next.load(Relaxed))
+    }
+
+    pub fn set_next(&self, next: NonNull<Array>) {
+        self.next.store(next.as_ptr(), Relaxed);
+    }
+
+    /// The bucket that answers for `position`.
+    ///
+    /// # Safety
+    ///
+    /// The caller is pinned, and found `self` as the root under that pin.
+    #[inline(always)]
+    pub unsafe fn home(&self, position: u32) -> Home<'_> {
+        let (mut array, mut shift) = (self, self.shift);
+        loop {
+            // SAFETY: an index has `bits` bits. A root is initialised throughout, and a successor
+            // wherever a moved bucket leads (rule 6).
+            let bucket = unsafe { array.bucket(array.index(position)) };
+            let control = bucket.control();
+            if !control.is_moved() {
+                return Home { bucket, control, shift };
+            }
+            std::hint::cold_path();
+            // SAFETY: a bucket moves only after `next` is set, and a successor is retired later
+            // than its predecessor (rule 5).
+            array = unsafe { &*array.next.load(Relaxed) };
+            shift = shift.min(array.shift);
+        }
+    }
+
+    /// Frees an array, but not the overflow buckets that it leads to.
+    ///
+    /// # Safety
+    ///
+    /// Nobody else can reach it.
+    pub unsafe fn free(array: NonNull<Array>) {
+        // SAFETY: both came from boxes, and a bucket needs no drop.
+        unsafe { drop(Box::from_raw(Box::from_raw(array.as_ptr()).buckets.as_ptr())) };
+    }
+
+    /// Frees an array with the overflow buckets that are not retired. Only the first `live`
+    /// buckets are initialised, if that is given. Returns the same two facts about its successor.
+    ///
+    /// # Safety
+    ///
+    /// Nobody else can reach it, and `live` is right.
+    pub unsafe fn dismantle(
+        pointer: NonNull<Array>,
+        live: Option<usize>,
+    ) -> (Option<NonNull<Array>>, Option<usize>) {
+        // SAFETY: the caller owns the array and its chains. A moved bucket's chain is the
+        // keeper's, and is left alone. Buckets move in order, so `moved` of them fill a prefix of
+        // the successor, in proportion to the two lengths.
+        unsafe {
+            let array = pointer.as_ref();
+            let mut moved = 0;
+            for bucket in (0..live.unwrap_or(array.len())).map(|index| array.bucket(index)) {
+                if bucket.control().is_moved() {
+                    moved += 1;
+                    continue;
+                }
+                let mut link = bucket.link();
+                while let Some(overflow) = link {
+                    link = Box::from_raw(overflow.as_ptr()).link();
+                }
+            }
+            let next = array.next();
+            let grows = next.map(|next| next.as_ref().len() > array.len());
+            Self::free(pointer);
+            (next, grows.map(|grows| if grows { moved * 2 } else { moved / 2 }))
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! A bucket: one cache line, with a control word and seven slots.
+//!
+//! The control word has a byte of hash for each slot, and a byte of flags. A slot holds null or an
+//! entry. The last slot may instead link to an overflow bucket, which its low bit marks.
+//!
+//! # Orderings
+//!
+//! - **Publication.** A slot is stored with `Release` and loaded with `Acquire`, which covers the
+//!   entry or overflow bucket behind it. The store to the slot is the moment at which a write takes
+//!   effect: a tag is set before its slot is filled and cleared after it is emptied, so tags only
+//!   filter, and can be `Relaxed`.
+//! - **No false miss.** Within an array an entry moves only from a last slot to the overflow bucket
+//!   that takes its place, in one store. A reader that has found no match always loads the last
+//!   slot. If it missed the tag because that was already cleared, it must see the link too: so
+//!   tags are cleared with `Release`, and readers load the control word with `Acquire`.
+//! - **Locking.** [`LOCKED`] is set with `Acquire` and cleared with `Release`. Readers ignore it.
+//! - **Moving.** [`MOVED`] is stored with `Release` after the entries have been copied, and is
+//!   loaded with `Acquire`, which covers the next array and its buckets. A reader that loaded the
+//!   word just before goes on in the old chain. That is frozen, and was current when it began.
+
+use std::ptr::{self, NonNull};
+
+use super::Erased;
+use super::entry::Header;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicPtr, AtomicU64, MODEL, Patience};
+
+pub const SLOTS: usize = if MODEL { 2 } else { 7 };
+const LAST: usize = SLOTS - 1;
+const LOCKED: u64 = 1 << 56;
+const MOVED: u64 = 1 << 57;
+const LINK: usize = 1;
+/// The low bit of every tag.
+const ONES: u64 = 0x0101_0101_0101_0101 >> (8 * (8 - SLOTS));
+
+/// A snapshot of a control word.
+#[derive(Clone, Copy)]
+pub struct Control(u64);
+
+impl Control {
+    #[inline]
+    pub fn is_moved(self) -> bool {
+        self.0 & MOVED != 0
+    }
+
+    /// The slots with this tag, lowest first. After the first there may be false matches.
+    #[inline]
+    fn matches(self, tag: u8) -> impl Iterator<Item = usize> {
+        let difference = self.0 ^ (ONES * u64::from(tag));
+        let mut found = difference.wrapping_sub(ONES) & !difference & (ONES << 7);
+        std::iter::from_fn(move || {
+            let slot = (found != 0).then(|| found.trailing_zeros() as usize / 8);
+            found &= found.wrapping_sub(1);
+            slot
+        })
+    }
+}
+
+/// Whoever has a `&Bucket` keeps alive all that it leads to: by a pin (rule 5), or by owning it.
+#[repr(C, align(64))]
+pub struct Bucket {
+    control: AtomicU64,
+    slots: [AtomicPtr<Header>; SLOTS],
+}
+
+/// Where in a chain an entry is.
+#[derive(Clone, Copy)]
+pub struct Spot<'a> {
+    pub bucket: &'a Bucket,
+    slot: usize,
+    pub entry: Erased<'a>,
+}
+
+/// Reading, which needs no lock.
+impl Bucket {
+    pub fn new() -> Self {
+        Self { control: AtomicU64::new(0), slots: Default::default() }
+    }
+
+    #[inline]
+    pub fn control(&self) -> Control {
+        Control(self.control.load(Acquire))
+    }
+
+    #[inline]
+    fn as_entry(&self, pointer: *mut Header) -> Option<Erased<'_>> {
+        let entry = NonNull::new(pointer).filter(|entry| entry.addr().get() & LINK == 0)?;
+        // SAFETY: an entry lives as long as a borrow of its bucket.
+        Some(unsafe { Erased::new(entry) })
+    }
+
+    #[inline]
+    fn as_link(pointer: *mut Header) -> Option<NonNull<Bucket>> {
+        if pointer.addr() & LINK == 0 {
+            return None;
+        }
+        NonNull::new(pointer.map_addr(|address| address ^ LINK).cast())
+    }
+
+    #[inline]
+    pub fn link(&self) -> Option<NonNull<Bucket>> {
+        Self::as_link(self.slots[LAST].load(Acquire))
+    }
+
+    #[inline]
+    pub fn overflow(&self) -> Option<&Bucket> {
+        // SAFETY: an overflow bucket lives as long as a borrow of the bucket before it.
+        self.link().map(|link| unsafe { link.as_ref() })
+    }
+
+    /// Searches the chain among the entries with this tag, from a snapshot of `self`'s control word.
+    #[inline(always)]
+    pub fn search<'a, T>(
+        &'a self,
+        mut control: Control,
+        tag: u8,
+        mut test: impl FnMut(Spot<'a>) -> Option<T>,
+    ) -> Option<T> {
+        let mut bucket = self;
+        loop {
+            for slot in control.matches(tag) {
+                // SAFETY: `matches` keeps only the bits of the first `SLOTS` bytes.
+                let pointer = unsafe { bucket.slots.get_unchecked(slot) }.load(Acquire);
+                if let Some(entry) = bucket.as_entry(pointer)
+                    && let Some(found) = test(Spot { bucket, slot, entry })
+                {
+                    return Some(found);
+                }
+            }
+            bucket = bucket.overflow()?;
+            control = bucket.control();
+        }
+    }
+
+    /// Visits each entry of the chain once. It loads each slot once, for the last may become a link.
+    #[inline]
+    pub fn for_each<'a>(&'a self, mut visit: impl FnMut(Erased<'a>)) {
+        let mut next = Some(self);
+        while let Some(bucket) = next.take() {
+            for slot in &bucket.slots {
+                let pointer = slot.load(Acquire);
+                match bucket.as_entry(pointer) {
+                    Some(entry) => visit(entry),
+                    // SAFETY: as in `overflow`.
+                    None => next = Self::as_link(pointer).map(|link| unsafe { link.as_ref() }),
+                }
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.control.load(Relaxed) == 0
+    }
+}
+
+/// Why a bucket was not locked.
+pub enum Unlockable {
+    Moved,
+    Busy,
+}
+
+/// The lock of a chain, and so the right to write it (rule 3).
+pub struct Chain<'a>(&'a Bucket);
+
+impl Bucket {
+    #[inline]
+    pub fn try_lock(&self) -> Result<Chain<'_>, Unlockable> {
+        let lock = |word| (word & (LOCKED | MOVED) == 0).then_some(word | LOCKED);
+        match self.control.fetch_update(Acquire, Acquire, lock) {
+            Ok(_) => Ok(Chain(self)),
+            Err(word) if Control(word).is_moved() => Err(Unlockable::Moved),
+            Err(_) => Err(Unlockable::Busy),
+        }
+    }
+
+    /// Waits for the lock. `None` if the bucket has moved.
+    #[inline]
+    pub fn lock(&self) -> Option<Chain<'_>> {
+        let mut patience = Patience::default();
+        loop {
+            match self.try_lock() {
+                Ok(chain) => return Some(chain),
+                Err(Unlockable::Moved) => return None,
+                Err(Unlockable::Busy) => patience.wait(),
+            }
+        }
+    }
+
+    /// The lock of a bucket that nobody else can reach yet, at the cost of no atomic operation.
+    pub fn exclusive(&mut self) -> Chain<'_> {
+        Chain(self)
+    }
+
+    #[inline]
+    fn fill(&self, slot: usize, entry: NonNull<Header>, tag: u8) {
+        self.control.store(self.control.load(Relaxed) | u64::from(tag) << (8 * slot), Relaxed);
+        self.slots[slot].store(entry.as_ptr(), Release);
+    }
+
+    #[inline]
+    fn clear_tag(&self, slot: usize) {
+        self.control.store(self.control.load(Relaxed) & !(0xff << (8 * slot)), Release);
+    }
+}
+
+impl<'a> Chain<'a> {
+    #[inline]
+    pub fn head(&self) -> &'a Bucket {
+        self.0
+    }
+
+    /// Links an entry into the first free slot, growing the chain if there is none.
+    #[inline]
+    pub fn push(&mut self, entry: NonNull<Header>, tag: u8) {
+        let mut bucket = self.0;
+        loop {
+            let control = Control(bucket.control.load(Relaxed));
+            match (control.matches(0).next(), bucket.overflow()) {
+                (Some(LAST) | None, Some(overflow)) => bucket = overflow,
+                (Some(slot), _) => return bucket.fill(slot, entry, tag),
+                (None, None) => return Self::spill(bucket, entry, tag),
+            }
+        }
+    }
+
+    #[cold]
+    fn spill(full: &Bucket, entry: NonNull<Header>, tag: u8) {
+        let last = NonNull::new(full.slots[LAST].load(Relaxed)).expect("the bucket is full");
+        let overflow = Box::new(Bucket::new());
+        overflow.fill(0, last, (full.control.load(Relaxed) >> (8 * LAST)) as u8);
+        overflow.fill(1, entry, tag);
+        let link = Box::into_raw(overflow).cast::<Header>().map_addr(|address| address | LINK);
+        full.slots[LAST].store(link, Release);
+        full.clear_tag(LAST);
+    }
+
+    /// Puts an entry with the same tag in the place of the one at `spot`, which is in this chain.
+    #[inline]
+    pub fn swap(&mut self, spot: Spot<'a>, entry: NonNull<Header>) {
+        spot.bucket.slots[spot.slot].store(entry.as_ptr(), Release);
+    }
+
+    /// Empties `spot`, which is in this chain.
+    #[inline]
+    pub fn clear(&mut self, spot: Spot<'a>) {
+        spot.bucket.slots[spot.slot].store(ptr::null_mut(), Relaxed);
+        spot.bucket.clear_tag(spot.slot);
+    }
+
+    /// Unlinks the first empty overflow bucket, for the caller to retire.
+    pub fn prune(&mut self) -> Option<NonNull<Bucket>> {
+        let mut bucket = self.0;
+        loop {
+            let overflow = bucket.overflow()?;
+            if overflow.is_empty() {
+                let link = bucket.link();
+                // Its last slot is null, or links to the rest of the chain.
+                bucket.slots[LAST].store(overflow.slots[LAST].load(Relaxed), Release);
+                return link;
+            }
+            bucket = overflow;
+        }
+    }
+
+    /// Unlocks for good: from now on everybody goes on to the next array.
+    pub fn mark_moved(self) {
+        std::mem::ManuallyDrop::new(self).0.control.store(MOVED, Release);
+    }
+}
+
+impl Drop for Chain<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.control.store(self.0.control.load(Relaxed) & !LOCKED, Release);
+    }
+}

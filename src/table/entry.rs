@@ -1,0 +1,309 @@
+//! The layout of an entry, references to one, and the two tokens that own it.
+//!
+//! An entry is one allocation: `[Times] [Wide] Header key Arc<V>`. Pointers name the header. The
+//! parts before it exist only if its `shape` says so.
+
+use std::alloc::{Layout, dealloc};
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::{Kind, Selector, Times};
+use crate::sync::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed, contain, prefetch};
+use crate::{Priority, RemovalCause};
+
+/// The 40 bits of a key's hash that the table keeps.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Hash {
+    /// Its top bits pick the bucket, so a bucket holds one range of positions at any table size.
+    pub(super) position: u32,
+    /// Never 0, which marks an empty slot.
+    pub(super) tag: u8,
+}
+
+impl Hash {
+    #[inline]
+    pub fn new(hash: u64) -> Self {
+        Self { position: (hash >> 32) as u32, tag: ((hash >> 24) as u8).max(1) }
+    }
+
+    #[inline]
+    pub fn bits(self) -> u64 {
+        u64::from(self.position) << 8 | u64::from(self.tag)
+    }
+}
+
+/// Bits of [`Header::shape`].
+pub(super) mod shape {
+    pub const PRIORITY: u8 = 0b11;
+    pub const WIDE: u8 = 0b100;
+    pub const TIMED: u8 = 0b1000;
+}
+
+#[repr(C, align(8))]
+pub(super) struct Header {
+    pub kind: NonNull<Kind>,
+    pub position: u32,
+    pub tag: u8,
+    pub shape: u8,
+    /// Set by hits and cleared by the policy. A hint, so a lost update is harmless.
+    pub visited: AtomicBool,
+    /// Which token the keeper has been given. Only the keeper touches it.
+    pub fate: AtomicU8,
+    /// The entry's place in the policy. Maintenance writes it; readers take it as a hint.
+    pub place: AtomicU32,
+    /// The size, unless the entry is wide.
+    pub size: u32,
+}
+
+/// Present if the weight is not 1, or the size needs more than 32 bits.
+#[repr(C, align(8))]
+pub(super) struct Wide {
+    pub size: usize,
+    pub weight: u64,
+}
+
+#[repr(C)]
+pub(super) struct Body<K, V> {
+    pub header: Header,
+    pub key: K,
+    pub value: Arc<V>,
+}
+
+/// How far before the header the [`Times`] would end.
+#[inline]
+pub(super) fn wide_bytes(shape: u8) -> usize {
+    if shape & shape::WIDE == 0 { 0 } else { size_of::<Wide>() }
+}
+
+/// The bytes of all the parts before the header.
+#[inline]
+pub(super) fn prefix_bytes(shape: u8) -> usize {
+    wide_bytes(shape) + if shape & shape::TIMED == 0 { 0 } else { size_of::<Times>() }
+}
+
+/// The layout of an entry, and the offset of its header.
+#[inline]
+pub(super) fn layout<K, V>(shape: u8) -> (Layout, usize) {
+    let align = align_of::<Body<K, V>>();
+    let offset = prefix_bytes(shape).next_multiple_of(align);
+    let layout = Layout::from_size_align(offset + size_of::<Body<K, V>>(), align);
+    (layout.expect("a key that exists has a valid layout"), offset)
+}
+
+/// Frees an entry's allocation, and returns what it held.
+///
+/// # Safety
+///
+/// The entry has these types, and nobody else can reach it.
+#[inline]
+pub(super) unsafe fn dismantle<K, V>(header: NonNull<Header>) -> (K, Arc<V>) {
+    // SAFETY: the caller owns the entry, which `Fresh::new` allocated with this layout.
+    unsafe {
+        let Body { header: Header { shape, .. }, key, value } = header.cast::<Body<K, V>>().read();
+        let (layout, offset) = layout::<K, V>(shape);
+        dealloc(header.cast::<u8>().sub(offset).as_ptr(), layout);
+        (key, value)
+    }
+}
+
+/// Frees an entry, even if its key and its value both panic when dropped.
+///
+/// # Safety
+///
+/// As for [`dismantle`].
+pub(super) unsafe fn free<K, V>(header: NonNull<Header>) {
+    // SAFETY: the caller's promise.
+    let (key, value) = unsafe { dismantle::<K, V>(header) };
+    contain(|| drop(key));
+    contain(|| drop(value));
+}
+
+/// A reference to an entry of any type. It keeps the raw pointer, which unlike a `&Header` may
+/// reach the whole allocation.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Erased<'a>(NonNull<Header>, PhantomData<&'a Header>);
+
+impl<'a> Erased<'a> {
+    /// # Safety
+    ///
+    /// The entry lives for `'a`.
+    #[inline]
+    pub(super) unsafe fn new(header: NonNull<Header>) -> Self {
+        Self(header, PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn as_ptr(self) -> NonNull<Header> {
+        self.0
+    }
+
+    #[inline]
+    pub(super) fn header(self) -> &'a Header {
+        // SAFETY: the entry lives for `'a`, and only its atomics change (rule 1).
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline]
+    pub fn kind(self) -> &'a Kind {
+        // SAFETY: rule 2.
+        unsafe { self.header().kind.as_ref() }
+    }
+
+    /// # Safety
+    ///
+    /// The entry has these types.
+    #[inline]
+    pub(super) unsafe fn assume<K, V>(self) -> Entry<'a, K, V> {
+        Entry(self, PhantomData)
+    }
+
+    #[inline]
+    pub fn downcast<K, V>(self, selector: impl Selector<K, V>) -> Option<Entry<'a, K, V>> {
+        // SAFETY: the selector's promise.
+        selector.selects(self).then(|| unsafe { self.assume() })
+    }
+
+    #[inline]
+    pub fn hash(self) -> Hash {
+        Hash { position: self.header().position, tag: self.header().tag }
+    }
+
+    #[inline]
+    pub fn priority(self) -> Priority {
+        Priority::ALL[usize::from(self.header().shape & shape::PRIORITY)]
+    }
+
+    #[inline]
+    fn wide(self) -> Option<&'a Wide> {
+        // SAFETY: if the bit is set, `Fresh::new` wrote a `Wide` just before the header.
+        (self.header().shape & shape::WIDE != 0).then(|| unsafe { self.0.cast().sub(1).as_ref() })
+    }
+
+    #[inline]
+    pub fn size(self) -> usize {
+        self.wide().map_or(self.header().size as usize, |wide| wide.size)
+    }
+
+    #[inline]
+    pub fn weight(self) -> u64 {
+        self.wide().map_or(1, |wide| wide.weight)
+    }
+
+    #[inline]
+    pub fn times(self) -> Option<&'a Times> {
+        let shape = self.header().shape;
+        // SAFETY: if the bit is set, `Fresh::new` wrote a `Times` at this offset.
+        (shape & shape::TIMED != 0)
+            .then(|| unsafe { self.0.byte_sub(prefix_bytes(shape)).cast().as_ref() })
+    }
+
+    /// Whether a hit has nothing to check or record.
+    #[inline(always)]
+    pub fn is_quiet(self) -> bool {
+        self.is_visited() && self.header().shape & shape::TIMED == 0
+    }
+
+    #[inline]
+    pub fn is_visited(self) -> bool {
+        self.header().visited.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn set_visited(self, visited: bool) {
+        self.header().visited.store(visited, Relaxed);
+    }
+
+    /// Whatever [`set_place`](Self::set_place) last stored, and at first 0.
+    #[inline]
+    pub fn place(self) -> u32 {
+        self.header().place.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn set_place(self, place: u32) {
+        self.header().place.store(place, Relaxed);
+    }
+
+    #[inline]
+    pub fn prefetch(self) {
+        prefetch(self.0.as_ptr());
+        prefetch(self.0.as_ptr().wrapping_add(1));
+    }
+}
+
+/// A reference to an entry whose types are known.
+pub struct Entry<'a, K, V>(Erased<'a>, PhantomData<&'a Body<K, V>>);
+
+impl<K, V> Clone for Entry<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Entry<'_, K, V> {}
+
+impl<'a, K, V> Entry<'a, K, V> {
+    #[inline]
+    fn body(self) -> &'a Body<K, V> {
+        // SAFETY: the entry has these types and lives for `'a`, and only its atomics change.
+        unsafe { self.0.0.cast().as_ref() }
+    }
+
+    #[inline]
+    pub fn key(self) -> &'a K {
+        &self.body().key
+    }
+
+    #[inline]
+    pub fn value(self) -> &'a Arc<V> {
+        &self.body().value
+    }
+}
+
+impl<'a, K, V> Deref for Entry<'a, K, V> {
+    type Target = Erased<'a>;
+
+    #[inline]
+    fn deref(&self) -> &Erased<'a> {
+        &self.0
+    }
+}
+
+/// The token that linking an entry makes. Dropping it leaks the entry.
+#[must_use]
+pub struct Claim(pub(super) NonNull<Header>);
+
+// SAFETY: kinds exist only for keys and values that are `Send + Sync`.
+unsafe impl Send for Claim {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Claim {}
+
+impl Claim {
+    #[inline]
+    pub fn entry(&self) -> Erased<'_> {
+        // SAFETY: rule 4.
+        unsafe { Erased::new(self.0) }
+    }
+}
+
+/// The token that unlinking an entry makes. Dropping it leaks the entry.
+#[must_use]
+pub struct Unlinked {
+    pub(super) header: NonNull<Header>,
+    pub(super) cause: RemovalCause,
+    /// Whether the entry left an overflow bucket empty.
+    pub(super) vacated: bool,
+}
+
+// SAFETY: as for `Claim`.
+unsafe impl Send for Unlinked {}
+
+impl Unlinked {
+    #[inline]
+    pub fn entry(&self) -> Erased<'_> {
+        // SAFETY: rule 4.
+        unsafe { Erased::new(self.header) }
+    }
+}

@@ -1,0 +1,112 @@
+//! An entry that has been built and not yet linked.
+
+use std::alloc::{alloc, handle_alloc_error};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::entry::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
+use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times};
+use crate::Priority;
+use crate::sync::{AtomicBool, AtomicU8, AtomicU32};
+
+/// The terms on which an entry is stored.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub size: usize,
+    pub weight: u64,
+    pub priority: Priority,
+    pub lifetime: Option<Lifetime>,
+}
+
+impl Terms {
+    #[inline]
+    fn shape(&self) -> u8 {
+        let wide = self.weight != 1 || u32::try_from(self.size).is_err();
+        self.priority as u8
+            | if wide { shape::WIDE } else { 0 }
+            | if self.lifetime.is_some() { shape::TIMED } else { 0 }
+    }
+
+    /// The size of the allocation for an entry on these terms.
+    #[inline]
+    pub fn entry_bytes<K, V>(&self) -> usize {
+        layout::<K, V>(self.shape()).0.size()
+    }
+}
+
+/// Owns an entry, and borrows the handle that keeps its kind alive until it is linked.
+pub struct Fresh<'k, K, V> {
+    header: NonNull<Header>,
+    owns: PhantomData<(&'k KindHandle<K, V>, K, Arc<V>)>,
+}
+
+impl<'k, K, V> Fresh<'k, K, V> {
+    #[inline]
+    pub fn new(
+        kind: &'k KindHandle<K, V>,
+        hash: Hash,
+        key: K,
+        value: Arc<V>,
+        terms: Terms,
+    ) -> Self {
+        let shape = terms.shape();
+        let (layout, offset) = layout::<K, V>(shape);
+        let header = Header {
+            kind: kind.as_ptr(),
+            position: hash.position,
+            tag: hash.tag,
+            shape,
+            visited: AtomicBool::new(false),
+            fate: AtomicU8::new(0),
+            place: AtomicU32::new(0),
+            size: terms.size as u32,
+        };
+        const { assert!(size_of::<Wide>().is_multiple_of(8) && align_of::<Times>() == 8) };
+        // SAFETY: the layout is not empty. It has room for the prefix before `offset` and the body
+        // after it. The body is aligned to at least 8, and so, by their sizes, are the parts of
+        // the prefix.
+        let header = unsafe {
+            let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            let body = start.add(offset);
+            body.cast().write(Body { header, key, value });
+            if shape & shape::WIDE != 0 {
+                body.cast::<Wide>().sub(1).write(Wide { size: terms.size, weight: terms.weight });
+            }
+            if let Some(lifetime) = terms.lifetime {
+                body.sub(prefix_bytes(shape)).cast().write(Times::new(lifetime));
+            }
+            body.cast()
+        };
+        Self { header, owns: PhantomData }
+    }
+
+    #[inline]
+    pub fn entry(&self) -> Entry<'_, K, V> {
+        // SAFETY: `self` owns the entry, which has these types.
+        unsafe { Erased::new(self.header).assume() }
+    }
+
+    /// Drops the key, and gives back the value.
+    pub fn into_value(self) -> Arc<V> {
+        // SAFETY: `self` owns the entry, and is not dropped.
+        unsafe { dismantle::<K, V>(ManuallyDrop::new(self).header) }.1
+    }
+
+    /// Gives the entry up to be linked into `table`, with a hold of its own on its kind.
+    #[inline]
+    pub(super) fn into_linked(self, table: u64, lane: Lane) -> NonNull<Header> {
+        let kind = self.entry().kind();
+        assert_eq!(kind.table, table, "an entry for another table");
+        kind.tally.add(lane, Count::Linked, 1);
+        ManuallyDrop::new(self).header
+    }
+}
+
+impl<K, V> Drop for Fresh<'_, K, V> {
+    fn drop(&mut self) {
+        // SAFETY: `self` owns the entry.
+        drop(unsafe { dismantle::<K, V>(self.header) });
+    }
+}

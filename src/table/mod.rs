@@ -1,0 +1,121 @@
+//! The concurrent hash table of type-erased entries, behind a safe interface.
+//!
+//! A [`Table`] is shared, and is used through a [`Pin`]. Its one [`Keeper`] belongs to whoever
+//! holds the maintenance lock, and does all resizing and reclamation.
+//!
+//! # Access rules
+//!
+//! Safety comments cite these by number.
+//!
+//! 1. An entry is written only while it is [`Fresh`]. After that only its atomics change.
+//! 2. An entry's [`Kind`] was made for exactly the entry's key and value types, and outlives it.
+//! 3. A bucket chain is written only under the lock bit of its first bucket, and never again once
+//!    that is marked as moved. Anyone who is pinned may read it.
+//! 4. Linking an entry makes its one [`Claim`], and unlinking it makes its one [`Unlinked`]. It is
+//!    retired when the keeper has been given both, so either keeps it alive.
+//! 5. Entries, overflow buckets and bucket arrays are retired only by the keeper, only when a new
+//!    pin can no longer reach them, and are freed only after a grace period. So whatever a pin
+//!    reaches lives as long as the pin.
+//! 6. A bucket of an array that is still being filled is uninitialised, and unreachable, until the
+//!    old buckets that feed it are marked as moved.
+//!
+//! The orderings are argued in `bucket` (publication, locking, moving), `keeper` (grace periods),
+//! `kind` (its count), `thread` (lanes) and `times` (idle expiry).
+
+#![allow(unsafe_code)]
+
+mod array;
+mod batch;
+mod bucket;
+mod entry;
+mod fresh;
+mod keeper;
+mod kind;
+mod locked;
+mod pin;
+mod resize;
+mod tally;
+mod thread;
+mod times;
+
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{AtomicPtr, Ordering};
+use array::Array;
+pub use batch::Batch;
+pub use entry::{Claim, Entry, Erased, Hash, Unlinked};
+pub use fresh::{Fresh, Terms};
+pub use keeper::Keeper;
+use keeper::Progress;
+use kind::Kind;
+pub use kind::{ByType, KindHandle, Listener, Role, Selector};
+pub use locked::Locked;
+pub use pin::{Cursor, Held, Pin};
+pub use tally::{Count, Tally};
+use thread::Domain;
+pub use thread::{LANES, Lane};
+pub use times::{Lifetime, NEVER, Times};
+
+/// The shared half of the table.
+pub struct Table {
+    /// The array at which every look-up starts. During a resize it leads on to its successor.
+    root: AtomicPtr<Array>,
+    domain: Domain,
+    progress: Arc<CachePadded<Progress>>,
+}
+
+impl Table {
+    /// An empty table, on which up to `lanes` threads at a time get counters of their own.
+    pub fn new(lanes: usize) -> (Table, Keeper) {
+        let table = Table {
+            root: AtomicPtr::new(Array::smallest().as_ptr()),
+            domain: Domain::new(lanes),
+            progress: Arc::default(),
+        };
+        let keeper = Keeper::new(&table);
+        (table, keeper)
+    }
+
+    #[inline]
+    pub fn pin(&self) -> Pin<'_> {
+        Pin::new(self)
+    }
+
+    /// Unique among all the tables that the process ever makes.
+    #[inline]
+    pub fn id(&self) -> u64 {
+        self.domain.id()
+    }
+
+    /// Whether this thread holds a pin, and so would wait for a grace period in vain.
+    pub fn is_pinned(&self) -> bool {
+        self.domain.is_pinned()
+    }
+
+    /// The bytes that are sealed and not yet handed out to be freed.
+    #[inline]
+    pub fn backlog(&self) -> u64 {
+        self.progress.backlog.load(Ordering::Relaxed)
+    }
+
+    /// A number that changes whenever a grace period ends.
+    pub fn grace_periods(&self) -> u64 {
+        self.progress.passed.load(Ordering::Relaxed)
+    }
+}
+
+impl Drop for Table {
+    /// Frees the buckets. Entries that are still linked are leaked, so unlink them first.
+    fn drop(&mut self) {
+        let mut next = NonNull::new(self.root.load(Ordering::Relaxed));
+        let mut live = None;
+        while let Some(array) = next {
+            // SAFETY: there is no pin, and the root and its successor are not retired (rule 5).
+            // `live` comes from the predecessor, and says which buckets are initialised (rule 6).
+            (next, live) = unsafe { Array::dismantle(array, live) };
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Lock-free reading.
+
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::array::{Array, Home};
+use super::bucket::Unlockable;
+use super::{Entry, Erased, Hash, Lane, Locked, Selector, Table};
+use crate::sync::{Ordering::Acquire, prefetch};
+
+/// Keeps alive whatever is read from the table through it (rule 5). It holds no lock.
+pub struct Pin<'t> {
+    pub(super) table: &'t Table,
+    pub(super) guard: crossbeam_epoch::Guard,
+    lane: Lane,
+}
+
+/// A place in a scan of the table. It stays meaningful across resizes, and between pins.
+#[derive(Clone, Copy, Default)]
+pub struct Cursor(u64);
+
+impl Cursor {
+    fn position(self) -> Option<u32> {
+        u32::try_from(self.0).ok()
+    }
+
+    /// Moves past a bucket, and returns the positions passed.
+    fn pass(&mut self, shift: u32) -> Range<u64> {
+        let start = self.0;
+        self.0 = ((start >> shift) + 1) << shift;
+        start..self.0
+    }
+}
+
+impl<'t> Pin<'t> {
+    #[inline]
+    pub(super) fn new(table: &'t Table) -> Self {
+        let (guard, lane) = table.domain.pin();
+        Self { table, guard, lane }
+    }
+
+    #[inline]
+    pub fn lane(&self) -> Lane {
+        self.lane
+    }
+
+    #[inline]
+    pub(super) fn root(&self) -> &Array {
+        // SAFETY: rule 5. `Acquire` covers an array that a resize has just made the root.
+        unsafe { &*self.table.root.load(Acquire) }
+    }
+
+    #[inline(always)]
+    fn home(&self, position: u32) -> Home<'_> {
+        // SAFETY: this is the pin, and that is the root.
+        unsafe { self.root().home(position) }
+    }
+
+    #[inline(always)]
+    pub fn find<K, V, Q: Equivalent<K> + ?Sized>(
+        &self,
+        selector: impl Selector<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Option<Entry<'_, K, V>> {
+        let home = self.home(hash.position);
+        home.bucket.search(home.control, hash.tag, |spot| {
+            spot.entry.downcast(selector).filter(|entry| key.equivalent(entry.key()))
+        })
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: Hash) {
+        let root = self.root();
+        prefetch(root.address(root.index(hash.position)));
+    }
+
+    /// Prefetches the first entry with this hash's tag.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: Hash) {
+        let home = self.home(hash.position);
+        home.bucket.search(home.control, hash.tag, |spot| {
+            spot.entry.prefetch();
+            Some(())
+        });
+    }
+
+    /// Waits for the lock of the chain that answers for `hash`.
+    #[inline]
+    pub fn lock(&self, hash: Hash) -> Locked<'_> {
+        self.lock_position(hash.position).0
+    }
+
+    #[inline]
+    fn lock_position(&self, position: u32) -> (Locked<'_>, u32) {
+        loop {
+            let home = self.home(position);
+            if let Some(chain) = home.bucket.lock() {
+                return (Locked::new(self, chain, position), home.shift);
+            }
+        }
+    }
+
+    pub fn try_lock(&self, hash: Hash) -> Option<Locked<'_>> {
+        loop {
+            match self.home(hash.position).bucket.try_lock() {
+                Ok(chain) => return Some(Locked::new(self, chain, hash.position)),
+                Err(Unlockable::Busy) => return None,
+                Err(Unlockable::Moved) => {}
+            }
+        }
+    }
+
+    /// Visits the next bucket's entries, or returns false at the end. A whole scan visits each
+    /// entry that is linked throughout exactly once.
+    pub fn scan<'p>(&'p self, cursor: &mut Cursor, mut visit: impl FnMut(Erased<'p>)) -> bool {
+        let Some(position) = cursor.position() else { return false };
+        let home = self.home(position);
+        let range = cursor.pass(home.shift);
+        home.bucket.for_each(|entry| {
+            if range.contains(&entry.hash().position.into()) {
+                visit(entry);
+            }
+        });
+        true
+    }
+
+    /// As [`scan`](Self::scan), under each bucket's lock, so that no write comes in between.
+    pub fn scan_locked<'p>(
+        &'p self,
+        cursor: &mut Cursor,
+        mut visit: impl FnMut(&mut Locked<'p>, Erased<'p>),
+    ) -> bool {
+        let Some(position) = cursor.position() else { return false };
+        let (mut locked, shift) = self.lock_position(position);
+        let range = cursor.pass(shift);
+        locked.head().for_each(|entry| {
+            if range.contains(&entry.hash().position.into()) {
+                visit(&mut locked, entry);
+            }
+        });
+        true
+    }
+
+    /// Turns the pin into a hold on the value that `find` finds with it.
+    #[inline(always)]
+    pub fn hold<K, V>(
+        self,
+        find: impl for<'p> FnOnce(&'p Pin<'t>) -> Option<Entry<'p, K, V>>,
+    ) -> Option<Held<'t, V>> {
+        // `find` works for any `'p`, so it can only have found its entry through this pin.
+        let value = NonNull::from(find(&self)?.value());
+        Some(Held { value, _guard: self.guard, table: PhantomData })
+    }
+}
+
+/// A value, and the pin that keeps it alive. The pin makes it `!Send`.
+pub struct Held<'t, V> {
+    value: NonNull<Arc<V>>,
+    _guard: crossbeam_epoch::Guard,
+    table: PhantomData<(&'t Table, &'t V)>,
+}
+
+// SAFETY: a shared `Held` never touches its guard. It gives out `&V`, which needs `V: Sync`, and
+// `&Arc<V>`, which needs `V: Send` too; but kinds exist only for values that are.
+unsafe impl<V: Sync> Sync for Held<'_, V> {}
+
+impl<V> Held<'_, V> {
+    #[inline]
+    pub fn value(&self) -> &Arc<V> {
+        // SAFETY: the guard is the one under which the entry was found (rule 5), and the table is
+        // still borrowed.
+        unsafe { self.value.as_ref() }
+    }
+}

@@ -1,0 +1,72 @@
+//! Counters with a copy for each lane, so that counting writes no line that another thread writes.
+
+use std::sync::Arc;
+
+use super::Lane;
+use crate::sync::{AtomicU64, Ordering::Relaxed};
+
+/// What is counted for each kind of entry. All but the first three need the `metrics` feature.
+#[derive(Clone, Copy)]
+pub enum Count {
+    Linked,
+    Entries,
+    Bytes,
+    Hits,
+    Misses,
+    Inserts,
+    Updates,
+    Evictions,
+    Removals,
+    Expirations,
+    Rejections,
+    Loads,
+    LoadFailures,
+    Unreclaimed,
+}
+
+const COUNTS: usize = if cfg!(feature = "metrics") { Count::Unreclaimed as usize + 1 } else { 3 };
+
+#[repr(align(64))]
+#[derive(Default)]
+struct Row([AtomicU64; COUNTS]);
+
+/// A row for each lane, and then one that all other threads share.
+#[derive(Clone)]
+pub struct Tally(Arc<[Row]>);
+
+impl Tally {
+    pub fn new(lanes: usize) -> Self {
+        Self((0..=lanes).map(|_| Row::default()).collect())
+    }
+
+    /// Adds, wrapping. Compiles to nothing if `count` is not kept.
+    #[inline(always)]
+    pub fn add(&self, lane: Lane, count: Count, amount: u64) {
+        if count as usize >= COUNTS {
+            return;
+        }
+        let shared = self.0.len() - 1;
+        if lane.index() < shared {
+            let counter = &self.0[lane.index()].0[count as usize];
+            counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+        } else {
+            self.0[shared].0[count as usize].fetch_add(amount, Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub fn subtract(&self, lane: Lane, count: Count, amount: u64) {
+        self.add(lane, count, amount.wrapping_neg());
+    }
+
+    /// The wrapping sum, which is exact when nobody is counting.
+    pub fn sum(&self, count: Count) -> u64 {
+        self.0.iter().fold(0, |sum, row| sum.wrapping_add(row.0[count as usize].load(Relaxed)))
+    }
+
+    /// Whether this is the last handle, so that the counts are final.
+    #[cfg(feature = "metrics")]
+    pub fn is_final(&mut self) -> bool {
+        Arc::get_mut(&mut self.0).is_some()
+    }
+}

@@ -1,0 +1,167 @@
+//! What a thread keeps for each table: its handle on the table's collector, and its lane.
+//!
+//! # Orderings
+//!
+//! A lane is a bit of one word. It is given back with `Release` and taken with `Acquire`, so its
+//! next owner, who counts with plain loads and stores, starts from the last owner's counts.
+
+use std::cell::{Cell, RefCell};
+use std::ptr;
+use std::rc::Rc;
+use std::sync::{Arc, Weak};
+
+use crossbeam_epoch::{Collector, Guard, LocalHandle};
+
+use crate::sync::{AtomicU64, Ordering, per_thread};
+
+/// The most threads that can have a lane on one table at a time.
+pub const LANES: usize = 64;
+
+/// A small number that only this thread uses on this table, or [`Lane::SHARED`].
+#[derive(Clone, Copy)]
+pub struct Lane(usize);
+
+impl Lane {
+    /// The lane of every thread that has none of its own.
+    pub const SHARED: Lane = Lane(LANES);
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
+/// One table's collector and lanes.
+pub(super) struct Domain {
+    id: u64,
+    collector: Collector,
+    lanes: usize,
+    /// A set bit for each lane that is not to be had.
+    taken: Arc<AtomicU64>,
+}
+
+/// One thread's membership of one domain.
+struct Member {
+    id: u64,
+    handle: LocalHandle,
+    lane: Lane,
+    /// Dead once the domain is.
+    taken: Weak<AtomicU64>,
+}
+
+/// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
+type Shortcut = Cell<(u64, *const Member)>;
+const SHORTCUTS: usize = 8;
+const NO_SHORTCUT: (u64, *const Member) = (0, ptr::null());
+
+per_thread! {
+    /// Indexed by domain id. It has no destructor, so reaching it costs no check.
+    static RECENT: [Shortcut; SHORTCUTS] = [const { Cell::new(NO_SHORTCUT) }; SHORTCUTS];
+}
+per_thread! {
+    /// Owns the members, sorted by id.
+    static MEMBERS: RefCell<Vec<Rc<Member>>> = RefCell::new(Vec::new());
+}
+
+#[inline]
+fn with_shortcut<R>(id: u64, access: impl FnOnce(&Shortcut) -> R) -> Option<R> {
+    RECENT.try_with(|recent| access(&recent[id as usize % SHORTCUTS])).ok()
+}
+
+impl Domain {
+    pub fn new(lanes: usize) -> Self {
+        // Only uniqueness matters, so this need not be loom's.
+        static NEXT_ID: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
+        let lanes = lanes.min(LANES);
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            collector: Collector::new(),
+            lanes,
+            taken: Arc::new(AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0))),
+        }
+    }
+
+    #[inline]
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn lanes(&self) -> usize {
+        self.lanes
+    }
+
+    #[inline]
+    pub fn pin(&self) -> (Guard, Lane) {
+        let member = match with_shortcut(self.id, Cell::get) {
+            Some((id, member)) if id == self.id => member,
+            _ => self.member(),
+        };
+        // SAFETY: the pointer is null or names a live member of this thread. That is dropped only
+        // when the thread or the domain ends, and pinning does neither.
+        match unsafe { member.as_ref() } {
+            Some(member) => (member.handle.pin(), member.lane),
+            None => (self.pin_once(), Lane::SHARED),
+        }
+    }
+
+    /// For a thread whose thread-locals are gone. The guard keeps the registration alive.
+    #[cold]
+    fn pin_once(&self) -> Guard {
+        self.collector.register().pin()
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        // SAFETY: as in `pin`.
+        unsafe { self.member().as_ref() }.is_some_and(|member| member.handle.is_pinned())
+    }
+
+    /// Finds or makes this thread's member. Null if the thread can no longer keep one.
+    #[cold]
+    fn member(&self) -> *const Member {
+        let find = |members: &RefCell<Vec<Rc<Member>>>| {
+            // The borrow fails only if the global allocator calls the cache.
+            let mut members = members.try_borrow_mut().ok()?;
+            let index = members.binary_search_by_key(&self.id, |m| m.id).unwrap_or_else(|_| {
+                members.retain(|member| member.taken.strong_count() > 0);
+                let index = members.partition_point(|member| member.id < self.id);
+                members.insert(index, Rc::new(self.join()));
+                index
+            });
+            let member = Rc::as_ptr(&members[index]);
+            with_shortcut(self.id, |shortcut| shortcut.set((self.id, member)));
+            Some(member)
+        };
+        MEMBERS.try_with(find).ok().flatten().unwrap_or(ptr::null())
+    }
+
+    fn join(&self) -> Member {
+        let take_lowest = |taken: u64| Some(taken | taken.checked_add(1)?);
+        let lane = self.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
+        Member {
+            id: self.id,
+            handle: self.collector.register(),
+            lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize)),
+            taken: Arc::downgrade(&self.taken),
+        }
+    }
+}
+
+impl Drop for Domain {
+    /// Drops this thread's member. Other threads drop theirs when they next join a domain, or end.
+    fn drop(&mut self) {
+        let _ = MEMBERS.try_with(|members| {
+            if let Ok(mut members) = members.try_borrow_mut() {
+                members.retain(|member| member.id != self.id);
+            }
+        });
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        with_shortcut(self.id, |shortcut| shortcut.set(NO_SHORTCUT));
+        if let Some(taken) = self.taken.upgrade().filter(|_| self.lane.0 < LANES) {
+            taken.fetch_and(!(1 << self.lane.0), Ordering::Release);
+        }
+    }
+}
