@@ -39,7 +39,12 @@ impl CacheBuilder {
             max_entries: usize::MAX,
             shards: None,
             seed: None,
-            policy: Settings { policy: Policy::default(), window: None, protected: None, sketch_bytes: None },
+            policy: Settings {
+                policy: Policy::default(),
+                window: None,
+                protected: None,
+                sketch_bytes: None,
+            },
             maintenance: Maintenance::default(),
             clock: Box::new(SystemClock::default()),
             time_to_live: None,

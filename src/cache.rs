@@ -178,7 +178,11 @@ impl Cache {
     ///
     /// If `load` asks for its own key.
     #[inline]
-    pub fn get_or_insert_with<K: CacheKey>(&self, key: &K, load: impl FnOnce() -> K::Value) -> Arc<K::Value> {
+    pub fn get_or_insert_with<K: CacheKey>(
+        &self,
+        key: &K,
+        load: impl FnOnce() -> K::Value,
+    ) -> Arc<K::Value> {
         let Ok(value) = self.try_get_or_insert_with(key, || Ok::<_, Infallible>(load()));
         value
     }

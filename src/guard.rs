@@ -45,7 +45,7 @@ impl<V> Guard<'_, V> {
     /// The value as an `Arc`, which can outlive the guard and move between threads.
     #[inline]
     pub fn to_arc(guard: &Self) -> Arc<V> {
-        Arc::clone(guard.0.value())
+        guard.0.value().to_arc()
     }
 }
 
@@ -54,7 +54,7 @@ impl<V> Deref for Guard<'_, V> {
 
     #[inline]
     fn deref(&self) -> &V {
-        self.0.value()
+        self.0.value().get()
     }
 }
 

@@ -46,7 +46,8 @@ pub(crate) fn hashed_heap_size<K: Hash>(key: &K) -> usize {
     key.hash(&mut meter);
     // Integers beyond what the key can hold inline come from a collection. Discriminants hash as
     // more than they take, and a key that drops nothing owns no collection.
-    let spilled = if std::mem::needs_drop::<K>() { meter.integers.saturating_sub(size_of::<K>()) } else { 0 };
+    let spilled =
+        if std::mem::needs_drop::<K>() { meter.integers.saturating_sub(size_of::<K>()) } else { 0 };
     meter.slices.saturating_add(spilled)
 }
 

@@ -119,7 +119,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ///
     /// Gives the value back if it does not fit. The key's old value is gone all the same.
     #[inline]
-    pub fn insert_with(&self, key: K, value: V, options: InsertOptions) -> Result<Option<Arc<V>>, Rejected<V>> {
+    pub fn insert_with(
+        &self,
+        key: K,
+        value: V,
+        options: InsertOptions,
+    ) -> Result<Option<Arc<V>>, Rejected<V>> {
         self.0.engine.insert(self.space(), key, value, &options)
     }
 
@@ -272,12 +277,18 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ///
     /// The error of this call's own loader, which is not cached.
     #[inline]
-    pub fn try_get_or_insert_with<Q, E>(&self, key: &Q, load: impl FnOnce() -> Result<V, E>) -> Result<Arc<V>, E>
+    pub fn try_get_or_insert_with<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Arc<V>, E>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (engine, space) = (&self.0.engine, self.space());
-        engine.load_hit(space, Some(space), key).or_else(|hash| engine.load(space, (hash, key), load))
+        engine
+            .load_hit(space, Some(space), key)
+            .or_else(|hash| engine.load(space, (hash, key), load))
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime. `load`

@@ -19,7 +19,12 @@ pub struct NamespaceBuilder<K, V> {
 
 impl<K, V> NamespaceBuilder<K, V> {
     pub(crate) fn new(engine: Handle, name: &str) -> Self {
-        Self { engine, name: name.to_owned(), priority: Priority::Standard, rules: Rules::default() }
+        Self {
+            engine,
+            name: name.to_owned(),
+            priority: Priority::Standard,
+            rules: Rules::default(),
+        }
     }
 }
 
@@ -112,7 +117,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// - When the namespace or the cache is dropped, the values still in it are reported as
     ///   [`Cleared`](RemovalCause::Cleared).
     /// - A value that was refused was never stored, and is not reported.
-    pub fn on_removal(mut self, listener: impl Fn(&K, &Arc<V>, RemovalCause) + Send + Sync + 'static) -> Self {
+    pub fn on_removal(
+        mut self,
+        listener: impl Fn(&K, &Arc<V>, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
         self.rules.listener = Some(Box::new(listener));
         self
     }
@@ -141,7 +149,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// images.insert("logo".to_owned(), Image { pixels: vec![0; 1000] });
     /// assert!(images.size() > 4000);
     /// ```
-    pub fn build_with_sizer(self, sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static) -> Namespace<K, V> {
+    pub fn build_with_sizer(
+        self,
+        sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> Namespace<K, V> {
         self.finish(sizer, |_| 1)
     }
 
@@ -152,7 +163,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     ) -> Namespace<K, V> {
         let priority = self.priority;
         let appraise = move |key: &K, value: &V, options: &InsertOptions| Appraisal {
-            bytes: options.size.unwrap_or_else(|| hashed_heap_size(key).saturating_add(sizer(key, value))),
+            bytes: options
+                .size
+                .unwrap_or_else(|| hashed_heap_size(key).saturating_add(sizer(key, value))),
             weight: options.weight.unwrap_or_else(|| weigher(value)),
             priority: options.priority.unwrap_or(priority),
         };

@@ -33,5 +33,6 @@ pub enum Priority {
 
 impl Priority {
     /// Indexed by discriminant.
-    pub(crate) const ALL: [Self; 4] = [Self::Volatile, Self::Standard, Self::Critical, Self::Pinned];
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Volatile, Self::Standard, Self::Critical, Self::Pinned];
 }

@@ -58,7 +58,9 @@ impl<V> fmt::Display for Rejected<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.reason {
             RejectReason::TooLarge => "the entry is too large: it exceeds the cache's whole budget",
-            RejectReason::NoRoom => "no room for the entry beside pinned entries and those of higher priority",
+            RejectReason::NoRoom => {
+                "no room for the entry beside pinned entries and those of higher priority"
+            }
         })
     }
 }

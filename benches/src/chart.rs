@@ -53,7 +53,12 @@ fn grid<T>(
 }
 
 /// Lines of `(x, y)` points, over a logarithmic x axis.
-pub fn lines(path: &Path, title: &str, legend: &[&str], panels: &[Panel<Vec<(f64, f64)>>]) -> Outcome {
+pub fn lines(
+    path: &Path,
+    title: &str,
+    legend: &[&str],
+    panels: &[Panel<Vec<(f64, f64)>>],
+) -> Outcome {
     grid(path, (title, legend), (3, 230), panels, |area, panel| {
         let span = |of: fn(&(f64, f64)) -> f64| {
             let values = || panel.series.iter().flatten().map(of);
@@ -67,7 +72,11 @@ pub fn lines(path: &Path, title: &str, legend: &[&str], panels: &[Panel<Vec<(f64
             .build_cartesian_2d(span(|point| point.0).log_scale(), span(|point| point.1))?;
         let whole = |value: &f64| format!("{value:.0}");
         let mut mesh = chart.configure_mesh();
-        mesh.max_light_lines(0).y_labels(6).x_label_formatter(&whole).y_label_formatter(&whole).draw()?;
+        mesh.max_light_lines(0)
+            .y_labels(6)
+            .x_label_formatter(&whole)
+            .y_label_formatter(&whole)
+            .draw()?;
         for (index, points) in panel.series.iter().enumerate().rev() {
             let style = COLOURS[index].stroke_width(if index == 0 { 3 } else { 1 });
             chart.draw_series(LineSeries::new(points.iter().copied(), style))?;

@@ -49,7 +49,9 @@ impl<K: Key, C: Contender<K>> Runner<K> for C {
                 };
                 keys.chunks(4).map(four).sum()
             }
-            Work::InsertOnMiss => keys.iter().map(|key| self.get(key).unwrap_or_else(|| insert(key))).sum(),
+            Work::InsertOnMiss => {
+                keys.iter().map(|key| self.get(key).unwrap_or_else(|| insert(key))).sum()
+            }
         }
     }
 }
@@ -63,12 +65,22 @@ pub fn prepare<K: Key, C: Contender<K>>(keys: usize, room: Option<usize>, drawn:
     }
     let warm = &drawn[..DRAWS / 4];
     let hits = cache.run(if room.is_some() { Work::InsertOnMiss } else { Work::Get }, warm);
-    assert!(room.is_some() || hits == warm.len() as u64, "{} lost keys", std::any::type_name::<C>());
+    assert!(
+        room.is_some() || hits == warm.len() as u64,
+        "{} lost keys",
+        std::any::type_name::<C>()
+    );
     cache
 }
 
 /// Operations per second over all threads. `start` says where in `keys` to begin, and is moved on.
-fn round<K: Sync>(runner: &dyn Runner<K>, work: Work, keys: &[Typed<K>], threads: usize, start: &mut usize) -> f64 {
+fn round<K: Sync>(
+    runner: &dyn Runner<K>,
+    work: Work,
+    keys: &[Typed<K>],
+    threads: usize,
+    start: &mut usize,
+) -> f64 {
     // With more threads than cores, a round has to span many time slices.
     let length = Duration::from_millis(if threads > cores() { 250 } else { 40 });
     let (barrier, first) = (Barrier::new(threads), *start);
@@ -77,17 +89,20 @@ fn round<K: Sync>(runner: &dyn Runner<K>, work: Work, keys: &[Typed<K>], threads
         barrier.wait();
         let began = Instant::now();
         let strides = strides.take_while(|_| began.elapsed() < length);
-        let done = strides.map(|keys| black_box(runner.run(work, keys))).fold(0, |done, _| done + 1);
+        let done =
+            strides.map(|keys| black_box(runner.run(work, keys))).fold(0, |done, _| done + 1);
         (began, Instant::now(), done)
     };
     let results: Vec<(Instant, Instant, usize)> = thread::scope(|scope| {
-        let workers: Vec<_> = (0..threads).map(|index| scope.spawn(move || worker(index))).collect();
+        let workers: Vec<_> =
+            (0..threads).map(|index| scope.spawn(move || worker(index))).collect();
         workers.into_iter().map(|worker| worker.join().expect("a worker panicked")).collect()
     });
     let began = results.iter().map(|result| result.0).min().expect("there is a thread");
     let ended = results.iter().map(|result| result.1).max().expect("there is a thread");
     *start = (first + results[0].2) % (DRAWS / STRIDE);
-    (results.iter().map(|result| result.2).sum::<usize>() * STRIDE) as f64 / (ended - began).as_secs_f64()
+    (results.iter().map(|result| result.2).sum::<usize>() * STRIDE) as f64
+        / (ended - began).as_secs_f64()
 }
 
 /// For each runner: its median speed, and the median of its ratios to the first in the same round.

@@ -26,7 +26,10 @@ impl Ratio {
     /// `access` returns whether the request was a hit.
     fn of(trace: &Trace, mut access: impl FnMut(Request) -> bool) -> Self {
         let hits = trace.requests.iter().filter(|&&request| access(request));
-        Self::new(trace, hits.fold((0, 0), |(hits, bytes), hit| (hits + 1, bytes + hit.size as u128)))
+        Self::new(
+            trace,
+            hits.fold((0, 0), |(hits, bytes), hit| (hits + 1, bytes + hit.size as u128)),
+        )
     }
 }
 
@@ -62,7 +65,8 @@ pub fn miss_cost(trace: &Trace, cache: &Cache, costs: &[u64], told: bool) -> u64
 
 /// How many entries of the mean size fit, which some libraries need to be told.
 fn entries_in(trace: &Trace, capacity: usize) -> usize {
-    (capacity as f64 / crate::workload::capacity(trace, 1.0) as f64 * trace.keys as f64).max(1.0) as usize
+    (capacity as f64 / crate::workload::capacity(trace, 1.0) as f64 * trace.keys as f64).max(1.0)
+        as usize
 }
 
 fn moka(trace: &Trace, capacity: usize) -> Ratio {

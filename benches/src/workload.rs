@@ -54,7 +54,12 @@ pub fn with_sizes(trace: &Trace) -> Trace {
     let sizes = SmallRng::seed_from_u64(3).sample_iter(spread).take(trace.keys);
     let sizes: Vec<usize> = sizes.map(|size| (size as usize).clamp(1, 60_000)).collect();
     let sized = |&Request { key, .. }| Request { key, size: sizes[key as usize] };
-    Trace { requests: trace.requests.iter().map(sized).collect(), keys: trace.keys, sized: true, ..Trace::default() }
+    Trace {
+        requests: trace.requests.iter().map(sized).collect(),
+        keys: trace.keys,
+        sized: true,
+        ..Trace::default()
+    }
 }
 
 /// The cost of a miss on each key: 100 for one in ten, and otherwise 1.

@@ -70,7 +70,8 @@ fn policies(names: &str) -> Result<Vec<Policy>, String> {
         return Ok(POLICIES.into());
     }
     let named = |name: &str| {
-        let is_named = |policy: &Policy| format!("{policy:?}").eq_ignore_ascii_case(&name.replace('-', ""));
+        let is_named =
+            |policy: &Policy| format!("{policy:?}").eq_ignore_ascii_case(&name.replace('-', ""));
         POLICIES.into_iter().find(is_named).ok_or(format!("{name:?} is not one of {POLICIES:?}"))
     };
     names.split(',').map(named).collect()
@@ -79,7 +80,8 @@ fn policies(names: &str) -> Result<Vec<Policy>, String> {
 fn capacity(text: &str) -> Result<usize, &'static str> {
     const FORM: &str = "a capacity is a whole number, such as 5000, 64K or 64MiB";
     let text = text.replace('_', "").to_ascii_lowercase();
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit: u128 = match unit {
         "" => 1,
         "k" | "kb" => 1_000,

@@ -55,7 +55,8 @@ fn open(path: &Path, progress: &Progress) -> Result<Trace, String> {
 }
 
 fn replay() -> Result<(), Box<dyn Error>> {
-    let args = args::parse(lexopt::Parser::from_env()).map_err(|error| format!("{error}; see --help"))?;
+    let args =
+        args::parse(lexopt::Parser::from_env()).map_err(|error| format!("{error}; see --help"))?;
     let mut out = stdout();
     if args.help {
         return Ok(writeln!(out, "{}", args::USAGE)?);
@@ -71,7 +72,11 @@ fn replay() -> Result<(), Box<dyn Error>> {
     let (threads, count) = (args.threads.unwrap_or(threads), trace.requests.len());
     let bytes: u128 = trace.requests.iter().map(|request| request.size as u128).sum();
     let (unit, extra) = if trace.sized { ("bytes", "  byte hit ratio") } else { ("entries", "") };
-    writeln!(out, "{count} requests, {} keys, {threads} thread(s), capacity in {unit}", trace.keys)?;
+    writeln!(
+        out,
+        "{count} requests, {} keys, {threads} thread(s), capacity in {unit}",
+        trace.keys
+    )?;
     writeln!(out, "policy        capacity  hit ratio{extra}  million requests/s")?;
 
     for capacity in capacities {
@@ -84,7 +89,9 @@ fn replay() -> Result<(), Box<dyn Error>> {
                 &trace.requests,
                 threads,
                 |request| if args.byte_hits { request.size as u64 } else { 1 },
-                |done| progress.show(format_args!("{name} at {capacity}: {done} of {count} requests")),
+                |done| {
+                    progress.show(format_args!("{name} at {capacity}: {done} of {count} requests"))
+                },
             );
             let speed = count as f64 / start.elapsed().as_secs_f64() / 1e6;
             write!(out, "{name:<9}{capacity:>13}{:>10.2}%", 100.0 * hits as f64 / count as f64)?;
@@ -101,5 +108,7 @@ fn replay() -> Result<(), Box<dyn Error>> {
 }
 
 fn main() -> ExitCode {
-    replay().inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    replay()
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -141,7 +141,9 @@ impl Parser {
     fn finish(mut self) -> Trace {
         self.trace.keys = self.keys.len();
         // The only word above a column of numbers is a header.
-        if let Some(word) = self.first_word.take().filter(|_| self.words == 1 && self.keys.len() > 1) {
+        if let Some(word) =
+            self.first_word.take().filter(|_| self.words == 1 && self.keys.len() > 1)
+        {
             self.note_header(&word);
             self.trace.requests.remove(0);
             self.trace.requests.iter_mut().for_each(|request| request.key -= 1);
@@ -150,7 +152,9 @@ impl Parser {
         }
         if self.trace.sized && self.without_size > 0 {
             let count = self.without_size;
-            self.trace.notes.push(format!("{count} lines have no size, and get their key's last, or 1"));
+            self.trace
+                .notes
+                .push(format!("{count} lines have no size, and get their key's last, or 1"));
         }
         self.trace
     }
@@ -159,15 +163,20 @@ impl Parser {
 /// Splits at a run of blanks, or at one comma or semicolon. Double quotes protect a field.
 fn fields(line: &[u8]) -> Result<Vec<&[u8]>, &'static str> {
     if line.contains(&0) {
-        return Err("it has a zero byte, so this is not text, or is UTF-16 with no byte-order mark");
+        return Err(
+            "it has a zero byte, so this is not text, or is UTF-16 with no byte-order mark",
+        );
     }
     let (mut fields, mut rest) = (Vec::new(), line.trim_ascii());
     while !rest.is_empty() {
         let (field, after) = if let Some(quoted) = rest.strip_prefix(b"\"") {
-            let end = quoted.iter().position(|&byte| byte == b'"').ok_or("a quote is not closed")?;
+            let end =
+                quoted.iter().position(|&byte| byte == b'"').ok_or("a quote is not closed")?;
             (quoted[..end].trim_ascii(), &quoted[end + 1..])
         } else {
-            rest.split_at(rest.iter().position(|byte| b" \t,;".contains(byte)).unwrap_or(rest.len()))
+            rest.split_at(
+                rest.iter().position(|byte| b" \t,;".contains(byte)).unwrap_or(rest.len()),
+            )
         };
         fields.push(field);
         rest = match after.trim_ascii_start() {
@@ -235,7 +244,9 @@ mod tests {
             "\nkey;size\n a ; 5 \n;;\nb;7;;\na;5\n",
             "\u{feff}Cache key,Size in bytes\n\"a\",\"5\"\n\"b, c\",7\na,5\n",
         ];
-        for file in binary.into_iter().chain(text.map(Vec::from)).chain([b"\xe9 5\n\xe8 7\n\xe9 5".into()]) {
+        for file in
+            binary.into_iter().chain(text.map(Vec::from)).chain([b"\xe9 5\n\xe8 7\n\xe9 5".into()])
+        {
             let trace = read(&file);
             assert_eq!(pairs(&trace), [(0, 5), (1, 7), (0, 5)], "{}", show(&file));
             assert!(trace.problems.is_empty() && trace.sized && trace.keys == 2);

@@ -33,7 +33,8 @@ pub struct Lists<T> {
 impl<T: Default> Lists<T> {
     pub fn new(lists: Slot) -> Self {
         let mut nodes = Chunked::default();
-        (0..lists).for_each(|list| nodes.push(Node { prev: list, next: list, value: T::default() }));
+        (0..lists)
+            .for_each(|list| nodes.push(Node { prev: list, next: list, value: T::default() }));
         Self { nodes, lists, holes: Vec::new(), vacant: 0 }
     }
 
@@ -52,6 +53,14 @@ impl<T: Default> Lists<T> {
     #[inline(always)]
     pub fn before(&self, slot: Slot) -> Option<Slot> {
         Some(self.nodes[slot as usize].prev).filter(|&prev| prev >= self.lists)
+    }
+
+    /// `slot` may be stale.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        if (slot as usize) < self.nodes.len() {
+            crate::sync::prefetch(&self.nodes[slot as usize]);
+        }
     }
 
     /// The list that holds `slot`, if it holds nothing else.

@@ -81,7 +81,8 @@ fn work(engine: &Engine, signal: &Signal) {
         signal.asleep.store(true, Relaxed);
         let latest = engine.sweep();
         let state = engine.gate.lock();
-        let (garbage, due) = (state.keeper.holds(latest), state.wheel.as_ref().and_then(|w| w.next_due()));
+        let (garbage, due) =
+            (state.keeper.holds(latest), state.wheel.as_ref().and_then(|w| w.next_due()));
         drop(state);
 
         retry = if garbage { (2 * retry).min(MAX_RETRY) } else { MIN_SLEEP };

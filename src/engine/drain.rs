@@ -32,9 +32,9 @@ pub enum Duty {
 
 impl Engine {
     /// Pushes a writer's event, and sees to whatever that makes necessary. The caller holds no lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn publish(&self, event: Event, mut urgent: bool) {
-        let garbage = event.left.as_ref().map_or(0, |old| old.entry().size() as u64);
+        let garbage = event.garbage() as u64;
         let queued = self.writes.push(event).unwrap_or_else(|event| {
             urgent = true;
             self.make_room_for(event)
@@ -43,38 +43,45 @@ impl Engine {
         if let Some(signal) = &self.signal {
             signal.wake_if_asleep();
         }
-        let (usage, limit) = (self.usage(), self.ledger.limit());
+        let (entries, over) = self.fullness();
         let garbage = garbage.saturating_mul(queued as u64);
         // A small table must not fall far behind its entries.
-        let batch = (usage.entries / 2).max(16).min(BATCH);
+        let batch = (entries / 2).max(16).min(BATCH);
         if urgent
             || self.exact
-            || usage.exceeds(limit)
+            || over
             || queued >= batch
             || garbage >= RING_GARBAGE
             || self.is_backlogged()
         {
-            self.catch_up(usage, garbage);
+            self.catch_up(garbage);
         }
     }
 
     #[cold]
     fn make_room_for(&self, mut event: Event) -> usize {
+        let mut patience = Patience::default();
         loop {
-            // Chores can wait until the event is in the ring.
-            drop(self.serve(self.gate.lock(), Duty::Wait, None));
-            match self.writes.push(event) {
+            // A round frees the slots as it begins, so there is seldom a need to wait for its end.
+            let state =
+                if patience.would_sleep() { Some(self.gate.lock()) } else { self.gate.try_lock() };
+            event = match self.writes.push(event) {
                 Ok(queued) => return queued,
-                Err(refused) => event = refused,
+                Err(event) => event,
+            };
+            match state {
+                // Its chores wait until the event is in the ring.
+                Some(state) => drop(self.serve(state, Duty::Wait, None)),
+                None => patience.wait(),
             }
         }
     }
 
     #[inline(never)]
-    fn catch_up(&self, usage: Usage, garbage: u64) {
+    fn catch_up(&self, garbage: u64) {
         let limit = self.ledger.limit();
         let slack = Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 };
-        let behind = usage.exceeds(limit.plus(slack)) || garbage > self.allowance() / 4;
+        let behind = self.usage().exceeds(limit.plus(slack)) || garbage > self.allowance() / 4;
         if !self.drain(if behind { Duty::Wait } else { Duty::Help }) {
             self.await_grace(0, |freed| freed || !self.is_backlogged());
         }
@@ -121,7 +128,12 @@ impl Engine {
         state.is_some_and(|state| self.do_chores(self.serve(state, duty, now), duty))
     }
 
-    fn serve<'a>(&self, mut state: MutexGuard<'a, State>, duty: Duty, now: Option<u64>) -> MutexGuard<'a, State> {
+    fn serve<'a>(
+        &self,
+        mut state: MutexGuard<'a, State>,
+        duty: Duty,
+        now: Option<u64>,
+    ) -> MutexGuard<'a, State> {
         if duty == Duty::Read {
             state.round(self, duty, now);
         } else {
@@ -145,7 +157,8 @@ impl Engine {
             if chores::calls() == calls {
                 return freed;
             }
-            let again = if duty == Duty::Read { self.gate.try_lock() } else { Some(self.gate.lock()) };
+            let again =
+                if duty == Duty::Read { self.gate.try_lock() } else { Some(self.gate.lock()) };
             let Some(again) = again else { return freed };
             state = again;
         }

@@ -13,7 +13,7 @@ use super::Engine;
 use crate::Priority;
 use crate::policy::Usage;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
-use crate::table::Erased;
+use crate::table::{Erased, Terms};
 
 /// The totals of standard entries under 4 GiB. They share the write ring's hottest line.
 #[derive(Default)]
@@ -132,14 +132,36 @@ impl Engine {
         self.writes.beside().apply(change);
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn usage(&self) -> Usage {
         self.writes.beside().usage().plus(self.ledger.rare_from(0))
     }
 
+    /// The number of entries, and whether the cache is over a limit.
+    #[inline(always)]
+    pub(super) fn fullness(&self) -> (usize, bool) {
+        let usage = if self.ledger.mixed.load(Relaxed) {
+            self.usage()
+        } else {
+            self.writes.beside().usage()
+        };
+        (usage.entries, usage.exceeds(self.ledger.limit()))
+    }
+
+    /// Whether an entry on these terms fits, once `old` has gone.
+    #[inline(always)]
+    pub(super) fn fits(&self, terms: &Terms, old: Option<Erased<'_>>) -> bool {
+        let plain = terms.priority != Priority::Volatile && !self.ledger.mixed.load(Relaxed);
+        !Usage::of(terms.size).exceeds(if plain {
+            self.ledger.limit()
+        } else {
+            self.room_for(terms.priority, old)
+        })
+    }
+
     /// The room beside the entries that one of this priority may not evict, once `old` has gone.
-    #[inline]
-    pub(super) fn room_for(&self, priority: Priority, old: Option<Erased<'_>>) -> Usage {
+    #[inline(never)]
+    fn room_for(&self, priority: Priority, old: Option<Erased<'_>>) -> Usage {
         let lowest = (priority as usize + 1).min(Priority::Pinned as usize);
         let mut taken = self.ledger.rare_from(lowest);
         if priority == Priority::Volatile {

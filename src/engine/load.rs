@@ -39,13 +39,20 @@ struct Leader<'a, K, V> {
 }
 
 impl<K: Eq, V> Leader<'_, K, V> {
-    fn finish<E>(mut self, hash: Hash, key: impl FnOnce() -> K, loaded: Result<V, E>) -> Result<Arc<V>, E> {
+    fn finish<E>(
+        mut self,
+        hash: Hash,
+        key: impl FnOnce() -> K,
+        loaded: Result<V, E>,
+    ) -> Result<Arc<V>, E> {
         let value = Arc::new(loaded?);
         (self.value, self.failed) = (Some(Arc::clone(&value)), false);
         if let Some(marker) = &self.marker {
             let (options, expect) = (InsertOptions::new(), Expect::Flight(marker));
             // Sizing the value is user code too, which must not wait for this flight.
-            self.flight.run(|| self.engine.put(self.space, (hash, key()), Arc::clone(&value), &options, expect));
+            self.flight.run(|| {
+                self.engine.put(self.space, (hash, key()), Arc::clone(&value), &options, expect)
+            });
         }
         Ok(value)
     }
@@ -62,11 +69,15 @@ impl<K, V> Drop for Leader<'_, K, V> {
         drop(pin);
         self.flight.land(self.value.as_ref());
         self.engine.hints.flights.fetch_sub(1, Relaxed);
-        self.engine.publish(Event { arrived: Some(marker), left }, false);
+        self.engine.publish(Event::Write { arrived: Some(marker), left }, false);
     }
 }
 
-fn is_stale<K, V>(space: &Space<K, V>, entry: Erased<'_>, now: impl FnOnce() -> Option<u64>) -> bool {
+fn is_stale<K, V>(
+    space: &Space<K, V>,
+    entry: Erased<'_>,
+    now: impl FnOnce() -> Option<u64>,
+) -> bool {
     let Some((after, times)) = space.rules.refresh_after.zip(entry.times()) else { return false };
     now().is_some_and(|now| times.age(now) >= after)
 }
@@ -91,16 +102,21 @@ impl Engine {
         {
             return Err(hash);
         }
-        Ok(Arc::clone(entry.value()))
+        Ok(entry.value().to_arc())
     }
 
-    fn take_part<'a, K, V, Q>(&'a self, space: &'a Space<K, V>, hash: Hash, key: &Q) -> Part<'a, K, V>
+    fn take_part<'a, K, V, Q>(
+        &'a self,
+        space: &'a Space<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Part<'a, K, V>
     where
         Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         // Markers take room in the table, so a crowd of them has to drive its growth.
         if self.hints.flights.load(Relaxed) >= 8 {
-            self.publish(Event::default(), false);
+            self.publish(Event::Write { arrived: None, left: None }, false);
         }
         let flight = Arc::new(Flight::new());
         let terms = Terms { size: 0, weight: 1, priority: Priority::Standard, lifetime: None };
@@ -112,11 +128,11 @@ impl Engine {
         let entry = locked.find(&space.values, hash, key).filter(|entry| is_live(**entry, now));
         match (entry, locked.find(&space.flights, hash, key)) {
             (Some(entry), running) if running.is_some() || !is_stale(space, *entry, || now) => {
-                return Part::Take(Arc::clone(entry.value()));
+                return Part::Take(entry.value().to_arc());
             }
             (_, Some(running)) => {
                 drop(locked);
-                return Part::Wait(Waiter::join(Arc::clone(running.value())));
+                return Part::Wait(Waiter::join(running.value().to_arc()));
             }
             (_, None) => {}
         }

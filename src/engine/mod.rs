@@ -107,11 +107,13 @@ struct Hints {
 impl Engine {
     fn new(config: Config) -> Self {
         static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
-        let cores = *CORES.get_or_init(|| std::thread::available_parallelism().map_or(4, usize::from));
+        let cores =
+            *CORES.get_or_init(|| std::thread::available_parallelism().map_or(4, usize::from));
         let (table, keeper) = Table::new(if MODEL { 2 } else { (4 * cores).clamp(16, LANES) });
         let stripes = config.shards.unwrap_or(if MODEL { 1 } else { cores }).min(LANES);
         let (writes, events) = write_ring(2 * BATCH, Common::default());
-        let limit = Usage { entries: config.max_entries.min(MAX_ENTRIES), bytes: config.max_size as u128 };
+        let limit =
+            Usage { entries: config.max_entries.min(MAX_ENTRIES), bytes: config.max_size as u128 };
         Self {
             table,
             hasher: config.seed.map_or_else(ahash::RandomState::new, seeded_hasher),

@@ -1,7 +1,6 @@
 //! The read path. Nothing here waits, and a hit on a hot entry writes no shared memory.
 
 use std::hash::Hash as StdHash;
-use std::sync::Arc;
 use std::time::Duration;
 
 use equivalent::Equivalent;
@@ -11,7 +10,9 @@ use super::resident::Read;
 use super::{Engine, Space};
 use crate::ring::Offer;
 use crate::sync::{Ordering::Relaxed, prefetch};
-use crate::table::{ByType, Count, Entry, Erased, Hash, Held, Lane, NEVER, Pin, Selector};
+#[cfg(feature = "metrics")]
+use crate::table::Count;
+use crate::table::{ByType, Entry, Erased, Hash, Held, Lane, NEVER, Pin, Selector};
 use crate::{CacheKey, EntryInfo};
 
 /// How many look-ups of a batch overlap their cache misses.
@@ -80,7 +81,8 @@ impl Engine {
     ) -> Option<Entry<'p, K, V>> {
         let found = match pin.find(source.selector(), hash, key) {
             Some(entry) if !entry.is_quiet() && !self.record(pin.lane(), *entry) => {
-                let successor = self.successor(pin, source, hash, key, entry, |next| self.record(pin.lane(), next));
+                let successor = self
+                    .successor(pin, source, hash, key, entry, |next| self.record(pin.lane(), next));
                 self.drain_as_reader();
                 successor
             }
@@ -100,7 +102,7 @@ impl Engine {
 
     /// Tells the policy of a hit, unless the entry has expired. Returns whether it is live.
     #[inline(never)]
-    fn record(&self, lane: Lane, entry: Erased<'_>) -> bool {
+    pub(super) fn record(&self, lane: Lane, entry: Erased<'_>) -> bool {
         if entry.times().is_some_and(|times| !times.touch(self.now())) {
             return false;
         }
@@ -141,7 +143,8 @@ impl Engine {
         is_live: impl Fn(Erased<'_>) -> bool,
     ) -> Option<Entry<'p, K, V>> {
         loop {
-            let entry = pin.find(source.selector(), hash, key).filter(|entry| **entry != *expired)?;
+            let entry =
+                pin.find(source.selector(), hash, key).filter(|entry| **entry != *expired)?;
             if is_live(*entry) {
                 return Some(entry);
             }
@@ -175,7 +178,10 @@ impl Engine {
         Q: StdHash + Equivalent<K> + ?Sized,
     {
         let hash = self.hash(source.salt(), key);
-        self.table.pin().hold(|pin| self.read(pin, source, hash, key))
+        self.table.pin().hold(
+            #[inline(always)]
+            |pin| self.read(pin, source, hash, key),
+        )
     }
 
     #[inline]
@@ -205,13 +211,13 @@ impl Engine {
             let mut len = 0;
             for (place, key) in run.iter_mut().zip([first].into_iter().chain(&mut keys)) {
                 *place = (key, self.hash(space.salt, key));
-                pin.prefetch_bucket(place.1);
+                self.table.prefetch_bucket(place.1);
                 len += 1;
             }
             run[..len].iter().for_each(|&(_, hash)| pin.prefetch_entry(hash));
             for &(key, hash) in &run[..len] {
                 let held = self.table.pin().hold(|pin| self.read(pin, space, hash, key));
-                held.iter().for_each(|held| prefetch(Arc::as_ptr(held.value())));
+                held.iter().for_each(|held| prefetch(held.value().as_ptr()));
                 found(held);
             }
         }

@@ -51,7 +51,8 @@ impl Registry {
 
     #[inline]
     fn probes<K: 'static>(&self) -> impl Iterator<Item = &OnceLock<AnySpace>> {
-        (0..PROBES).map(|probe| &self.shortcuts[(salt_of::<K>() as usize % SHORTCUTS + probe) % SHORTCUTS])
+        (0..PROBES)
+            .map(|probe| &self.shortcuts[(salt_of::<K>() as usize % SHORTCUTS + probe) % SHORTCUTS])
     }
 
     /// `K`'s space, if it has had an entry. Never waits.
@@ -91,7 +92,13 @@ impl Engine {
     #[cold]
     pub fn register<K: CacheKey>(&self, listener: Option<Listener<K, K::Value>>) -> SpaceOf<K> {
         let rules = Rules { listener, ..Rules::default() };
-        let new = self.new_space(type_name::<K>(), Role::Keyed, salt_of::<K>(), rules, Box::new(appraise));
+        let new = self.new_space(
+            type_name::<K>(),
+            Role::Keyed,
+            salt_of::<K>(),
+            rules,
+            Box::new(appraise),
+        );
         let spaces = self.registry.spaces.get_or_init(Default::default).pin();
         let space = spaces.get_or_insert(TypeId::of::<K>(), Box::new(new));
         let space: &SpaceOf<K> = space.downcast_ref().expect("a space is filed under its key type");

@@ -22,8 +22,13 @@ pub fn slot_of(entry: Erased<'_>) -> Option<Slot> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Read {
     /// With enough of the hash to tell if another key has since taken the slot.
-    Hit { slot: Slot, check: u32 },
-    Miss { hash: u64 },
+    Hit {
+        slot: Slot,
+        check: u32,
+    },
+    Miss {
+        hash: u64,
+    },
 }
 
 impl Read {
@@ -37,7 +42,9 @@ impl Read {
     #[inline]
     pub fn encode(self) -> NonZeroU64 {
         match self {
-            Read::Hit { slot, check } => NonZeroU64::MIN | u64::from(check) << 32 | u64::from(slot) << 1,
+            Read::Hit { slot, check } => {
+                NonZeroU64::MIN | u64::from(check) << 32 | u64::from(slot) << 1
+            }
             Read::Miss { hash } => NonZeroU64::MIN.saturating_add(1) | hash << 2,
         }
     }
@@ -45,7 +52,9 @@ impl Read {
     #[inline]
     pub fn decode(word: NonZeroU64) -> Read {
         match word.get() {
-            word if word & 1 == 1 => Read::Hit { slot: word as u32 >> 1, check: (word >> 32) as u32 },
+            word if word & 1 == 1 => {
+                Read::Hit { slot: word as u32 >> 1, check: (word >> 32) as u32 }
+            }
             word => Read::Miss { hash: word >> 2 },
         }
     }

@@ -7,7 +7,7 @@ use super::state::Event;
 use super::write::{Expect, is_live};
 use super::{Engine, Space};
 use crate::RemovalCause;
-use crate::table::{Count, Cursor, Erased, Hash, Selector};
+use crate::table::{Count, Cursor, Entry, Erased, Hash, Selector};
 
 /// How many buckets without a match one pin covers.
 const BUCKETS_PER_PIN: usize = 64;
@@ -55,7 +55,8 @@ impl Engine {
                 pin.scan_locked(&mut cursor, |locked, entry| {
                     if chosen(entry) {
                         let live = is_live(entry, now);
-                        let cause = if live { RemovalCause::Cleared } else { RemovalCause::Expired };
+                        let cause =
+                            if live { RemovalCause::Cleared } else { RemovalCause::Expired };
                         unlinked.extend(self.unlink(locked, &mut change, entry, cause));
                     }
                 })
@@ -63,25 +64,27 @@ impl Engine {
             self.commit(change);
             drop(pin);
             for left in unlinked.drain(..) {
-                self.publish(Event { arrived: None, left: Some(left) }, false);
+                self.publish(Event::left(left), false);
             }
         }
     }
 
     pub fn retain<K: Eq, V>(&self, space: &Space<K, V>, mut keep: impl FnMut(&K, &V) -> bool) {
         let mut cursor = Cursor::default();
-        while self.table.pin().scan(&mut cursor, |entry| {
-            if let Some(entry) = entry.downcast(&space.values)
-                && self.is_live(*entry)
-                && !keep(entry.key(), entry.value())
-            {
-                self.take(space, (entry.hash(), entry.key()), Expect::Value(Some(entry.value())));
+        while self.table.pin().scan_kind(&space.values, &mut cursor, |entry| {
+            let value = entry.value();
+            if self.is_live(*entry) && !keep(entry.key(), value.get()) {
+                self.take(space, (entry.hash(), entry.key()), Expect::Value(Some(value.as_ptr())));
             }
         }) {}
         self.finish_in_bulk();
     }
 
-    pub fn walk<K: Eq + Clone, V>(&self, space: &Space<K, V>, walk: &mut Walk<K>) -> Option<(K, Arc<V>)> {
+    pub fn walk<K: Eq + Clone, V>(
+        &self,
+        space: &Space<K, V>,
+        walk: &mut Walk<K>,
+    ) -> Option<(K, Arc<V>)> {
         loop {
             let pin = self.table.pin();
             while let Some((hash, key)) = walk.keys.pop() {
@@ -90,14 +93,13 @@ impl Engine {
                     walk.min_idle.is_none_or(|min| idle().is_some_and(|idle| idle >= min))
                 };
                 if let Some(entry) = self.look(&pin, space, hash, &key).filter(|e| wanted(**e)) {
-                    return Some((key, Arc::clone(entry.value())));
+                    return Some((key, entry.value().to_arc()));
                 }
             }
             for _ in 0..BUCKETS_PER_PIN {
-                let more = pin.scan(&mut walk.cursor, |entry| {
-                    let entry = entry.downcast(&space.values);
-                    walk.keys.extend(entry.map(|entry| (entry.hash(), entry.key().clone())));
-                });
+                let note =
+                    |entry: Entry<'_, K, V>| walk.keys.push((entry.hash(), entry.key().clone()));
+                let more = pin.scan_kind(&space.values, &mut walk.cursor, note);
                 match (more, walk.keys.is_empty()) {
                     (false, true) => return None,
                     (true, true) => {}

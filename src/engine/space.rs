@@ -104,7 +104,7 @@ impl Engine {
     }
 
     /// The terms for a new entry, and [`now_for`](Self::now_for). Runs user code, the clock last.
-    #[inline]
+    #[inline(always)]
     pub(super) fn terms<K, V>(
         &self,
         space: &Space<K, V>,

@@ -13,19 +13,36 @@ use crate::expiry::Wheel;
 use crate::policy::{Settings, Tiers, Usage};
 use crate::ring::WriteConsumer;
 use crate::sync::{Ordering::Relaxed, Patience};
-use crate::table::{Claim, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
+use crate::table::{Claim, Displaced, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
 
 /// The most timers that one round looks at.
 const TIMER_STEPS: usize = 4096;
-/// How many events or victims ahead their memory is prefetched.
+/// How many events ahead their memory is prefetched.
 const LOOKAHEAD: usize = 8;
 
-/// A write. Events for one entry may arrive in either order.
-#[derive(Default)]
-pub struct Event {
-    pub arrived: Option<Claim>,
-    pub left: Option<Unlinked>,
+pub enum Event {
+    /// The two events for one entry may come in either order.
+    Write { arrived: Option<Claim>, left: Option<Unlinked> },
+    /// An overwrite in place, which concerns only the keeper.
+    Displaced(Displaced),
 }
+
+impl Event {
+    pub fn left(unlinked: Unlinked) -> Event {
+        Event::Write { arrived: None, left: Some(unlinked) }
+    }
+
+    /// The size of what is to be freed.
+    #[inline(always)]
+    pub fn garbage(&self) -> usize {
+        match self {
+            Event::Write { left, .. } => left.as_ref().map_or(0, |old| old.entry().size()),
+            Event::Displaced(displaced) => displaced.size(),
+        }
+    }
+}
+
+type Write = (Option<Claim>, Option<Unlinked>);
 
 pub struct State {
     events: WriteConsumer<Event, Common>,
@@ -33,7 +50,9 @@ pub struct State {
     /// Made for the first entry that expires.
     pub wheel: Option<Wheel>,
     pub keeper: Keeper,
-    /// Scratch space, kept for its capacity.
+    /// Scratch space, so that a batch's memory can be prefetched before it is needed.
+    reads: Vec<Read>,
+    writes: Vec<Write>,
     victims: Vec<Resident>,
     /// Whether the last round stopped short of expiring or resizing all that it could.
     pub unfinished: bool,
@@ -44,9 +63,23 @@ fn timer_of(entry: Erased<'_>) -> Option<Slot> {
 }
 
 impl State {
-    pub fn new(events: WriteConsumer<Event, Common>, keeper: Keeper, policy: Settings, limit: Usage) -> Self {
+    pub fn new(
+        events: WriteConsumer<Event, Common>,
+        keeper: Keeper,
+        policy: Settings,
+        limit: Usage,
+    ) -> Self {
         let tiers = Tiers::new(policy, limit);
-        Self { events, tiers, wheel: None, keeper, victims: Vec::new(), unfinished: false }
+        Self {
+            events,
+            tiers,
+            wheel: None,
+            keeper,
+            reads: Vec::new(),
+            writes: Vec::new(),
+            victims: Vec::new(),
+            unfinished: false,
+        }
     }
 
     /// Does an amount of work that is bounded by the rings' sizes and the evictions that their
@@ -88,40 +121,79 @@ impl State {
     }
 
     fn apply_reads(&mut self, engine: &Engine) {
-        engine.reads.drain(|word| match Read::decode(word) {
-            event @ Read::Hit { slot, .. } => {
-                if self.tiers.get(slot).is_some_and(|now| Read::hit(now.0.entry()) == Some(event)) {
-                    self.tiers.hit(slot);
-                }
+        engine.reads.drain(|word| {
+            let event = Read::decode(word);
+            if let Read::Hit { slot, .. } = event {
+                self.tiers.prefetch_slot(slot);
             }
-            Read::Miss { hash } => self.tiers.miss(hash),
+            self.reads.push(event);
         });
+        for event in self.reads.drain(..) {
+            match event {
+                Read::Hit { slot, .. } => {
+                    if self
+                        .tiers
+                        .get(slot)
+                        .is_some_and(|now| Read::hit(now.0.entry()) == Some(event))
+                    {
+                        self.tiers.hit(slot);
+                    }
+                }
+                Read::Miss { hash } => self.tiers.miss(hash),
+            }
+        }
     }
 
     /// Applies the events that have been pushed, and returns how many. If `waits`, that includes
     /// those whose writers are between reserving a slot and filling it.
     fn apply_writes(&mut self, waits: bool) -> usize {
         let horizon = self.events.horizon();
-        let (mut applied, mut patience) = (0, Patience::default());
-        while applied < horizon {
+        let (mut taken, mut patience) = (0, Patience::default());
+        let mut writes = mem::take(&mut self.writes);
+        while taken < horizon {
             match self.events.pop() {
-                Some(event) => {
-                    self.apply(event);
-                    applied += 1;
+                Some(Event::Write { arrived, left }) => {
+                    arrived.iter().for_each(|claim| claim.entry().prefetch());
+                    writes.push((arrived, left));
                 }
-                None if waits => patience.wait(),
+                Some(Event::Displaced(displaced)) => self.keeper.retire_value(displaced),
+                None if waits => {
+                    patience.wait();
+                    continue;
+                }
                 None => break,
             }
+            taken += 1;
         }
-        if applied > 0 {
+        if taken > 0 {
             self.events.release();
         }
-        applied
+        let mut rest = writes.drain(..);
+        rest.as_slice().iter().take(LOOKAHEAD).skip(1).for_each(|write| self.prefetch(write));
+        while let Some(write) = rest.next() {
+            rest.as_slice().get(LOOKAHEAD - 1).into_iter().for_each(|ahead| self.prefetch(ahead));
+            self.apply(write);
+        }
+        drop(rest);
+        self.writes = writes;
+        taken
     }
 
-    #[inline]
-    fn apply(&mut self, Event { arrived, left }: Event) {
-        let mut vacating = left.as_ref().and_then(|old| Some((slot_of(old.entry())?, old.entry().priority())));
+    #[inline(always)]
+    fn prefetch(&self, write: &Write) {
+        match write {
+            (_, Some(old)) => self.tiers.prefetch_slot(slot_of(old.entry()).unwrap_or(0)),
+            (Some(new), None) => {
+                self.tiers.prefetch_history(new.entry().priority(), new.entry().hash().bits())
+            }
+            (None, None) => {}
+        }
+    }
+
+    #[inline(always)]
+    fn apply(&mut self, (arrived, left): Write) {
+        let mut vacating =
+            left.as_ref().and_then(|old| Some((slot_of(old.entry())?, old.entry().priority())));
         if let Some(claim) = arrived {
             let entry = claim.entry();
             if entry.kind().role == Role::Flight || self.keeper.is_unlinked(&claim) {
@@ -152,7 +224,7 @@ impl State {
     }
 
     /// Finishes with an entry that has left the policy.
-    #[inline]
+    #[inline(always)]
     fn release(&mut self, Resident(claim): Resident) {
         if let (Some(timer), Some(wheel)) = (timer_of(claim.entry()), &mut self.wheel) {
             wheel.cancel(timer);
@@ -161,7 +233,7 @@ impl State {
     }
 
     /// Unlinks an entry that has left the policy, unless a writer has done so first.
-    #[inline]
+    #[inline(always)]
     fn unlink(
         &mut self,
         engine: &Engine,
@@ -189,7 +261,8 @@ impl State {
                 wheel.reschedule(times.timer(), times.due());
                 return true;
             }
-            let locked = if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
+            let locked =
+                if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
             let Some(locked) = locked else { return false };
             let resident = self.tiers.remove(slot);
             self.unlink(engine, locked, &mut change, resident, RemovalCause::Expired);
@@ -202,13 +275,14 @@ impl State {
     fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, now: Option<u64>) {
         let mut victims = mem::take(&mut self.victims);
         self.tiers.evict(|victim| {
-            pin.prefetch_bucket(victim.0.entry().hash());
+            engine.table.prefetch_bucket(victim.0.entry().hash());
             victims.push(victim);
         });
         let mut change = Change::default();
         for victim in victims.drain(..) {
             let entry = victim.0.entry();
-            let cause = if is_live(entry, now) { RemovalCause::Evicted } else { RemovalCause::Expired };
+            let cause =
+                if is_live(entry, now) { RemovalCause::Evicted } else { RemovalCause::Expired };
             self.unlink(engine, pin.lock(entry.hash()), &mut change, victim, cause);
         }
         engine.commit(change);

@@ -52,7 +52,9 @@ impl Stats {
     #[cold]
     pub fn count_early_miss(&self, salt: u64) {
         let claim = |owner: u64| (owner == 0).then_some(salt);
-        let ours = |owner: &AtomicU64| owner.fetch_update(Relaxed, Relaxed, claim).err().is_none_or(|o| o == salt);
+        let ours = |owner: &AtomicU64| {
+            owner.fetch_update(Relaxed, Relaxed, claim).err().is_none_or(|o| o == salt)
+        };
         let found = self.early_misses.iter().find(|(owner, _)| ours(owner));
         found.map_or(&self.stray_misses, |(_, misses)| misses).fetch_add(1, Relaxed);
     }

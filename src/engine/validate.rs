@@ -39,7 +39,9 @@ impl Engine {
         let (mut cursor, mut kinds) = (Cursor::default(), HashMap::new());
         while pin.scan(&mut cursor, |entry| {
             if entry.kind().role != Role::Flight {
-                let (_, usage) = kinds.entry(ptr::from_ref(entry.kind())).or_insert((entry.kind(), Usage::default()));
+                let (_, usage) = kinds
+                    .entry(ptr::from_ref(entry.kind()))
+                    .or_insert((entry.kind(), Usage::default()));
                 *usage = usage.plus(Usage::of(entry.size()));
             }
         }) {}

@@ -12,7 +12,9 @@ use super::state::Event;
 use super::{Engine, Space};
 use crate::policy::Usage;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Lane, Locked, Role, Unlinked};
+use crate::table::{
+    Claim, Count, Entry, Erased, Fresh, Hash, Lane, Locked, Role, Terms, Unlinked, Value,
+};
 use crate::{Compute, InsertOptions, Priority, RejectReason, Rejected, RemovalCause};
 
 /// How long after an entry is due a write makes a drain for it, so that close deadlines share one.
@@ -21,8 +23,8 @@ const EXPIRY_SLACK: u64 = 1_000_000;
 /// The condition for a write.
 pub enum Expect<'a, V> {
     Anything,
-    /// The key's live value is this one.
-    Value(Option<&'a Arc<V>>),
+    /// The key's live value is at this address, which the caller keeps from being reused.
+    Value(Option<*const V>),
     /// Nothing has unlinked this load's marker.
     Flight(&'a Claim),
 }
@@ -57,14 +59,14 @@ impl<'p, K, V> Occupants<'p, K, V> {
         let found = Self { entry, live: entry.is_some_and(|entry| is_live(*entry, now)), flight };
         let expected = match expect {
             Expect::Anything => true,
-            Expect::Value(value) => found.value().map(Arc::as_ptr) == value.map(Arc::as_ptr),
+            Expect::Value(value) => found.value().map(|value| value.as_ptr().cast_const()) == value,
             Expect::Flight(claim) => flight == Some(claim.entry()),
         };
         expected.then_some(found)
     }
 
     #[inline(always)]
-    fn value(&self) -> Option<&'p Arc<V>> {
+    fn value(&self) -> Option<Value<'p, V>> {
         self.entry.filter(|_| self.live).map(Entry::value)
     }
 
@@ -86,9 +88,10 @@ impl<V> Outcome<V> {
     fn into_result(self) -> Option<Result<Option<Arc<V>>, Rejected<V>>> {
         match self {
             Outcome::Done(old) => Some(Ok(old)),
-            Outcome::Refused(value, reason) => {
-                Some(Err(Rejected::new(Arc::into_inner(value).expect("it was never shared"), reason)))
-            }
+            Outcome::Refused(value, reason) => Some(Err(Rejected::new(
+                Arc::into_inner(value).expect("it was never shared"),
+                reason,
+            ))),
             Outcome::Unexpected => None,
         }
     }
@@ -129,7 +132,12 @@ impl Engine {
 
     /// Links `fresh` in the place of the key's entry.
     #[inline(always)]
-    fn link<K, V>(&self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>, fresh: Fresh<'_, K, V>) -> Event {
+    fn link<K, V>(
+        &self,
+        locked: &mut Locked<'_>,
+        old: &Occupants<'_, K, V>,
+        fresh: Fresh<'_, K, V>,
+    ) -> (Claim, Option<Unlinked>) {
         let (new, lane, mut change) = (*fresh.entry(), locked.lane(), Change::default());
         self.ledger.book(&mut change, new, 1);
         let tally = &new.kind().tally;
@@ -138,7 +146,7 @@ impl Engine {
         tally.add(lane, Count::Inserts, u64::from(!old.live));
         let Some(entry) = old.entry else {
             self.commit(change);
-            return Event { arrived: Some(locked.link(fresh)), left: None };
+            return (locked.link(fresh), None);
         };
         // An overwrite is a use. An exact policy counts it from the event.
         new.set_visited(!self.exact);
@@ -146,40 +154,53 @@ impl Engine {
         self.discharge(lane, &mut change, *entry, cause);
         self.commit(change);
         let (claim, unlinked) = locked.replace(*entry, fresh, cause);
-        Event { arrived: Some(claim), left: Some(unlinked) }
+        (claim, Some(unlinked))
     }
 
     /// Unlinks the key's entry.
     #[inline]
-    fn vacate<K, V>(&self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>) -> Event {
+    fn vacate<K, V>(&self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>) -> Option<Unlinked> {
         let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Removed));
         let left = old.entry.and_then(|entry| self.unlink(locked, &mut change, *entry, cause));
         self.commit(change);
-        Event { arrived: None, left }
+        left
     }
 
     /// Publishes what a write did to a key's entry and to its running load.
     #[inline(always)]
-    fn publish_write<K, V>(&self, space: &Space<K, V>, event: Event, flight: Option<Unlinked>, now: Option<u64>) {
+    fn publish_write<K, V>(
+        &self,
+        space: &Space<K, V>,
+        (arrived, left): (Option<Claim>, Option<Unlinked>),
+        flight: Option<Unlinked>,
+        now: Option<u64>,
+    ) {
         let mut urgent = space.values.kind().has_listener();
         if let Some(now) = now {
             let next_due = self.hints.next_due.load(Relaxed);
             urgent |= now >= next_due.saturating_add(EXPIRY_SLACK);
-            let times = event.arrived.as_ref().and_then(|claim| claim.entry().times());
+            let times = arrived.as_ref().and_then(|claim| claim.entry().times());
             if let Some(due) = times.map(|times| times.due()).filter(|&due| due < next_due) {
                 self.hints.next_due.store(due, Relaxed);
             }
         }
-        if event.arrived.is_some() || event.left.is_some() {
-            self.publish(event, urgent);
+        if arrived.is_some() || left.is_some() {
+            self.publish(Event::Write { arrived, left }, urgent);
         }
-        if flight.is_some() {
-            self.publish(Event { arrived: None, left: flight }, false);
+        if let Some(flight) = flight {
+            self.publish(Event::left(flight), false);
         }
     }
 
+    /// Whether an overwrite of `entry` need only exchange its value. While the cache is over a limit
+    /// the entry may already have been chosen as a victim, and the new value must not go with it.
+    #[inline(always)]
+    fn can_displace(&self, entry: Erased<'_>, terms: &Terms) -> bool {
+        entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.fullness().1
+    }
+
     /// Stores a value, and ends the key's running load, if the condition holds.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put<K: Eq, V>(
         &self,
         space: &Space<K, V>,
@@ -189,39 +210,56 @@ impl Engine {
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
         let (terms, now) = self.terms(space, &key, &value, options);
-        let need = Usage::of(terms.size);
-        if self.timed.load(Relaxed) && need.exceeds(self.room_for(terms.priority, None)) {
+        if self.timed.load(Relaxed) && !self.fits(&terms, None) {
             // Expired entries of higher priority may be what is in the way.
             self.drain(Duty::Wait);
         }
-        // Declared before the lock, so that unwinding drops it after.
-        let fresh = Fresh::new(&space.values, hash, key, value, terms);
+        // The key and the value are arguments, so whichever way this ends, they outlive the lock.
         let pin = self.table.pin();
         let mut locked = pin.lock(hash);
-        let Some(old) = Occupants::find(&locked, space, (hash, fresh.entry().key()), expect, now) else {
+        let Some(old) = Occupants::find(&locked, space, (hash, &key), expect, now) else {
             return Outcome::Unexpected;
         };
+        let (old_value, tally) = (old.value(), &space.values.kind().tally);
+
+        if let Some(entry) =
+            old.entry.filter(|entry| old.flight.is_none() && self.can_displace(**entry, &terms))
+        {
+            let displaced = locked.displace(&space.values, entry, value);
+            drop(locked);
+            tally.add(pin.lane(), Count::Updates, 1);
+            tally.add(pin.lane(), Count::Unreclaimed, terms.size as u64);
+            let old_value = old_value.map(Value::to_arc);
+            if !entry.is_quiet() {
+                self.record(pin.lane(), *entry);
+            }
+            drop(pin);
+            self.publish(Event::Displaced(displaced), false);
+            return Outcome::Done(old_value);
+        }
 
         let pinning = (terms.priority == Priority::Pinned).then(|| self.ledger.pinning.lock());
-        let (event, refused) = if need.exceeds(self.room_for(terms.priority, old.entry.map(|old| *old))) {
-            space.values.kind().tally.add(pin.lane(), Count::Rejections, 1);
-            (self.vacate(&mut locked, &old), Some(fresh))
+        let (write, refused) = if self.fits(&terms, old.entry.map(|old| *old)) {
+            let (claim, left) =
+                self.link(&mut locked, &old, Fresh::new(&space.values, hash, key, value, terms));
+            ((Some(claim), left), None)
         } else {
-            (self.link(&mut locked, &old, fresh), None)
+            tally.add(pin.lane(), Count::Rejections, 1);
+            ((None, self.vacate(&mut locked, &old)), Some(value))
         };
         drop(pinning);
         let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
         drop(locked);
-        let old = old.value().filter(|_| refused.is_none()).cloned();
+        let old_value = old_value.filter(|_| refused.is_none()).map(Value::to_arc);
         drop(pin);
 
-        self.publish_write(space, event, flight, now);
+        self.publish_write(space, write, flight, now);
         match refused {
-            None => Outcome::Done(old),
-            Some(fresh) if need.exceeds(self.ledger.limit()) => {
-                Outcome::Refused(fresh.into_value(), RejectReason::TooLarge)
+            None => Outcome::Done(old_value),
+            Some(value) if Usage::of(terms.size).exceeds(self.ledger.limit()) => {
+                Outcome::Refused(value, RejectReason::TooLarge)
             }
-            Some(fresh) => Outcome::Refused(fresh.into_value(), RejectReason::NoRoom),
+            Some(value) => Outcome::Refused(value, RejectReason::NoRoom),
         }
     }
 
@@ -238,12 +276,12 @@ impl Engine {
         let Some(old) = Occupants::find(&locked, space, (hash, key), expect, now) else {
             return Outcome::Unexpected;
         };
-        let event = self.vacate(&mut locked, &old);
+        let left = self.vacate(&mut locked, &old);
         let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
         drop(locked);
-        let old = old.value().cloned();
+        let old = old.value().map(Value::to_arc);
         drop(pin);
-        self.publish_write(space, event, flight, now);
+        self.publish_write(space, (None, left), flight, now);
         Outcome::Done(old)
     }
 
@@ -256,6 +294,7 @@ impl Engine {
         options: &InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
         let key = (self.hash(space.salt, &key), key);
+        self.table.prefetch_bucket(key.0);
         let outcome = self.put(space, key, Arc::new(value), options, Expect::Anything);
         outcome.into_result().expect("the write has no condition")
     }
@@ -283,8 +322,9 @@ impl Engine {
         let hash = self.hash(space.salt, key);
         loop {
             // Holding the value keeps its address from being reused, so the address identifies it.
-            let current = self.look(&self.table.pin(), space, hash, key).map(|e| Arc::clone(e.value()));
-            let expect = Expect::Value(current.as_ref());
+            let current =
+                self.look(&self.table.pin(), space, hash, key).map(|e| e.value().to_arc());
+            let expect = Expect::Value(current.as_ref().map(Arc::as_ptr));
             let (value, options) = match decide(current.as_deref()) {
                 Compute::Keep => return Ok(current),
                 Compute::Remove => match self.take(space, (hash, key), expect) {

@@ -129,7 +129,8 @@ mod tests {
             let mut timers: Vec<Option<(Slot, u64)>> = Vec::new();
             let mut filings = 0;
             for _ in 0..300 {
-                let due = now.saturating_add(rng.random::<u64>() >> rng.random_range(58 - scale..64));
+                let due =
+                    now.saturating_add(rng.random::<u64>() >> rng.random_range(58 - scale..64));
                 timers.push(Some((wheel.schedule(timers.len() as Slot, due), due)));
                 now = now.saturating_add(rng.random_range(0..1 << scale)).min(u64::MAX - 1);
                 while let Some(owner) = wheel.poll(now) {

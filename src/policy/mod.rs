@@ -181,6 +181,9 @@ impl Scale {
 trait Evictor<T>: Send {
     fn set_scale(&mut self, _scale: Scale) {}
 
+    /// An entry with this hash will soon be inserted.
+    fn prefetch(&self, _hash: u64) {}
+
     fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot);
 
     /// A read event has arrived.
@@ -196,7 +199,8 @@ trait Evictor<T>: Send {
     /// The node's item has just taken the place of `old`.
     fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T);
 
-    /// What to evict next, other than `spare`. The caller may decide not to.
+    /// What to evict next, other than `spare`. The caller may decide not to. Between this and
+    /// [`settle`](Self::settle), it only asks for victims and removes them.
     fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot>;
 
     /// The node is about to go.

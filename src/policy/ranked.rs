@@ -49,9 +49,10 @@ impl<R: Rank> Ranked<R> {
     fn place<T>(&mut self, nodes: &mut Nodes<T>, mut index: usize, standing: Standing) {
         loop {
             let parent = index.checked_sub(1).map(|index| index / 2);
-            let swap = parent.filter(|&parent| standing.is_below(&self.heap[parent])).or_else(|| {
-                self.lower_child(index).filter(|&child| self.heap[child].is_below(&standing))
-            });
+            let swap =
+                parent.filter(|&parent| standing.is_below(&self.heap[parent])).or_else(|| {
+                    self.lower_child(index).filter(|&child| self.heap[child].is_below(&standing))
+                });
             self.heap[index] = swap.map_or(standing, |other| self.heap[other]);
             nodes[self.heap[index].slot].data = index as u32;
             let Some(other) = swap else { return };

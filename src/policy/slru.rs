@@ -52,7 +52,9 @@ impl<T: Item> Evictor<T> for Slru {
 
     fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
         unvisited(self, nodes, |Slru { segments, .. }, nodes| {
-            segments.last(nodes, PROBATION, spare).or_else(|| segments.last(nodes, PROTECTED, spare))
+            segments
+                .last(nodes, PROBATION, spare)
+                .or_else(|| segments.last(nodes, PROTECTED, spare))
         })
     }
 

@@ -63,11 +63,27 @@ impl<T: Item> Tiers<T> {
         self.nodes.get(slot)?.item.as_ref()
     }
 
+    #[inline(always)]
+    pub fn prefetch_slot(&self, slot: Slot) {
+        self.nodes.prefetch(slot);
+    }
+
+    /// Prefetches what inserting an entry will need.
+    #[inline(always)]
+    pub fn prefetch_history(&self, priority: Priority, hash: u64) {
+        if let Some(evictor) = &self.evictors[priority as usize] {
+            evictor.prefetch(hash);
+        }
+    }
+
     fn scale(&self, tier: usize) -> Scale {
         let (total, limit) = (self.total, self.limit);
         let by_entries = total.entries as u128 * limit.bytes > total.bytes * limit.entries as u128;
         let room = self.usage[tier + 1..].iter().fold(limit, |room, &above| room.minus(above));
-        Scale { by_entries, capacity: if by_entries { room.entries as u64 } else { room.bytes as u64 } }
+        Scale {
+            by_entries,
+            capacity: if by_entries { room.entries as u64 } else { room.bytes as u64 },
+        }
     }
 
     /// Tells the evictors which limit is the closer, and how much room they have.
@@ -158,7 +174,7 @@ impl<T: Item> Tiers<T> {
         self.take(slot, false)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, slot: Slot, evicted: bool) -> T {
         if let Some(evictor) = &mut self.evictors[self.nodes[slot].item().priority() as usize] {
             evictor.remove(&mut self.nodes, slot, evicted);
@@ -216,7 +232,8 @@ impl<T: Item> Tiers<T> {
     }
 
     fn settle(&mut self, made_room: bool) {
-        let newest = self.get(self.newest).filter(|_| made_room).map(|item| item.priority() as usize);
+        let newest =
+            self.get(self.newest).filter(|_| made_room).map(|item| item.priority() as usize);
         for (tier, evictor) in self.evictors.iter_mut().enumerate() {
             if let Some(evictor) = evictor {
                 evictor.settle(&mut self.nodes, (newest == Some(tier)).then_some(self.newest));

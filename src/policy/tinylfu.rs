@@ -53,7 +53,18 @@ pub(super) struct TinyLfu {
     /// The candidate that the last victim lost to, and the room that it has won so far.
     winner: Option<Slot>,
     won: u64,
+    /// The victim that won the last duel and kept its place. It faces the rest of the batch.
+    holder: Option<Holder>,
     newest: Slot,
+}
+
+/// What a duel needs to know of a victim.
+#[derive(Clone, Copy)]
+struct Holder {
+    slot: Slot,
+    density: f64,
+    frequency: f64,
+    idle: f64,
 }
 
 /// The evictor's data in a node: when it was last seen in use, and its last reuse distance.
@@ -101,6 +112,7 @@ impl TinyLfu {
             moves: 0,
             winner: None,
             won: 0,
+            holder: None,
             newest: 0,
         };
         policy.resize(0);
@@ -118,13 +130,17 @@ impl TinyLfu {
 
     fn resize(&mut self, entries: usize) {
         self.sized_for = if entries > self.sized_for { entries } else { entries + entries / 8 };
-        while self.sketch.follow(entries) | self.ghosts.follow(entries) | self.steering.follow(entries) {}
+        while self.sketch.follow(entries)
+            | self.ghosts.follow(entries)
+            | self.steering.follow(entries)
+        {}
     }
 
     #[inline(always)]
     fn tick(&mut self, cost: u64) {
         let capacity = self.segments.scale.capacity.max(1);
-        self.inserted = self.inserted.saturating_add(cost.saturating_mul(TICKS_PER_CAPACITY.into()));
+        self.inserted =
+            self.inserted.saturating_add(cost.saturating_mul(TICKS_PER_CAPACITY.into()));
         if self.inserted >= capacity {
             self.now = self.now.wrapping_add((self.inserted / capacity) as u16);
             self.inserted %= capacity;
@@ -175,7 +191,8 @@ impl TinyLfu {
         }
         let (density, idle) = (self.density(node.item()), self.idle(node));
         let frequency = || self.sketch.frequency(spread(node.item().hash()));
-        let reprieved = self.moves >= REPRIEVE_MOVES && self.worth.reprieves(density, idle, frequency);
+        let reprieved =
+            self.moves >= REPRIEVE_MOVES && self.worth.reprieves(density, idle, frequency);
         self.moves -= if reprieved { REPRIEVE_MOVES } else { 0 };
         reprieved
     }
@@ -186,9 +203,12 @@ impl TinyLfu {
         nodes[slot].item().set_watched(to == PROBATION);
     }
 
-    fn promote<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        self.transfer(nodes, slot, PROTECTED);
-        let limit = real(self.segments.total()) * (1.0 - self.steering.share()) * self.protected_share;
+    /// Works protected down to its share. This waits for evictions, so that a cache which has no
+    /// need of victims soon has nothing in probation, and its hits queue no events.
+    #[inline(always)]
+    fn trim<T: Item>(&mut self, nodes: &mut Nodes<T>) {
+        let limit =
+            real(self.segments.total()) * (1.0 - self.steering.share()) * self.protected_share;
         for _ in 0..MAX_MOVES {
             if real(self.segments.cost(PROTECTED)) <= limit || !self.demote(nodes) {
                 break;
@@ -204,11 +224,35 @@ impl TinyLfu {
         true
     }
 
+    #[inline(always)]
+    fn prefetch_history(&self, hash: u64) {
+        self.sketch.prefetch(spread(hash));
+        self.ghosts.prefetch(spread(hash));
+    }
+
+    /// Prefetches for the three entries in front of `slot`: the history of the first, the entry of
+    /// the second, and the node of the third. Each step has what the step before it fetched.
+    #[inline(always)]
+    fn look_ahead<T: Item>(&self, nodes: &Nodes<T>, slot: Slot) -> Option<()> {
+        let first = nodes.before(slot)?;
+        let second = nodes.before(first)?;
+        nodes[second].item().prefetch();
+        nodes.prefetch(nodes.before(second)?);
+        self.prefetch_history(nodes[first].item().hash());
+        None
+    }
+
     /// The back of a segment, after sending marked entries round again.
     #[inline(always)]
-    fn last_unmarked<T: Item>(&mut self, nodes: &mut Nodes<T>, segment: Segment, spare: Slot) -> Option<Slot> {
+    fn last_unmarked<T: Item>(
+        &mut self,
+        nodes: &mut Nodes<T>,
+        segment: Segment,
+        spare: Slot,
+    ) -> Option<Slot> {
         loop {
             let slot = self.segments.last(nodes, segment, spare)?;
+            self.look_ahead(nodes, slot);
             if !self.harvest(&mut nodes[slot]) {
                 return Some(slot);
             }
@@ -219,6 +263,7 @@ impl TinyLfu {
     /// The main space's least deserving entry.
     #[inline(always)]
     fn weakest<T: Item>(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
+        self.trim(nodes);
         loop {
             let Some(slot) = self.segments.last(nodes, PROBATION, spare) else {
                 if self.demote(nodes) {
@@ -226,8 +271,9 @@ impl TinyLfu {
                 }
                 return None;
             };
+            self.look_ahead(nodes, slot);
             if self.stays(&mut nodes[slot]) {
-                self.promote(nodes, slot);
+                self.transfer(nodes, slot, PROTECTED);
                 continue;
             }
             // What is left of an old hot set goes before the newcomers in probation.
@@ -241,21 +287,35 @@ impl TinyLfu {
         }
     }
 
+    #[inline(always)]
+    fn holder<T: Item>(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Holder> {
+        let slot = self.weakest(nodes, spare)?;
+        let node = &nodes[slot];
+        let frequency = self.sketch.frequency(spread(node.item().hash())).into();
+        Some(Holder {
+            slot,
+            density: self.density(node.item()),
+            frequency,
+            idle: self.idle(node).into(),
+        })
+    }
+
     /// The loser of admission.
     #[inline(always)]
-    fn duel<T: Item>(&mut self, nodes: &mut Nodes<T>, candidate: Slot, victim: Slot) -> Slot {
-        let (challenger, holder) = (&nodes[candidate], &nodes[victim]);
-        let ratio = self.density(challenger.item()) / self.density(holder.item());
-        let ours = f64::from(self.sketch.frequency(spread(challenger.item().hash()))) * ratio;
-        let theirs = f64::from(self.sketch.frequency(spread(holder.item().hash())));
+    fn duel<T: Item>(&mut self, nodes: &mut Nodes<T>, candidate: Slot, holder: Holder) -> Slot {
+        let challenger = &nodes[candidate];
+        let ratio = self.density(challenger.item()) / holder.density;
+        let frequency = f64::from(self.sketch.frequency(spread(challenger.item().hash()))) * ratio;
         let gap = challenger.gap();
-        let sooner = gap != UNKNOWN_GAP && f64::from(gap) < ratio * f64::from(self.idle(holder));
-        if ours > theirs + LEAD || (sooner && ours >= theirs) {
+        let sooner = (gap != UNKNOWN_GAP) & (f64::from(gap) < ratio * holder.idle);
+        if (frequency > holder.frequency + LEAD) | (sooner & (frequency >= holder.frequency)) {
             self.winner = Some(candidate);
-            return victim;
+            return holder.slot;
         }
-        if theirs >= STEP_BACK || ratio != 1.0 {
-            self.transfer(nodes, victim, PROBATION);
+        if holder.frequency >= STEP_BACK || ratio != 1.0 {
+            self.transfer(nodes, holder.slot, PROBATION);
+        } else {
+            self.holder = Some(holder);
         }
         candidate
     }
@@ -264,7 +324,8 @@ impl TinyLfu {
     /// each large newcomer would force out residents whose room small newcomers then got for nothing.
     fn has_room_for(&self, item: &impl Item) -> bool {
         let capacity = self.segments.scale.capacity as f64;
-        let reserve = (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.steering.share() * capacity);
+        let reserve =
+            (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.steering.share() * capacity);
         let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
         real(main) + self.cost(item) as f64 + reserve <= capacity
     }
@@ -276,6 +337,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
             (self.worth, self.largest, self.inserted) = (Worth::default(), 0.0, 0);
         }
         self.segments.scale = scale;
+    }
+
+    fn prefetch(&self, hash: u64) {
+        self.prefetch_history(hash);
     }
 
     fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
@@ -307,7 +372,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         if nodes[slot].segment == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
             if self.harvest(&mut nodes[slot]) {
-                self.promote(nodes, slot);
+                self.transfer(nodes, slot, PROTECTED);
             }
         }
     }
@@ -318,7 +383,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn miss(&mut self, hash: u64) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
-        if self.steering.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
+        if self.steering.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near)
+        {
             self.steering.note_near_miss(self.segments.len());
         }
     }
@@ -336,11 +402,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.winner = None;
         // So that shrinking the cache, with no insert, still spares the entries that are in use.
         self.moves = (self.moves + 2).min(MOVES_SAVED);
-        let candidate = if self.window_is_over() { self.last_unmarked(nodes, WINDOW, spare) } else { None };
-        match (candidate, self.weakest(nodes, spare)) {
-            (Some(candidate), Some(victim)) => Some(self.duel(nodes, candidate, victim)),
-            (None, None) => self.last_unmarked(nodes, WINDOW, spare),
-            (candidate, victim) => candidate.or(victim),
+        let candidate =
+            if self.window_is_over() { self.last_unmarked(nodes, WINDOW, spare) } else { None };
+        let holder =
+            if self.holder.is_some() { self.holder.take() } else { self.holder(nodes, spare) };
+        match (candidate, holder) {
+            (Some(candidate), Some(holder)) => Some(self.duel(nodes, candidate, holder)),
+            (None, Some(holder)) => Some(holder.slot),
+            (candidate, None) => candidate.or_else(|| self.last_unmarked(nodes, WINDOW, spare)),
         }
     }
 
@@ -355,7 +424,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let hash = spread(node.item().hash());
         self.worth.note_eviction(self.density(node.item()));
         self.ghosts.remember(hash, self.now, self.idle(node));
-        self.steering.remember(hash, if node.segment == WINDOW { Side::Window } else { Side::Main });
+        self.steering
+            .remember(hash, if node.segment == WINDOW { Side::Window } else { Side::Main });
         // A winner faces victims in turn, until they have made room for it.
         self.won = winner.map_or(0, |_| self.won.saturating_add(self.cost(node.item())));
         if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(nodes[winner].item())) {
@@ -365,9 +435,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     fn settle(&mut self, nodes: &mut Nodes<T>, _newest: Option<Slot>) {
-        self.won = 0;
+        (self.winner, self.won, self.holder) = (None, 0, None);
         for _ in 0..16 * MAX_MOVES {
-            let candidate = self.window_is_over().then(|| self.last_unmarked(nodes, WINDOW, self.newest));
+            let candidate =
+                self.window_is_over().then(|| self.last_unmarked(nodes, WINDOW, self.newest));
             match candidate.flatten().filter(|&slot| self.has_room_for(nodes[slot].item())) {
                 Some(slot) => self.transfer(nodes, slot, PROBATION),
                 None => break,

@@ -57,7 +57,8 @@ impl Worth {
             reprieved = score > self.bar;
         }
         // The floor keeps the arithmetic out of the slow subnormal range.
-        self.bar = (self.bar * if reprieved { 1.0 + BAR_STEP } else { 1.0 - 2.0 * BAR_STEP }).max(1e-100);
+        self.bar =
+            (self.bar * if reprieved { 1.0 + BAR_STEP } else { 1.0 - 2.0 * BAR_STEP }).max(1e-100);
         reprieved
     }
 }

@@ -58,7 +58,7 @@ impl Array {
     }
 
     #[inline]
-    pub fn address(&self, index: usize) -> *mut Bucket {
+    fn address(&self, index: usize) -> *mut Bucket {
         self.buckets.cast::<Bucket>().as_ptr().wrapping_add(index)
     }
 
@@ -79,6 +79,11 @@ impl Array {
         assert!(index < self.len());
         // SAFETY: it is in bounds, and the caller's promise.
         unsafe { self.address(index).write(bucket) };
+    }
+
+    /// The address of the buckets, with the shift in its low six bits.
+    pub fn hint(&self) -> usize {
+        self.address(0).addr() | self.shift as usize
     }
 
     pub fn next(&self) -> Option<NonNull<Array>> {

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use super::array::Array;
 use super::bucket::Bucket;
 use super::entry::Header;
-use super::{Count, Erased, Kind, Lane};
+use super::{Count, Displaced, Erased, Kind, Lane};
 use crate::RemovalCause;
 use crate::sync::contain;
 
@@ -15,6 +15,7 @@ pub(super) struct Garbage {
     pub entries: Vec<NonNull<Header>>,
     /// The entries whose kinds have a listener.
     pub reports: Vec<(NonNull<Header>, RemovalCause)>,
+    pub values: Vec<Displaced>,
     pub buckets: Vec<NonNull<Bucket>>,
     pub arrays: Vec<NonNull<Array>>,
     pub bytes: u64,
@@ -27,7 +28,7 @@ unsafe impl Sync for Garbage {}
 
 impl Garbage {
     pub fn len(&self) -> usize {
-        self.entries.len() + self.buckets.len() + self.arrays.len()
+        self.entries.len() + self.values.len() + self.buckets.len() + self.arrays.len()
     }
 }
 
@@ -48,25 +49,55 @@ impl Batch {
     }
 }
 
+/// Frees each item with `free`, which returns its size, and then gives up their holds on their
+/// kinds, in one step for each run of items that share one.
+///
+/// # Safety
+///
+/// Each item owns a hold on the kind that `kind_of` gives.
+unsafe fn free_all<T>(
+    items: &[T],
+    kind_of: impl Fn(&T) -> NonNull<Kind>,
+    free: impl Fn(&Kind, &T) -> usize,
+) {
+    let mut items = items.iter().peekable();
+    while let Some(pointer) = items.peek().map(|item| kind_of(item)) {
+        // SAFETY: the items' holds keep it alive until they are released below.
+        let kind = unsafe { pointer.as_ref() };
+        let (mut holds, mut bytes) = (0, 0u64);
+        while let Some(item) = items.next_if(|item| kind_of(item) == pointer) {
+            bytes = bytes.wrapping_add(free(kind, item) as u64);
+            holds += 1;
+        }
+        kind.tally.subtract(Lane::SHARED, Count::Unreclaimed, bytes);
+        // SAFETY: the items that owned these holds are gone.
+        unsafe { Kind::release(pointer, holds) };
+    }
+}
+
 impl Drop for Batch {
     fn drop(&mut self) {
-        let mut rest = &self.0.entries[..];
         // SAFETY: the grace period has passed, so the batch alone can reach what it holds (rule
-        // 5). Each entry is freed by its own kind's function, and then gives up its hold on that
-        // kind (rule 2), along with the run of entries that share it.
+        // 5). Each entry and value has a hold on its kind, and is freed once, by that kind's own
+        // function (rule 2).
         unsafe {
-            while let Some(first) = rest.first() {
-                let kind = first.as_ref().kind;
-                let (mut run, mut bytes) = (0, 0u64);
-                while let Some(&header) = rest.get(run).filter(|next| next.as_ref().kind == kind) {
-                    bytes = bytes.wrapping_add(Erased::new(header).size() as u64);
-                    (kind.as_ref().free)(header);
-                    run += 1;
-                }
-                kind.as_ref().tally.subtract(Lane::SHARED, Count::Unreclaimed, bytes);
-                Kind::release(kind, run as u64);
-                rest = &rest[run..];
-            }
+            free_all(
+                &self.0.entries,
+                |header| header.as_ref().kind,
+                |kind, &header| {
+                    let size = Erased::new(header).size();
+                    (kind.free)(header);
+                    size
+                },
+            );
+            free_all(
+                &self.0.values,
+                |displaced| displaced.kind,
+                |kind, displaced| {
+                    (kind.drop_value)(displaced.value);
+                    displaced.size()
+                },
+            );
             self.0.buckets.iter().for_each(|bucket| drop(Box::from_raw(bucket.as_ptr())));
             self.0.arrays.iter().for_each(|&array| Array::free(array));
         }

@@ -1,6 +1,6 @@
 //! The layout of an entry, references to one, and the two tokens that own it.
 //!
-//! An entry is one allocation: `[Times] [Wide] Header key Arc<V>`. Pointers name the header. The
+//! An entry is one allocation: `[Times] [Wide] Header key value`. Pointers name the header. The
 //! parts before it exist only if its `shape` says so.
 
 use std::alloc::{Layout, dealloc};
@@ -9,8 +9,9 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Kind, Selector, Times};
-use crate::sync::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed, contain, prefetch};
+use super::{Kind, Selector, Terms, Times, Value};
+use crate::sync::Ordering::{Acquire, Relaxed};
+use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
 use crate::{Priority, RemovalCause};
 
 /// The 40 bits of a key's hash that the table keeps.
@@ -68,7 +69,8 @@ pub(super) struct Wide {
 pub(super) struct Body<K, V> {
     pub header: Header,
     pub key: K,
-    pub value: Arc<V>,
+    /// From `Arc::into_raw`.
+    pub value: AtomicPtr<V>,
 }
 
 /// How far before the header the [`Times`] would end.
@@ -104,7 +106,7 @@ pub(super) unsafe fn dismantle<K, V>(header: NonNull<Header>) -> (K, Arc<V>) {
         let Body { header: Header { shape, .. }, key, value } = header.cast::<Body<K, V>>().read();
         let (layout, offset) = layout::<K, V>(shape);
         dealloc(header.cast::<u8>().sub(offset).as_ptr(), layout);
-        (key, value)
+        (key, Arc::from_raw(value.load(Relaxed)))
     }
 }
 
@@ -159,8 +161,9 @@ impl<'a> Erased<'a> {
         Entry(self, PhantomData)
     }
 
+    /// Only for a reference that comes from a pin: a token does not keep a displaced value alive.
     #[inline]
-    pub fn downcast<K, V>(self, selector: impl Selector<K, V>) -> Option<Entry<'a, K, V>> {
+    pub(super) fn downcast<K, V>(self, selector: impl Selector<K, V>) -> Option<Entry<'a, K, V>> {
         // SAFETY: the selector's promise.
         selector.selects(self).then(|| unsafe { self.assume() })
     }
@@ -199,6 +202,17 @@ impl<'a> Erased<'a> {
             .then(|| unsafe { self.0.byte_sub(prefix_bytes(shape)).cast().as_ref() })
     }
 
+    /// Whether an entry on these terms would differ from this one in its value alone.
+    #[inline(always)]
+    pub fn is_on(self, terms: &Terms) -> bool {
+        let shape = self.header().shape;
+        shape == terms.shape()
+            && shape & shape::TIMED == 0
+            && self.header().size as usize == terms.size
+            && self.weight() == terms.weight
+            && self.size() == terms.size
+    }
+
     /// Whether a hit has nothing to check or record.
     #[inline(always)]
     pub fn is_quiet(self) -> bool {
@@ -226,10 +240,21 @@ impl<'a> Erased<'a> {
         self.header().place.store(place, Relaxed);
     }
 
+    /// Prefetches the counts of the value's `Arc`, which dropping it writes.
+    #[inline(always)]
+    pub(super) fn prefetch_value(self) {
+        // SAFETY: the kind has the offset of this entry's value (rule 2), and all atomic pointers
+        // to sized types have one layout.
+        let value =
+            unsafe { self.0.byte_add(self.kind().value_offset).cast::<AtomicPtr<u8>>().as_ref() };
+        prefetch(value.load(Relaxed).wrapping_sub(2 * size_of::<usize>()));
+    }
+
     #[inline]
     pub fn prefetch(self) {
         prefetch(self.0.as_ptr());
-        prefetch(self.0.as_ptr().wrapping_add(1));
+        // With a small key, the value's pointer. It may be on the next line.
+        prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + 8));
     }
 }
 
@@ -246,7 +271,7 @@ impl<K, V> Copy for Entry<'_, K, V> {}
 
 impl<'a, K, V> Entry<'a, K, V> {
     #[inline]
-    fn body(self) -> &'a Body<K, V> {
+    pub(super) fn body(self) -> &'a Body<K, V> {
         // SAFETY: the entry has these types and lives for `'a`, and only its atomics change.
         unsafe { self.0.0.cast().as_ref() }
     }
@@ -256,9 +281,12 @@ impl<'a, K, V> Entry<'a, K, V> {
         &self.body().key
     }
 
-    #[inline]
-    pub fn value(self) -> &'a Arc<V> {
-        &self.body().value
+    /// The entry's value now. Another call may give a later one.
+    #[inline(always)]
+    pub fn value(self) -> Value<'a, V> {
+        // SAFETY: typed references come from a pin, which keeps even a displaced value alive (rule
+        // 5), or are to entries that are not linked, whose values do not change (rule 1).
+        unsafe { Value::new(self.body().value.load(Acquire)) }
     }
 }
 

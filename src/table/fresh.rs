@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::entry::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
 use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times};
 use crate::Priority;
-use crate::sync::{AtomicBool, AtomicU8, AtomicU32};
+use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32};
 
 /// The terms on which an entry is stored.
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ pub struct Terms {
 
 impl Terms {
     #[inline]
-    fn shape(&self) -> u8 {
+    pub(super) fn shape(&self) -> u8 {
         let wide = self.weight != 1 || u32::try_from(self.size).is_err();
         self.priority as u8
             | if wide { shape::WIDE } else { 0 }
@@ -43,7 +43,7 @@ pub struct Fresh<'k, K, V> {
 }
 
 impl<'k, K, V> Fresh<'k, K, V> {
-    #[inline]
+    #[inline(always)]
     pub fn new(
         kind: &'k KindHandle<K, V>,
         hash: Hash,
@@ -70,7 +70,11 @@ impl<'k, K, V> Fresh<'k, K, V> {
         let header = unsafe {
             let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
             let body = start.add(offset);
-            body.cast().write(Body { header, key, value });
+            body.cast().write(Body {
+                header,
+                key,
+                value: AtomicPtr::new(Arc::into_raw(value).cast_mut()),
+            });
             if shape & shape::WIDE != 0 {
                 body.cast::<Wide>().sub(1).write(Wide { size: terms.size, weight: terms.weight });
             }
@@ -88,14 +92,8 @@ impl<'k, K, V> Fresh<'k, K, V> {
         unsafe { Erased::new(self.header).assume() }
     }
 
-    /// Drops the key, and gives back the value.
-    pub fn into_value(self) -> Arc<V> {
-        // SAFETY: `self` owns the entry, and is not dropped.
-        unsafe { dismantle::<K, V>(ManuallyDrop::new(self).header) }.1
-    }
-
     /// Gives the entry up to be linked into `table`, with a hold of its own on its kind.
-    #[inline]
+    #[inline(always)]
     pub(super) fn into_linked(self, table: u64, lane: Lane) -> NonNull<Header> {
         let kind = self.entry().kind();
         assert_eq!(kind.table, table, "an entry for another table");

@@ -18,7 +18,7 @@ use crossbeam_utils::CachePadded;
 
 use super::batch::{Batch, Garbage};
 use super::bucket::Bucket;
-use super::{Claim, Erased, Hash, Pin, Table, Unlinked};
+use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked};
 use crate::RemovalCause;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -91,7 +91,7 @@ impl Keeper {
         claim.entry().header().fate.load(Relaxed) >= UNLINKED
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release_claim(&mut self, claim: Claim) {
         let entry = claim.entry();
         self.check(entry.kind().table);
@@ -101,7 +101,7 @@ impl Keeper {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release_unlinked(&mut self, unlinked: Unlinked) {
         let entry = unlinked.entry();
         self.check(entry.kind().table);
@@ -117,11 +117,20 @@ impl Keeper {
     /// Called once for an entry, with the second of its tokens (rule 4).
     #[inline]
     fn retire(&mut self, entry: Erased<'_>, cause: RemovalCause) {
+        entry.prefetch_value();
         self.open.entries.push(entry.as_ptr());
         self.open.bytes += (entry.size() as u64).clamp(ENTRY_BYTES.0, ENTRY_BYTES.1);
         if entry.kind().has_listener() {
             self.open.reports.push((entry.as_ptr(), cause));
         }
+    }
+
+    #[inline]
+    pub fn retire_value(&mut self, displaced: Displaced) {
+        // SAFETY: it has a hold on its kind.
+        self.check(unsafe { displaced.kind.as_ref() }.table);
+        self.open.bytes += u64::from(displaced.size).max(ENTRY_BYTES.0);
+        self.open.values.push(displaced);
     }
 
     pub(super) fn retire_bucket(&mut self, bucket: NonNull<Bucket>) {
@@ -151,7 +160,11 @@ impl Keeper {
         self.inflow += open.bytes;
         self.progress.backlog.fetch_add(open.bytes, Relaxed);
         let entries = Vec::with_capacity(open.entries.len().min(8 * BATCH_ITEMS));
-        let batch = Arc::new(Batch(mem::replace(&mut self.open, Garbage { entries, ..Garbage::default() })));
+        let values = Vec::with_capacity(open.values.len().min(8 * BATCH_ITEMS));
+        let batch = Arc::new(Batch(mem::replace(
+            &mut self.open,
+            Garbage { entries, values, ..Garbage::default() },
+        )));
         if reports {
             self.unreported.push(Arc::clone(&batch));
         }

@@ -1,6 +1,6 @@
 //! Kinds: the one place where an entry's types are erased and recovered.
 //!
-//! A kind lives until its handle and all its entries are gone. To keep a shared counter off the
+//! A kind lives until its handle, its entries and their displaced values are gone. To keep a shared counter off the
 //! write path, entries are counted per lane as they are linked, and in bulk as they are freed.
 //! `holds` starts at a bias, which the handle's drop exchanges for the number linked.
 //!
@@ -12,12 +12,14 @@
 
 use std::any::TypeId;
 use std::marker::PhantomData;
+use std::mem::offset_of;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::entry::{self, Header};
+use super::entry::{self, Body, Header};
+use super::value::drop_value;
 use super::{Count, Erased, Table, Tally};
 use crate::RemovalCause;
 use crate::sync::{AtomicU64, Ordering, contain};
@@ -46,6 +48,9 @@ pub struct Kind {
     pub role: Role,
     pub(super) table: u64,
     pub(super) free: unsafe fn(NonNull<Header>),
+    pub(super) drop_value: unsafe fn(NonNull<()>),
+    /// From an entry's header.
+    pub(super) value_offset: usize,
     pub(super) listener: Option<ErasedListener>,
     holds: CachePadded<AtomicU64>,
 }
@@ -85,16 +90,12 @@ unsafe impl<K, V> Send for KindHandle<K, V> {}
 unsafe impl<K, V> Sync for KindHandle<K, V> {}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
-    pub fn new(
-        table: &Table,
-        role: Role,
-        listener: Option<Listener<K, V>>,
-    ) -> Self {
+    pub fn new(table: &Table, role: Role, listener: Option<Listener<K, V>>) -> Self {
         let erase = |listener: Listener<K, V>| -> ErasedListener {
             Box::new(move |entry, cause| {
                 // SAFETY: a kind's listener is called only with that kind's entries (rule 2).
                 let entry = unsafe { entry.assume::<K, V>() };
-                listener(entry.key(), entry.value(), cause);
+                entry.value().with_arc(|value| listener(entry.key(), value, cause));
             })
         };
         let kind = Kind {
@@ -103,6 +104,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             role,
             table: table.id(),
             free: entry::free::<K, V>,
+            drop_value: drop_value::<V>,
+            value_offset: offset_of!(Body<K, V>, value),
             listener: listener.map(erase),
             holds: CachePadded::new(AtomicU64::new(BIAS)),
         };

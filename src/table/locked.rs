@@ -1,13 +1,17 @@
 //! Writing, under the lock of one chain.
 
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
 use equivalent::Equivalent;
 
 use super::bucket::{Bucket, Chain, Spot};
 use super::entry::Header;
-use super::{Claim, Entry, Erased, Fresh, Hash, Lane, Pin, Selector, Unlinked};
+use super::{
+    Claim, Count, Displaced, Entry, Erased, Fresh, Hash, KindHandle, Lane, Pin, Selector, Unlinked,
+};
 use crate::RemovalCause;
+use crate::sync::Ordering::Release;
 
 /// The lock of the chain that answers for one position. Unwinding releases it.
 pub struct Locked<'p> {
@@ -62,7 +66,7 @@ impl<'p> Locked<'p> {
         self.spot_of(entry).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn adopt<K, V>(&self, fresh: Fresh<'_, K, V>) -> NonNull<Header> {
         assert_eq!(fresh.entry().hash().position, self.position, "an entry for another chain");
         fresh.into_linked(self.pin.table.id(), self.lane())
@@ -89,6 +93,22 @@ impl<'p> Locked<'p> {
         let header = self.adopt(fresh);
         self.chain.swap(spot, header);
         (Claim(header), Unlinked { header: old.as_ptr(), cause, vacated: false })
+    }
+
+    /// Exchanges the value of `entry`, which was found under this lock, and is under 4 GiB.
+    #[inline(always)]
+    pub fn displace<K, V>(
+        &mut self,
+        kind: &KindHandle<K, V>,
+        entry: Entry<'p, K, V>,
+        value: Arc<V>,
+    ) -> Displaced {
+        assert!(kind.selects(*entry) && entry.hash().position == self.position);
+        debug_assert!(self.spot_of(*entry).is_some());
+        kind.kind().tally.add(self.lane(), Count::Linked, 1);
+        let old = entry.value().as_non_null().cast();
+        entry.body().value.store(Arc::into_raw(value).cast_mut(), Release);
+        Displaced { kind: kind.as_ptr(), value: old, size: entry.header().size }
     }
 
     /// Unlinks `entry`, unless somebody already has.

@@ -8,19 +8,20 @@
 //! Safety comments cite these by number.
 //!
 //! 1. An entry is written only while it is [`Fresh`]. After that only its atomics change.
+//!    One of those is its value, which is written only under the lock of the chain that holds it.
 //! 2. An entry's [`Kind`] was made for exactly the entry's key and value types, and outlives it.
 //! 3. A bucket chain is written only under the lock bit of its first bucket, and never again once
 //!    that is marked as moved. Anyone who is pinned may read it.
 //! 4. Linking an entry makes its one [`Claim`], and unlinking it makes its one [`Unlinked`]. It is
 //!    retired when the keeper has been given both, so either keeps it alive.
-//! 5. Entries, overflow buckets and bucket arrays are retired only by the keeper, only when a new
+//! 5. Entries, displaced values, overflow buckets and bucket arrays are retired only by the keeper, only when a new
 //!    pin can no longer reach them, and are freed only after a grace period. So whatever a pin
 //!    reaches lives as long as the pin.
 //! 6. A bucket of an array that is still being filled is uninitialised, and unreachable, until the
 //!    old buckets that feed it are marked as moved.
 //!
 //! The orderings are argued in `bucket` (publication, locking, moving), `keeper` (grace periods),
-//! `kind` (its count), `thread` (lanes) and `times` (idle expiry).
+//! `kind` (its count), `thread` (lanes), `times` (idle expiry) and `value` (overwrites).
 
 #![allow(unsafe_code)]
 
@@ -37,15 +38,17 @@ mod resize;
 mod tally;
 mod thread;
 mod times;
+mod value;
 
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{AtomicPtr, Ordering};
+use crate::sync::{AtomicPtr, AtomicUsize, Ordering, prefetch};
 use array::Array;
 pub use batch::Batch;
+use bucket::Bucket;
 pub use entry::{Claim, Entry, Erased, Hash, Unlinked};
 pub use fresh::{Fresh, Terms};
 pub use keeper::Keeper;
@@ -58,11 +61,14 @@ pub use tally::{Count, Tally};
 use thread::Domain;
 pub use thread::{LANES, Lane};
 pub use times::{Lifetime, NEVER, Times};
+pub use value::{Displaced, Value};
 
 /// The shared half of the table.
 pub struct Table {
     /// The array at which every look-up starts. During a resize it leads on to its successor.
     root: AtomicPtr<Array>,
+    /// [`Array::hint`] of the root. It is never dereferenced, so it needs no pin.
+    hint: AtomicUsize,
     domain: Domain,
     progress: Arc<CachePadded<Progress>>,
 }
@@ -72,6 +78,7 @@ impl Table {
     pub fn new(lanes: usize) -> (Table, Keeper) {
         let table = Table {
             root: AtomicPtr::new(Array::smallest().as_ptr()),
+            hint: AtomicUsize::new(32),
             domain: Domain::new(lanes),
             progress: Arc::default(),
         };
@@ -79,9 +86,16 @@ impl Table {
         (table, keeper)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pin(&self) -> Pin<'_> {
         Pin::new(self)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: Hash) {
+        let hint = self.hint.load(Ordering::Relaxed);
+        let index = (u64::from(hash.position) >> (hint % 64)) as usize;
+        prefetch(std::ptr::without_provenance::<Bucket>(hint / 64 * 64).wrapping_add(index));
     }
 
     /// Unique among all the tables that the process ever makes.

@@ -3,14 +3,13 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
 use equivalent::Equivalent;
 
 use super::array::{Array, Home};
 use super::bucket::Unlockable;
-use super::{Entry, Erased, Hash, Lane, Locked, Selector, Table};
-use crate::sync::{Ordering::Acquire, prefetch};
+use super::{Entry, Erased, Hash, Lane, Locked, Selector, Table, Value};
+use crate::sync::Ordering::Acquire;
 
 /// Keeps alive whatever is read from the table through it (rule 5). It holds no lock.
 pub struct Pin<'t> {
@@ -37,7 +36,7 @@ impl Cursor {
 }
 
 impl<'t> Pin<'t> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(table: &'t Table) -> Self {
         let (guard, lane) = table.domain.pin();
         Self { table, guard, lane }
@@ -71,12 +70,6 @@ impl<'t> Pin<'t> {
         home.bucket.search(home.control, hash.tag, |spot| {
             spot.entry.downcast(selector).filter(|entry| key.equivalent(entry.key()))
         })
-    }
-
-    #[inline]
-    pub fn prefetch_bucket(&self, hash: Hash) {
-        let root = self.root();
-        prefetch(root.address(root.index(hash.position)));
     }
 
     /// Prefetches the first entry with this hash's tag.
@@ -129,6 +122,16 @@ impl<'t> Pin<'t> {
         true
     }
 
+    /// As [`scan`](Self::scan), for one kind.
+    pub fn scan_kind<'p, K: 'p, V: 'p>(
+        &'p self,
+        kind: impl Selector<K, V>,
+        cursor: &mut Cursor,
+        mut visit: impl FnMut(Entry<'p, K, V>),
+    ) -> bool {
+        self.scan(cursor, |entry| entry.downcast(kind).into_iter().for_each(&mut visit))
+    }
+
     /// As [`scan`](Self::scan), under each bucket's lock, so that no write comes in between.
     pub fn scan_locked<'p>(
         &'p self,
@@ -153,27 +156,27 @@ impl<'t> Pin<'t> {
         find: impl for<'p> FnOnce(&'p Pin<'t>) -> Option<Entry<'p, K, V>>,
     ) -> Option<Held<'t, V>> {
         // `find` works for any `'p`, so it can only have found its entry through this pin.
-        let value = NonNull::from(find(&self)?.value());
+        let value = find(&self)?.value().as_non_null();
         Some(Held { value, _guard: self.guard, table: PhantomData })
     }
 }
 
 /// A value, and the pin that keeps it alive. The pin makes it `!Send`.
 pub struct Held<'t, V> {
-    value: NonNull<Arc<V>>,
+    value: NonNull<V>,
     _guard: crossbeam_epoch::Guard,
     table: PhantomData<(&'t Table, &'t V)>,
 }
 
 // SAFETY: a shared `Held` never touches its guard. It gives out `&V`, which needs `V: Sync`, and
-// `&Arc<V>`, which needs `V: Send` too; but kinds exist only for values that are.
+// `Arc<V>`, which needs `V: Send` too; but kinds exist only for values that are.
 unsafe impl<V: Sync> Sync for Held<'_, V> {}
 
 impl<V> Held<'_, V> {
-    #[inline]
-    pub fn value(&self) -> &Arc<V> {
-        // SAFETY: the guard is the one under which the entry was found (rule 5), and the table is
+    #[inline(always)]
+    pub fn value(&self) -> Value<'_, V> {
+        // SAFETY: the guard is the one under which the value was found (rule 5), and the table is
         // still borrowed.
-        unsafe { self.value.as_ref() }
+        unsafe { Value::new(self.value.as_ptr()) }
     }
 }

@@ -11,7 +11,9 @@ pub enum Count {
     Linked,
     Entries,
     Bytes,
+    #[cfg(feature = "metrics")]
     Hits,
+    #[cfg(feature = "metrics")]
     Misses,
     Inserts,
     Updates,

@@ -90,7 +90,7 @@ impl Domain {
         self.lanes
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pin(&self) -> (Guard, Lane) {
         let member = match with_shortcut(self.id, Cell::get) {
             Some((id, member)) if id == self.id => member,

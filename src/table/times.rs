@@ -69,7 +69,8 @@ impl Times {
     pub fn touch(&self, now: u64) -> bool {
         let exact = self.lifetime.idle_limit != NEVER;
         self.is_live(now)
-            && (!exact && self.idle(now) < IDLE_PRECISION || self.used.fetch_max(now, Relaxed) != NEVER)
+            && (!exact && self.idle(now) < IDLE_PRECISION
+                || self.used.fetch_max(now, Relaxed) != NEVER)
     }
 
     pub fn timer(&self) -> u32 {

@@ -15,7 +15,8 @@ use chickadee_benches::workload;
 const SHARES: [f64; 5] = [0.01, 0.02, 0.05, 0.1, 0.2];
 
 fn read_folder(folder: &Path) -> Result<Vec<(String, Trace)>, Box<dyn Error>> {
-    let listing = folder.read_dir().map_err(|error| format!("cannot list {}: {error}", folder.display()))?;
+    let listing =
+        folder.read_dir().map_err(|error| format!("cannot list {}: {error}", folder.display()))?;
     let mut paths = listing.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
     paths.sort();
     let mut traces = Vec::new();
@@ -26,7 +27,9 @@ fn read_folder(folder: &Path) -> Result<Vec<(String, Trace)>, Box<dyn Error>> {
             continue;
         }
         match Trace::open(&path, |_| ()) {
-            Ok(trace) if trace.requests.is_empty() => eprintln!("{file}: left out, as it has no requests"),
+            Ok(trace) if trace.requests.is_empty() => {
+                eprintln!("{file}: left out, as it has no requests")
+            }
             Ok(trace) => {
                 trace.problems.iter().take(10).for_each(|problem| eprintln!("{file}: {problem}"));
                 traces.push((file.split('.').next().unwrap_or_default().to_owned(), trace));
@@ -34,7 +37,11 @@ fn read_folder(folder: &Path) -> Result<Vec<(String, Trace)>, Box<dyn Error>> {
             Err(error) => eprintln!("{file}: left out: {error}"),
         }
     }
-    if traces.is_empty() { Err(format!("{} has no traces", folder.display()).into()) } else { Ok(traces) }
+    if traces.is_empty() {
+        Err(format!("{} has no traces", folder.display()).into())
+    } else {
+        Ok(traces)
+    }
 }
 
 /// A Markdown table, which ends with the means.
@@ -87,7 +94,8 @@ impl Case<'_> {
 }
 
 fn against_libraries(title: &str, cases: &[Case<'_>], chart: &Path) -> Outcome {
-    let names = [&["chickadee"], &LIBRARIES.map(|(name, _)| name)[..], &["LRU", "optimum"]].concat();
+    let names =
+        [&["chickadee"], &LIBRARIES.map(|(name, _)| name)[..], &["LRU", "optimum"]].concat();
     let (mut table, mut panels) = (Table::new(title, &names), Vec::new());
     for &case @ Case(_, trace, _) in cases {
         let mut series = vec![Vec::new(); names.len()];
@@ -147,7 +155,8 @@ fn weights(cases: &[Case<'_>]) {
 fn run() -> Outcome {
     let mut args = std::env::args_os().skip(1).map(PathBuf::from);
     let charts = args.next().ok_or("usage: hit_ratio CHART_FOLDER [TRACE_FOLDER]")?;
-    let traces = args.next().map_or_else(|| Ok(workload::generated()), |folder| read_folder(&folder))?;
+    let traces =
+        args.next().map_or_else(|| Ok(workload::generated()), |folder| read_folder(&folder))?;
     std::fs::create_dir_all(&charts)?;
 
     let objects = traces.iter().map(|(name, trace)| Case(name, trace, false));
@@ -160,7 +169,11 @@ fn run() -> Outcome {
     let sized: Vec<_> = plain.iter().map(|case| (case.0, workload::with_sizes(case.1))).collect();
     let sized: Vec<_> = sized.iter().map(|(name, trace)| Case(name, trace, true)).collect();
     if !sized.is_empty() {
-        against_libraries("Byte hit ratio with generated sizes", &sized, &charts.join("byte-hit-ratio.svg"))?;
+        against_libraries(
+            "Byte hit ratio with generated sizes",
+            &sized,
+            &charts.join("byte-hit-ratio.svg"),
+        )?;
     }
     // Long enough that first requests, which no policy can hit, are not most of the misses.
     let zipf = workload::trace_of(workload::zipf(100_000, 2_000_000, 0));

@@ -12,14 +12,21 @@ use chickadee_benches::rounds::{Runner, Work, draw, prepare};
 const STRIDE: usize = 1 << 16;
 
 #[inline(never)]
-fn measured<'a>(runner: &dyn Runner<u64>, work: Work, strides: impl Iterator<Item = &'a [Typed<u64>]>) {
+fn measured<'a>(
+    runner: &dyn Runner<u64>,
+    work: Work,
+    strides: impl Iterator<Item = &'a [Typed<u64>]>,
+) {
     black_box(strides.map(|keys| runner.run(work, keys)).sum::<u64>());
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let [cache, work, entries, strides, rest @ ..] = &args[..] else {
-        return Err("usage: profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]".into());
+        return Err(
+            "usage: profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]"
+                .into(),
+        );
     };
     let (entries, strides): (usize, usize) = (entries.parse()?, strides.parse()?);
     let threads = rest.first().map_or(Ok(1), |threads| threads.parse())?;
@@ -42,6 +49,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             scope.spawn(|| measured(&*runner, work, strides));
         }
     });
-    println!("{:.1} ns per operation", start.elapsed().as_secs_f64() * 1e9 / (strides * STRIDE * threads) as f64);
+    println!(
+        "{:.1} ns per operation",
+        start.elapsed().as_secs_f64() * 1e9 / (strides * STRIDE * threads) as f64
+    );
     Ok(())
 }

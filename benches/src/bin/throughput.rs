@@ -22,7 +22,11 @@ const GROUPS: [Group; 3] = [
     (
         SMALL,
         None,
-        &[("get, 64K", Work::Get), ("get_arc, 64K", Work::GetOwned), ("25% overwrites, 64K", Work::Overwrite)],
+        &[
+            ("get, 64K", Work::Get),
+            ("get_arc, 64K", Work::GetOwned),
+            ("25% overwrites, 64K", Work::Overwrite),
+        ],
     ),
     (
         LARGE,
@@ -42,7 +46,9 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
     thread_counts.sort_unstable();
     thread_counts.dedup();
     let (mut panels, mut headed) = (Vec::new(), false);
-    for (keys, room, rows) in GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0))) {
+    for (keys, room, rows) in
+        GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0)))
+    {
         let drawn = draw::<K>(keys);
         let (mut names, mut runners) = (Vec::new(), Vec::<Box<dyn Runner<K>>>::new());
         macro_rules! enter {
@@ -61,16 +67,27 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
             enter!("papaya", Papaya);
         }
         if !std::mem::replace(&mut headed, true) {
-            println!("\n{key_type} keys. quick_cache is in million operations a second, and the rest are multiples of it.\n");
-            println!("| Work | Threads | {} |\n|---|{}", names.join(" | "), "--:|".repeat(names.len() + 1));
+            println!(
+                "\n{key_type} keys. quick_cache is in million operations a second, and the rest are multiples of it.\n"
+            );
+            println!(
+                "| Work | Threads | {} |\n|---|{}",
+                names.join(" | "),
+                "--:|".repeat(names.len() + 1)
+            );
         }
         let runners: Vec<&dyn Runner<K>> = runners.iter().map(Box::as_ref).collect();
         for &(title, work) in rows.iter().filter(|row| wanted(row.0)) {
             for &threads in &thread_counts {
                 let rounds = if threads > cores() { 3 } else { ROUNDS };
                 let results = compare(&runners, work, &drawn, threads, rounds);
-                let ratios: Vec<String> = results[1..].iter().map(|result| format!("{:.2}", result.1)).collect();
-                println!("| {title} | {threads} | {:.1} | {} |", results[0].0 / 1e6, ratios.join(" | "));
+                let ratios: Vec<String> =
+                    results[1..].iter().map(|result| format!("{:.2}", result.1)).collect();
+                println!(
+                    "| {title} | {threads} | {:.1} | {} |",
+                    results[0].0 / 1e6,
+                    ratios.join(" | ")
+                );
                 if threads <= 2 && !quick {
                     let series = [5, 0, 1, 2, 3, 4].map(|index| results[index].1).into();
                     panels.push(Panel { title: format!("{title}, {threads} thread(s)"), series });
@@ -85,7 +102,8 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
 fn pair<A: Contender<u64>, B: Contender<u64>>(title: &str) {
     let drawn = draw::<u64>(SMALL);
     let (a, b) = (prepare::<u64, A>(SMALL, None, &drawn), prepare::<u64, B>(SMALL, None, &drawn));
-    let [one, two] = [1, 2].map(|threads| compare(&[&a, &b], Work::GetOwned, &drawn, threads, ROUNDS)[1].1);
+    let [one, two] =
+        [1, 2].map(|threads| compare(&[&a, &b], Work::GetOwned, &drawn, threads, ROUNDS)[1].1);
     println!("{title}: {one:.2} on 1 thread, {two:.2} on 2");
 }
 
@@ -100,12 +118,18 @@ fn main() -> Outcome {
         pair::<MokaTtl<u64>, ChickadeeTtl<u64>>("A read with a TTL, against moka's");
         pair::<Namespace<u64>, Loading<u64>>("A hit through get_or_insert_with, against get_arc");
     }
-    let Some(folder) = env::args_os().nth(1).map(PathBuf::from).filter(|_| !panels.is_empty()) else {
+    let Some(folder) = env::args_os().nth(1).map(PathBuf::from).filter(|_| !panels.is_empty())
+    else {
         return Ok(());
     };
     std::fs::create_dir_all(&folder)?;
     panels.retain(|panel| !panel.title.starts_with("get_arc, 1M"));
     panels.sort_by_key(|panel| panel.title.ends_with("2 thread(s)"));
     let legend = ["chickadee", "quick_cache", "moka", "TinyUFO", "foyer", "priority-lfu"];
-    chart::bars(&folder.join("throughput.svg"), "Throughput as a multiple of quick_cache's (u64 keys, Zipf 0.99)", &legend, &panels)
+    chart::bars(
+        &folder.join("throughput.svg"),
+        "Throughput as a multiple of quick_cache's (u64 keys, Zipf 0.99)",
+        &legend,
+        &panels,
+    )
 }
