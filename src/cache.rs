@@ -75,7 +75,7 @@ impl Cache {
     /// Borrows the key's value. This is the fastest read.
     #[inline]
     pub fn get<K: CacheKey>(&self, key: &K) -> Option<Guard<'_, K::Value>> {
-        self.engine.get::<K, _, _>(Keyed, key).map(Guard)
+        self.engine.get::<K, _, _>(Keyed, key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.

@@ -39,13 +39,20 @@ use crate::table::Held;
 /// drop(numbers);
 /// drop(guard);
 /// ```
-pub struct Guard<'a, V>(pub(crate) Held<'a, V>);
+pub struct Guard<'a, V> {
+    held: Held<'a, V>,
+}
 
-impl<V> Guard<'_, V> {
+impl<'a, V> Guard<'a, V> {
+    #[inline]
+    pub(crate) fn new(held: Held<'a, V>) -> Self {
+        Self { held }
+    }
+
     /// The value as an `Arc`, which can outlive the guard and move between threads.
     #[inline]
     pub fn to_arc(guard: &Self) -> Arc<V> {
-        guard.0.value().to_arc()
+        guard.held.value().to_arc()
     }
 }
 
@@ -54,7 +61,7 @@ impl<V> Deref for Guard<'_, V> {
 
     #[inline]
     fn deref(&self) -> &V {
-        self.0.value().get()
+        self.held.value().get()
     }
 }
 

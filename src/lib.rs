@@ -53,6 +53,7 @@
 //! | `bytes` | [`CacheValue`] for `bytes::Bytes` and `bytes::BytesMut` |
 
 #![deny(unsafe_code)]
+#![cfg_attr(chickadee_loom, allow(missing_docs))]
 
 mod builder;
 mod cache;
@@ -81,6 +82,11 @@ mod ring;
 #[allow(unsafe_code)]
 mod sync;
 mod table;
+
+#[cfg(test)]
+extern crate self as chickadee;
+#[cfg(test)]
+mod tests;
 
 pub use builder::CacheBuilder;
 pub use cache::Cache;
@@ -111,6 +117,7 @@ pub use value::CacheValue;
 pub mod internals {
     pub use crate::ring::*;
     pub use crate::table::*;
+    pub use crate::engine::Gate;
 }
 
 /// For `impl_cache_value!` alone.

@@ -131,7 +131,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// Borrows the key's value. This is the fastest read.
     #[inline]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.get(self.space(), key).map(Guard)
+        self.0.engine.get(self.space(), key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
@@ -167,14 +167,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ) -> Vec<Option<Guard<'_, V>>> {
         let keys = keys.into_iter();
         let mut found = Vec::with_capacity(keys.size_hint().0);
-        self.0.engine.get_many(self.space(), keys, |held| found.push(held.map(Guard)));
+        self.0.engine.get_many(self.space(), keys, |held| found.push(held.map(Guard::new)));
         found
     }
 
     /// As [`get`](Self::get), but not counted as a use by the policy, an idle limit or the metrics.
     #[inline]
     pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.peek(self.space(), key).map(Guard)
+        self.0.engine.peek(self.space(), key).map(Guard::new)
     }
 
     /// Whether the key has a value. This does not count as a use.

@@ -20,6 +20,12 @@ pub use imp::thread;
 #[cfg(chickadee_loom)]
 pub use loom::cell::UnsafeCell;
 
+/// Atomics for values that only steer when work is done, so that any stale reading is harmless.
+/// They are never loom's, which would multiply its executions by their possible readings.
+pub mod hint {
+    pub use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+}
+
 /// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.
 pub const MODEL: bool = cfg!(chickadee_loom);
 

@@ -33,12 +33,9 @@ pub enum Duty {
 impl Engine {
     /// Pushes a writer's event, and sees to whatever that makes necessary. The caller holds no lock.
     #[inline(always)]
-    pub(super) fn publish(&self, event: Event, mut urgent: bool) {
+    pub(super) fn publish(&self, event: Event, urgent: bool) {
         let garbage = event.garbage() as u64;
-        let queued = self.writes.push(event).unwrap_or_else(|event| {
-            urgent = true;
-            self.make_room_for(event)
-        });
+        let queued = self.writes.push(event).unwrap_or_else(|event| self.make_room_for(event));
         chores::note_call();
         if let Some(signal) = &self.signal {
             signal.wake_if_asleep();
@@ -46,10 +43,11 @@ impl Engine {
         let (entries, over) = self.fullness();
         let garbage = garbage.saturating_mul(queued as u64);
         // A small table must not fall far behind its entries.
-        let batch = (entries / 2).max(16).min(BATCH);
+        let batch = (entries / 2).clamp(BATCH.min(16), BATCH);
         if urgent
             || self.exact
             || over
+            || self.wants_drain.load(Relaxed)
             || queued >= batch
             || garbage >= RING_GARBAGE
             || self.is_backlogged()
@@ -70,8 +68,7 @@ impl Engine {
                 Err(event) => event,
             };
             match state {
-                // Its chores wait until the event is in the ring.
-                Some(state) => drop(self.serve(state, Duty::Wait, None)),
+                Some(state) => _ = self.serve_without_chores(state, None),
                 None => patience.wait(),
             }
         }
@@ -83,7 +80,7 @@ impl Engine {
         let slack = Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 };
         let behind = self.usage().exceeds(limit.plus(slack)) || garbage > self.allowance() / 4;
         if !self.drain(if behind { Duty::Wait } else { Duty::Help }) {
-            self.await_grace(0, |freed| freed || !self.is_backlogged());
+            self.await_grace(Duty::Wait, |freed| freed || !self.is_backlogged());
         }
     }
 
@@ -142,6 +139,21 @@ impl Engine {
         state
     }
 
+    /// For a caller who may not run user code yet. The next push, which is the caller's own at the
+    /// latest, sees to the chores. Returns whether there is more to expire.
+    fn serve_without_chores(&self, state: MutexGuard<'_, State>, now: Option<u64>) -> bool {
+        let state = self.serve(state, Duty::Wait, now);
+        self.wants_drain.store(true, Relaxed);
+        state.more_to_expire
+    }
+
+    /// Removes expired entries until `enough`, or there are none.
+    #[cold]
+    pub(super) fn expire_until(&self, enough: impl Fn() -> bool) {
+        let now = self.drain_time();
+        while self.serve_without_chores(self.gate.lock(), now) && !enough() {}
+    }
+
     /// Releases the lock, and runs the listeners and destructors that are due. Those that their own
     /// calls on the cache make due run here too, in a loop and not by recursion.
     fn do_chores<'a>(&'a self, mut state: MutexGuard<'a, State>, duty: Duty) -> bool {
@@ -165,11 +177,12 @@ impl Engine {
     }
 
     /// Drains until `done`, which is told whether the last drain freed anything. It gives up on a
-    /// grace period that takes too long, and from then on allows that one only `stalled_naps`.
-    fn await_grace(&self, stalled_naps: u32, mut done: impl FnMut(bool) -> bool) {
+    /// grace period that takes too long, and from then on only a sweep waits for that one, briefly.
+    fn await_grace(&self, duty: Duty, mut done: impl FnMut(bool) -> bool) {
         if done(false) || self.table.is_pinned() || chores::Scope::is_inside(self.table.id()) {
             return;
         }
+        let stalled_naps = if duty == Duty::Sweep { STALLED_NAPS } else { 0 };
         let mut patience = Patience::default();
         loop {
             let period = self.table.grace_periods();
@@ -181,7 +194,7 @@ impl Engine {
                 return;
             }
             patience.wait();
-            if done(self.drain(Duty::Wait)) {
+            if done(self.drain(duty)) {
                 return;
             }
         }
@@ -193,7 +206,7 @@ impl Engine {
         let now = self.drain_time();
         loop {
             let state = self.serve(self.gate.lock(), Duty::Sweep, now);
-            let (unfinished, latest) = (state.unfinished, state.keeper.latest());
+            let (unfinished, latest) = (state.more_to_expire || state.more_to_resize, state.keeper.latest());
             self.do_chores(state, Duty::Sweep);
             if !unfinished {
                 return latest;
@@ -205,7 +218,7 @@ impl Engine {
         loop {
             let calls = chores::calls();
             let latest = self.sweep();
-            self.await_grace(STALLED_NAPS, |_| !self.gate.lock().keeper.holds(latest));
+            self.await_grace(Duty::Sweep, |_| !self.gate.lock().keeper.holds(latest));
             // Destructors and listeners may have made more work.
             if chores::calls() == calls || chores::Scope::is_inside(self.table.id()) {
                 return;

@@ -38,12 +38,11 @@ impl<V> Flight<V> {
         result
     }
 
-    /// Ends the flight, with a value or without, and wakes the waiters.
+    /// Ends the flight, with a value or without, and wakes the waiters. Only the first call counts.
     pub fn land(&self, value: Option<&Arc<V>>) {
         self.runner.store(0, Relaxed);
         let mut board = self.board.lock();
-        board.landed = true;
-        if board.waiters.is_empty() {
+        if std::mem::replace(&mut board.landed, true) || board.waiters.is_empty() {
             return;
         }
         board.value = value.cloned();

@@ -16,9 +16,13 @@ use super::read::Source;
 use super::state::Event;
 use super::write::{Expect, is_live};
 use super::{Engine, Space};
+use crate::key::hashed_heap_size;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Claim, Count, Erased, Fresh, Hash, Terms};
+use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Terms};
 use crate::{InsertOptions, Priority, RemovalCause};
+
+/// A marker with a larger key than this does not wait for a batch of events.
+const LARGE_KEY: usize = 256;
 
 /// What a caller is to do.
 enum Part<'a, K, V> {
@@ -48,7 +52,8 @@ impl<K: Eq, V> Leader<'_, K, V> {
         let value = Arc::new(loaded?);
         (self.value, self.failed) = (Some(Arc::clone(&value)), false);
         if let Some(marker) = &self.marker {
-            let (options, expect) = (InsertOptions::new(), Expect::Flight(marker));
+            let land = || self.flight.land(Some(&value));
+            let (options, expect) = (InsertOptions::new(), Expect::Flight(marker, &land));
             // Sizing the value is user code too, which must not wait for this flight.
             self.flight.run(|| {
                 self.engine.put(self.space, (hash, key()), Arc::clone(&value), &options, expect)
@@ -69,7 +74,9 @@ impl<K, V> Drop for Leader<'_, K, V> {
         drop(pin);
         self.flight.land(self.value.as_ref());
         self.engine.hints.flights.fetch_sub(1, Relaxed);
-        self.engine.publish(Event::Write { arrived: Some(marker), left }, false);
+        // Its key may have been unlinked long ago, and is freed only now.
+        let urgent = marker.entry().size() > LARGE_KEY;
+        self.engine.publish(Event::Write { arrived: Some(marker), left }, urgent);
     }
 }
 
@@ -105,7 +112,7 @@ impl Engine {
         Ok(entry.value().to_arc())
     }
 
-    fn take_part<'a, K, V, Q>(
+    fn take_part<'a, K: StdHash, V, Q>(
         &'a self,
         space: &'a Space<K, V>,
         hash: Hash,
@@ -119,33 +126,36 @@ impl Engine {
             self.publish(Event::Write { arrived: None, left: None }, false);
         }
         let flight = Arc::new(Flight::new());
-        let terms = Terms { size: 0, weight: 1, priority: Priority::Standard, lifetime: None };
-        // Declared before the lock, so that it is dropped after.
-        let marker = Fresh::new(&space.flights, hash, key.to_owned(), Arc::clone(&flight), terms);
+        // Declared before the lock, so that unwinding drops it after.
+        let owned = key.to_owned();
+        let size = size_of::<K>().saturating_add(hashed_heap_size(&owned));
         let now = self.now_for(space);
         let pin = self.table.pin();
         let mut locked = pin.lock(hash);
-        let entry = locked.find(&space.values, hash, key).filter(|entry| is_live(**entry, now));
-        match (entry, locked.find(&space.flights, hash, key)) {
-            (Some(entry), running) if running.is_some() || !is_stale(space, *entry, || now) => {
-                return Part::Take(entry.value().to_arc());
+        let running = locked.find(&space.flights, hash, key);
+        let usable = |entry: &Entry<'_, K, V>| {
+            is_live(**entry, now) && (running.is_some() || !is_stale(space, **entry, || now))
+        };
+        let part = match (locked.find(&space.values, hash, key).filter(usable), running) {
+            (Some(entry), _) => Ok(entry.value().to_arc()),
+            (None, Some(running)) => Err(running.value().to_arc()),
+            (None, None) => {
+                let terms = Terms { size, weight: 1, priority: Priority::Standard, lifetime: None };
+                let marker = Some(locked.link(Fresh::new(&space.flights, hash, owned, Arc::clone(&flight), terms)));
+                self.hints.flights.fetch_add(1, Relaxed);
+                return Part::Lead(Leader { engine: self, space, flight, marker, value: None, failed: true });
             }
-            (_, Some(running)) => {
-                drop(locked);
-                return Part::Wait(Waiter::join(running.value().to_arc()));
-            }
-            (_, None) => {}
-        }
-        let marker = Some(locked.link(marker));
+        };
         drop(locked);
-        drop(pin);
-        self.hints.flights.fetch_add(1, Relaxed);
-        Part::Lead(Leader { engine: self, space, flight, marker, value: None, failed: true })
+        let part = part.map_or_else(|running| Part::Wait(Waiter::join(running)), Part::Take);
+        // If this panicked after the result was built, Rust would leak the result.
+        drop(owned);
+        part
     }
 
     /// The rest of a sync load, after [`load_hit`](Self::load_hit).
     #[inline(never)]
-    pub fn load<K: Eq, V, Q, E>(
+    pub fn load<K: StdHash + Eq, V, Q, E>(
         &self,
         space: &Space<K, V>,
         (hash, key): (Hash, &Q),
@@ -169,7 +179,7 @@ impl Engine {
     }
 
     /// As [`load`](Self::load), with the two places that wait made `await`s.
-    pub async fn load_async<K: Eq, V, Q, E>(
+    pub async fn load_async<K: StdHash + Eq, V, Q, E>(
         &self,
         space: &Space<K, V>,
         (hash, key): (Hash, &Q),

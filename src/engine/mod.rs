@@ -39,11 +39,12 @@ use crate::Maintenance;
 use crate::expiry::{Clock, nanos};
 use crate::policy::{Settings, Usage};
 use crate::ring::{ReadRings, WriteProducer, write_ring};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, MODEL, Ordering::Relaxed};
+use crate::sync::hint::{AtomicBool, AtomicU64, AtomicUsize};
+use crate::sync::{self, MODEL, Ordering::Relaxed};
 use crate::table::{Hash, LANES, NEVER, Table};
 pub use background::Handle;
 use background::Signal;
-use gate::Gate;
+pub use gate::Gate;
 use ledger::{Common, Ledger};
 pub use read::Keyed;
 use registry::Registry;
@@ -54,7 +55,7 @@ use state::{Event, State};
 /// The most entries that a cache can hold, as slots have 31 bits.
 const MAX_ENTRIES: usize = (1 << 31) - (1 << 20);
 /// How many write events call for a drain. The ring holds twice as many.
-const BATCH: usize = if MODEL { 1 } else { 256 };
+const BATCH: usize = if MODEL { 4 } else { 256 };
 
 /// A validated configuration.
 pub struct Config {
@@ -88,9 +89,11 @@ pub struct Engine {
     time_to_live: Option<u64>,
     time_to_idle: Option<u64>,
     /// Whether there has ever been an entry with time fields.
-    timed: AtomicBool,
+    timed: sync::AtomicBool,
     /// Whether the policy wants to hear of misses, which is rare.
     wants_misses: AtomicBool,
+    /// Whether the last round left work that the next writer should do.
+    wants_drain: AtomicBool,
     hints: CachePadded<Hints>,
 }
 
@@ -109,9 +112,10 @@ impl Engine {
         static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
         let cores =
             *CORES.get_or_init(|| std::thread::available_parallelism().map_or(4, usize::from));
-        let (table, keeper) = Table::new(if MODEL { 2 } else { (4 * cores).clamp(16, LANES) });
+        let lanes = if MODEL { 2 } else { (4 * cores).clamp(16, LANES) };
+        let (table, keeper) = Table::new(lanes, config.maintenance == Maintenance::Inline);
         let stripes = config.shards.unwrap_or(if MODEL { 1 } else { cores }).min(LANES);
-        let (writes, events) = write_ring(2 * BATCH, Common::default());
+        let (writes, events) = write_ring(if MODEL { BATCH } else { 2 * BATCH }, Common::default());
         let limit =
             Usage { entries: config.max_entries.min(MAX_ENTRIES), bytes: config.max_size as u128 };
         Self {
@@ -122,7 +126,7 @@ impl Engine {
             ledger: Ledger::new(limit),
             exact: config.policy.policy.is_exact(),
             gate: CachePadded::new(Gate::new(State::new(events, keeper, config.policy, limit))),
-            registry: Registry::default(),
+            registry: Registry::new(),
             #[cfg(feature = "metrics")]
             stats: stats::Stats::default(),
             maintenance: config.maintenance,
@@ -130,8 +134,9 @@ impl Engine {
             clock: config.clock,
             time_to_live: config.time_to_live,
             time_to_idle: config.time_to_idle,
-            timed: AtomicBool::new(false),
+            timed: sync::AtomicBool::new(false),
             wants_misses: AtomicBool::new(false),
+            wants_drain: AtomicBool::new(false),
             hints: CachePadded::new(Hints {
                 next_due: AtomicU64::new(NEVER),
                 stalled_at: AtomicU64::new(u64::MAX),

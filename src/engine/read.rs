@@ -44,7 +44,7 @@ impl<K: CacheKey> Source<K, K::Value> for Keyed {
     #[cfg(feature = "metrics")]
     #[inline]
     fn count_miss(self, engine: &Engine, lane: Lane) {
-        match engine.existing_space::<K>() {
+        match engine.registry.shortcut::<K>() {
             Some(space) => space.count_miss(engine, lane),
             None => engine.stats.count_early_miss(salt_of::<K>()),
         }
@@ -165,7 +165,7 @@ impl Engine {
         hash: Hash,
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
-        let entry = pin.find(source.selector(), hash, key)?;
+        let entry = pin.find_exactly(source.selector(), hash, key)?;
         if self.is_live(*entry) {
             return Some(entry);
         }

@@ -10,18 +10,17 @@ use crate::sync::{AtomicU64, Ordering::Relaxed};
 use crate::table::{Listener, Role};
 use crate::{CacheKey, CacheValue, InsertOptions};
 
-const SHORTCUTS: usize = 32;
-const PROBES: usize = 4;
+const SHORTCUTS: usize = 64;
 
 pub type SpaceOf<K> = Arc<Space<K, <K as CacheKey>::Value>>;
 /// A [`SpaceOf`] some key type.
 type AnySpace = Box<dyn Any + Send + Sync>;
 
-#[derive(Default)]
 pub struct Registry {
-    spaces: OnceLock<papaya::HashMap<TypeId, AnySpace, ahash::RandomState>>,
-    /// Copies from `spaces`, found by salt, which save each write a pin and a reference count.
+    /// The first key types, probed from their salts.
     shortcuts: [OnceLock<AnySpace>; SHORTCUTS],
+    /// Any more. Only owned guards read it, as the other kind panics in a thread-local's destructor.
+    spaces: OnceLock<papaya::HashMap<TypeId, AnySpace, ahash::RandomState>>,
     namespaces: AtomicU64,
 }
 
@@ -45,27 +44,35 @@ pub fn salt_of<K: 'static>() -> u64 {
 }
 
 impl Registry {
+    pub fn new() -> Self {
+        Self { spaces: OnceLock::new(), shortcuts: [const { OnceLock::new() }; SHORTCUTS], namespaces: AtomicU64::new(0) }
+    }
+
     pub fn next_number(&self) -> u64 {
         self.namespaces.fetch_add(1, Relaxed)
     }
 
     #[inline]
     fn probes<K: 'static>(&self) -> impl Iterator<Item = &OnceLock<AnySpace>> {
-        (0..PROBES)
+        (0..SHORTCUTS)
             .map(|probe| &self.shortcuts[(salt_of::<K>() as usize % SHORTCUTS + probe) % SHORTCUTS])
     }
 
-    /// `K`'s space, if it has had an entry. Never waits.
+    /// `K`'s space, if it has a shortcut. Never waits.
     #[inline]
-    pub fn get<K: CacheKey>(&self) -> Option<Cow<'_, SpaceOf<K>>> {
-        for shortcut in self.probes::<K>() {
-            // Nobody uses a space before it has a shortcut, or all its probes are taken.
-            if let Some(space) = shortcut.get()?.downcast_ref() {
-                return Some(Cow::Borrowed(space));
-            }
-        }
-        let spaces = self.spaces.get()?.pin();
-        spaces.get(&TypeId::of::<K>())?.downcast_ref().cloned().map(Cow::Owned)
+    pub fn shortcut<K: CacheKey>(&self) -> Option<&SpaceOf<K>> {
+        self.probes::<K>().map_while(OnceLock::get).find_map(|space| space.downcast_ref())
+    }
+
+    /// `K`'s space, if it has one.
+    #[inline]
+    fn get<K: CacheKey>(&self) -> Option<Cow<'_, SpaceOf<K>>> {
+        self.shortcut::<K>().map(Cow::Borrowed).or_else(|| self.search::<K>().map(Cow::Owned))
+    }
+
+    #[cold]
+    fn search<K: CacheKey>(&self) -> Option<SpaceOf<K>> {
+        self.spaces.get()?.pin_owned().get(&TypeId::of::<K>())?.downcast_ref().cloned()
     }
 }
 
@@ -99,14 +106,19 @@ impl Engine {
             rules,
             Box::new(appraise),
         );
-        let spaces = self.registry.spaces.get_or_init(Default::default).pin();
-        let space = spaces.get_or_insert(TypeId::of::<K>(), Box::new(new));
-        let space: &SpaceOf<K> = space.downcast_ref().expect("a space is filed under its key type");
-        for shortcut in self.registry.probes::<K>() {
-            if shortcut.get_or_init(|| Box::new(Arc::clone(space))).is::<SpaceOf<K>>() {
-                break;
-            }
+        let boxed = || Box::new(Arc::clone(&new)) as AnySpace;
+        let mut shortcuts = self.registry.probes::<K>().map(|shortcut| shortcut.get_or_init(boxed));
+        if let Some(space) = shortcuts.find_map(|space| space.downcast_ref::<SpaceOf<K>>()) {
+            return Arc::clone(space);
         }
-        Arc::clone(space)
+        let spaces = self.registry.spaces.get_or_init(Default::default);
+        let insert = || _ = spaces.pin().get_or_insert_with(TypeId::of::<K>(), boxed);
+        // Papaya cannot insert from a thread-local's destructor, where this thread may be.
+        std::thread::scope(|scope| {
+            if std::thread::Builder::new().spawn_scoped(scope, insert).is_err() {
+                insert();
+            }
+        });
+        self.registry.search::<K>().expect("it has just been inserted")
     }
 }

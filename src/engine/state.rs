@@ -12,10 +12,12 @@ use crate::arena::Slot;
 use crate::expiry::Wheel;
 use crate::policy::{Settings, Tiers, Usage};
 use crate::ring::WriteConsumer;
-use crate::sync::{Ordering::Relaxed, Patience};
+use crate::sync::{Ordering::Relaxed, Patience, hint::AtomicBool};
 use crate::table::{Claim, Displaced, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
 
-/// The most timers that one round looks at.
+/// The most steps of a resize that one round does beyond those that its own events earn.
+const MAX_OWED_STEPS: usize = 4 * BATCH;
+/// The most timers that one round looks at, apart from those of entries whose room it needs.
 const TIMER_STEPS: usize = 4096;
 /// How many events ahead their memory is prefetched.
 const LOOKAHEAD: usize = 8;
@@ -54,8 +56,18 @@ pub struct State {
     reads: Vec<Read>,
     writes: Vec<Write>,
     victims: Vec<Resident>,
-    /// Whether the last round stopped short of expiring or resizing all that it could.
-    pub unfinished: bool,
+    /// How many buckets the next round that can wait should move, if the table needs resizing.
+    resize_steps: usize,
+    /// What the last round stopped short of.
+    pub more_to_expire: bool,
+    pub more_to_resize: bool,
+}
+
+/// Sets a flag that others read often, without taking its line from them for nothing.
+fn update(flag: &AtomicBool, value: bool) {
+    if flag.load(Relaxed) != value {
+        flag.store(value, Relaxed);
+    }
 }
 
 fn timer_of(entry: Erased<'_>) -> Option<Slot> {
@@ -78,7 +90,7 @@ impl State {
             reads: Vec::new(),
             writes: Vec::new(),
             victims: Vec::new(),
-            unfinished: false,
+            resize_steps: 0, more_to_expire: false, more_to_resize: false,
         }
     }
 
@@ -92,32 +104,33 @@ impl State {
         let entries = self.tiers.len();
 
         let pin = engine.table.pin();
-        self.unfinished = now.is_some_and(|now| self.expire(engine, &pin, now, waits));
+        self.more_to_expire = now.is_some_and(|now| self.expire(engine, &pin, now, waits));
         // The policy may not have heard of a removal yet, and the ledger has.
         if waits && self.tiers.is_over() && engine.usage().exceeds(engine.ledger.limit()) {
             self.evict(engine, &pin, now);
         } else {
             self.tiers.relax();
         }
+        let steps = 2 * (events + entries - self.tiers.len());
         if waits {
-            let floor = if duty == Duty::Sweep { 4 * BATCH } else { 0 };
-            let steps = floor + 2 * (events + entries - self.tiers.len());
+            let owed = if duty == Duty::Sweep { MAX_OWED_STEPS } else { self.resize_steps };
             let linked = self.tiers.len() + engine.hints.flights.load(Relaxed);
-            self.unfinished |= self.keeper.resize(&pin, linked, steps);
+            self.more_to_resize = self.keeper.resize(&pin, linked, owed + steps);
         }
+        self.resize_steps = if waits { 0 } else { (self.resize_steps + steps).min(MAX_OWED_STEPS) };
         self.keeper.prune(&pin);
         drop(pin);
 
         self.compact();
-        let wants_misses = self.tiers.wants_misses();
-        if engine.wants_misses.load(Relaxed) != wants_misses {
-            engine.wants_misses.store(wants_misses, Relaxed);
-        }
+        update(&engine.wants_misses, self.tiers.wants_misses());
         if let Some(wheel) = &self.wheel {
             engine.hints.next_due.store(wheel.next_due().unwrap_or(NEVER), Relaxed);
         }
         self.keeper.seal(duty == Duty::Sweep);
-        self.keeper.advance(&engine.table);
+        self.keeper.advance(&engine.table, duty == Duty::Sweep);
+        // A reader can neither grow the table nor, being pinned, see out a grace period.
+        let left_over = self.resize_steps >= BATCH || self.keeper.holds(self.keeper.latest());
+        update(&engine.wants_drain, !waits && left_over);
     }
 
     fn apply_reads(&mut self, engine: &Engine) {
@@ -251,25 +264,26 @@ impl State {
 
     /// Removes expired entries. Returns whether it ran out of steps.
     fn expire(&mut self, engine: &Engine, pin: &Pin<'_>, now: u64, waits: bool) -> bool {
-        let mut change = Change::default();
-        let unfinished = (0..TIMER_STEPS).all(|_| {
-            let Some(wheel) = &mut self.wheel else { return false };
-            let Some(slot) = wheel.poll(now) else { return false };
+        let (mut change, mut steps) = (Change::default(), 0);
+        while steps < TIMER_STEPS
+            && let Some(wheel) = &mut self.wheel
+            && let Some(slot) = wheel.poll(now)
+        {
             let entry = self.tiers.get(slot).expect("a timer has an owner").0.entry();
             let times = entry.times().expect("a timer's owner has time fields");
             if times.is_live(now) {
                 wheel.reschedule(times.timer(), times.due());
-                return true;
+                steps += 1;
+                continue;
             }
-            let locked =
-                if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
-            let Some(locked) = locked else { return false };
+            let locked = if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
+            let Some(locked) = locked else { break };
+            steps += usize::from(!(waits && self.tiers.is_over()));
             let resident = self.tiers.remove(slot);
             self.unlink(engine, locked, &mut change, resident, RemovalCause::Expired);
-            true
-        });
+        }
         engine.commit(change);
-        unfinished
+        steps == TIMER_STEPS
     }
 
     fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, now: Option<u64>) {

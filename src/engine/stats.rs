@@ -3,13 +3,13 @@
 use super::space::within;
 use super::{Engine, Space};
 use crate::CacheMetrics;
-use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
+use crate::sync::{Mutex, Ordering::Relaxed, hint::AtomicU64};
 use crate::table::{Count, Tally};
 
 #[derive(Default)]
 pub struct Stats {
     tallies: Mutex<Tallies>,
-    /// Misses on key types that have no space yet, by salt. A read may not make the space, as that
+    /// Misses on key types that have no shortcut to a space, by salt. A read may not make the space, as that
     /// allocates and can wait.
     early_misses: [(AtomicU64, AtomicU64); 32],
     /// Those that found `early_misses` full. They count for the cache alone.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::drain::Duty;
 use super::ledger::Change;
 use super::state::Event;
 use super::{Engine, Space};
@@ -25,8 +24,9 @@ pub enum Expect<'a, V> {
     Anything,
     /// The key's live value is at this address, which the caller keeps from being reused.
     Value(Option<*const V>),
-    /// Nothing has unlinked this load's marker.
-    Flight(&'a Claim),
+    /// Nothing has unlinked this load's marker. The function wakes its waiters, and is called before
+    /// any listener or destructor can run, as those may wait for one of them.
+    Flight(&'a Claim, &'a dyn Fn()),
 }
 
 pub enum Outcome<V> {
@@ -51,16 +51,16 @@ impl<'p, K, V> Occupants<'p, K, V> {
         locked: &Locked<'p>,
         space: &Space<K, V>,
         (hash, key): (Hash, &Q),
-        expect: Expect<'_, V>,
+        expect: &Expect<'_, V>,
         now: Option<u64>,
     ) -> Option<Self> {
         let entry = locked.find(&space.values, hash, key);
         let flight = locked.find(&space.flights, hash, key).map(|flight| *flight);
         let found = Self { entry, live: entry.is_some_and(|entry| is_live(*entry, now)), flight };
-        let expected = match expect {
+        let expected = match *expect {
             Expect::Anything => true,
             Expect::Value(value) => found.value().map(|value| value.as_ptr().cast_const()) == value,
-            Expect::Flight(claim) => flight == Some(claim.entry()),
+            Expect::Flight(claim, _) => flight == Some(claim.entry()),
         };
         expected.then_some(found)
     }
@@ -184,7 +184,7 @@ impl Engine {
                 self.hints.next_due.store(due, Relaxed);
             }
         }
-        if arrived.is_some() || left.is_some() {
+        if arrived.is_some() || left.is_some() || self.wants_drain.load(Relaxed) {
             self.publish(Event::Write { arrived, left }, urgent);
         }
         if let Some(flight) = flight {
@@ -209,15 +209,23 @@ impl Engine {
         options: &InsertOptions,
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        let (terms, now) = self.terms(space, &key, &value, options);
+        let (mut terms, mut now) = self.terms(space, &key, &value, options);
         if self.timed.load(Relaxed) && !self.fits(&terms, None) {
             // Expired entries of higher priority may be what is in the way.
-            self.drain(Duty::Wait);
+            self.expire_until(|| self.fits(&terms, None));
+            self.restart(&mut terms, &mut now);
         }
         // The key and the value are arguments, so whichever way this ends, they outlive the lock.
         let pin = self.table.pin();
-        let mut locked = pin.lock(hash);
-        let Some(old) = Occupants::find(&locked, space, (hash, &key), expect, now) else {
+        let mut locked = pin.try_lock(hash).unwrap_or_else(|| {
+            if now.is_some() {
+                // Time spent waiting for another writer must not come out of the entry's life.
+                drop(pin.lock(hash));
+                self.restart(&mut terms, &mut now);
+            }
+            pin.lock(hash)
+        });
+        let Some(old) = Occupants::find(&locked, space, (hash, &key), &expect, now) else {
             return Outcome::Unexpected;
         };
         let (old_value, tally) = (old.value(), &space.values.kind().tally);
@@ -235,6 +243,8 @@ impl Engine {
             }
             drop(pin);
             self.publish(Event::Displaced(displaced), false);
+            // If this panicked after the result was built, Rust would leak the result.
+            drop(key);
             return Outcome::Done(old_value);
         }
 
@@ -245,7 +255,7 @@ impl Engine {
             ((Some(claim), left), None)
         } else {
             tally.add(pin.lane(), Count::Rejections, 1);
-            ((None, self.vacate(&mut locked, &old)), Some(value))
+            ((None, self.vacate(&mut locked, &old)), Some((key, value)))
         };
         drop(pinning);
         let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
@@ -253,14 +263,21 @@ impl Engine {
         let old_value = old_value.filter(|_| refused.is_none()).map(Value::to_arc);
         drop(pin);
 
-        self.publish_write(space, write, flight, now);
-        match refused {
-            None => Outcome::Done(old_value),
-            Some(value) if Usage::of(terms.size).exceeds(self.ledger.limit()) => {
-                Outcome::Refused(value, RejectReason::TooLarge)
-            }
-            Some(value) => Outcome::Refused(value, RejectReason::NoRoom),
+        if let Expect::Flight(_, land) = expect {
+            land();
         }
+        self.publish_write(space, write, flight, now);
+        let Some((key, value)) = refused else { return Outcome::Done(old_value) };
+        drop(key);
+        let too_large = Usage::of(terms.size).exceeds(self.ledger.limit());
+        Outcome::Refused(value, if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom })
+    }
+
+    /// Reads the clock again after a wait.
+    #[cold]
+    fn restart(&self, terms: &mut Terms, now: &mut Option<u64>) {
+        *now = now.map(|_| self.now());
+        terms.lifetime = terms.lifetime.zip(*now).map(|(lifetime, now)| lifetime.starting_at(now));
     }
 
     /// Removes a key's value, and ends its running load, if the condition holds.
@@ -273,7 +290,7 @@ impl Engine {
         let now = self.now_for(space);
         let pin = self.table.pin();
         let mut locked = pin.lock(hash);
-        let Some(old) = Occupants::find(&locked, space, (hash, key), expect, now) else {
+        let Some(old) = Occupants::find(&locked, space, (hash, key), &expect, now) else {
             return Outcome::Unexpected;
         };
         let left = self.vacate(&mut locked, &old);
@@ -334,8 +351,14 @@ impl Engine {
                 Compute::Put(value) => (Arc::new(value), InsertOptions::new()),
                 Compute::PutWith(value, options) => (Arc::new(value), options),
             };
-            match self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect) {
-                Outcome::Done(_) => return Ok(Some(value)),
+            let outcome = self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect);
+            // As with the key in `put`.
+            drop(current);
+            match outcome {
+                Outcome::Done(old) => {
+                    drop(old);
+                    return Ok(Some(value));
+                }
                 outcome => {
                     drop(value);
                     if let Some(refusal) = outcome.into_result() {

@@ -4,7 +4,8 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Clock, nanos};
-use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU64, Mutex};
 
 /// A [`Clock`] for tests, which moves only when told to. Clones share one time.
 ///
@@ -26,6 +27,8 @@ pub struct ManualClock(Arc<State>);
 
 #[derive(Default)]
 struct State {
+    /// Moved with `Release` and read with `Acquire`, so that whoever sees a time sees the writes
+    /// that came before it.
     nanos: AtomicU64,
     sleepers: Mutex<Vec<Waker>>,
 }
@@ -39,7 +42,7 @@ impl ManualClock {
     /// Moves the clock on, and wakes the background threads of the caches that use it.
     pub fn advance(&self, by: Duration) {
         let add = |now: u64| Some(now.saturating_add(nanos(by)));
-        let _ = self.0.nanos.fetch_update(Relaxed, Relaxed, add);
+        let _ = self.0.nanos.fetch_update(Release, Relaxed, add);
         let sleepers = self.0.sleepers.lock().clone();
         sleepers.into_iter().for_each(Waker::wake);
     }
@@ -47,7 +50,7 @@ impl ManualClock {
 
 impl Clock for ManualClock {
     fn now(&self) -> Duration {
-        Duration::from_nanos(self.0.nanos.load(Relaxed))
+        Duration::from_nanos(self.0.nanos.load(Acquire))
     }
 
     fn wake_on_jump(&self, waker: Waker) {

@@ -2,7 +2,7 @@
 //!
 //! A key that the window has just rejected would have been a hit with a larger window, and one that
 //! the main space has just evicted would have been a hit with a smaller one. That finds the best size
-//! nearby. A second signal finds one that is far off: while the main space gets next to no hits, a
+//! nearby. A second signal finds one that is far off: while the main space gets few hits, a
 //! long run of misses that plain LRU would have hit makes the window grow.
 
 use crate::arena::Elastic;
@@ -18,7 +18,7 @@ const DAMPING: f64 = 200.0;
 /// The most that a dense key's signal counts for.
 const MAX_WORTH: f64 = 16.0;
 /// How many evictions, or misses, one hit in the main space makes up for.
-const HIT_CREDIT: usize = 16;
+const HIT_CREDIT: usize = 4;
 /// How many it takes at least to call the main space starved, or to act on the misses.
 const PATIENCE: usize = 64;
 

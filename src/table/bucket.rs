@@ -163,26 +163,29 @@ pub enum Unlockable {
 pub struct Chain<'a>(&'a Bucket);
 
 impl Bucket {
-    #[inline]
-    pub fn try_lock(&self) -> Result<Chain<'_>, Unlockable> {
-        let lock = |word| (word & (LOCKED | MOVED) == 0).then_some(word | LOCKED);
-        match self.control.fetch_update(Acquire, Acquire, lock) {
-            Ok(_) => Ok(Chain(self)),
-            Err(word) if Control(word).is_moved() => Err(Unlockable::Moved),
-            Err(_) => Err(Unlockable::Busy),
+    /// `seen` is a recent snapshot of the control word.
+    #[inline(always)]
+    pub fn try_lock(&self, mut seen: Control) -> Result<Chain<'_>, Unlockable> {
+        while seen.0 & (LOCKED | MOVED) == 0 {
+            match self.control.compare_exchange_weak(seen.0, seen.0 | LOCKED, Acquire, Relaxed) {
+                Ok(_) => return Ok(Chain(self)),
+                Err(word) => seen = Control(word),
+            }
         }
+        Err(if seen.is_moved() { Unlockable::Moved } else { Unlockable::Busy })
     }
 
     /// Waits for the lock. `None` if the bucket has moved.
     #[inline]
-    pub fn lock(&self) -> Option<Chain<'_>> {
+    pub fn lock(&self, mut seen: Control) -> Option<Chain<'_>> {
         let mut patience = Patience::default();
         loop {
-            match self.try_lock() {
+            match self.try_lock(seen) {
                 Ok(chain) => return Some(chain),
                 Err(Unlockable::Moved) => return None,
                 Err(Unlockable::Busy) => patience.wait(),
             }
+            seen = self.control();
         }
     }
 

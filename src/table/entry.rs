@@ -9,6 +9,8 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use equivalent::Equivalent;
+
 use super::{Kind, Selector, Terms, Times, Value};
 use crate::sync::Ordering::{Acquire, Relaxed};
 use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
@@ -166,6 +168,18 @@ impl<'a> Erased<'a> {
     pub(super) fn downcast<K, V>(self, selector: impl Selector<K, V>) -> Option<Entry<'a, K, V>> {
         // SAFETY: the selector's promise.
         selector.selects(self).then(|| unsafe { self.assume() })
+    }
+
+    /// As [`downcast`](Self::downcast), if this is the key's entry. The whole hash is compared, so
+    /// that a key whose `Eq` lies replaces no stranger.
+    #[inline(always)]
+    pub(super) fn keyed<K, V>(
+        self,
+        selector: impl Selector<K, V>,
+        hash: Hash,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<Entry<'a, K, V>> {
+        self.downcast(selector).filter(|entry| entry.hash() == hash && key.equivalent(entry.key()))
     }
 
     #[inline]

@@ -11,6 +11,7 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::num::NonZero;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -18,9 +19,9 @@ use crossbeam_utils::CachePadded;
 
 use super::batch::{Batch, Garbage};
 use super::bucket::Bucket;
-use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked};
+use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked, thread};
 use crate::RemovalCause;
-use crate::sync::AtomicU64;
+use crate::sync::{AtomicU64, hint};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 /// A batch is due at this many items or bytes. Each costs the collector a 2 KB node, so they
@@ -41,7 +42,7 @@ pub(super) struct Progress {
     /// The number of the latest batch whose grace period has passed.
     pub passed: AtomicU64,
     /// The bytes in the keeper's sealed batches. Only a hint for back-pressure.
-    pub backlog: AtomicU64,
+    pub backlog: hint::AtomicU64,
 }
 
 /// The single-threaded half of a table.
@@ -57,6 +58,9 @@ pub struct Keeper {
     marks: [u64; 2],
     /// The bytes that have been sealed since batches were last taken.
     inflow: u64,
+    /// About how many nodes threads that have ended left in the collector's queue, ahead of the marks.
+    clutter: usize,
+    tidy: bool,
     unreported: Vec<Arc<Batch>>,
     /// Chains that may have an empty overflow bucket.
     vacated: Vec<Hash>,
@@ -65,7 +69,7 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub(super) fn new(table: &Table) -> Self {
+    pub(super) fn new(table: &Table, tidy: bool) -> Self {
         Self {
             table: table.id(),
             progress: Arc::clone(&table.progress),
@@ -74,6 +78,8 @@ impl Keeper {
             batches: 0,
             marks: [0; 2],
             inflow: 0,
+            clutter: 0,
+            tidy,
             unreported: Vec::new(),
             vacated: Vec::new(),
             moved: 0,
@@ -173,19 +179,36 @@ impl Keeper {
     }
 
     /// Starts a grace period for the sealed batches, and tries to end it. That takes two steps of
-    /// the epoch, both of which succeed if no thread stays pinned.
-    pub fn advance(&mut self, table: &Table) {
+    /// the epoch, both of which succeed if no thread stays pinned. Clutter takes more steps, of
+    /// which this does only a few unless `thorough`.
+    pub fn advance(&mut self, table: &Table, thorough: bool) {
         self.check(table.id());
-        for _ in 0..2 {
+        let departures = table.domain.take_departures();
+        if departures > 0 {
+            // An empty batch, whose mark shows when the queue has been worked off.
+            self.clutter = self.clutter.saturating_add(departures);
+            self.sealed.push_back(Arc::new(Batch(Garbage::default())));
+            self.batches += 1;
+        }
+        // A step takes up to eight nodes off the queue, and adds one.
+        let extra = (self.clutter / 4).min(if thorough { usize::MAX } else { 16 });
+        for _ in 0..2 + extra {
             let passed = self.progress.passed.load(Relaxed);
             if passed == self.batches {
-                return;
+                self.clutter = 0;
+                if extra == 0 {
+                    return;
+                }
             }
             let pin = table.pin();
             if self.marks[0] <= passed && self.marks[1] < self.batches {
                 let (progress, number) = (Arc::clone(&self.progress), self.batches);
+                let tidied = NonZero::new(self.table).filter(|_| self.tidy);
                 self.marks = [self.marks[1], number];
-                pin.guard.defer(move || progress.passed.fetch_max(number, Release));
+                pin.guard.defer(move || {
+                    progress.passed.fetch_max(number, Release);
+                    tidied.into_iter().for_each(|table| thread::tidy(table.get()));
+                });
             }
             pin.guard.flush();
         }
@@ -209,7 +232,7 @@ impl Keeper {
             bytes += batch.0.bytes;
             ripe.push(batch);
         }
-        if bytes > 0 {
+        if !ripe.is_empty() {
             self.progress.backlog.fetch_sub(bytes, Relaxed);
             self.sealed.shrink_to(BATCH_ITEMS.max(self.sealed.len().next_power_of_two() * 2));
         }

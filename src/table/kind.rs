@@ -81,7 +81,7 @@ impl Kind {
 pub struct KindHandle<K, V> {
     kind: NonNull<Kind>,
     /// Invariant, so that the types cannot change from those that the kind was made for.
-    types: PhantomData<fn(K, V) -> (K, V)>,
+    types: PhantomData<*mut (K, V)>,
 }
 
 // SAFETY: the handle gives only shared access to the kind, all of whose fields are `Send + Sync`.

@@ -48,11 +48,7 @@ impl<'p> Locked<'p> {
         hash: Hash,
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
-        self.search(hash.tag, |spot| {
-            // The whole hash is compared, so that a key whose `Eq` lies replaces no stranger.
-            let entry = spot.entry.downcast(selector).filter(|entry| entry.hash() == hash)?;
-            key.equivalent(entry.key()).then_some(entry)
-        })
+        self.search(hash.tag, |spot| spot.entry.keyed(selector, hash, key))
     }
 
     #[inline]

@@ -45,7 +45,7 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{AtomicPtr, AtomicUsize, Ordering, prefetch};
+use crate::sync::{AtomicPtr, Ordering, hint::AtomicUsize, prefetch};
 use array::Array;
 pub use batch::Batch;
 use bucket::Bucket;
@@ -74,15 +74,16 @@ pub struct Table {
 }
 
 impl Table {
-    /// An empty table, on which up to `lanes` threads at a time get counters of their own.
-    pub fn new(lanes: usize) -> (Table, Keeper) {
+    /// An empty table, on which up to `lanes` threads at a time get counters of their own. If
+    /// `tidy`, a pin may allocate now and then, and an idle thread keeps less of the collector's memory.
+    pub fn new(lanes: usize, tidy: bool) -> (Table, Keeper) {
         let table = Table {
             root: AtomicPtr::new(Array::smallest().as_ptr()),
             hint: AtomicUsize::new(32),
             domain: Domain::new(lanes),
             progress: Arc::default(),
         };
-        let keeper = Keeper::new(&table);
+        let keeper = Keeper::new(&table, tidy);
         (table, keeper)
     }
 

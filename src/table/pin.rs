@@ -72,6 +72,18 @@ impl<'t> Pin<'t> {
         })
     }
 
+    /// As [`find`](Self::find), and agrees with [`Locked::find`] even on keys whose `Eq` lies.
+    #[inline]
+    pub fn find_exactly<K, V, Q: Equivalent<K> + ?Sized>(
+        &self,
+        selector: impl Selector<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Option<Entry<'_, K, V>> {
+        let home = self.home(hash.position);
+        home.bucket.search(home.control, hash.tag, |spot| spot.entry.keyed(selector, hash, key))
+    }
+
     /// Prefetches the first entry with this hash's tag.
     #[inline]
     pub fn prefetch_entry(&self, hash: Hash) {
@@ -92,15 +104,17 @@ impl<'t> Pin<'t> {
     fn lock_position(&self, position: u32) -> (Locked<'_>, u32) {
         loop {
             let home = self.home(position);
-            if let Some(chain) = home.bucket.lock() {
+            if let Some(chain) = home.bucket.lock(home.control) {
                 return (Locked::new(self, chain, position), home.shift);
             }
         }
     }
 
+    #[inline(always)]
     pub fn try_lock(&self, hash: Hash) -> Option<Locked<'_>> {
         loop {
-            match self.home(hash.position).bucket.try_lock() {
+            let home = self.home(hash.position);
+            match home.bucket.try_lock(home.control) {
                 Ok(chain) => return Some(Locked::new(self, chain, hash.position)),
                 Err(Unlockable::Busy) => return None,
                 Err(Unlockable::Moved) => {}

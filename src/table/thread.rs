@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
-use crate::sync::{AtomicU64, Ordering, per_thread};
+use crate::sync::{AtomicU64, Ordering, hint::AtomicUsize, per_thread};
 
 /// The most threads that can have a lane on one table at a time.
 pub const LANES: usize = 64;
@@ -36,8 +36,14 @@ pub(super) struct Domain {
     id: u64,
     collector: Collector,
     lanes: usize,
+    roll: Arc<Roll>,
+}
+
+struct Roll {
     /// A set bit for each lane that is not to be had.
-    taken: Arc<AtomicU64>,
+    taken: AtomicU64,
+    /// How many registrations have ended since the keeper last asked. Only a hint.
+    departures: AtomicUsize,
 }
 
 /// One thread's membership of one domain.
@@ -46,7 +52,9 @@ struct Member {
     handle: LocalHandle,
     lane: Lane,
     /// Dead once the domain is.
-    taken: Weak<AtomicU64>,
+    roll: Weak<Roll>,
+    /// How many of the keeper's marks this thread has run.
+    marks: Cell<u32>,
 }
 
 /// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
@@ -77,7 +85,7 @@ impl Domain {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             collector: Collector::new(),
             lanes,
-            taken: Arc::new(AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0))),
+            roll: Arc::new(Roll { taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)), departures: AtomicUsize::new(0) }),
         }
     }
 
@@ -107,7 +115,16 @@ impl Domain {
     /// For a thread whose thread-locals are gone. The guard keeps the registration alive.
     #[cold]
     fn pin_once(&self) -> Guard {
+        self.roll.departures.fetch_add(1, Ordering::Relaxed);
         self.collector.register().pin()
+    }
+
+    /// How many registrations have ended since the last call. Each left a node in the collector's queue.
+    pub fn take_departures(&self) -> usize {
+        match self.roll.departures.load(Ordering::Relaxed) {
+            0 => 0,
+            _ => self.roll.departures.swap(0, Ordering::Relaxed),
+        }
     }
 
     pub fn is_pinned(&self) -> bool {
@@ -122,7 +139,7 @@ impl Domain {
             // The borrow fails only if the global allocator calls the cache.
             let mut members = members.try_borrow_mut().ok()?;
             let index = members.binary_search_by_key(&self.id, |m| m.id).unwrap_or_else(|_| {
-                members.retain(|member| member.taken.strong_count() > 0);
+                members.retain(|member| member.roll.strong_count() > 0);
                 let index = members.partition_point(|member| member.id < self.id);
                 members.insert(index, Rc::new(self.join()));
                 index
@@ -136,12 +153,13 @@ impl Domain {
 
     fn join(&self) -> Member {
         let take_lowest = |taken: u64| Some(taken | taken.checked_add(1)?);
-        let lane = self.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
+        let lane = self.roll.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
         Member {
             id: self.id,
             handle: self.collector.register(),
             lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize)),
-            taken: Arc::downgrade(&self.taken),
+            roll: Arc::downgrade(&self.roll),
+            marks: Cell::new(0),
         }
     }
 }
@@ -160,8 +178,25 @@ impl Drop for Domain {
 impl Drop for Member {
     fn drop(&mut self) {
         with_shortcut(self.id, |shortcut| shortcut.set(NO_SHORTCUT));
-        if let Some(taken) = self.taken.upgrade().filter(|_| self.lane.0 < LANES) {
-            taken.fetch_and(!(1 << self.lane.0), Ordering::Release);
+        let Some(roll) = self.roll.upgrade() else { return };
+        roll.departures.fetch_add(1, Ordering::Relaxed);
+        if self.lane.0 < LANES {
+            roll.taken.fetch_and(!(1 << self.lane.0), Ordering::Release);
+        }
+    }
+}
+
+/// Called by a mark of the domain `id`, on whichever thread the collector runs it.
+///
+/// That thread has just taken a 2 KB node off the collector's queue, and would keep up to 64 of them
+/// for as long as it idled. So every few marks it hands them back, at the cost of an allocation.
+pub(super) fn tidy(id: u64) {
+    let member = with_shortcut(id, Cell::get).filter(|shortcut| shortcut.0 == id);
+    // SAFETY: as in `Domain::pin`.
+    if let Some(member) = member.and_then(|(_, member)| unsafe { member.as_ref() }) {
+        member.marks.set((member.marks.get() + 1) % 4);
+        if member.marks.get() == 0 {
+            member.handle.pin().flush();
         }
     }
 }

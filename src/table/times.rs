@@ -23,6 +23,14 @@ pub struct Lifetime {
     pub idle_limit: u64,
 }
 
+impl Lifetime {
+    /// As long a life, from a later start.
+    pub fn starting_at(self, now: u64) -> Lifetime {
+        let deadline = self.deadline.saturating_add(now.saturating_sub(self.written));
+        Lifetime { written: now, deadline, ..self }
+    }
+}
+
 pub struct Times {
     lifetime: Lifetime,
     /// When the entry was last used, or [`NEVER`] once it has been found idle for too long.

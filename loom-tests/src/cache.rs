@@ -1,0 +1,203 @@
+//! Races through the public API, from end to end.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use chickadee::{Cache, CacheBuilder, InsertOptions, Maintenance, ManualClock, Namespace};
+use loom::sync::mpsc;
+
+use crate::{Drops, Probe, model, race, whole_model};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+struct World {
+    cache: Cache,
+    entries: Namespace<u32, Probe>,
+    clock: ManualClock,
+    drops: Drops,
+}
+
+fn room_for(entries: usize) -> CacheBuilder {
+    Cache::builder(usize::MAX).max_entries(entries).seed(0)
+}
+
+impl World {
+    fn new(builder: CacheBuilder) -> Arc<World> {
+        let clock = ManualClock::new();
+        let cache = builder.clock(clock.clone()).build();
+        Arc::new(World { entries: cache.namespace("model").build(), cache, clock, drops: Drops::default() })
+    }
+
+    fn get(&self, key: u32) -> Option<u32> {
+        self.entries.get(&key).map(|value| value.get())
+    }
+
+    fn insert(&self, key: u32, number: u32) {
+        self.entries.insert(key, self.drops.value(number));
+    }
+
+    fn load(&self, number: u32) -> u32 {
+        self.entries.get_or_insert_with(&0, || self.drops.value(number)).get()
+    }
+}
+
+#[test]
+fn a_read_against_an_eviction_and_its_free() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        world.insert(0, 0);
+        let (read, ()) = race(&world, |world| world.get(0), |world| (world.insert(1, 1), world.cache.maintain()).1);
+        assert!(matches!(read, Some(0) | None));
+        world.cache.maintain();
+        assert_eq!((world.get(0), world.get(1), world.drops.count()), (None, Some(1), 1));
+    });
+}
+
+#[test]
+fn two_writers_leave_the_cache_within_its_limit() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        race(&world, |world| world.insert(0, 0), |world| world.insert(1, 1));
+        assert_eq!(world.cache.len(), 1);
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn an_entrys_two_events_may_come_in_either_order() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        let (removed, ()) = race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
+        assert_eq!(world.cache.is_empty(), removed);
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_writer_that_finds_the_ring_full_loses_nothing() {
+    model(1, || {
+        let world = World::new(room_for(8));
+        (0..3).for_each(|number| world.insert(0, number));
+        race(&world, |world| world.insert(0, 3), |world| world.insert(0, 4));
+        world.cache.maintain();
+        assert_eq!(world.drops.count(), 4);
+    });
+}
+
+#[test]
+fn an_insert_against_lowering_the_budget() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        race(&world, |world| world.insert(0, 0), |world| world.cache.set_max_size(0));
+        assert!(world.cache.is_empty());
+    });
+}
+
+#[test]
+fn two_callers_share_one_load() {
+    model(1, || {
+        let (first, second) = race(&World::new(room_for(4)), |world| world.load(1), |world| world.load(2));
+        assert_eq!(first, second);
+    });
+}
+
+/// The load reads a source, which the other thread changes before it calls `write`.
+fn load_against(write: fn(&World)) -> Option<u32> {
+    let shared = Arc::new((World::new(room_for(4)), loom::sync::Mutex::new(1)));
+    race(
+        &shared,
+        |(world, source)| drop(world.entries.get_or_insert_with(&0, || world.drops.value(*source.lock().unwrap()))),
+        |(world, source)| {
+            *source.lock().unwrap() = 2;
+            write(world);
+        },
+    );
+    shared.0.get(0)
+}
+
+#[test]
+fn a_load_against_remove() {
+    model(1, || assert_ne!(load_against(|world| drop(world.entries.remove(&0))), Some(1)));
+}
+
+#[test]
+fn a_load_against_clear() {
+    model(1, || assert_ne!(load_against(|world| world.cache.clear()), Some(1)));
+}
+
+#[test]
+fn a_load_against_insert() {
+    model(1, || assert_eq!(load_against(|world| world.insert(0, 3)), Some(3)));
+}
+
+#[test]
+fn a_leaders_cancellation_against_a_waiter() {
+    fn against(waiter: fn(&World) -> u32) {
+        let cancel = |world: &World| {
+            let load = pin!(world.entries.get_or_insert_async(&0, std::future::pending()));
+            drop(load.poll(&mut Context::from_waker(Waker::noop())));
+        };
+        let world = World::new(room_for(4));
+        assert_eq!((race(&world, waiter, cancel).0, world.get(0)), (2, Some(2)));
+    }
+    model(1, || against(|world| world.load(2)));
+    model(1, || {
+        against(|world| loom::future::block_on(world.entries.get_or_insert_async(&0, async { world.drops.value(2) })).get());
+    });
+}
+
+#[test]
+fn expiry_against_an_overwrite() {
+    model(1, || {
+        let world = World::new(room_for(4));
+        world.entries.insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND)).unwrap();
+        world.clock.advance(SECOND);
+        race(&world, |world| world.insert(0, 2), |world| world.cache.maintain());
+        assert_eq!(world.get(0), Some(2));
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_slow_read_does_not_miss_a_key_that_was_overwritten_in_time() {
+    model(2, || {
+        let world = World::new(room_for(4));
+        world.entries.insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND)).unwrap();
+        let (read, ()) = race(&world, |world| world.get(0), |world| (world.insert(0, 2), world.clock.advance(SECOND)).1);
+        assert!(read.is_some());
+    });
+}
+
+/// Loom's sleeps never time out, so if a wake-up were lost, this would deadlock.
+#[test]
+fn the_background_thread_wakes_for_a_jump_of_the_clock() {
+    whole_model(1, || {
+        let (world, (sender, expired)) = (World::new(room_for(4).maintenance(Maintenance::Background)), mpsc::channel());
+        let builder = world.cache.namespace::<u32, ()>("expiring");
+        let entries = builder.on_removal(move |_, _, _| sender.send(()).unwrap());
+        let entries = entries.time_to_live(SECOND).build();
+        entries.insert(0, ());
+        world.clock.advance(SECOND);
+        expired.recv().unwrap();
+    });
+}
+
+/// The writer leaves an event that calls for no drain, so only the thread can free the value.
+#[test]
+fn the_background_thread_wakes_for_a_write() {
+    struct Farewell(mpsc::Sender<()>);
+    impl Drop for Farewell {
+        fn drop(&mut self) {
+            self.0.send(()).unwrap();
+        }
+    }
+    whole_model(1, || {
+        let (cache, (sender, dropped)) = (room_for(4).maintenance(Maintenance::Background).build(), mpsc::channel());
+        let entries = cache.namespace::<u32, Farewell>("leaving").build_with_sizer(|_, _| 1);
+        entries.insert(0, Farewell(sender));
+        entries.remove(&0);
+        dropped.recv().unwrap();
+    });
+}

@@ -1,0 +1,119 @@
+//! Loom models of the shipped code, with the real collector. Run `cargo test` in this folder, whose
+//! `.cargo/config.toml` sets the flags. `weaken.py` shows that the models bite.
+//!
+//! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads or four writes.
+
+#![cfg(test)]
+
+mod cache;
+mod rings;
+mod table;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use loom::cell::UnsafeCell;
+use loom::thread::{self, JoinHandle};
+
+/// Explores every schedule of the part of `run` that is inside [`explored`] or [`race`], with up to
+/// this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
+fn model(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.expect_explicit_explore = true;
+    builder.max_branches = 100_000;
+    // The model's own thread has too small a stack, and its locals outlive the model.
+    let executions = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&executions);
+    builder.check(move || {
+        counter.fetch_add(1, Relaxed);
+        spawn(run).join().unwrap();
+    });
+    println!("{} executions", executions.load(Relaxed));
+}
+
+/// As [`model`], exploring all of `run`.
+fn whole_model(preemptions: usize, run: fn()) {
+    model(preemptions, move || explored(run));
+}
+
+fn spawn<T: Send + 'static>(run: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    thread::Builder::new().stack_size(1 << 15).spawn(run).unwrap()
+}
+
+/// Setting up and checking afterwards stay outside this, or they would multiply the schedules.
+fn explored<R>(run: impl FnOnce() -> R) -> R {
+    loom::explore();
+    let result = run();
+    loom::stop_exploring();
+    result
+}
+
+/// Runs both at once on a shared `state`, and returns their results.
+fn race<S: Send + Sync + 'static, A: Send + 'static, B>(
+    state: &Arc<S>,
+    first: fn(&S) -> A,
+    second: impl FnOnce(&S) -> B,
+) -> (A, B) {
+    let theirs = Arc::clone(state);
+    explored(|| {
+        let other = spawn(move || first(&theirs));
+        let result = second(state);
+        (other.join().unwrap(), result)
+    })
+}
+
+/// Counts drops, unseen by loom, so that counting orders nothing.
+#[derive(Clone, Default)]
+struct Drops(Arc<AtomicUsize>);
+
+impl Drops {
+    fn value(&self, number: u32) -> Probe {
+        Probe { cell: UnsafeCell::new(0), drops: self.clone() }.holding(number)
+    }
+
+    fn count(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
+/// A value for which loom reports a read that is not ordered after its making and before its drop.
+struct Probe {
+    cell: UnsafeCell<u32>,
+    drops: Drops,
+}
+
+// SAFETY: it is written only through `&mut`, and loom checks every access.
+unsafe impl Sync for Probe {}
+
+impl Probe {
+    fn set(&mut self, number: u32) {
+        // SAFETY: the borrow is exclusive.
+        self.cell.with_mut(|cell| unsafe { *cell = number });
+    }
+
+    fn holding(mut self, number: u32) -> Self {
+        self.set(number);
+        self
+    }
+
+    fn get(&self) -> u32 {
+        // SAFETY: it is written only through `&mut`.
+        let number = self.cell.with(|cell| unsafe { *cell });
+        assert_ne!(number, u32::MAX, "read after its drop");
+        number
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.set(u32::MAX);
+        self.drops.0.fetch_add(1, Relaxed);
+    }
+}
+
+impl chickadee::CacheValue for Probe {
+    fn deep_size(&self) -> usize {
+        1
+    }
+}

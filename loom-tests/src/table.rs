@@ -1,0 +1,277 @@
+//! The table, driven directly, so that each model holds one protocol.
+
+use std::sync::Arc;
+
+use chickadee::internals::*;
+use chickadee::{Priority, RemovalCause};
+use loom::sync::Mutex;
+
+use crate::{Drops, Probe, model, race, spawn, whole_model};
+
+const TERMS: Terms = Terms { size: 1, weight: 1, priority: Priority::Standard, lifetime: None };
+
+/// A table with a keeper that frees as soon as it can. Odd keys go to the upper half of the buckets.
+struct Map {
+    table: Table,
+    kind: KindHandle<u32, Probe>,
+    keeper: Mutex<Keeper>,
+    drops: Drops,
+}
+
+fn hash(key: u32) -> Hash {
+    Hash::new(u64::from(key % 2) << 63 | u64::from(key + 1) << 24)
+}
+
+impl Map {
+    fn with(keys: &[u32]) -> Arc<Map> {
+        let (table, keeper) = Table::new(1, false);
+        let kind = KindHandle::new(&table, Role::Named, None);
+        let map = Map { table, kind, keeper: Mutex::new(keeper), drops: Drops::default() };
+        keys.iter().for_each(|&key| map.insert(key, key));
+        Arc::new(map)
+    }
+
+    fn get(&self, key: u32) -> Option<u32> {
+        self.table.pin().find(&self.kind, hash(key), &key).map(|entry| entry.value().get().get())
+    }
+
+    fn insert(&self, key: u32, number: u32) {
+        let fresh = Fresh::new(&self.kind, hash(key), key, Arc::new(self.drops.value(number)), TERMS);
+        let pin = self.table.pin();
+        let mut locked = pin.lock(hash(key));
+        let (claim, old) = match locked.find(&self.kind, hash(key), &key) {
+            Some(old) => {
+                let (claim, old) = locked.replace(*old, fresh, RemovalCause::Replaced);
+                (claim, Some(old))
+            }
+            None => (locked.link(fresh), None),
+        };
+        drop(locked);
+        let mut keeper = self.keeper.lock().unwrap();
+        keeper.release_claim(claim);
+        old.into_iter().for_each(|old| keeper.release_unlinked(old));
+    }
+
+    fn displace(&self, key: u32, number: u32) {
+        let pin = self.table.pin();
+        let mut locked = pin.lock(hash(key));
+        let entry = locked.find(&self.kind, hash(key), &key).unwrap();
+        let old = locked.displace(&self.kind, entry, Arc::new(self.drops.value(number)));
+        drop(locked);
+        self.keeper.lock().unwrap().retire_value(old);
+    }
+
+    fn remove(&self, key: u32) -> bool {
+        let pin = self.table.pin();
+        let mut locked = pin.lock(hash(key));
+        let Some(entry) = locked.find(&self.kind, hash(key), &key) else { return false };
+        let unlinked = locked.unlink(*entry, RemovalCause::Removed).unwrap();
+        drop(locked);
+        let mut keeper = self.keeper.lock().unwrap();
+        keeper.release_unlinked(unlinked);
+        keeper.prune(&pin);
+        true
+    }
+
+    /// Takes one step towards the size for this many entries.
+    fn resize(&self, entries: usize) {
+        self.keeper.lock().unwrap().resize(&self.table.pin(), entries, 1);
+    }
+
+    fn free(&self) {
+        let mut keeper = self.keeper.lock().unwrap();
+        keeper.seal(true);
+        keeper.advance(&self.table, false);
+        keeper.take_ripe(u64::MAX);
+    }
+
+    /// Checks that, with nobody pinned, this many values are freed.
+    fn assert_freed(&self, values: usize) {
+        // Loom's `join` returns before the thread's locals are dropped, which takes a pin.
+        for _ in 0..4 {
+            loom::thread::yield_now();
+            self.free();
+        }
+        assert_eq!(self.drops.count(), values);
+    }
+
+    fn keys(&self) -> Vec<u32> {
+        let (mut cursor, mut keys) = (Cursor::default(), Vec::new());
+        let pin = self.table.pin();
+        while pin.scan_kind(&self.kind, &mut cursor, |entry| keys.push(entry.value().get().get())) {}
+        keys.sort_unstable();
+        keys
+    }
+}
+
+#[test]
+fn a_read_against_a_replace_and_its_free() {
+    model(2, || {
+        let map = Map::with(&[0]);
+        let (read, ()) = race(&map, |map| map.get(0), |map| (map.insert(0, 7), map.free()).1);
+        assert!(matches!(read, Some(0 | 7)));
+        map.assert_freed(1);
+    });
+}
+
+#[test]
+fn a_read_against_an_overwrite_in_place_and_its_free() {
+    model(2, || {
+        let map = Map::with(&[0]);
+        let (read, ()) = race(&map, |map| map.get(0), |map| (map.displace(0, 7), map.free()).1);
+        assert!(matches!(read, Some(0 | 7)));
+        map.assert_freed(1);
+    });
+}
+
+#[test]
+fn a_read_against_a_remove_and_its_free() {
+    model(2, || {
+        let map = Map::with(&[0]);
+        let (read, ()) = race(&map, |map| map.get(0), |map| (map.remove(0), map.free()).1);
+        assert!(matches!(read, Some(0) | None));
+        map.assert_freed(1);
+    });
+}
+
+#[test]
+fn a_free_after_another_thread_has_ended_the_grace_period() {
+    model(1, || {
+        let map = Map::with(&[0]);
+        let read_and_leave = |map: &Map| {
+            map.get(0);
+            // A thread's first pin collects, and so may run the mark. This one is ordered after the
+            // read, and the keeper is ordered after neither but through the mark.
+            let table = std::ptr::from_ref(&map.table).expose_provenance();
+            // SAFETY: the thread is joined while the table is borrowed.
+            spawn(move || drop(unsafe { &*std::ptr::with_exposed_provenance::<Table>(table) }.pin())).join().unwrap();
+        };
+        race(&map, read_and_leave, |map| (map.remove(0), map.free()));
+        map.assert_freed(1);
+    });
+}
+
+#[test]
+fn reads_against_an_insert_never_go_back() {
+    model(2, || {
+        let (reads, ()) = race(&Map::with(&[]), |map| [map.get(0), map.get(0)], |map| map.insert(0, 7));
+        assert!(matches!(reads, [None, None | Some(7)] | [Some(7), Some(7)]));
+    });
+}
+
+#[test]
+fn a_read_against_its_entry_moving_to_an_overflow_bucket() {
+    model(3, || {
+        let reads = |map: &Map| (map.get(1), map.get(2));
+        let (reads, ()) = race(&Map::with(&[0, 1]), reads, |map| map.insert(2, 2));
+        assert!(matches!(reads, (Some(1), None | Some(2))));
+    });
+}
+
+#[test]
+fn a_scan_against_an_entry_moving_to_an_overflow_bucket() {
+    model(3, || {
+        let (keys, ()) = race(&Map::with(&[0, 1]), Map::keys, |map| map.insert(2, 2));
+        assert!(keys == [0, 1] || keys == [0, 1, 2]);
+    });
+}
+
+#[test]
+fn a_read_against_the_pruning_of_a_bucket_on_its_way() {
+    model(2, || {
+        let map = Map::with(&[0, 1]);
+        let writes = |map: &Map| {
+            (2..4).for_each(|key| map.insert(key, key));
+            map.remove(1);
+        };
+        let (read, ()) = race(&map, |map| map.get(3), writes);
+        assert!(matches!(read, None | Some(3)));
+        assert_eq!(map.keys(), [0, 2, 3]);
+    });
+    model(2, || {
+        let map = Map::with(&[0, 1, 2, 3]);
+        assert_eq!(race(&map, |map| map.get(3), |map| (map.remove(1), map.free())).0, Some(3));
+    });
+}
+
+#[test]
+fn two_writers_in_one_chain() {
+    model(3, || {
+        let map = Map::with(&[0]);
+        race(&map, |map| map.insert(1, 1), |map| map.insert(2, 2));
+        assert_eq!(map.keys(), [0, 1, 2]);
+    });
+    model(3, || {
+        let (first, second) = race(&Map::with(&[0]), |map| map.remove(0), |map| map.remove(0));
+        assert_ne!(first, second);
+    });
+}
+
+#[test]
+fn a_read_against_growth_and_the_old_arrays_free() {
+    model(2, || {
+        let grow = |map: &Map| (map.resize(2), map.free());
+        assert_eq!(race(&Map::with(&[0, 1, 3]), |map| map.get(3), grow).0, Some(3));
+    });
+}
+
+#[test]
+fn a_write_against_growth() {
+    model(2, || {
+        let map = Map::with(&[0, 1]);
+        race(&map, |map| (map.insert(1, 7), map.insert(2, 2)), |map| map.resize(2));
+        assert_eq!(map.keys(), [0, 2, 7]);
+    });
+}
+
+#[test]
+fn a_write_and_a_scan_against_shrinking() {
+    model(2, || {
+        let map = Map::with(&[0, 1]);
+        map.resize(2);
+        let (keys, ()) = race(&map, |map| (map.insert(1, 7), map.keys()).1, |map| map.resize(0));
+        assert_eq!((keys, map.get(1)), (vec![0, 7], Some(7)));
+    });
+}
+
+#[test]
+fn a_lane_passes_from_thread_to_thread_with_its_counts() {
+    whole_model(2, || {
+        let shared = Arc::new((Table::new(1, false).0, Tally::new(1)));
+        let counters = [(); 2].map(|()| {
+            let shared = Arc::clone(&shared);
+            spawn(move || shared.1.add(shared.0.pin().lane(), Count::Entries, 1))
+        });
+        counters.into_iter().for_each(|counter| counter.join().unwrap());
+        assert_eq!(shared.1.sum(Count::Entries), 2);
+    });
+}
+
+#[test]
+fn a_kind_is_dropped_after_its_handle_and_its_last_entry() {
+    whole_model(3, || {
+        let (drops, (mut table, mut keeper)) = (Drops::default(), Table::new(1, false));
+        let probe = drops.value(1);
+        let kind = KindHandle::<u32, ()>::new(&table, Role::Named, Some(Box::new(move |_, _, _| _ = probe.get())));
+        let pin = table.pin();
+        let claim = pin.lock(hash(0)).link(Fresh::new(&kind, hash(0), 0, Arc::new(()), TERMS));
+        keeper.release_unlinked(pin.lock(hash(0)).unlink(claim.entry(), RemovalCause::Removed).unwrap());
+        keeper.release_claim(claim);
+        drop(pin);
+        let batches = keeper.take_all(&mut table);
+        drop(keeper);
+        let freeing = spawn(move || batches.into_iter().for_each(|batch| batch.report()));
+        drop(kind);
+        freeing.join().unwrap();
+        assert_eq!(drops.count(), 1);
+    });
+}
+
+#[test]
+fn a_hit_and_idle_expiry_never_both_win() {
+    model(3, || {
+        let times = Arc::new(Times::new(Lifetime { written: 0, deadline: NEVER, idle_limit: 5 }));
+        let (hit, live) = race(&times, |times| times.touch(4), |times| times.is_live(5));
+        assert_eq!((live, times.is_live(5)), (hit, hit));
+    });
+}

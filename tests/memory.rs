@@ -1,0 +1,227 @@
+//! P4, P8 and P12 under a counting allocator.
+
+#[path = "common/counting.rs"]
+mod counting;
+#[path = "common/tools.rs"]
+mod tools;
+
+use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet, LinkedList, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use chickadee::{Cache, CacheValue, Maintenance, Policy};
+use tools::*;
+
+/// Keeps the tests apart, and measures from its making.
+struct Meter(usize, #[allow(dead_code)] MutexGuard<'static, ()>);
+
+impl Meter {
+    fn start() -> Self {
+        static TURN: Mutex<()> = Mutex::new(());
+        let turn = TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        // The harness allocates a little as the last test ends and the next thread starts.
+        std::thread::sleep(SECOND / 50);
+        Self(counting::live(), turn)
+    }
+
+    fn used(&self) -> usize {
+        counting::live().saturating_sub(self.0)
+    }
+
+    #[track_caller]
+    fn check(&self, budget: usize) {
+        assert!(
+            self.used() <= budget / 100 * 115 + MIB,
+            "{} bytes for a budget of {budget}",
+            self.used()
+        );
+    }
+}
+
+#[test]
+fn p4_an_empty_cache_is_small() {
+    let meter = Meter::start();
+    for (budget, shards) in [(0, 1), (MIB, 64), (usize::MAX, 4096)] {
+        let cache = Cache::with_shards(budget, shards);
+        assert!(cache.get(&Id(0)).is_none() && meter.used() < 64 << 10, "{}", meter.used());
+    }
+}
+
+#[test]
+fn p4_five_million_string_keys_stay_within_the_budget() {
+    let meter = Meter::start();
+    let entries = Cache::new(16 * MIB).namespace::<String, u64>("strings").build();
+    for key in 0..5_000_000u64 {
+        let mut text = "k".repeat(64);
+        text.replace_range(..8, &(10_000_000 + key).to_string());
+        entries.insert(text, key);
+        meter.check(16 * MIB);
+    }
+    assert!(meter.used() > 12 * MIB, "the budget is wasted");
+}
+
+#[test]
+fn p4_the_budget_holds_as_the_mix_of_sizes_changes() {
+    let meter = Meter::start();
+    // This budget's small entries only just make the table double.
+    let budget = 28 * MIB;
+    for (policy, ttl) in
+        [(Policy::WTinyLfu, None), (Policy::WTinyLfu, Some(1000 * SECOND)), (Policy::Gdsf, None)]
+    {
+        let builder = Cache::builder(budget).policy(policy);
+        let cache = if let Some(ttl) = ttl { builder.time_to_live(ttl) } else { builder }.build();
+        let (entries, mut key) = (cache.namespace::<u64, Vec<u8>>("blobs").build(), 0);
+        for (phase, size) in (1..).zip([0, 100_000, 0, 2000, 500_000]) {
+            for _ in 0..2 * budget / (size + 170) {
+                key += 1;
+                // Each phase outweighs the one before, and so displaces it.
+                let options = chickadee::InsertOptions::new().weight(if size == 0 && phase == 1 {
+                    1
+                } else {
+                    (size as u64 + 170) << (6 * phase)
+                });
+                entries.insert_with(key, vec![0; size], options).unwrap();
+                meter.check(budget);
+            }
+        }
+        cache.clear();
+        cache.maintain();
+        assert!(meter.used() < MIB / 4, "{}", meter.used());
+    }
+}
+
+#[test]
+fn p4_the_budget_holds_under_more_writers_than_cores() {
+    let meter = Meter::start();
+    let entries = Cache::new(16 * MIB).namespace::<u64, Vec<u8>>("blobs").build();
+    on_threads(8, |thread| {
+        for n in 0..100_000 {
+            entries.insert(n * (thread + 1) % 50_000, vec![0; n as usize % 7 * 300]);
+            meter.check(16 * MIB);
+        }
+    });
+}
+
+#[test]
+fn p8_threads_and_caches_that_come_and_go_leave_nothing() {
+    let meter = Meter::start();
+    let cache = Cache::new(MIB);
+    cache.insert(Id(0), 0);
+    for _ in 0..100_000 {
+        on_threads(1, |_| assert!(cache.contains(&Id(0))));
+    }
+    for _ in 0..2000 {
+        Cache::new(MIB).insert(Id(0), 0);
+        numbers(&cache).insert(0, 0);
+    }
+    assert!(meter.used() < MIB / 4, "{}", meter.used());
+}
+
+#[test]
+fn p12_cancelled_loads_leave_nothing() {
+    let meter = Meter::start();
+    let cache = Cache::new(MIB);
+    let (entries, keys) = (numbers(&cache), Vec::from_iter(0..100_000));
+    let before = meter.used();
+    let start = |key| {
+        let mut load = Box::pin(entries.get_or_insert_async(key, std::future::pending()));
+        assert!(poll_once(load.as_mut()).is_pending());
+        load
+    };
+    keys.iter().map(start).for_each(drop);
+    assert!(meter.used() < before + MIB / 4, "one at a time: {}", meter.used() - before);
+    drop(Vec::from_iter(keys.iter().map(start)));
+    assert!(meter.used() < before + MIB / 4, "all at once: {}", meter.used() - before);
+}
+
+#[test]
+fn reads_allocate_nothing_when_maintenance_is_left_to_writers() {
+    let _meter = Meter::start();
+    for policy in POLICIES {
+        let cache = room_for(1000).policy(policy).maintenance(Maintenance::Writers).build();
+        let entries = cache.namespace::<String, u64>("words").time_to_idle(1000 * SECOND).build();
+        let words = Vec::from_iter((0..2000).map(|n| n.to_string()));
+        words.iter().for_each(|word| drop(entries.insert(word.clone(), 0)));
+        on_threads(1, |_| {
+            cache.get(&Id(0));
+            let (allocations, _) = counting::calls();
+            let hits = words
+                .iter()
+                .cycle()
+                .take(100_000)
+                .filter(|word| entries.get_arc(word.as_str()).is_some());
+            assert!(hits.count() > 40_000 && cache.get(&Id(1)).is_none());
+            assert_eq!(counting::calls().0, allocations);
+        });
+    }
+}
+
+#[test]
+fn sizes_match_the_allocator() {
+    /// `slack` is in percent. The thread's own allocations are all that happen meanwhile.
+    #[track_caller]
+    fn check<T: CacheValue>(slack: usize, make: impl FnOnce() -> T) {
+        let before = counting::live();
+        let value = Box::new(make());
+        let (real, claimed) = (counting::live() - before, T::deep_size(&value));
+        assert!(real.abs_diff(claimed) <= real * slack / 100, "{claimed} claimed, {real} real");
+    }
+    let _meter = Meter::start();
+    let text = |n: usize| String::with_capacity(n % 50) + "x";
+    let texts = |count| (0..count).map(text);
+    check(0, || (7u8, text(30), [Some(text(9)), None], Ok::<_, ()>(Box::new(text(5)))));
+    check(0, || Vec::<u64>::with_capacity(100));
+    check(0, || {
+        (
+            Vec::from_iter(texts(100)),
+            VecDeque::from_iter(texts(100)),
+            BinaryHeap::from_iter(texts(9)),
+        )
+    });
+    check(0, || {
+        (
+            LinkedList::from_iter(texts(100)),
+            Box::<[String]>::from_iter(texts(10)),
+            Box::<str>::from("abc"),
+        )
+    });
+    check(0, || (Arc::new(text(20)), Arc::<str>::from("12345678"), Arc::<[u64]>::from([1, 2, 3])));
+    for count in [0, 1, 5, 100, 5000] {
+        check(5, || HashMap::<u64, String>::from_iter((0..).zip(texts(count))));
+        check(15, || HashSet::<u32>::from_iter(0..count as u32));
+        check(20, || {
+            let mut map = BTreeMap::new();
+            map.extend((0u64..).map(|n| n * 7919 % 10_007).zip(texts(count)));
+            map
+        });
+    }
+}
+
+#[test]
+fn p4_the_keys_of_failed_loads_are_freed_by_their_bytes() {
+    let meter = Meter::start();
+    let entries = Cache::new(MIB).namespace::<String, u64>("loads").build();
+    (0..5000).for_each(|key| drop(entries.insert(key.to_string(), 0)));
+    for key in 0..2000 {
+        entries.try_get_or_insert_with(&format!("{key:16000}"), || Err(())).unwrap_err();
+        meter.check(MIB);
+    }
+}
+
+#[test]
+fn p4_idle_readers_keep_little() {
+    let meter = Meter::start();
+    let (cache, barrier) = (Cache::new(MIB), std::sync::Barrier::new(25));
+    on_threads(25, |thread| {
+        for key in 0..400_000 {
+            if thread == 0 { drop(cache.insert(Id(key), 0)) } else { drop(cache.get(&Id(key))) }
+            if key % 1000 == 0 {
+                std::thread::yield_now();
+            }
+        }
+        barrier.wait();
+        cache.maintain();
+        let used = meter.used();
+        barrier.wait();
+        assert!(used < MIB + 25 * (40 << 10), "{used}");
+    });
+}

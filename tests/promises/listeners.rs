@@ -1,0 +1,91 @@
+//! P14.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, mpsc};
+
+use chickadee::RemovalCause::{Cleared, Evicted, Expired, Removed, Replaced};
+use chickadee::{Cache, Maintenance, ManualClock, Policy};
+
+use crate::tools::*;
+
+#[test]
+fn p14_causes_come_in_order_before_each_call_returns_even_under_a_guard() {
+    let (clock, (sender, reports)) = (ManualClock::new(), mpsc::channel());
+    let builder = room_for(2).policy(Policy::Lru).clock(clock.clone());
+    let cache = builder
+        .on_removal(move |_: &Id, value, cause| sender.send((**value, cause)).unwrap())
+        .build();
+    let next = || reports.try_iter().collect::<Vec<_>>();
+    cache.insert(Id(1), 10);
+    let guard = cache.get(&Id(1));
+    cache.insert(Id(1), 11);
+    assert_eq!(next(), [(10, Replaced)]);
+    (2..=3).for_each(|key| drop(cache.insert(Id(key), key)));
+    cache.remove(&Id(2));
+    cache.insert_with(Id(4), 4, sized(1).time_to_live(SECOND)).unwrap();
+    clock.advance(SECOND);
+    cache.remove(&Id(4));
+    cache.clear();
+    assert_eq!(next(), [(11, Evicted), (2, Removed), (4, Expired), (3, Cleared)]);
+    cache.insert(Id(5), 5);
+    drop(guard);
+    drop(cache);
+    assert_eq!(next(), [(5, Cleared)]);
+}
+
+#[test]
+fn p14_the_background_thread_survives_a_listener_that_panics_or_drops_the_cache() {
+    let (clock, (sender, reports)) = (ManualClock::new(), mpsc::channel());
+    let last_handle: Arc<Mutex<Option<Cache>>> = Arc::default();
+    let handle = Arc::clone(&last_handle);
+    let cache = Cache::builder(MIB)
+        .maintenance(Maintenance::Background)
+        .clock(clock.clone())
+        .on_removal(move |key: &Id, _, cause| {
+            drop(handle.lock().unwrap().take());
+            sender.send((key.0, cause)).unwrap();
+            std::panic::resume_unwind(Box::new(()));
+        })
+        .build();
+    (1..=3).for_each(|key| {
+        drop(cache.insert_with(Id(key), 0, sized(1).time_to_live(SECOND * key as u32)))
+    });
+    clock.advance(SECOND);
+    assert_eq!(reports.recv(), Ok((1, Expired)));
+    *last_handle.lock().unwrap() = Some(cache);
+    clock.advance(SECOND);
+    // This ends when the listener has been dropped.
+    assert_eq!(reports.iter().collect::<Vec<_>>(), [(2, Expired), (3, Cleared)]);
+}
+
+#[test]
+fn p14_a_listener_keeps_a_folder_within_both_limits() {
+    let folder = tempfile::tempdir().unwrap();
+    let cache = Cache::builder(40_000).max_entries(50).build();
+    let files = cache
+        .namespace::<u64, PathBuf>("files")
+        .on_removal(|_, path, _| std::fs::remove_file(&**path).unwrap())
+        .build();
+    let on_disk = || {
+        let sizes = folder
+            .path()
+            .read_dir()
+            .unwrap()
+            .map(|file| file.unwrap().metadata().unwrap().len() as usize);
+        sizes.fold((0, 0), |(count, bytes), size| (count + 1, bytes + size))
+    };
+    // The limit on entries binds in the first round, and the one on bytes in the second.
+    for size in [100, 3000] {
+        on_threads(4, |thread| {
+            for n in 0..200 {
+                let path = folder.path().join(format!("{size}-{thread}-{n}"));
+                std::fs::write(&path, vec![0; size]).unwrap();
+                files.insert_with(n % 120, path, sized(size)).unwrap();
+            }
+        });
+        assert_eq!(on_disk(), (cache.len(), cache.size()));
+        assert!(if size == 100 { cache.len() == 50 } else { cache.size() > 37_000 });
+    }
+    files.clear();
+    assert_eq!(on_disk(), (0, 0));
+}

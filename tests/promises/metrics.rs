@@ -1,0 +1,56 @@
+//! The `metrics` feature.
+
+use chickadee::{Cache, ManualClock};
+
+use crate::tools::*;
+
+#[test]
+fn each_counter_counts_its_event() {
+    let clock = ManualClock::new();
+    let cache = Cache::builder(30).clock(clock.clone()).build();
+    assert_eq!((cache.metrics().hit_rate(), Cache::new(0).metrics().utilization()), (0.0, 0.0));
+    cache.get(&Id(0));
+    (0..4).for_each(|key| drop(cache.insert_with(Id(key), 0, sized(10))));
+    cache.insert_with(Id(3), 1, sized(10)).unwrap();
+    cache.insert_with(Id(3), 2, sized(10).time_to_live(SECOND)).unwrap();
+    drop((cache.get(&Id(3)), cache.contains(&Id(3))));
+    cache.get_or_insert_with(&Id(8), || 0);
+    cache.try_get_or_insert_with(&Id(9), || Err(())).unwrap_err();
+    assert!(cache.metrics().unreclaimed_bytes > 0);
+    clock.advance(SECOND);
+    cache.maintain();
+
+    let metrics = cache.metrics();
+    assert_eq!((metrics.hits, metrics.misses, metrics.inserts, metrics.updates), (1, 3, 4, 2));
+    assert_eq!((metrics.evictions, metrics.expirations, metrics.rejections), (1, 1, 1));
+    assert_eq!((metrics.loads, metrics.load_failures, metrics.unreclaimed_bytes), (2, 1, 0));
+    assert_eq!(
+        (metrics.entry_count, metrics.current_size_bytes, metrics.capacity_bytes),
+        (2, 20, 30)
+    );
+    assert_eq!(
+        (metrics.hit_rate(), metrics.total_accesses(), metrics.total_writes()),
+        (0.25, 4, 6)
+    );
+    assert_eq!(cache.of::<Id>().metrics(), metrics);
+    cache.clear();
+    assert_eq!(cache.metrics().removals, 2);
+}
+
+#[test]
+fn counts_are_exact_with_more_threads_than_lanes_and_outlive_their_namespaces() {
+    let cache = room_for(500).build();
+    let (entries, barrier) = (numbers(&cache), std::sync::Barrier::new(100));
+    let hits = on_threads(100, |thread| {
+        numbers(&cache).get(&0);
+        barrier.wait();
+        access(&entries, (0..2000).map(|n| n * (thread + 1) % 1000)) as u64
+    });
+    let (own, all) = (entries.metrics(), cache.metrics());
+    assert_eq!(
+        (own.hits, own.total_accesses(), own.total_writes()),
+        (hits.iter().sum(), 200_000, own.misses)
+    );
+    assert_eq!(own.inserts - own.evictions, own.entry_count as u64);
+    assert_eq!((all.hits, all.misses), (own.hits, own.misses + 100));
+}
