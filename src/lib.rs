@@ -115,9 +115,9 @@ pub use value::CacheValue;
 #[cfg(chickadee_loom)]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::engine::Gate;
     pub use crate::ring::*;
     pub use crate::table::*;
-    pub use crate::engine::Gate;
 }
 
 /// For `impl_cache_value!` alone.

@@ -213,7 +213,11 @@ fn p4_idle_readers_keep_little() {
     let (cache, barrier) = (Cache::new(MIB), std::sync::Barrier::new(25));
     on_threads(25, |thread| {
         for key in 0..400_000 {
-            if thread == 0 { drop(cache.insert(Id(key), 0)) } else { drop(cache.get(&Id(key))) }
+            if thread == 0 {
+                drop(cache.insert(Id(key), 0))
+            } else {
+                drop(cache.get(&Id(key)))
+            }
             if key % 1000 == 0 {
                 std::thread::yield_now();
             }

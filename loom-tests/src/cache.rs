@@ -27,7 +27,12 @@ impl World {
     fn new(builder: CacheBuilder) -> Arc<World> {
         let clock = ManualClock::new();
         let cache = builder.clock(clock.clone()).build();
-        Arc::new(World { entries: cache.namespace("model").build(), cache, clock, drops: Drops::default() })
+        Arc::new(World {
+            entries: cache.namespace("model").build(),
+            cache,
+            clock,
+            drops: Drops::default(),
+        })
     }
 
     fn get(&self, key: u32) -> Option<u32> {
@@ -48,7 +53,11 @@ fn a_read_against_an_eviction_and_its_free() {
     model(1, || {
         let world = World::new(room_for(1));
         world.insert(0, 0);
-        let (read, ()) = race(&world, |world| world.get(0), |world| (world.insert(1, 1), world.cache.maintain()).1);
+        let (read, ()) = race(
+            &world,
+            |world| world.get(0),
+            |world| (world.insert(1, 1), world.cache.maintain()).1,
+        );
         assert!(matches!(read, Some(0) | None));
         world.cache.maintain();
         assert_eq!((world.get(0), world.get(1), world.drops.count()), (None, Some(1), 1));
@@ -69,7 +78,8 @@ fn two_writers_leave_the_cache_within_its_limit() {
 fn an_entrys_two_events_may_come_in_either_order() {
     model(1, || {
         let world = World::new(room_for(1));
-        let (removed, ()) = race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
+        let (removed, ()) =
+            race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
         assert_eq!(world.cache.is_empty(), removed);
         world.cache.validate();
     });
@@ -98,7 +108,8 @@ fn an_insert_against_lowering_the_budget() {
 #[test]
 fn two_callers_share_one_load() {
     model(1, || {
-        let (first, second) = race(&World::new(room_for(4)), |world| world.load(1), |world| world.load(2));
+        let (first, second) =
+            race(&World::new(room_for(4)), |world| world.load(1), |world| world.load(2));
         assert_eq!(first, second);
     });
 }
@@ -108,7 +119,11 @@ fn load_against(write: fn(&World)) -> Option<u32> {
     let shared = Arc::new((World::new(room_for(4)), loom::sync::Mutex::new(1)));
     race(
         &shared,
-        |(world, source)| drop(world.entries.get_or_insert_with(&0, || world.drops.value(*source.lock().unwrap()))),
+        |(world, source)| {
+            drop(
+                world.entries.get_or_insert_with(&0, || world.drops.value(*source.lock().unwrap())),
+            )
+        },
         |(world, source)| {
             *source.lock().unwrap() = 2;
             write(world);
@@ -144,7 +159,12 @@ fn a_leaders_cancellation_against_a_waiter() {
     }
     model(1, || against(|world| world.load(2)));
     model(1, || {
-        against(|world| loom::future::block_on(world.entries.get_or_insert_async(&0, async { world.drops.value(2) })).get());
+        against(|world| {
+            loom::future::block_on(
+                world.entries.get_or_insert_async(&0, async { world.drops.value(2) }),
+            )
+            .get()
+        });
     });
 }
 
@@ -152,7 +172,10 @@ fn a_leaders_cancellation_against_a_waiter() {
 fn expiry_against_an_overwrite() {
     model(1, || {
         let world = World::new(room_for(4));
-        world.entries.insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND)).unwrap();
+        world
+            .entries
+            .insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND))
+            .unwrap();
         world.clock.advance(SECOND);
         race(&world, |world| world.insert(0, 2), |world| world.cache.maintain());
         assert_eq!(world.get(0), Some(2));
@@ -164,8 +187,15 @@ fn expiry_against_an_overwrite() {
 fn a_slow_read_does_not_miss_a_key_that_was_overwritten_in_time() {
     model(2, || {
         let world = World::new(room_for(4));
-        world.entries.insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND)).unwrap();
-        let (read, ()) = race(&world, |world| world.get(0), |world| (world.insert(0, 2), world.clock.advance(SECOND)).1);
+        world
+            .entries
+            .insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND))
+            .unwrap();
+        let (read, ()) = race(
+            &world,
+            |world| world.get(0),
+            |world| (world.insert(0, 2), world.clock.advance(SECOND)).1,
+        );
         assert!(read.is_some());
     });
 }
@@ -174,7 +204,8 @@ fn a_slow_read_does_not_miss_a_key_that_was_overwritten_in_time() {
 #[test]
 fn the_background_thread_wakes_for_a_jump_of_the_clock() {
     whole_model(1, || {
-        let (world, (sender, expired)) = (World::new(room_for(4).maintenance(Maintenance::Background)), mpsc::channel());
+        let (world, (sender, expired)) =
+            (World::new(room_for(4).maintenance(Maintenance::Background)), mpsc::channel());
         let builder = world.cache.namespace::<u32, ()>("expiring");
         let entries = builder.on_removal(move |_, _, _| sender.send(()).unwrap());
         let entries = entries.time_to_live(SECOND).build();
@@ -194,7 +225,8 @@ fn the_background_thread_wakes_for_a_write() {
         }
     }
     whole_model(1, || {
-        let (cache, (sender, dropped)) = (room_for(4).maintenance(Maintenance::Background).build(), mpsc::channel());
+        let (cache, (sender, dropped)) =
+            (room_for(4).maintenance(Maintenance::Background).build(), mpsc::channel());
         let entries = cache.namespace::<u32, Farewell>("leaving").build_with_sizer(|_, _| 1);
         entries.insert(0, Farewell(sender));
         entries.remove(&0);

@@ -13,7 +13,8 @@ use crate::{Drops, Probe, model, race, spawn, whole_model};
 fn the_read_ring_delivers_what_it_accepts_once() {
     whole_model(3, || {
         let offer = |rings: &ReadRings, events: &[u64]| -> Vec<u64> {
-            let accepted = |&event: &u64| rings.offer(0, NonZeroU64::new(event).unwrap()) != Offer::Lost;
+            let accepted =
+                |&event: &u64| rings.offer(0, NonZeroU64::new(event).unwrap()) != Offer::Lost;
             events.iter().copied().filter(accepted).collect()
         };
         let rings = Arc::new(ReadRings::new(1));
@@ -45,7 +46,11 @@ fn the_write_ring_loses_nothing_when_it_fills_and_wraps() {
         consumer.release();
         let accepted = producers.map(|producer| producer.join().unwrap()).concat();
         delivered.extend((0..consumer.horizon()).map(|_| consumer.pop().unwrap().get()));
-        assert!(accepted.len() >= 2 && delivered.iter().rfind(|&&event| event < 3) == accepted.iter().rfind(|&&event| event < 3));
+        assert!(
+            accepted.len() >= 2
+                && delivered.iter().rfind(|&&event| event < 3)
+                    == accepted.iter().rfind(|&&event| event < 3)
+        );
         delivered.sort_unstable();
         assert_eq!(delivered, accepted);
     });
@@ -86,5 +91,21 @@ fn the_hand_off_strands_no_event() {
         });
         writers.into_iter().for_each(|writer| writer.join().unwrap());
         assert_eq!(shared.1.lock().1, 2);
+    });
+}
+
+#[test]
+fn either_a_horizon_counts_an_event_or_its_writer_sees_the_flag() {
+    model(3, || {
+        let (producer, mut consumer) = write_ring(2, AtomicUsize::new(0));
+        let (flag, horizon) = race(
+            &Arc::new(producer),
+            |producer| producer.push(()).map(|_| producer.beside().load(Relaxed)).unwrap(),
+            |producer| {
+                producer.beside().store(1, Relaxed);
+                consumer.horizon()
+            },
+        );
+        assert!(flag == 1 || horizon == 1);
     });
 }

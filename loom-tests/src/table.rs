@@ -5,6 +5,8 @@ use std::sync::Arc;
 use chickadee::internals::*;
 use chickadee::{Priority, RemovalCause};
 use loom::sync::Mutex;
+use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use loom::thread::yield_now;
 
 use crate::{Drops, Probe, model, race, spawn, whole_model};
 
@@ -36,8 +38,10 @@ impl Map {
     }
 
     fn insert(&self, key: u32, number: u32) {
-        let fresh = Fresh::new(&self.kind, hash(key), key, Arc::new(self.drops.value(number)), TERMS);
+        // Pinning is a fence, which would publish whatever was made before it.
         let pin = self.table.pin();
+        let fresh =
+            Fresh::new(&self.kind, hash(key), key, Arc::new(self.drops.value(number)), TERMS);
         let mut locked = pin.lock(hash(key));
         let (claim, old) = match locked.find(&self.kind, hash(key), &key) {
             Some(old) => {
@@ -89,7 +93,7 @@ impl Map {
     fn assert_freed(&self, values: usize) {
         // Loom's `join` returns before the thread's locals are dropped, which takes a pin.
         for _ in 0..4 {
-            loom::thread::yield_now();
+            yield_now();
             self.free();
         }
         assert_eq!(self.drops.count(), values);
@@ -98,7 +102,8 @@ impl Map {
     fn keys(&self) -> Vec<u32> {
         let (mut cursor, mut keys) = (Cursor::default(), Vec::new());
         let pin = self.table.pin();
-        while pin.scan_kind(&self.kind, &mut cursor, |entry| keys.push(entry.value().get().get())) {}
+        while pin.scan_kind(&self.kind, &mut cursor, |entry| keys.push(entry.value().get().get())) {
+        }
         keys.sort_unstable();
         keys
     }
@@ -134,27 +139,44 @@ fn a_read_against_a_remove_and_its_free() {
     });
 }
 
+/// The threads take turns by a relaxed counter, so that only the mark orders the read and the free.
 #[test]
-fn a_free_after_another_thread_has_ended_the_grace_period() {
-    model(1, || {
-        let map = Map::with(&[0]);
-        let read_and_leave = |map: &Map| {
-            map.get(0);
-            // A thread's first pin collects, and so may run the mark. This one is ordered after the
-            // read, and the keeper is ordered after neither but through the mark.
-            let table = std::ptr::from_ref(&map.table).expose_provenance();
-            // SAFETY: the thread is joined while the table is borrowed.
-            spawn(move || drop(unsafe { &*std::ptr::with_exposed_provenance::<Table>(table) }.pin())).join().unwrap();
+fn a_free_after_another_thread_has_run_the_mark() {
+    fn take_turn(turn: &AtomicUsize, number: usize, action: impl FnOnce()) {
+        while turn.load(Relaxed) != number {
+            yield_now();
+        }
+        action();
+        turn.store(number + 1, Relaxed);
+    }
+    model(0, || {
+        let shared = Arc::new((Map::with(&[0]), AtomicUsize::new(0)));
+        let reader = |(map, turn): &(Arc<Map>, AtomicUsize)| {
+            let pin = map.table.pin();
+            let entry = pin.find(&map.kind, hash(0), &0).unwrap();
+            take_turn(turn, 0, || ());
+            take_turn(turn, 2, || _ = entry.value().get().get());
+            drop(pin);
+            // A thread's first pin collects.
+            let map = Arc::clone(map);
+            take_turn(turn, 3, || spawn(move || drop(map.table.pin())).join().unwrap());
         };
-        race(&map, read_and_leave, |map| (map.remove(0), map.free()));
-        map.assert_freed(1);
+        let theirs = Arc::clone(&shared);
+        let (reading, (map, turn)) = (spawn(move || reader(&theirs)), &*shared);
+        take_turn(turn, 1, || _ = (map.remove(0), map.free()));
+        take_turn(turn, 4, || assert_eq!(map.drops.count(), 0));
+        while map.keeper.lock().unwrap().take_ripe(u64::MAX).is_empty() {
+            yield_now();
+        }
+        reading.join().unwrap();
     });
 }
 
 #[test]
 fn reads_against_an_insert_never_go_back() {
     model(2, || {
-        let (reads, ()) = race(&Map::with(&[]), |map| [map.get(0), map.get(0)], |map| map.insert(0, 7));
+        let (reads, ()) =
+            race(&Map::with(&[]), |map| [map.get(0), map.get(0)], |map| map.insert(0, 7));
         assert!(matches!(reads, [None, None | Some(7)] | [Some(7), Some(7)]));
     });
 }
@@ -181,6 +203,7 @@ fn a_read_against_the_pruning_of_a_bucket_on_its_way() {
     model(2, || {
         let map = Map::with(&[0, 1]);
         let writes = |map: &Map| {
+            let _pin = map.table.pin();
             (2..4).for_each(|key| map.insert(key, key));
             map.remove(1);
         };
@@ -252,10 +275,16 @@ fn a_kind_is_dropped_after_its_handle_and_its_last_entry() {
     whole_model(3, || {
         let (drops, (mut table, mut keeper)) = (Drops::default(), Table::new(1, false));
         let probe = drops.value(1);
-        let kind = KindHandle::<u32, ()>::new(&table, Role::Named, Some(Box::new(move |_, _, _| _ = probe.get())));
+        let kind = KindHandle::<u32, ()>::new(
+            &table,
+            Role::Named,
+            Some(Box::new(move |_, _, _| _ = probe.get())),
+        );
         let pin = table.pin();
         let claim = pin.lock(hash(0)).link(Fresh::new(&kind, hash(0), 0, Arc::new(()), TERMS));
-        keeper.release_unlinked(pin.lock(hash(0)).unlink(claim.entry(), RemovalCause::Removed).unwrap());
+        keeper.release_unlinked(
+            pin.lock(hash(0)).unlink(claim.entry(), RemovalCause::Removed).unwrap(),
+        );
         keeper.release_claim(claim);
         drop(pin);
         let batches = keeper.take_all(&mut table);

@@ -206,7 +206,8 @@ impl Engine {
         let now = self.drain_time();
         loop {
             let state = self.serve(self.gate.lock(), Duty::Sweep, now);
-            let (unfinished, latest) = (state.more_to_expire || state.more_to_resize, state.keeper.latest());
+            let (unfinished, latest) =
+                (state.more_to_expire || state.more_to_resize, state.keeper.latest());
             self.do_chores(state, Duty::Sweep);
             if !unfinished {
                 return latest;

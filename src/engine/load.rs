@@ -141,9 +141,22 @@ impl Engine {
             (None, Some(running)) => Err(running.value().to_arc()),
             (None, None) => {
                 let terms = Terms { size, weight: 1, priority: Priority::Standard, lifetime: None };
-                let marker = Some(locked.link(Fresh::new(&space.flights, hash, owned, Arc::clone(&flight), terms)));
+                let marker = Some(locked.link(Fresh::new(
+                    &space.flights,
+                    hash,
+                    owned,
+                    Arc::clone(&flight),
+                    terms,
+                )));
                 self.hints.flights.fetch_add(1, Relaxed);
-                return Part::Lead(Leader { engine: self, space, flight, marker, value: None, failed: true });
+                return Part::Lead(Leader {
+                    engine: self,
+                    space,
+                    flight,
+                    marker,
+                    value: None,
+                    failed: true,
+                });
             }
         };
         drop(locked);

@@ -45,7 +45,11 @@ pub fn salt_of<K: 'static>() -> u64 {
 
 impl Registry {
     pub fn new() -> Self {
-        Self { spaces: OnceLock::new(), shortcuts: [const { OnceLock::new() }; SHORTCUTS], namespaces: AtomicU64::new(0) }
+        Self {
+            spaces: OnceLock::new(),
+            shortcuts: [const { OnceLock::new() }; SHORTCUTS],
+            namespaces: AtomicU64::new(0),
+        }
     }
 
     pub fn next_number(&self) -> u64 {

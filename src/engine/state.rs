@@ -90,7 +90,9 @@ impl State {
             reads: Vec::new(),
             writes: Vec::new(),
             victims: Vec::new(),
-            resize_steps: 0, more_to_expire: false, more_to_resize: false,
+            resize_steps: 0,
+            more_to_expire: false,
+            more_to_resize: false,
         }
     }
 
@@ -276,7 +278,8 @@ impl State {
                 steps += 1;
                 continue;
             }
-            let locked = if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
+            let locked =
+                if waits { Some(pin.lock(entry.hash())) } else { pin.try_lock(entry.hash()) };
             let Some(locked) = locked else { break };
             steps += usize::from(!(waits && self.tiers.is_over()));
             let resident = self.tiers.remove(slot);

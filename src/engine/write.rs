@@ -270,7 +270,10 @@ impl Engine {
         let Some((key, value)) = refused else { return Outcome::Done(old_value) };
         drop(key);
         let too_large = Usage::of(terms.size).exceeds(self.ledger.limit());
-        Outcome::Refused(value, if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom })
+        Outcome::Refused(
+            value,
+            if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom },
+        )
     }
 
     /// Reads the clock again after a wait.
@@ -351,7 +354,8 @@ impl Engine {
                 Compute::Put(value) => (Arc::new(value), InsertOptions::new()),
                 Compute::PutWith(value, options) => (Arc::new(value), options),
             };
-            let outcome = self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect);
+            let outcome =
+                self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect);
             // As with the key in `put`.
             drop(current);
             match outcome {

@@ -6,9 +6,10 @@
 //!   The consumer reads the stamp with `Acquire`.
 //! - The consumer takes events and then stores `head` with `Release`. A producer loads it with
 //!   `Acquire` before it reuses a slot.
-//! - Every reservation, and every [`WriteConsumer::horizon`], is an `AcqRel` read-modify-write of
-//!   `tail`. So they are totally ordered, and each sees all that was done before the earlier ones.
-//!   The engine builds its handshakes on this, and so needs no fence.
+//! - Every reservation is an `AcqRel` read-modify-write of `tail`, and every
+//!   [`WriteConsumer::horizon`] a `Release` one. So they are totally ordered, a horizon counts the
+//!   reservations before it, and a producer sees all that was done before the earlier reservations
+//!   and horizons. The engine builds its handshakes on this, and so needs no fence.
 
 #![allow(unsafe_code)]
 
@@ -98,7 +99,7 @@ impl<T, S> WriteProducer<T, S> {
 impl<T, S> WriteConsumer<T, S> {
     /// How many events have been reserved and not taken. They may not all be written yet.
     pub fn horizon(&mut self) -> usize {
-        self.ring.front.tail.fetch_add(0, AcqRel).wrapping_sub(self.head) as usize
+        self.ring.front.tail.fetch_add(0, Release).wrapping_sub(self.head) as usize
     }
 
     /// Takes the next event, unless it is not written yet.

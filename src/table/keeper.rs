@@ -21,8 +21,8 @@ use super::batch::{Batch, Garbage};
 use super::bucket::Bucket;
 use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked, thread};
 use crate::RemovalCause;
-use crate::sync::{AtomicU64, hint};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU64, hint};
 
 /// A batch is due at this many items or bytes. Each costs the collector a 2 KB node, so they
 /// should not be much smaller.
@@ -192,6 +192,7 @@ impl Keeper {
         }
         // A step takes up to eight nodes off the queue, and adds one.
         let extra = (self.clutter / 4).min(if thorough { usize::MAX } else { 16 });
+        let mut pin = None::<Pin<'_>>;
         for _ in 0..2 + extra {
             let passed = self.progress.passed.load(Relaxed);
             if passed == self.batches {
@@ -200,7 +201,8 @@ impl Keeper {
                     return;
                 }
             }
-            let pin = table.pin();
+            pin.iter_mut().for_each(|pin| pin.guard.repin());
+            let pin = pin.get_or_insert_with(|| table.pin());
             if self.marks[0] <= passed && self.marks[1] < self.batches {
                 let (progress, number) = (Arc::clone(&self.progress), self.batches);
                 let tidied = NonZero::new(self.table).filter(|_| self.tidy);

@@ -76,7 +76,9 @@ impl Keeper {
         if let Some(ahead) = bucket(self.moved + LOOKAHEAD) {
             ahead.for_each(Erased::prefetch);
         }
-        let chain = bucket(self.moved).and_then(|bucket| bucket.lock(bucket.control())).expect("a bucket moves once");
+        let chain = bucket(self.moved)
+            .and_then(|bucket| bucket.lock(bucket.control()))
+            .expect("a bucket moves once");
         self.moved += 1;
         chain
     }

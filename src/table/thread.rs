@@ -85,7 +85,10 @@ impl Domain {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             collector: Collector::new(),
             lanes,
-            roll: Arc::new(Roll { taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)), departures: AtomicUsize::new(0) }),
+            roll: Arc::new(Roll {
+                taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)),
+                departures: AtomicUsize::new(0),
+            }),
         }
     }
 
@@ -153,6 +156,7 @@ impl Domain {
 
     fn join(&self) -> Member {
         let take_lowest = |taken: u64| Some(taken | taken.checked_add(1)?);
+        // Unseen by loom: its collector fences on the pin that follows, which would do as well.
         let lane = self.roll.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
         Member {
             id: self.id,

@@ -217,7 +217,8 @@ fn p11_a_ttl_does_not_run_while_its_writer_waits_for_a_bucket() {
     impl Eq for Key {}
 
     let (cache, clock) = with_clock(Cache::builder(MIB).time_to_live(SECOND));
-    let (entries, barrier) = (cache.namespace::<Key, u8>("slow").build(), Arc::new(std::sync::Barrier::new(2)));
+    let (entries, barrier) =
+        (cache.namespace::<Key, u8>("slow").build(), Arc::new(std::sync::Barrier::new(2)));
     entries.insert(Key(None), 1);
     std::thread::scope(|scope| {
         scope.spawn(|| entries.remove(&Key(Some((clock, Arc::clone(&barrier))))));

@@ -138,7 +138,13 @@ fn p6_readers_run_no_destructor_unless_maintenance_is_inline() {
         );
         (0..1000).for_each(|key| drop(entries.insert(key, census.value(key, 1000))));
         for key in 1000..1004 {
-            entries.insert_with(key, census.value(key, 0), sized(1).time_to_live(SECOND * (key as u32 - 999))).unwrap();
+            entries
+                .insert_with(
+                    key,
+                    census.value(key, 0),
+                    sized(1).time_to_live(SECOND * (key as u32 - 999)),
+                )
+                .unwrap();
         }
         for key in 1000..1004 {
             clock.advance(SECOND);

@@ -159,7 +159,10 @@ fn p12_waiters_are_woken_before_the_leader_runs_listeners() {
     let (woken, heard) = (std::sync::Mutex::new(woken), Arc::new(AtomicUsize::new(0)));
     let count = Arc::clone(&heard);
     let listener = move |_: &Id, _: &Arc<u64>, _| {
-        count.fetch_add(usize::from(woken.lock().unwrap().recv_timeout(20 * SECOND).is_ok()), Relaxed);
+        count.fetch_add(
+            usize::from(woken.lock().unwrap().recv_timeout(20 * SECOND).is_ok()),
+            Relaxed,
+        );
     };
     let cache = room_for(1).on_removal(listener).build();
     cache.insert(Id(0), 0);

@@ -1,6 +1,6 @@
 //! One kind of work on one cache, for a profiler.
 //!
-//! Usage: `profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]`. A stride is
+//! Usage: `profile chickadee|quick_cache get|overwrite|miss|evict ENTRIES STRIDES [THREADS]`. A stride is
 //! 65,536 operations. Everything but the set-up runs inside the function `measured`.
 
 use std::hint::black_box;
@@ -24,24 +24,32 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let [cache, work, entries, strides, rest @ ..] = &args[..] else {
         return Err(
-            "usage: profile chickadee|quick_cache get|overwrite|miss ENTRIES STRIDES [THREADS]"
+            "usage: profile chickadee|quick_cache get|overwrite|miss|evict ENTRIES STRIDES [THREADS]"
                 .into(),
         );
     };
     let (entries, strides): (usize, usize) = (entries.parse()?, strides.parse()?);
     let threads = rest.first().map_or(Ok(1), |threads| threads.parse())?;
+    let evicts = work == "evict";
     let (work, keys, room) = match work.as_str() {
         "get" => (Work::Get, entries, None),
         "overwrite" => (Work::Overwrite, entries, None),
         "miss" => (Work::InsertOnMiss, 16 * entries, Some(entries)),
+        "evict" => (Work::InsertOnMiss, entries, None),
         other => return Err(format!("unknown work {other:?}").into()),
     };
-    let drawn = draw::<u64>(keys);
+    let mut drawn = draw::<u64>(keys);
     let runner: Box<dyn Runner<u64>> = match cache.as_str() {
         "chickadee" => Box::new(prepare::<u64, Chickadee<u64>>(keys, room, &drawn)),
         "quick_cache" => Box::new(prepare::<u64, QuickCache<u64>>(keys, room, &drawn)),
         other => return Err(format!("unknown cache {other:?}").into()),
     };
+    if evicts {
+        // Fill the spare room, and then ask only for keys that are new.
+        let mut new = (keys as u64..).map(Typed);
+        runner.run(work, &Vec::from_iter(new.by_ref().take(entries / 2)));
+        drawn.fill_with(|| new.next().expect("it is endless"));
+    }
     let start = Instant::now();
     std::thread::scope(|scope| {
         for thread in 1..=threads {

@@ -1,0 +1,39 @@
+//! What the `metrics` feature costs a read. It links the library twice: with the feature, and without.
+
+use chickadee_benches::contenders::{Chickadee, Contender, Typed};
+use chickadee_benches::rounds::{Work, compare, draw, prepare};
+
+#[derive(Clone, Hash, PartialEq, Eq)]
+struct Key(u64);
+
+impl with_metrics::CacheKey for Key {
+    type Value = u64;
+}
+
+struct Counting(with_metrics::Cache);
+
+impl Contender<u64> for Counting {
+    fn new(entries: usize) -> Self {
+        Self(with_metrics::Cache::builder(usize::MAX).max_entries(entries).build())
+    }
+
+    #[inline(always)]
+    fn get(&self, key: &Typed<u64>) -> Option<u64> {
+        self.0.get(&Key(key.0)).map(|value| *value)
+    }
+
+    fn insert(&self, key: Typed<u64>, value: u64) {
+        self.0.insert(Key(key.0), value);
+    }
+}
+
+fn main() {
+    for keys in [1 << 10, 1 << 16] {
+        let drawn = draw::<u64>(keys);
+        let without = prepare::<u64, Chickadee<u64>>(keys, None, &drawn);
+        let with = prepare::<u64, Counting>(keys, None, &drawn);
+        let [one, two] = [1, 2].map(|threads| compare(&[&without, &with], Work::Get, &drawn, threads, 41)[1].1);
+        assert!(with.0.metrics().hits > 0);
+        println!("get on {keys} keys, with metrics against without: {one:.2} on 1 thread, {two:.2} on 2");
+    }
+}

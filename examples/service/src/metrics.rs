@@ -1,0 +1,60 @@
+//! The cache's counters for Prometheus, read when it scrapes.
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::{MethodRouter, get};
+use chickadee::CacheMetrics;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
+use prometheus_client::registry::Registry;
+
+use crate::caches::Documents;
+
+type Family = (&'static str, &'static str, MetricType, fn(&CacheMetrics) -> u64);
+
+const FAMILIES: [Family; 9] = [
+    ("cache_hits", "Reads that found a value.", Counter, |m| m.hits),
+    ("cache_misses", "Reads that found none.", Counter, |m| m.misses),
+    ("cache_loads", "Reads from the store.", Counter, |m| m.loads),
+    ("cache_load_failures", "Those that failed.", Counter, |m| m.load_failures),
+    ("cache_evictions", "Entries evicted.", Counter, |m| m.evictions),
+    ("cache_expirations", "Entries expired.", Counter, |m| m.expirations),
+    ("cache_entries", "Entries held.", Gauge, |m| m.entry_count as u64),
+    ("cache_size_bytes", "What they are charged.", Gauge, |m| m.current_size_bytes as u64),
+    ("cache_budget_bytes", "The budget that all namespaces share.", Gauge, |m| m.capacity_bytes as u64),
+];
+
+#[derive(Debug)]
+struct Namespaces(Vec<Documents>);
+
+impl Collector for Namespaces {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let snapshots: Vec<_> = self.0.iter().map(|kind| ([("namespace", kind.name())], kind.metrics())).collect();
+        for (name, help, kind, read) in FAMILIES {
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (labels, metrics) in &snapshots {
+                let series = family.encode_family(labels)?;
+                match kind {
+                    Counter => ConstCounter::new(read(metrics)).encode(series)?,
+                    _ => ConstGauge::new(read(metrics)).encode(series)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn route<S: Clone + Send + Sync + 'static>(caches: crate::caches::Caches) -> MethodRouter<S> {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Namespaces(caches.kinds.into())));
+    let registry = Arc::new(registry);
+    get(async move || {
+        let mut body = String::new();
+        text::encode(&mut body, &registry).expect("writing to a string succeeds");
+        ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body)
+    })
+}

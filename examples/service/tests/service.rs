@@ -1,0 +1,173 @@
+//! The real program over HTTP, alone and as two instances on a real `redis-server`. Everything
+//! listens on a free loopback port.
+
+#[path = "../../../tests/common/tools.rs"]
+mod tools;
+
+use std::io::{BufRead, BufReader};
+use std::net::{Ipv4Addr, TcpListener};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tools::{eventually, on_threads};
+
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+struct Redis {
+    port: u16,
+    _process: Process,
+}
+
+impl Redis {
+    fn start(port: Option<u16>) -> Redis {
+        let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+        let port = port.unwrap_or_else(free);
+        let mut command = Command::new("redis-server");
+        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]).stdout(Stdio::null());
+        let redis = Redis { port, _process: Process(command.spawn().expect("redis-server is not installed")) };
+        eventually(|| redis.try_run(&["PING"]).is_ok());
+        redis
+    }
+
+    fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    fn try_run(&self, words: &[&str]) -> redis::RedisResult<()> {
+        redis::cmd(words[0]).arg(&words[1..]).exec(&mut redis::Client::open(self.url())?.get_connection()?)
+    }
+
+    fn run(&self, words: &[&str]) {
+        self.try_run(words).unwrap();
+    }
+}
+
+struct Service {
+    url: String,
+    agent: ureq::Agent,
+    _process: Process,
+}
+
+impl Service {
+    fn start(redis: Option<&Redis>) -> Service {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_chickadee-service"));
+        command.args(["--port", "0"]).args(redis.map(|redis| format!("--redis={}", redis.url())));
+        let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
+        let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
+        let service = Service { url: line.replace("listening on ", ""), agent, _process: process };
+        service.await_caching();
+        service
+    }
+
+    /// The body, or the status if that is not 200.
+    fn get(&self, path: &str) -> Result<String, u16> {
+        let mut reply = self.agent.get(format!("{}/{path}", self.url)).call().unwrap();
+        let body = reply.body_mut().read_to_string().unwrap();
+        if reply.status() == 200 { Ok(body) } else { Err(reply.status().as_u16()) }
+    }
+
+    fn put(&self, path: &str, body: &str) {
+        assert_eq!(self.agent.put(format!("{}/{path}", self.url)).send(body).unwrap().status(), 204);
+    }
+
+    fn metric(&self, name: &str, namespace: &str) -> u64 {
+        let (metrics, series) = (self.get("metrics").unwrap(), format!("{name}{{namespace=\"{namespace}\"}} "));
+        metrics.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
+    }
+
+    fn await_caching(&self) {
+        let hits = || self.metric("cache_hits_total", "previews");
+        let before = hits();
+        eventually(|| self.get("previews/none") == Err(404) && hits() > before);
+    }
+
+    #[track_caller]
+    fn comes_to_serve(&self, path: &str, expected: Result<&str, u16>) {
+        eventually(|| self.get(path) == expected.map(str::to_owned));
+    }
+}
+
+#[test]
+fn alone_it_loads_once_and_reads_its_own_writes() {
+    let service = Service::start(None);
+    service.put("users/1", "Ada");
+    on_threads(8, |_| assert_eq!(service.get("users/1").unwrap(), "Ada"));
+    assert_eq!((service.metric("cache_loads_total", "users"), service.metric("cache_entries", "users")), (1, 1));
+    service.put("users/1", "Grace");
+    assert_eq!(service.get("users/1").unwrap(), "Grace");
+    service.agent.delete(format!("{}/users/1", service.url)).call().unwrap();
+    assert_eq!([service.get("users/1"), service.get("products/1"), service.get("cats/1")], [const { Err(404) }; 3]);
+}
+
+#[test]
+fn writes_that_race_loads_leave_no_stale_value() {
+    let redis = Redis::start(None);
+    let instances = [Service::start(Some(&redis)), Service::start(Some(&redis))];
+    for round in 0..60 {
+        let done = AtomicBool::new(false);
+        on_threads(5, |thread| {
+            if thread < 4 {
+                let reads = (0..10_000).take_while(|_| !done.load(Relaxed));
+                return reads.for_each(|_| drop(instances[thread as usize % 2].get("users/1")));
+            }
+            (0..=10).for_each(|write| instances[(round + write) % 2].put("users/1", &format!("{round}.{write}")));
+            done.store(true, Relaxed);
+        });
+        // A stale value would stay for the five minutes of its TTL.
+        instances.iter().for_each(|instance| instance.comes_to_serve("users/1", Ok(&format!("{round}.10"))));
+    }
+    assert!(instances.iter().all(|instance| instance.metric("cache_hits_total", "users") > 0));
+    redis.run(&["FLUSHALL"]);
+    instances.iter().for_each(|instance| instance.comes_to_serve("users/1", Err(404)));
+}
+
+#[test]
+fn a_restart_of_redis_is_survived() {
+    let redis = Redis::start(None);
+    let (port, [first, second]) = (redis.port, [Service::start(Some(&redis)), Service::start(Some(&redis))]);
+    first.put("users/1", "before");
+    assert_eq!(second.get("users/1").unwrap(), "before");
+    drop(redis);
+    second.comes_to_serve("users/1", Err(503));
+    eventually(|| second.metric("cache_entries", "users") == 0);
+
+    let redis = Redis::start(Some(port));
+    redis.run(&["SET", "users:1", "after"]);
+    second.await_caching();
+    assert_eq!(second.get("users/1").unwrap(), "after");
+    first.await_caching();
+    first.put("users/1", "later");
+    second.comes_to_serve("users/1", Ok("later"));
+}
+
+#[test]
+fn without_tracking_it_reads_past_the_cache() {
+    let redis = Redis::start(None);
+    let service = Service::start(Some(&redis));
+    service.put("users/1", "old");
+    service.get("users/1").unwrap();
+    redis.run(&["ACL", "SETUSER", "default", "-client|tracking"]);
+    redis.run(&["CLIENT", "KILL", "TYPE", "normal"]);
+    eventually(|| service.metric("cache_entries", "users") == 0);
+    for value in ["new", "newer"] {
+        redis.run(&["SET", "users:1", value]);
+        assert_eq!(service.get("users/1").unwrap(), value);
+    }
+}
+
+#[test]
+fn a_redis_that_stops_answering_is_noticed() {
+    let redis = Redis::start(None);
+    let service = Service::start(Some(&redis));
+    service.put("users/1", "old");
+    service.get("users/1").unwrap();
+    redis.run(&["CLIENT", "PAUSE", "60000"]);
+    service.comes_to_serve("users/1", Err(503));
+}
