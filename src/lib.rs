@@ -124,3 +124,9 @@ pub mod internals {
 #[cfg(feature = "deepsize")]
 #[doc(hidden)]
 pub use deepsize::DeepSizeOf as __DeepSizeOf;
+
+/// Runs the examples in the manual as doctests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../design/migrating.md")]
+struct Manual;

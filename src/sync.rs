@@ -8,6 +8,8 @@
 use loom as imp;
 #[cfg(not(chickadee_loom))]
 use std as imp;
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
@@ -157,11 +159,12 @@ pub fn prefetch<T>(address: *const T) {
 /// Runs user code whose panic has no caller to go to. The panic hook has already reported it.
 #[inline]
 pub fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
-    use std::panic::{AssertUnwindSafe, catch_unwind};
-    catch_unwind(AssertUnwindSafe(user_code))
-        .map_err(|payload| {
-            // The payload's destructor is user code too.
-            catch_unwind(AssertUnwindSafe(|| drop(payload))).unwrap_or_else(std::mem::forget);
-        })
-        .ok()
+    catch_unwind(AssertUnwindSafe(user_code)).map_err(discard).ok()
+}
+
+/// A panic's payload has a destructor, which is user code too. An endless chain of them is leaked.
+#[cold]
+fn discard(payload: Box<dyn Any + Send>) {
+    let drop_it = |payload, _| catch_unwind(AssertUnwindSafe(|| drop(payload))).err();
+    std::mem::forget((0..8).try_fold(payload, drop_it));
 }

@@ -204,6 +204,8 @@ fn is_header(fields: &[&[u8]]) -> bool {
 }
 
 fn parse_size(field: &[u8]) -> Result<usize, &'static str> {
+    // Data frames write whole numbers so. More zeros could be thousands.
+    let field = field.strip_suffix(b".0").unwrap_or(field);
     let text = str::from_utf8(field).ok().filter(|_| is_number(field));
     text.ok_or("is not a whole number of bytes")?.parse().map_err(|_| "is too large")
 }
@@ -240,7 +242,7 @@ mod tests {
         let text = [
             plain,
             "\u{feff}a,5\r\n\r\nb,7\r\na,5",
-            "a\t5\rb\t7\ra\t5\r",
+            "a\t5.0\rb\t7\ra\t5\r",
             "\nkey;size\n a ; 5 \n;;\nb;7;;\na;5\n",
             "\u{feff}Cache key,Size in bytes\n\"a\",\"5\"\n\"b, c\",7\na,5\n",
         ];

@@ -157,9 +157,10 @@ fn a_free_after_another_thread_has_run_the_mark() {
             take_turn(turn, 0, || ());
             take_turn(turn, 2, || _ = entry.value().get().get());
             drop(pin);
-            // A thread's first pin collects.
-            let map = Arc::clone(map);
-            take_turn(turn, 3, || spawn(move || drop(map.table.pin())).join().unwrap());
+            // Every 128th pin collects. After a yield, loom's loads are not stale.
+            take_turn(turn, 3, || {
+                (0..4 * 128).for_each(|_| (drop(map.table.pin()), yield_now()).1)
+            });
         };
         let theirs = Arc::clone(&shared);
         let (reading, (map, turn)) = (spawn(move || reader(&theirs)), &*shared);

@@ -55,9 +55,8 @@ impl<K: Eq, V> Leader<'_, K, V> {
             let land = || self.flight.land(Some(&value));
             let (options, expect) = (InsertOptions::new(), Expect::Flight(marker, &land));
             // Sizing the value is user code too, which must not wait for this flight.
-            self.flight.run(|| {
-                self.engine.put(self.space, (hash, key()), Arc::clone(&value), &options, expect)
-            });
+            self.flight
+                .run(|| self.engine.put_if(self.space, (hash, key()), &value, &options, expect));
         }
         Ok(value)
     }

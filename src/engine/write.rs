@@ -199,9 +199,22 @@ impl Engine {
         entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.fullness().1
     }
 
+    /// One copy of [`put`](Self::put) for all its callers but `insert`.
+    #[inline(never)]
+    pub(super) fn put_if<K: Eq, V>(
+        &self,
+        space: &Space<K, V>,
+        key: (Hash, K),
+        value: &Arc<V>,
+        options: &InsertOptions,
+        expect: Expect<'_, V>,
+    ) -> Outcome<V> {
+        self.put(space, key, Arc::clone(value), options, expect)
+    }
+
     /// Stores a value, and ends the key's running load, if the condition holds.
     #[inline(always)]
-    pub(super) fn put<K: Eq, V>(
+    fn put<K: Eq, V>(
         &self,
         space: &Space<K, V>,
         (hash, key): (Hash, K),
@@ -305,7 +318,7 @@ impl Engine {
         Outcome::Done(old)
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn insert<K: StdHash + Eq, V>(
         &self,
         space: &Space<K, V>,
@@ -354,8 +367,7 @@ impl Engine {
                 Compute::Put(value) => (Arc::new(value), InsertOptions::new()),
                 Compute::PutWith(value, options) => (Arc::new(value), options),
             };
-            let outcome =
-                self.put(space, (hash, key.to_owned()), Arc::clone(&value), &options, expect);
+            let outcome = self.put_if(space, (hash, key.to_owned()), &value, &options, expect);
             // As with the key in `put`.
             drop(current);
             match outcome {

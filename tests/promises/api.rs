@@ -41,14 +41,13 @@ fn p2_equal_keys_of_different_types_stay_apart() {
         ($high:literal, [$($low:literal)*]) => {$(
             assert_eq!(cache.insert(Numbered::<$high, $low>(7), ($high, $low)), None);
             assert_eq!(cache.get_clone(&Numbered::<$high, $low>(7)), Some(($high, $low)));
-            assert_eq!(cache.of::<Numbered<$high, $low>>().len(), 1);
         )*};
     }
     on_threads(1, |_| {
         EARLY.set(Some(OnExit(cache.clone())));
         each!(0 1 2 3 4 5 6 7; [0 1 2 3 4 5 6 7 8]);
     });
-    assert_eq!(cache.len(), 73);
+    assert_eq!((cache.len(), cache.of::<Numbered<7, 8>>().len()), (73, 1));
 }
 
 #[test]

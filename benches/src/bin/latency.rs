@@ -44,19 +44,27 @@ fn reads() {
     let mut caches = Vec::<(&str, Box<dyn Runner<u64>>, Vec<Histogram<u64>>)>::new();
     macro_rules! enter {
         ($name:literal, $type:ident) => {
-            caches.push(($name, Box::new(prepare::<u64, $type<u64>>(ROOM, Some(ROOM), &keys)), Vec::new()))
+            caches.push((
+                $name,
+                Box::new(prepare::<u64, $type<u64>>(ROOM, Some(ROOM), &keys)),
+                Vec::new(),
+            ))
         };
     }
     enter!("chickadee, Writers", ChickadeeWriters);
     enter!("chickadee, Inline", Chickadee);
     for_each_peer!(enter);
     for round in 0..ROUNDS {
-        caches.iter_mut().for_each(|(_, cache, times)| times.push(read_round(&**cache, &keys, round)));
+        caches
+            .iter_mut()
+            .for_each(|(_, cache, times)| times.push(read_round(&**cache, &keys, round)));
     }
     println!("Nanoseconds for a read, with two readings of the clock. Medians over the rounds.\n");
     println!("| Cache | 50% | 99% | 99.9% | 99.99% |\n|---|--:|--:|--:|--:|");
     for (name, _, times) in &caches {
-        let at = |quantile| median(times.iter().map(|times| times.value_at_quantile(quantile) as f64).collect());
+        let at = |quantile| {
+            median(times.iter().map(|times| times.value_at_quantile(quantile) as f64).collect())
+        };
         println!("| {name} | {} |", QUANTILES.map(|quantile| at(quantile).to_string()).join(" | "));
     }
 }
@@ -80,11 +88,19 @@ fn growth() {
         let run = |cache: &str| {
             let mut command = Command::new(std::env::current_exe().expect("it has a path"));
             let output = command.args([cache, &entries.to_string()]).output().expect("it runs");
-            String::from_utf8_lossy(&output.stdout).trim().parse::<f64>().expect("it prints a number")
+            String::from_utf8_lossy(&output.stdout)
+                .trim()
+                .parse::<f64>()
+                .expect("it prints a number")
         };
         let runs = [(); 7].map(|()| ["chickadee", "quick_cache"].map(run));
         let of = |value: fn([f64; 2]) -> f64| median(runs.map(value).into());
-        println!("| {entries} | {:.0} | {:.0} | {:.2} |", of(|run| run[0]), of(|run| run[1]), of(|run| run[0] / run[1]));
+        println!(
+            "| {entries} | {:.0} | {:.0} | {:.2} |",
+            of(|run| run[0]),
+            of(|run| run[1]),
+            of(|run| run[0] / run[1])
+        );
     }
 }
 
@@ -94,6 +110,10 @@ fn main() {
         reads();
         return growth();
     };
-    let run = if cache == "chickadee" { slowest_insert::<Chickadee<u64>> } else { slowest_insert::<QuickCache<u64>> };
+    let run = if cache == "chickadee" {
+        slowest_insert::<Chickadee<u64>>
+    } else {
+        slowest_insert::<QuickCache<u64>>
+    };
     println!("{}", run(entries.parse().expect("a number of entries")));
 }

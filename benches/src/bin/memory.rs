@@ -26,12 +26,21 @@ fn overhead<C: Contender<u64>>(room: usize) -> f64 {
 fn main() {
     const ROOMS: [usize; 4] = [65_536, 100_000, 1_000_000, 10_000_000];
     println!("Bytes per entry beyond the key and the Arc, by the number of entries.\n");
-    println!("| Cache | {} |\n|---|--:|--:|--:|--:|", ROOMS.map(|room| room.to_string()).join(" | "));
+    println!(
+        "| Cache | {} |\n|---|--:|--:|--:|--:|",
+        ROOMS.map(|room| room.to_string()).join(" | ")
+    );
     macro_rules! row {
         ($name:literal, $type:ident) => {
             // Some peers take minutes to churn the largest.
             let measured = |room| room < ROOMS[3] || ["chickadee", "quick_cache"].contains(&$name);
-            let cell = |room| if measured(room) { format!("{:.0}", overhead::<$type<u64>>(room)) } else { String::new() };
+            let cell = |room| {
+                if measured(room) {
+                    format!("{:.0}", overhead::<$type<u64>>(room))
+                } else {
+                    String::new()
+                }
+            };
             println!("| {} | {} |", $name, ROOMS.map(cell).join(" | "));
         };
     }

@@ -32,8 +32,11 @@ fn main() {
         let drawn = draw::<u64>(keys);
         let without = prepare::<u64, Chickadee<u64>>(keys, None, &drawn);
         let with = prepare::<u64, Counting>(keys, None, &drawn);
-        let [one, two] = [1, 2].map(|threads| compare(&[&without, &with], Work::Get, &drawn, threads, 41)[1].1);
+        let [one, two] =
+            [1, 2].map(|threads| compare(&[&without, &with], Work::Get, &drawn, threads, 41)[1].1);
         assert!(with.0.metrics().hits > 0);
-        println!("get on {keys} keys, with metrics against without: {one:.2} on 1 thread, {two:.2} on 2");
+        println!(
+            "get on {keys} keys, with metrics against without: {one:.2} on 1 thread, {two:.2} on 2"
+        );
     }
 }
