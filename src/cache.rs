@@ -31,7 +31,8 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// A cache with this budget and the default settings.
+    /// A cache of at most this many **bytes**. Each entry costs about 120 besides its key and value.
+    /// To limit the number of entries, use [`CacheBuilder::max_entries`].
     pub fn new(max_size_bytes: usize) -> Self {
         Self::builder(max_size_bytes).build()
     }
@@ -46,7 +47,7 @@ impl Cache {
         Self::builder(max_size_bytes).shards(shards).build()
     }
 
-    /// The builder for a cache with this budget, where `usize::MAX` is no limit.
+    /// The builder for a cache of at most this many **bytes**, where `usize::MAX` is no limit.
     pub fn builder(max_size_bytes: usize) -> CacheBuilder {
         CacheBuilder::new(max_size_bytes)
     }
@@ -72,7 +73,8 @@ impl Cache {
         self.engine.insert(&self.engine.space::<K>(), key, value, &options)
     }
 
-    /// Borrows the key's value. This is the fastest read.
+    /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
+    /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline]
     pub fn get<K: CacheKey>(&self, key: &K) -> Option<Guard<'_, K::Value>> {
         self.engine.get::<K, _, _>(Keyed, key).map(Guard::new)

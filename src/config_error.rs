@@ -18,7 +18,8 @@ impl ConfigError {
         Self { setting, problem }
     }
 
-    /// The name of the builder's method that was given the bad value.
+    /// The name of the builder's method that was given the bad value. It is `maintenance` if the
+    /// background thread did not start.
     pub fn setting(&self) -> &str {
         self.setting
     }

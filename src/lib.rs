@@ -36,8 +36,9 @@
 //! - **The limits hold and the counts are exact** whenever no call is in flight. While calls are,
 //!   the excess is at most 1/64 of a limit, and an entry for each writing thread.
 //! - **The budget is real memory.** An entry is charged for its key, its value and the cache's own
-//!   overhead, which is 120 bytes for most entries.
-//! - **A new entry is readable** when `insert` returns. Only a later insert can evict it.
+//!   overhead, which is 120 bytes, and 52 more for an entry that expires.
+//! - **A new entry is readable** when `insert` returns. Only a later insert or `set_max_size` can
+//!   evict it.
 //! - **User code cannot break the cache.** Any of it may panic, and all but `Hash` and `Eq` may
 //!   call the cache. A panic in a listener, or in the destructor of something that the cache
 //!   frees, goes to the panic hook and no further. Any other reaches the caller.

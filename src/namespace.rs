@@ -14,7 +14,8 @@ use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 ///
 /// A clone is a cheap handle to the same entries, and keeps the cache alive. When the last handle of
 /// a namespace from [`Cache::namespace`](crate::Cache::namespace) is dropped, it is
-/// [cleared](Self::clear). Look-ups take any borrowed form of the key, and allocate nothing.
+/// [cleared](Self::clear). Look-ups allocate nothing. They take any borrowed form of the key, or any
+/// type that is [`Equivalent`] to it and hashes as it does.
 ///
 /// ```
 /// let cache = chickadee::Cache::new(64 << 20);
@@ -32,6 +33,10 @@ use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 ///
 /// Once an `insert`, `remove` or `clear` has returned, a load of that key that began earlier is not
 /// stored, and later callers do not join it. Its own callers still get its value.
+///
+/// They take `&K`, or a form whose [`ToOwned`] gives a `K`, such as `&str` for `String`. With any other
+/// form, try [`get_arc`](Self::get_arc) first, and build the key on a miss. They take no
+/// [`InsertOptions`].
 ///
 /// A loader may load other keys, but two that wait for each other's keys wait for ever. The sync
 /// methods block their thread, so on an async runtime use the async ones.
@@ -128,7 +133,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         self.0.engine.insert(self.space(), key, value, &options)
     }
 
-    /// Borrows the key's value. This is the fastest read.
+    /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
+    /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
         self.0.engine.get(self.space(), key).map(Guard::new)

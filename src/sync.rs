@@ -159,6 +159,10 @@ pub fn prefetch<T>(address: *const T) {
 /// Runs user code whose panic has no caller to go to. The panic hook has already reported it.
 #[inline]
 pub fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
+    if MODEL {
+        // Loom reports a race in a destructor by panicking there.
+        return Some(user_code());
+    }
     catch_unwind(AssertUnwindSafe(user_code)).map_err(discard).ok()
 }
 

@@ -229,3 +229,33 @@ fn p4_idle_readers_keep_little() {
         assert!(used < MIB + 25 * (40 << 10), "{used}");
     });
 }
+
+#[test]
+fn beside_a_writer_a_reader_runs_no_destructor_and_the_collector_seldom_allocates() {
+    thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
+    struct Noted;
+    impl Drop for Noted {
+        fn drop(&mut self) {
+            DROPS.set(DROPS.get() + 1);
+        }
+    }
+    let _meter = Meter::start();
+    let cache = room_for(10_000).maintenance(Maintenance::Writers).build();
+    let entries = cache.namespace::<u64, Noted>("noted").build_with_sizer(|_, _| 0);
+    let done = std::sync::atomic::AtomicBool::new(false);
+    on_threads(2, |thread| {
+        if thread == 0 {
+            (0..1_000_000).for_each(|key| drop(entries.insert(key, Noted)));
+            return done.store(true, std::sync::atomic::Ordering::Relaxed);
+        }
+        entries.get(&0);
+        let before = counting::calls();
+        let keys = (0..).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed));
+        let reads =
+            keys.map(|key| entries.get(&(key % 20_000)).is_some()).fold(0, |reads, _| reads + 1);
+        let (allocations, frees) = (counting::calls().0 - before.0, counting::calls().1 - before.1);
+        println!("{reads} reads made {allocations} allocations and {frees} frees");
+        // The writer makes at most two nodes for each batch of 64.
+        assert!(DROPS.get() == 0 && allocations <= 1_000_000 / 64 * 2 / 64, "{allocations}");
+    });
+}

@@ -62,6 +62,7 @@ pub trait CacheValue: Send + Sync + 'static {
 
     /// The sum of the values' [`deep_size`](Self::deep_size). Types that own no heap override this,
     /// so that sizing a `Vec<u8>` is O(1).
+    #[doc(hidden)]
     fn deep_size_of_slice(values: &[Self]) -> usize
     where
         Self: Sized,
