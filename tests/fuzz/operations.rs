@@ -1,6 +1,6 @@
 //! Sequences of operations against the property tests' model. From the repository's root:
 //!
-//! `RUSTC_BOOTSTRAP=1 cargo fuzz run --fuzz-dir tests/fuzz operations -- -max_total_time=600 -max_len=600`
+//! `RUSTC_BOOTSTRAP=1 cargo fuzz run --fuzz-dir tests/fuzz operations -- -max_total_time=600 -max_len=600 -len_control=0`
 
 #![no_main]
 

@@ -71,10 +71,12 @@ fn p9_keys_that_collide_with_the_victim_cannot_freeze_admission() {
     let entries = room_for(200).build().namespace::<Key, ()>("colliding").build();
     let hit = |key: u64| entries.get(&Key(key)).is_some() || entries.insert(Key(key), ()).is_some();
     (0..20).chain(2000..2180).for_each(|key| _ = hit(key));
-    let pass = |pass: u64| {
-        (0..100).filter(|n| hit(20 + (pass * 100 + n) % 900) | true && hit(5000 + n)).count()
-    };
-    assert!((0..20).map(pass).last().unwrap() > 90);
+    let mut hits = 0;
+    for step in 0..2000 {
+        hit(20 + step % 900);
+        hits += usize::from(hit(5000 + step % 100) && step >= 1900);
+    }
+    assert!(hits > 90);
 }
 
 #[test]

@@ -35,10 +35,11 @@ async fn serve() -> Result<(), Box<dyn Error>> {
     let caches = Caches::new();
     let store = match redis {
         None => Store::memory(),
-        Some(address) => Store::Redis(
-            near::Link::start(&address, caches.clone())
-                .map_err(|error| format!("--redis takes an address such as redis://127.0.0.1:6379: {error}"))?,
-        ),
+        Some(address) => {
+            Store::Redis(near::Link::start(&address, caches.clone()).map_err(|error| {
+                format!("--redis takes an address such as redis://127.0.0.1:6379: {error}")
+            })?)
+        }
     };
     let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
     let listener = listener.map_err(|error| format!("cannot listen on port {port}: {error}"))?;
@@ -48,5 +49,8 @@ async fn serve() -> Result<(), Box<dyn Error>> {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    serve().await.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    serve()
+        .await
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -25,7 +25,9 @@ const FAMILIES: [Family; 9] = [
     ("cache_expirations", "Entries expired.", Counter, |m| m.expirations),
     ("cache_entries", "Entries held.", Gauge, |m| m.entry_count as u64),
     ("cache_size_bytes", "What they are charged.", Gauge, |m| m.current_size_bytes as u64),
-    ("cache_budget_bytes", "The budget that all namespaces share.", Gauge, |m| m.capacity_bytes as u64),
+    ("cache_budget_bytes", "The budget that all namespaces share.", Gauge, |m| {
+        m.capacity_bytes as u64
+    }),
 ];
 
 #[derive(Debug)]
@@ -33,7 +35,8 @@ struct Namespaces(Vec<Documents>);
 
 impl Collector for Namespaces {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let snapshots: Vec<_> = self.0.iter().map(|kind| ([("namespace", kind.name())], kind.metrics())).collect();
+        let snapshots: Vec<_> =
+            self.0.iter().map(|kind| ([("namespace", kind.name())], kind.metrics())).collect();
         for (name, help, kind, read) in FAMILIES {
             let mut family = encoder.encode_descriptor(name, help, None, kind)?;
             for (labels, metrics) in &snapshots {

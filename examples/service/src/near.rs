@@ -33,7 +33,9 @@ struct Session {
 }
 
 fn config() -> AsyncConnectionConfig {
-    AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT))
+    AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(TIMEOUT))
+        .set_response_timeout(Some(TIMEOUT))
 }
 
 fn on_push(caches: &Caches, open: &AtomicBool, push: PushInfo) {
@@ -100,9 +102,11 @@ impl Link {
             on_push(&caches, &their_open, push);
             Ok::<(), ()>(())
         });
-        let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
+        let mut connection =
+            self.client.get_multiplexed_async_connection_with_config(&config).await?;
         redis::cmd("CLIENT").arg("TRACKING").arg("ON").exec_async(&mut connection).await?;
-        *self.session.write().expect("no holder panics") = Some(Session { connection: connection.clone(), open });
+        *self.session.write().expect("no holder panics") =
+            Some(Session { connection: connection.clone(), open });
         loop {
             tokio::time::sleep(PING_INTERVAL).await;
             redis::cmd("PING").exec_async(&mut connection).await?;

@@ -56,7 +56,9 @@ async fn read(State(app): State<Arc<App>>, Path((kind, id)): Address) -> Reply<B
     } else {
         load(false).await
     };
-    document.map_err(unavailable)?.ok_or_else(|| (StatusCode::NOT_FOUND, format!("there is no {kind}/{id}\n")))
+    document
+        .map_err(unavailable)?
+        .ok_or_else(|| (StatusCode::NOT_FOUND, format!("there is no {kind}/{id}\n")))
 }
 
 async fn put(State(app): State<Arc<App>>, address: Address, body: Bytes) -> Reply<StatusCode> {

@@ -38,7 +38,8 @@ impl Store {
             }
             Store::Redis(link) => {
                 let mut connection = if to_cache { link.tracked()? } else { link.any().await? };
-                let document: Option<Vec<u8>> = redis::cmd("GET").arg(key).query_async(&mut connection).await?;
+                let document: Option<Vec<u8>> =
+                    redis::cmd("GET").arg(key).query_async(&mut connection).await?;
                 Ok(document.map(Bytes::from))
             }
         }
@@ -51,7 +52,9 @@ impl Store {
                 let mut documents = documents.lock().expect("no holder panics");
                 match document {
                     // A copy, as a request's body may be a slice of a much larger buffer.
-                    Some(document) => documents.insert(key.to_owned(), Bytes::copy_from_slice(document)),
+                    Some(document) => {
+                        documents.insert(key.to_owned(), Bytes::copy_from_slice(document))
+                    }
                     None => documents.remove(key),
                 };
                 Ok(())

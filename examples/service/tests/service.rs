@@ -26,11 +26,17 @@ struct Redis {
 
 impl Redis {
     fn start(port: Option<u16>) -> Redis {
-        let free = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+        let free =
+            || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
         let port = port.unwrap_or_else(free);
         let mut command = Command::new("redis-server");
-        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]).stdout(Stdio::null());
-        let redis = Redis { port, _process: Process(command.spawn().expect("redis-server is not installed")) };
+        command
+            .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
+            .stdout(Stdio::null());
+        let redis = Redis {
+            port,
+            _process: Process(command.spawn().expect("redis-server is not installed")),
+        };
         eventually(|| redis.try_run(&["PING"]).is_ok());
         redis
     }
@@ -40,7 +46,9 @@ impl Redis {
     }
 
     fn try_run(&self, words: &[&str]) -> redis::RedisResult<()> {
-        redis::cmd(words[0]).arg(&words[1..]).exec(&mut redis::Client::open(self.url())?.get_connection()?)
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .exec(&mut redis::Client::open(self.url())?.get_connection()?)
     }
 
     fn run(&self, words: &[&str]) {
@@ -59,8 +67,10 @@ impl Service {
         let mut command = Command::new(env!("CARGO_BIN_EXE_chickadee-service"));
         command.args(["--port", "0"]).args(redis.map(|redis| format!("--redis={}", redis.url())));
         let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
-        let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
+        let line =
+            BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let agent =
+            ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
         let service = Service { url: line.replace("listening on ", ""), agent, _process: process };
         service.await_caching();
         service
@@ -74,11 +84,15 @@ impl Service {
     }
 
     fn put(&self, path: &str, body: &str) {
-        assert_eq!(self.agent.put(format!("{}/{path}", self.url)).send(body).unwrap().status(), 204);
+        assert_eq!(
+            self.agent.put(format!("{}/{path}", self.url)).send(body).unwrap().status(),
+            204
+        );
     }
 
     fn metric(&self, name: &str, namespace: &str) -> u64 {
-        let (metrics, series) = (self.get("metrics").unwrap(), format!("{name}{{namespace=\"{namespace}\"}} "));
+        let (metrics, series) =
+            (self.get("metrics").unwrap(), format!("{name}{{namespace=\"{namespace}\"}} "));
         metrics.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
     }
 
@@ -99,11 +113,17 @@ fn alone_it_loads_once_and_reads_its_own_writes() {
     let service = Service::start(None);
     service.put("users/1", "Ada");
     on_threads(8, |_| assert_eq!(service.get("users/1").unwrap(), "Ada"));
-    assert_eq!((service.metric("cache_loads_total", "users"), service.metric("cache_entries", "users")), (1, 1));
+    assert_eq!(
+        (service.metric("cache_loads_total", "users"), service.metric("cache_entries", "users")),
+        (1, 1)
+    );
     service.put("users/1", "Grace");
     assert_eq!(service.get("users/1").unwrap(), "Grace");
     service.agent.delete(format!("{}/users/1", service.url)).call().unwrap();
-    assert_eq!([service.get("users/1"), service.get("products/1"), service.get("cats/1")], [const { Err(404) }; 3]);
+    assert_eq!(
+        [service.get("users/1"), service.get("products/1"), service.get("cats/1")],
+        [const { Err(404) }; 3]
+    );
 }
 
 #[test]
@@ -117,11 +137,15 @@ fn writes_that_race_loads_leave_no_stale_value() {
                 let reads = (0..10_000).take_while(|_| !done.load(Relaxed));
                 return reads.for_each(|_| drop(instances[thread as usize % 2].get("users/1")));
             }
-            (0..=10).for_each(|write| instances[(round + write) % 2].put("users/1", &format!("{round}.{write}")));
+            (0..=10).for_each(|write| {
+                instances[(round + write) % 2].put("users/1", &format!("{round}.{write}"))
+            });
             done.store(true, Relaxed);
         });
         // A stale value would stay for the five minutes of its TTL.
-        instances.iter().for_each(|instance| instance.comes_to_serve("users/1", Ok(&format!("{round}.10"))));
+        instances
+            .iter()
+            .for_each(|instance| instance.comes_to_serve("users/1", Ok(&format!("{round}.10"))));
     }
     assert!(instances.iter().all(|instance| instance.metric("cache_hits_total", "users") > 0));
     redis.run(&["FLUSHALL"]);
@@ -131,7 +155,8 @@ fn writes_that_race_loads_leave_no_stale_value() {
 #[test]
 fn a_restart_of_redis_is_survived() {
     let redis = Redis::start(None);
-    let (port, [first, second]) = (redis.port, [Service::start(Some(&redis)), Service::start(Some(&redis))]);
+    let (port, [first, second]) =
+        (redis.port, [Service::start(Some(&redis)), Service::start(Some(&redis))]);
     first.put("users/1", "before");
     assert_eq!(second.get("users/1").unwrap(), "before");
     drop(redis);
