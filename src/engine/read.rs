@@ -42,7 +42,7 @@ impl<K: CacheKey> Source<K, K::Value> for Keyed {
     }
 
     #[cfg(feature = "metrics")]
-    #[inline]
+    #[inline(never)]
     fn count_miss(self, engine: &Engine, lane: Lane) {
         match engine.registry.shortcut::<K>() {
             Some(space) => space.count_miss(engine, lane),

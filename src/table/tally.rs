@@ -32,7 +32,7 @@ const COUNTS: usize = if cfg!(feature = "metrics") { Count::Unreclaimed as usize
 #[derive(Default)]
 struct Row([AtomicU64; COUNTS]);
 
-/// A row for each lane, and then one that all other threads share.
+/// A row that the threads with no lane share, and then one for each lane.
 #[derive(Clone)]
 pub struct Tally(Arc<[Row]>);
 
@@ -47,13 +47,18 @@ impl Tally {
         if count as usize >= COUNTS {
             return;
         }
-        let shared = self.0.len() - 1;
-        if lane.index() < shared {
-            let counter = &self.0[lane.index()].0[count as usize];
-            counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
-        } else {
-            self.0[shared].0[count as usize].fetch_add(amount, Relaxed);
+        match self.0.get(lane.index()) {
+            Some(Row(own)) => {
+                let counter = &own[count as usize];
+                counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+            }
+            None => self.add_shared(count, amount),
         }
+    }
+
+    #[cold]
+    fn add_shared(&self, count: Count, amount: u64) {
+        self.0[0].0[count as usize].fetch_add(amount, Relaxed);
     }
 
     #[inline(always)]

@@ -17,13 +17,13 @@ use crate::sync::{AtomicU64, Ordering, hint::AtomicUsize, per_thread};
 /// The most threads that can have a lane on one table at a time.
 pub const LANES: usize = 64;
 
-/// A small number that only this thread uses on this table, or [`Lane::SHARED`].
+/// A number from 1 up that only this thread uses on this table, or [`Lane::SHARED`].
 #[derive(Clone, Copy)]
 pub struct Lane(usize);
 
 impl Lane {
     /// The lane of every thread that has none of its own.
-    pub const SHARED: Lane = Lane(LANES);
+    pub const SHARED: Lane = Lane(LANES + 1);
 
     #[inline]
     pub fn index(self) -> usize {
@@ -161,7 +161,7 @@ impl Domain {
         Member {
             id: self.id,
             handle: self.collector.register(),
-            lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize)),
+            lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize + 1)),
             roll: Arc::downgrade(&self.roll),
             marks: Cell::new(0),
         }
@@ -184,8 +184,8 @@ impl Drop for Member {
         with_shortcut(self.id, |shortcut| shortcut.set(NO_SHORTCUT));
         let Some(roll) = self.roll.upgrade() else { return };
         roll.departures.fetch_add(1, Ordering::Relaxed);
-        if self.lane.0 < LANES {
-            roll.taken.fetch_and(!(1 << self.lane.0), Ordering::Release);
+        if self.lane.0 <= LANES {
+            roll.taken.fetch_and(!(1 << (self.lane.0 - 1)), Ordering::Release);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What the `metrics` feature costs a read. It links the library twice: with the feature, and without.
 
 use chickadee_benches::contenders::{Chickadee, Contender, Typed};
-use chickadee_benches::rounds::{Work, compare, draw, prepare};
+use chickadee_benches::rounds::{Work, compare, draw, median, prepare};
 
 #[derive(Clone, Hash, PartialEq, Eq)]
 struct Key(u64);
@@ -30,11 +30,14 @@ impl Contender<u64> for Counting {
 fn main() {
     for keys in [1 << 10, 1 << 16] {
         let drawn = draw::<u64>(keys);
-        let without = prepare::<u64, Chickadee<u64>>(keys, None, &drawn);
-        let with = prepare::<u64, Counting>(keys, None, &drawn);
-        let [one, two] =
-            [1, 2].map(|threads| compare(&[&without, &with], Work::Get, &drawn, threads, 41)[1].1);
-        assert!(with.0.metrics().hits > 0);
+        // Where a cache's hot keys land moves its speed by a few percent, so take many pairs.
+        let pair = |threads| {
+            let without = prepare::<u64, Chickadee<u64>>(keys, None, &drawn);
+            let with = prepare::<u64, Counting>(keys, None, &drawn);
+            assert!(with.0.metrics().hits > 0);
+            compare(&[&without, &with], Work::Get, &drawn, threads, 5)[1].1
+        };
+        let [one, two] = [1, 2].map(|threads| median([threads; 11].map(pair).into()));
         println!(
             "get on {keys} keys, with metrics against without: {one:.2} on 1 thread, {two:.2} on 2"
         );
