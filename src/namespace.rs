@@ -43,11 +43,11 @@ use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 ///
 /// ```
 /// # async fn fetch(id: u64) -> std::io::Result<String> { Ok(format!("user {id}")) }
-/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// # tokio::runtime::Runtime::new().unwrap().block_on(async {
 /// let users = chickadee::Cache::new(1 << 20).namespace::<u64, String>("users").build();
 /// let user = users.try_get_or_insert_async(&7, fetch(7)).await?;
 /// assert_eq!(*user, "user 7");
-/// # Ok::<(), std::io::Error>(()) })
+/// # Ok::<(), std::io::Error>(()) }).unwrap();
 /// ```
 pub struct Namespace<K, V>(Arc<Shared<K, V>>);
 

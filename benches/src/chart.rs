@@ -71,10 +71,14 @@ pub fn lines(
             .y_label_area_size(34)
             .build_cartesian_2d(span(|point| point.0).log_scale(), span(|point| point.1))?;
         let whole = |value: &f64| format!("{value:.0}");
+        // Only 1, 2 and 5 of each decade, or the labels run into each other.
+        let sparse = |value: &f64| {
+            Some(whole(value)).filter(|x| x.starts_with(['1', '2', '5'])).unwrap_or_default()
+        };
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0)
             .y_labels(6)
-            .x_label_formatter(&whole)
+            .x_label_formatter(&sparse)
             .y_label_formatter(&whole)
             .draw()?;
         for (index, points) in panel.series.iter().enumerate().rev() {
