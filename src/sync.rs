@@ -31,6 +31,10 @@ pub mod hint {
 /// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.
 pub const MODEL: bool = cfg!(chickadee_loom);
 
+/// Whether this is a ThreadSanitizer build. It cannot see the standard library's contended paths,
+/// which are precompiled, so there a thread that would block polls instead.
+const POLLS: bool = cfg!(crossbeam_sanitize_thread);
+
 /// Declares a thread-local with a constant initialiser.
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
@@ -68,7 +72,16 @@ impl<T> Mutex<T> {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        if !POLLS {
+            return self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        }
+        let mut patience = Patience::default();
+        loop {
+            match self.try_lock() {
+                Some(guard) => return guard,
+                None => patience.wait(),
+            }
+        }
     }
 
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
@@ -88,9 +101,14 @@ impl Condvar {
     /// Waits for a notification, the timeout if there is one, or a spurious wake-up.
     pub fn wait<'a, T>(
         &self,
-        guard: MutexGuard<'a, T>,
+        (mutex, guard): (&'a Mutex<T>, MutexGuard<'a, T>),
         timeout: Option<Duration>,
     ) -> MutexGuard<'a, T> {
+        if POLLS {
+            drop(guard);
+            thread::yield_now();
+            return mutex.lock();
+        }
         match timeout {
             Some(time) => self.0.wait_timeout(guard, time).unwrap_or_else(|e| e.into_inner()).0,
             None => self.0.wait(guard).unwrap_or_else(PoisonError::into_inner),

@@ -34,6 +34,8 @@ fn check_blob(key: u64, blob: &[u64]) {
 impl Service {
     fn new() -> Self {
         let cache = Cache::builder(BUDGET).maintenance(Maintenance::Inline).build();
+        // First uses go through `OnceLock`s, whose slow path ThreadSanitizer cannot see.
+        cache.insert_with(Id(0), 0, InsertOptions::new().time_to_live(SECOND)).unwrap();
         let pages = cache
             .namespace::<String, String>("pages")
             .time_to_idle(SECOND / 2)

@@ -58,10 +58,10 @@ impl Signal {
     fn sleep(&self, timeout: Option<Duration>) -> bool {
         let mut orders = self.orders.lock();
         if !orders.wake && !orders.stop {
-            orders = self.changed.wait(orders, timeout);
+            orders = self.changed.wait((&self.orders, orders), timeout);
         }
         if orders.wake && !orders.stop && !MODEL {
-            orders = self.changed.wait(orders, Some(GATHER));
+            orders = self.changed.wait((&self.orders, orders), Some(GATHER));
         }
         orders.wake = false;
         !orders.stop

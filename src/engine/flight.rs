@@ -79,7 +79,7 @@ impl<V> Waiter<V> {
     pub fn wait(self) -> Option<Arc<V>> {
         let mut board = self.flight.board.lock();
         while !board.landed {
-            board = self.flight.landed.wait(board, None);
+            board = self.flight.landed.wait((&self.flight.board, board), None);
         }
         board.value.clone()
     }

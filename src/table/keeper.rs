@@ -208,6 +208,7 @@ impl Keeper {
                 let tidied = NonZero::new(self.table).filter(|_| self.tidy);
                 self.marks = [self.marks[1], number];
                 pin.guard.defer(move || {
+                    // Unseen by loom: the collector's own fence, just before, does as well there.
                     progress.passed.fetch_max(number, Release);
                     tidied.into_iter().for_each(|table| thread::tidy(table.get()));
                 });
