@@ -53,7 +53,7 @@ impl CacheBuilder {
         Self { config, window_percent: None, protected_percent: None, listeners: BTreeMap::new() }
     }
 
-    /// Limits the number of entries too. No cache holds more than about 2.1 billion.
+    /// Limits the number of entries too. No cache holds more than about a billion.
     pub fn max_entries(mut self, entries: usize) -> Self {
         self.config.max_entries = entries;
         self

@@ -43,24 +43,10 @@ impl<T: Default> Lists<T> {
         &mut self.nodes[slot as usize]
     }
 
-    /// The value at `slot`, which may be stale. A vacant slot holds the default.
-    #[inline]
-    pub fn get(&self, slot: Slot) -> Option<&T> {
-        ((slot as usize) < self.nodes.len()).then(|| &self[slot])
-    }
-
     /// The slot in front of `slot`, if any. For a list, that is its back.
     #[inline(always)]
     pub fn before(&self, slot: Slot) -> Option<Slot> {
         Some(self.nodes[slot as usize].prev).filter(|&prev| prev >= self.lists)
-    }
-
-    /// `slot` may be stale.
-    #[inline(always)]
-    pub fn prefetch(&self, slot: Slot) {
-        if (slot as usize) < self.nodes.len() {
-            crate::sync::prefetch(&self.nodes[slot as usize]);
-        }
     }
 
     /// The list that holds `slot`, if it holds nothing else.

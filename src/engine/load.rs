@@ -104,7 +104,7 @@ impl Engine {
         let entry = self.read(&pin, source, hash, key).ok_or(hash)?;
         if let Some(space) = refreshing
             && is_stale(space, *entry, || Some(self.now()))
-            && pin.find(&space.flights, hash, key).is_none()
+            && pin.view().find(&space.flights, hash, key).is_none()
         {
             return Err(hash);
         }

@@ -52,8 +52,8 @@ pub use scan::Walk;
 pub use space::{Appraisal, Rules, Space};
 use state::{Event, State};
 
-/// The most entries that a cache can hold, as slots have 31 bits.
-const MAX_ENTRIES: usize = (1 << 31) - (1 << 20);
+/// The most entries that a cache can hold, as slots have 31 bits and half may be holes.
+const MAX_ENTRIES: usize = (1 << 30) - (1 << 20);
 /// How many write events call for a drain. The ring holds twice as many.
 const BATCH: usize = if MODEL { 4 } else { 256 };
 

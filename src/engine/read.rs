@@ -12,7 +12,7 @@ use crate::ring::Offer;
 use crate::sync::{Ordering::Relaxed, prefetch};
 #[cfg(feature = "metrics")]
 use crate::table::Count;
-use crate::table::{ByType, Entry, Erased, Hash, Held, Lane, NEVER, Pin, Selector};
+use crate::table::{ByType, Entry, Erased, Glance, Hash, Held, Lane, NEVER, Pin, Selector, View};
 use crate::{CacheKey, EntryInfo};
 
 /// How many look-ups of a batch overlap their cache misses.
@@ -79,18 +79,13 @@ impl Engine {
         hash: Hash,
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
-        let found = match pin.find(source.selector(), hash, key) {
-            Some(entry) if !entry.is_quiet() && !self.record(pin.lane(), *entry) => {
-                let successor = self
-                    .successor(pin, source, hash, key, entry, |next| self.record(pin.lane(), next));
-                self.drain_as_reader();
-                successor
+        let view = pin.view();
+        let found = match view.glance(source.selector(), hash, key) {
+            Glance::Found(entry) if entry.is_quiet() || self.record(view.lane, *entry) => {
+                Some(entry)
             }
-            None if self.wants_misses.load(Relaxed) => {
-                self.offer(pin.lane(), Read::Miss { hash: hash.bits() });
-                None
-            }
-            found => found,
+            Glance::Absent if !self.wants_misses.load(Relaxed) => None,
+            _ => self.search(view, source, hash, key),
         };
         #[cfg(feature = "metrics")]
         match found {
@@ -100,7 +95,33 @@ impl Engine {
         found
     }
 
+    /// What [`read`](Self::read) does when a glance is not enough.
+    #[cold]
+    #[inline(never)]
+    fn search<'p, K, V, Q: Equivalent<K> + ?Sized>(
+        &self,
+        view: View<'p>,
+        source: impl Source<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Option<Entry<'p, K, V>> {
+        match view.find(source.selector(), hash, key) {
+            Some(entry) if !entry.is_quiet() && !self.record(view.lane, *entry) => {
+                let successor = self
+                    .successor(view, source, hash, key, entry, |next| self.record(view.lane, next));
+                self.drain_as_reader();
+                successor
+            }
+            None if self.wants_misses.load(Relaxed) => {
+                self.offer(view.lane, Read::Miss { hash: hash.bits() });
+                None
+            }
+            found => found,
+        }
+    }
+
     /// Tells the policy of a hit, unless the entry has expired. Returns whether it is live.
+    #[cold]
     #[inline(never)]
     pub(super) fn record(&self, lane: Lane, entry: Erased<'_>) -> bool {
         if entry.times().is_some_and(|times| !times.touch(self.now())) {
@@ -135,7 +156,7 @@ impl Engine {
     #[cold]
     fn successor<'p, K, V, Q: Equivalent<K> + ?Sized>(
         &self,
-        pin: &'p Pin<'_>,
+        view: View<'p>,
         source: impl Source<K, V>,
         hash: Hash,
         key: &Q,
@@ -144,7 +165,7 @@ impl Engine {
     ) -> Option<Entry<'p, K, V>> {
         loop {
             let entry =
-                pin.find(source.selector(), hash, key).filter(|entry| **entry != *expired)?;
+                view.find(source.selector(), hash, key).filter(|entry| **entry != *expired)?;
             if is_live(*entry) {
                 return Some(entry);
             }
@@ -169,7 +190,7 @@ impl Engine {
         if self.is_live(*entry) {
             return Some(entry);
         }
-        self.successor(pin, source, hash, key, entry, |next| self.is_live(next))
+        self.successor(pin.view(), source, hash, key, entry, |next| self.is_live(next))
     }
 
     #[inline(always)]

@@ -91,13 +91,14 @@ impl Item for Resident {
     }
 
     #[inline(always)]
-    fn set_slot(&self, slot: Slot) {
-        self.0.entry().set_place(slot << 1 | self.0.entry().place() & WATCHED);
+    fn set_place(&self, slot: Slot, watched: bool) {
+        self.0.entry().set_place(slot << 1 | if watched { WATCHED } else { 0 });
     }
 
+    /// Its timer names it by its slot.
     #[inline(always)]
-    fn set_watched(&self, watched: bool) {
-        self.0.entry().set_place(self.0.entry().place() & !WATCHED | u32::from(watched));
+    fn is_followed(&self) -> bool {
+        self.0.entry().times().is_some()
     }
 
     #[inline(always)]

@@ -143,18 +143,18 @@ impl State {
             }
             self.reads.push(event);
         });
+        if engine.exact && !self.reads.is_empty() {
+            // Every hit counts, and moves entries. So find them all before their slots change.
+            let pin = engine.table.pin();
+            let subjects = self.reads.drain(..).filter_map(|event| subject(&self.tiers, event));
+            let entries: Vec<_> = subjects.map(|(_, resident)| pin.keep(&resident.0)).collect();
+            entries.into_iter().filter_map(slot_of).for_each(|slot| self.tiers.hit(slot));
+        }
         for event in self.reads.drain(..) {
-            match event {
-                Read::Hit { slot, .. } => {
-                    if self
-                        .tiers
-                        .get(slot)
-                        .is_some_and(|now| Read::hit(now.0.entry()) == Some(event))
-                    {
-                        self.tiers.hit(slot);
-                    }
-                }
-                Read::Miss { hash } => self.tiers.miss(hash),
+            if let Read::Miss { hash } = event {
+                self.tiers.miss(hash);
+            } else if let Some((slot, _)) = subject(&self.tiers, event) {
+                self.tiers.hit(slot);
             }
         }
     }
@@ -184,58 +184,57 @@ impl State {
             self.events.release();
         }
         let mut rest = writes.drain(..);
-        rest.as_slice().iter().take(LOOKAHEAD).skip(1).for_each(|write| self.prefetch(write));
         while let Some(write) = rest.next() {
-            rest.as_slice().get(LOOKAHEAD - 1).into_iter().for_each(|ahead| self.prefetch(ahead));
-            self.apply(write);
+            if let Some((_, Some(old))) = rest.as_slice().get(LOOKAHEAD) {
+                self.tiers.prefetch_slot(slot_of(old.entry()).unwrap_or(0));
+            }
+            match write {
+                (arrived, Some(left)) => self.depart(left, arrived),
+                (Some(claim), None) => self.arrive(claim, None),
+                (None, None) => {}
+            }
         }
+        self.tiers.admit();
         drop(rest);
         self.writes = writes;
         taken
     }
 
+    /// Gives an entry to the policy, in the place of the one at `slot` if there is one.
     #[inline(always)]
-    fn prefetch(&self, write: &Write) {
-        match write {
-            (_, Some(old)) => self.tiers.prefetch_slot(slot_of(old.entry()).unwrap_or(0)),
-            (Some(new), None) => {
-                self.tiers.prefetch_history(new.entry().priority(), new.entry().hash().bits())
+    fn arrive(&mut self, claim: Claim, slot: Option<Slot>) {
+        let entry = claim.entry();
+        if entry.kind().role == Role::Flight || self.keeper.is_unlinked(&claim) {
+            return self.keeper.release_claim(claim);
+        }
+        if let Some(times) = entry.times().filter(|times| times.due() != NEVER) {
+            // The timer learns of its owner's slot in `follow`.
+            times.set_timer(self.wheel.get_or_insert_with(Wheel::new).schedule(0, times.due()));
+        }
+        match slot {
+            Some(slot) => {
+                let old = self.tiers.replace(slot, Resident(claim));
+                self.release(old);
             }
-            (None, None) => {}
+            None => self.tiers.insert(Resident(claim)),
         }
     }
 
-    #[inline(always)]
-    fn apply(&mut self, (arrived, left): Write) {
-        let mut vacating =
-            left.as_ref().and_then(|old| Some((slot_of(old.entry())?, old.entry().priority())));
-        if let Some(claim) = arrived {
-            let entry = claim.entry();
-            if entry.kind().role == Role::Flight || self.keeper.is_unlinked(&claim) {
-                self.keeper.release_claim(claim);
-            } else {
-                let due = entry.times().map_or(NEVER, Times::due);
-                let slot = match vacating.take_if(|(_, priority)| *priority == entry.priority()) {
-                    Some((slot, _)) => {
-                        let old = self.tiers.replace(slot, Resident(claim));
-                        self.release(old);
-                        slot
-                    }
-                    None => self.tiers.insert(Resident(claim)),
-                };
-                if due != NEVER {
-                    let timer = self.wheel.get_or_insert_with(Wheel::new).schedule(slot, due);
-                    set_timer(&self.tiers, slot, timer);
-                }
-            }
+    /// Takes an entry from the policy, and puts its successor in its place if they share a priority.
+    fn depart(&mut self, left: Unlinked, successor: Option<Claim>) {
+        let old = left.entry();
+        if old.kind().role != Role::Flight {
+            self.tiers.admit();
         }
-        if let Some((slot, _)) = vacating {
+        if let Some(claim) = successor {
+            let slot = slot_of(old).filter(|_| claim.entry().priority() == old.priority());
+            self.arrive(claim, slot);
+        }
+        if let Some(slot) = slot_of(old) {
             let old = self.tiers.remove(slot);
             self.release(old);
         }
-        if let Some(unlinked) = left {
-            self.keeper.release_unlinked(unlinked);
-        }
+        self.keeper.release_unlinked(left);
     }
 
     /// Finishes with an entry that has left the policy.
@@ -266,6 +265,7 @@ impl State {
 
     /// Removes expired entries. Returns whether it ran out of steps.
     fn expire(&mut self, engine: &Engine, pin: &Pin<'_>, now: u64, waits: bool) -> bool {
+        self.follow();
         let (mut change, mut steps) = (Change::default(), 0);
         while steps < TIMER_STEPS
             && let Some(wheel) = &mut self.wheel
@@ -291,32 +291,46 @@ impl State {
 
     fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, now: Option<u64>) {
         let mut victims = mem::take(&mut self.victims);
-        self.tiers.evict(|victim| {
-            engine.table.prefetch_bucket(victim.0.entry().hash());
-            victims.push(victim);
-        });
-        let mut change = Change::default();
-        for victim in victims.drain(..) {
+        self.tiers.evict(&mut victims);
+        let prefetch = |victim: &Resident| engine.table.prefetch_bucket(victim.0.entry().hash());
+        victims.iter().take(2 * LOOKAHEAD).for_each(prefetch);
+        let (mut change, mut rest) = (Change::default(), victims.drain(..));
+        while let Some(victim) = rest.next() {
+            rest.as_slice().get(2 * LOOKAHEAD - 1).into_iter().for_each(prefetch);
             let entry = victim.0.entry();
             let cause =
                 if is_live(entry, now) { RemovalCause::Evicted } else { RemovalCause::Expired };
             self.unlink(engine, pin.lock(entry.hash()), &mut change, victim, cause);
         }
         engine.commit(change);
+        drop(rest);
         victims.shrink_to(4 * BATCH);
         self.victims = victims;
     }
 
-    fn compact(&mut self) {
-        self.tiers.compact(|resident, slot| {
+    /// Tells timers where their owners have moved to.
+    fn follow(&mut self) {
+        self.tiers.follow(|resident, slot| {
             if let (Some(timer), Some(wheel)) = (timer_of(resident.0.entry()), &mut self.wheel) {
                 wheel.set_owner(timer, slot);
             }
         });
+    }
+
+    fn compact(&mut self) {
+        self.tiers.compact();
+        self.follow();
         if let Some(wheel) = &mut self.wheel {
             wheel.compact(|slot, timer| set_timer(&self.tiers, slot, timer));
         }
     }
+}
+
+/// The entry that a hit was on, if it is still in the same slot.
+#[inline]
+fn subject(tiers: &Tiers<Resident>, event: Read) -> Option<(Slot, &Resident)> {
+    let Read::Hit { slot, .. } = event else { return None };
+    Some((slot, tiers.get(slot).filter(|now| Read::hit(now.0.entry()) == Some(event))?))
 }
 
 fn set_timer(tiers: &Tiers<Resident>, slot: Slot, timer: Slot) {

@@ -1,13 +1,16 @@
 //! Eviction policies. They are single-threaded, and know slots, hashes, sizes and weights, but
 //! nothing of keys, values or threads.
 //!
-//! [`Tiers`] keeps one [`Evictor`] for each priority that can be evicted, over one arena.
+//! [`Tiers`] keeps one evictor for each priority that can be evicted, over one set of queues.
 
+mod evictor;
 mod gdsf;
 mod ghosts;
 mod lfu;
 mod lfuda;
 mod lru;
+mod queues;
+mod quota;
 mod ranked;
 mod segments;
 mod sketch;
@@ -18,7 +21,7 @@ mod tinylfu;
 mod worth;
 
 use crate::Priority;
-use crate::arena::{Lists, Slot};
+use crate::arena::Slot;
 pub use tiers::Tiers;
 
 /// How a cache chooses what to evict, within one [`Priority`].
@@ -121,40 +124,16 @@ pub trait Item: Send + 'static {
     fn priority(&self) -> Priority;
     /// Whether there has been a hit that the policy has not counted. Clears the mark.
     fn take_visited(&self) -> bool;
-    /// Tells the entry its slot.
-    fn set_slot(&self, slot: Slot);
-    /// Tells the entry whether a hit should queue an event.
-    fn set_watched(&self, watched: bool);
+    /// Tells the entry its slot, and whether a hit should queue an event.
+    fn set_place(&self, slot: Slot, watched: bool);
+    /// Whether something else keeps its slot, and has to hear from [`Tiers::follow`] when that changes.
+    fn is_followed(&self) -> bool;
     fn prefetch(&self);
 }
 
-/// An entry's state in the arena.
-struct Node<T> {
-    /// `None` in sentinels and vacant slots.
-    item: Option<T>,
-    /// The evictor's own.
-    data: u32,
-    /// Which of its tier's lists the node is in.
-    segment: u8,
-}
-
-impl<T> Default for Node<T> {
-    fn default() -> Self {
-        Self { item: None, data: 0, segment: 0 }
-    }
-}
-
-impl<T> Node<T> {
-    #[inline(always)]
-    fn item(&self) -> &T {
-        self.item.as_ref().expect("the slot is occupied")
-    }
-}
-
-type Nodes<T> = Lists<Node<T>>;
-
-/// How many lists each tier has.
-const SEGMENTS: Slot = 3;
+/// How many queues each tier has.
+const SEGMENTS: usize = 3;
+const QUEUES: usize = SEGMENTS * Priority::ALL.len();
 
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.
@@ -174,68 +153,4 @@ impl Scale {
     fn cost(self, size: usize) -> u64 {
         if self.by_entries { 1 } else { size as u64 }
     }
-}
-
-/// One policy, for one priority. [`Tiers`] owns the nodes. It puts each new one at the front of the
-/// tier's first list, and takes nodes out of their lists.
-trait Evictor<T>: Send {
-    fn set_scale(&mut self, _scale: Scale) {}
-
-    /// An entry with this hash will soon be inserted.
-    fn prefetch(&self, _hash: u64) {}
-
-    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot);
-
-    /// A read event has arrived.
-    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot);
-
-    fn wants_misses(&self) -> bool {
-        false
-    }
-
-    /// A read has missed, while some evictor wanted to know.
-    fn miss(&mut self, _hash: u64) {}
-
-    /// The node's item has just taken the place of `old`.
-    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T);
-
-    /// What to evict next, other than `spare`. The caller may decide not to. Between this and
-    /// [`settle`](Self::settle), it only asks for victims and removes them.
-    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot>;
-
-    /// The node is about to go.
-    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool);
-
-    /// The cache has room, or has just made it for `newest`, if that is given.
-    fn settle(&mut self, _nodes: &mut Nodes<T>, _newest: Option<Slot>) {}
-
-    /// The node is now at `slot`.
-    fn moved(&mut self, _node: &Node<T>, _slot: Slot) {}
-
-    #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, _nodes: &Nodes<T>) {}
-}
-
-/// The back of `list`, or the slot in front of it if that is `spare`.
-#[inline(always)]
-fn last_but<T>(nodes: &Nodes<T>, list: Slot, spare: Slot) -> Option<Slot> {
-    let last = nodes.before(list)?;
-    if last == spare { nodes.before(last) } else { Some(last) }
-}
-
-/// The first victim that `pick` offers whose hits have all been counted. An entry is marked when
-/// its read event was lost.
-fn unvisited<T: Item, E: Evictor<T>>(
-    evictor: &mut E,
-    nodes: &mut Nodes<T>,
-    pick: impl Fn(&E, &Nodes<T>) -> Option<Slot>,
-) -> Option<Slot> {
-    for _ in 0..MAX_MOVES {
-        let slot = pick(evictor, nodes)?;
-        if !nodes[slot].item().take_visited() {
-            return Some(slot);
-        }
-        evictor.hit(nodes, slot);
-    }
-    pick(evictor, nodes)
 }

@@ -3,7 +3,9 @@
 
 use std::marker::PhantomData;
 
-use super::{Evictor, Item, Node, Nodes, unvisited};
+use super::Item;
+use super::evictor::{Evictor, unvisited};
+use super::queues::{Node, Queues};
 use crate::arena::{Chunked, Slot};
 
 pub(super) trait Rank: Send {
@@ -46,7 +48,7 @@ impl<R: Rank> Ranked<R> {
     }
 
     /// Puts `standing` at `index`, and then moves it up or down to where it belongs.
-    fn place<T>(&mut self, nodes: &mut Nodes<T>, mut index: usize, standing: Standing) {
+    fn place<T: Item>(&mut self, queues: &mut Queues<T>, mut index: usize, standing: Standing) {
         loop {
             let parent = index.checked_sub(1).map(|index| index / 2);
             let swap =
@@ -54,7 +56,7 @@ impl<R: Rank> Ranked<R> {
                     self.lower_child(index).filter(|&child| self.heap[child].is_below(&standing))
                 });
             self.heap[index] = swap.map_or(standing, |other| self.heap[other]);
-            nodes[self.heap[index].slot].data = index as u32;
+            *queues.node(self.heap[index].slot).data = index as u32;
             let Some(other) = swap else { return };
             self.heap[other] = standing;
             index = other;
@@ -62,64 +64,62 @@ impl<R: Rank> Ranked<R> {
     }
 
     /// Ranks an entry afresh, with `more` uses.
-    fn update<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot, more: u32) {
-        let index = nodes[slot].data as usize;
+    fn update<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, more: u32) {
+        let index = *queues.node(slot).data as usize;
         let uses = self.heap[index].uses.saturating_add(more);
-        let rank = R::rank(self.age, uses, nodes[slot].item());
+        let rank = R::rank(self.age, uses, queues.item(slot));
         self.ticks += 1;
-        self.place(nodes, index, Standing { rank, last_use: self.ticks, uses, slot });
+        self.place(queues, index, Standing { rank, last_use: self.ticks, uses, slot });
     }
 }
 
 impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
-    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        nodes[slot].data = self.heap.len() as u32;
+    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        *queues.node(slot).data = self.heap.len() as u32;
         self.heap.push(Standing::default());
-        nodes[slot].item().set_watched(true);
-        self.update(nodes, slot, 1);
+        self.update(queues, slot, 1);
     }
 
-    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        self.update(nodes, slot, 1);
+    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        self.update(queues, slot, 1);
     }
 
-    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, _old: &T) {
-        nodes[slot].item().set_watched(true);
-        self.update(nodes, slot, 1);
-    }
-
-    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
-        unvisited(self, nodes, |ranked, _| {
+    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+        unvisited(self, queues, |ranked, queues| {
             let top = (ranked.heap.len() > 0).then(|| ranked.heap[0].slot)?;
-            if top == spare { Some(ranked.heap[ranked.lower_child(0)?].slot) } else { Some(top) }
+            if top == queues.newest {
+                Some(ranked.heap[ranked.lower_child(0)?].slot)
+            } else {
+                Some(top)
+            }
         })
     }
 
-    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool) {
-        let index = nodes[slot].data as usize;
+    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, evicted: bool) {
+        let index = *queues.node(slot).data as usize;
         if evicted {
             self.age = self.heap[index].rank;
         }
         if let Some(last) = self.heap.pop().filter(|last| last.slot != slot) {
-            self.place(nodes, index, last);
+            self.place(queues, index, last);
         }
     }
 
     /// The textbook evicts first and ranks the newcomer afterwards.
-    fn settle(&mut self, nodes: &mut Nodes<T>, newest: Option<Slot>) {
+    fn settle(&mut self, queues: &mut Queues<T>, newest: Option<Slot>) {
         if let Some(slot) = newest {
-            self.update(nodes, slot, 0);
+            self.update(queues, slot, 0);
         }
     }
 
-    fn moved(&mut self, node: &Node<T>, slot: Slot) {
-        self.heap[node.data as usize].slot = slot;
+    fn moved(&mut self, node: Node<'_, T>, slot: Slot) {
+        self.heap[*node.data as usize].slot = slot;
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, nodes: &Nodes<T>) {
+    fn validate(&self, queues: &Queues<T>) {
         for index in 0..self.heap.len() {
-            assert_eq!(nodes[self.heap[index].slot].data as usize, index);
+            assert_eq!(queues.data(self.heap[index].slot) as usize, index);
             assert!(!self.heap[index].is_below(&self.heap[index.saturating_sub(1) / 2]));
         }
     }

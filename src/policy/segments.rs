@@ -1,16 +1,17 @@
-//! A tier's lists, and how much each holds.
+//! A tier's queues, and how much each holds.
 
-use super::{Item, Nodes, SEGMENTS, Scale, last_but};
+use super::queues::{Node, Queue, Queues};
+use super::{Item, SEGMENTS, Scale};
 use crate::arena::Slot;
 
-/// An index among a tier's lists. New nodes start in the first.
+/// An index among a tier's queues. New entries start in the first.
 pub(super) type Segment = u8;
 
 pub(super) struct Segments {
-    first_list: Slot,
-    entries: [u64; SEGMENTS as usize],
+    first: Queue,
+    entries: [u64; SEGMENTS],
     /// Sizes are capped here so that these sums cannot wrap. They only divide the space.
-    bytes: [u64; SEGMENTS as usize],
+    bytes: [u64; SEGMENTS],
     pub scale: Scale,
 }
 
@@ -20,18 +21,24 @@ fn bytes_of(item: &impl Item) -> u64 {
 }
 
 impl Segments {
-    pub fn new(first_list: Slot, scale: Scale) -> Self {
-        Self { first_list, entries: Default::default(), bytes: Default::default(), scale }
+    pub fn new(first: Queue, scale: Scale) -> Self {
+        Self { first, entries: Default::default(), bytes: Default::default(), scale }
     }
 
     #[inline(always)]
-    pub fn list(&self, segment: Segment) -> Slot {
-        self.first_list + Slot::from(segment)
+    pub fn queue(&self, segment: Segment) -> Queue {
+        self.first + segment
     }
 
     #[inline(always)]
-    pub fn last<T>(&self, nodes: &Nodes<T>, segment: Segment, spare: Slot) -> Option<Slot> {
-        last_but(nodes, self.list(segment), spare)
+    pub fn of<T>(&self, node: &Node<'_, T>) -> Segment {
+        node.queue - self.first
+    }
+
+    /// The back of `segment`, but for the newest insert.
+    #[inline(always)]
+    pub fn last<T: Item>(&self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
+        queues.oldest(self.queue(segment))
     }
 
     #[inline(always)]
@@ -40,7 +47,7 @@ impl Segments {
     }
 
     #[inline(always)]
-    fn costs(&self) -> &[u64; SEGMENTS as usize] {
+    fn costs(&self) -> &[u64; SEGMENTS] {
         if self.scale.by_entries { &self.entries } else { &self.bytes }
     }
 
@@ -67,23 +74,28 @@ impl Segments {
         self.bytes[usize::from(segment)] -= bytes_of(item);
     }
 
-    /// Moves a node to the front of `to`.
+    /// Moves an entry to the front of `to`.
     #[inline(always)]
-    pub fn transfer<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot, to: Segment) {
-        let node = &mut nodes[slot];
-        let from = std::mem::replace(&mut node.segment, to);
-        self.subtract(from, node.item());
-        self.add(to, node.item());
-        nodes.move_to_front(self.list(to), slot);
+    pub fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
+        let node = queues.node(slot);
+        self.subtract(self.of(&node), node.item);
+        self.add(to, node.item);
+        queues.move_to_front(self.queue(to), slot);
+    }
+
+    /// Counts the item at `slot` in the place of `old`.
+    pub fn replace<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
+        let node = queues.node(slot);
+        self.subtract(self.of(&node), old);
+        self.add(self.of(&node), node.item);
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    pub fn validate<T: Item>(&self, nodes: &Nodes<T>) {
-        let mut counted = Self::new(self.first_list, self.scale);
+    pub fn validate<T: Item>(&self, queues: &Queues<T>) {
+        let mut counted = Self::new(self.first, self.scale);
         for segment in 0..SEGMENTS as Segment {
-            for slot in nodes.slots(self.list(segment)) {
-                assert_eq!(nodes[slot].segment, segment);
-                counted.add(segment, nodes[slot].item());
+            for slot in queues.slots(self.queue(segment)) {
+                counted.add(segment, queues.item(slot));
             }
         }
         assert_eq!((counted.entries, counted.bytes), (self.entries, self.bytes));

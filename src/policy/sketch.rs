@@ -6,9 +6,10 @@
 use crate::arena::Elastic;
 use crate::sync::prefetch;
 
+/// Four rows of 32 counters: the low and the high halves of the bytes, in each half of the block.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Block([u64; 8]);
+struct Block([[u8; 32]; 2]);
 
 pub(super) struct Sketch {
     blocks: Elastic<Block, 64>,
@@ -20,27 +21,30 @@ pub(super) struct Sketch {
     debt: usize,
 }
 
-/// The word and shift of each of a key's counters.
+/// The half of the block, the byte and the shift of a key's counter in `row`.
 #[inline(always)]
-fn counters(hash: u64) -> [(usize, u32); 4] {
-    std::array::from_fn(|row| {
-        let bits = (hash >> (32 + 5 * row)) as u32;
-        (2 * row + (bits >> 4 & 1) as usize, (bits & 15) * 4)
-    })
+fn counter(hash: u64, row: usize) -> (usize, usize, usize) {
+    (row / 2, (hash >> (32 + 5 * row)) as usize % 32, row % 2 * 4)
 }
 
 impl Block {
     #[inline(always)]
-    fn least(&self, counters: [(usize, u32); 4]) -> u64 {
-        counters.iter().fold(15, |least, &(word, shift)| least.min(self.0[word] >> shift & 15))
+    fn counts(&self, hash: u64) -> [u8; 4] {
+        let count = |(half, byte, shift): (usize, usize, usize)| self.0[half][byte] >> shift & 15;
+        let count = |row| count(counter(hash, row));
+        [count(0), count(1), count(2), count(3)]
     }
 
     fn merge(&mut self, other: Block) {
-        for (word, other) in self.0.iter_mut().zip(other.0) {
-            let larger = |shift: u32| u64::max(*word & 15 << shift, other & 15 << shift);
-            *word = (0..64).step_by(4).map(larger).sum();
+        for (byte, other) in self.0.as_flattened_mut().iter_mut().zip(other.0.as_flattened()) {
+            *byte = (*byte & 0xf0).max(other & 0xf0) | (*byte & 15).max(other & 15);
         }
     }
+}
+
+#[inline(always)]
+fn least([a, b, c, d]: [u8; 4]) -> u8 {
+    a.min(b).min(c.min(d))
 }
 
 impl Sketch {
@@ -58,18 +62,20 @@ impl Sketch {
 
     #[inline(always)]
     pub fn frequency(&self, hash: u64) -> u8 {
-        self.blocks.get(hash).least(counters(hash)) as u8
+        least(self.blocks.get(hash).counts(hash))
     }
 
+    /// Counts a use, and returns the new frequency.
     #[inline(always)]
-    pub fn count(&mut self, hash: u64) {
-        let (block, counters) = (self.blocks.get_mut(hash), counters(hash));
-        let least = block.least(counters);
-        if least < 15 {
-            for (word, shift) in counters {
-                block.0[word] += u64::from(block.0[word] >> shift & 15 == least) << shift;
-            }
+    pub fn count(&mut self, hash: u64) -> u8 {
+        let block = self.blocks.get_mut(hash);
+        let counts = block.counts(hash);
+        let raised = (least(counts) + 1).min(15);
+        for (row, &count) in counts.iter().enumerate() {
+            let (half, byte, shift) = counter(hash, row);
+            block.0[half][byte] += u8::from(count < raised) << shift;
         }
+        raised
     }
 
     /// Takes a step towards the right size for this many entries.
@@ -86,8 +92,8 @@ impl Sketch {
         while self.debt >= period {
             self.debt = (self.debt - period).min(period.saturating_mul(64));
             self.hand = if self.hand + 1 < self.blocks.len() { self.hand + 1 } else { 0 };
-            for word in &mut self.blocks.get_mut(self.hand as u64).0 {
-                *word = *word >> 1 & 0x7777_7777_7777_7777;
+            for byte in self.blocks.get_mut(self.hand as u64).0.as_flattened_mut() {
+                *byte = *byte >> 1 & 0x77;
             }
         }
     }

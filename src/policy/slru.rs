@@ -1,8 +1,10 @@
 //! Segmented LRU. A hit moves an entry from probation to protected, which pushes its least recently
 //! used entries back to the front of probation when it is over its share of the capacity.
 
+use super::evictor::{Evictor, unvisited};
+use super::queues::Queues;
 use super::segments::{Segment, Segments};
-use super::{Evictor, Item, MAX_MOVES, Nodes, Scale, Settings, unvisited};
+use super::{Item, MAX_MOVES, Scale, Settings};
 use crate::arena::Slot;
 
 const PROBATION: Segment = 0;
@@ -24,46 +26,43 @@ impl<T: Item> Evictor<T> for Slru {
         self.segments.scale = scale;
     }
 
-    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        nodes[slot].item().set_watched(true);
-        self.segments.add(nodes[slot].segment, nodes[slot].item());
+    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        self.segments.add(PROBATION, queues.item(slot));
     }
 
-    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
+    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         let segments = &mut self.segments;
-        segments.transfer(nodes, slot, PROTECTED);
+        segments.transfer(queues, slot, PROTECTED);
         let limit = (segments.scale.capacity as f64 * self.protected_share) as u64;
         // One large entry may displace many. What this leaves, the next hit takes.
         for _ in 0..16 * MAX_MOVES {
-            match nodes.before(segments.list(PROTECTED)) {
+            match queues.back(segments.queue(PROTECTED)) {
                 Some(last) if segments.cost(PROTECTED) > limit => {
-                    segments.transfer(nodes, last, PROBATION);
+                    segments.transfer(queues, last, PROBATION);
                 }
                 _ => break,
             }
         }
     }
 
-    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T) {
-        self.segments.subtract(nodes[slot].segment, old);
-        self.insert(nodes, slot);
-        self.hit(nodes, slot);
+    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
+        self.segments.replace(queues, slot, old);
+        self.hit(queues, slot);
     }
 
-    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
-        unvisited(self, nodes, |Slru { segments, .. }, nodes| {
-            segments
-                .last(nodes, PROBATION, spare)
-                .or_else(|| segments.last(nodes, PROTECTED, spare))
+    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+        unvisited(self, queues, |Slru { segments, .. }, queues| {
+            segments.last(queues, PROBATION).or_else(|| segments.last(queues, PROTECTED))
         })
     }
 
-    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, _evicted: bool) {
-        self.segments.subtract(nodes[slot].segment, nodes[slot].item());
+    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, _evicted: bool) {
+        let node = queues.node(slot);
+        self.segments.subtract(self.segments.of(&node), node.item);
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, nodes: &Nodes<T>) {
-        self.segments.validate(nodes);
+    fn validate(&self, queues: &Queues<T>) {
+        self.segments.validate(queues);
     }
 }

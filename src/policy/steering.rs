@@ -67,6 +67,10 @@ impl Steering {
         let [any, sampled] = &mut self.recent.get_mut(hash)[side as usize];
         *any = fingerprint(hash);
         *sampled = std::hint::select_unpredictable(hash >> 45 & 7 == 0, *any, *sampled);
+    }
+
+    #[inline(always)]
+    pub fn note_eviction(&mut self) {
         self.drought = (self.drought + 1).min(2 * PATIENCE);
     }
 

@@ -1,44 +1,49 @@
 //! Priorities and limits, which hold the same under every policy.
 
+use super::evictor::Evictor;
 use super::gdsf::Gdsf;
 use super::lfu::Lfu;
 use super::lfuda::Lfuda;
 use super::lru::Lru;
+use super::queues::{NONE, Queue, Queues};
+use super::quota::Quota;
 use super::ranked::Ranked;
 use super::segments::Segments;
 use super::slru::Slru;
-use super::tinylfu::TinyLfu;
-use super::{Evictor, Item, Node, Nodes, Policy, SEGMENTS, Scale, Settings, Usage};
+use super::tinylfu::{self, TinyLfu};
+use super::{Item, Policy, SEGMENTS, Scale, Settings, Usage};
 use crate::Priority;
 use crate::arena::Slot;
 
-/// A slot that no entry has.
-const NONE: Slot = 0;
 const TIERS: usize = Priority::ALL.len();
-/// The most entries that one call evicts beyond what the limits need.
-const MAX_HEADROOM: usize = 256;
 
-pub struct Tiers<T> {
-    nodes: Nodes<T>,
+fn first_queue(tier: usize) -> Queue {
+    (SEGMENTS * tier) as Queue
+}
+
+pub struct Tiers<T: Item> {
+    queues: Queues<T>,
     /// Each is made for its first entry. Pinned entries have none.
     evictors: [Option<Box<dyn Evictor<T>>>; TIERS],
     usage: [Usage; TIERS],
     total: Usage,
     limit: Usage,
-    /// The latest insert, which only a later one may evict.
-    newest: Slot,
+    /// Entries of one tier that have been charged, and wait to go to its evictor in one batch.
+    arrivals: Vec<T>,
+    arriving: usize,
     settings: Settings,
 }
 
 impl<T: Item> Tiers<T> {
     pub fn new(settings: Settings, limit: Usage) -> Self {
         Self {
-            nodes: Nodes::new(SEGMENTS * TIERS as Slot),
+            queues: Queues::new(),
             evictors: Default::default(),
             usage: Default::default(),
             total: Usage::default(),
             limit,
-            newest: NONE,
+            arrivals: Vec::new(),
+            arriving: 0,
             settings,
         }
     }
@@ -53,27 +58,19 @@ impl<T: Item> Tiers<T> {
 
     /// Sets the limits, which even the newest entry has to meet.
     pub fn set_limit(&mut self, limit: Usage) {
-        (self.limit, self.newest) = (limit, NONE);
+        (self.limit, self.queues.newest) = (limit, NONE);
         self.rescale();
     }
 
     /// The item at `slot`, which may be stale.
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&T> {
-        self.nodes.get(slot)?.item.as_ref()
+        self.queues.get(slot)
     }
 
     #[inline(always)]
     pub fn prefetch_slot(&self, slot: Slot) {
-        self.nodes.prefetch(slot);
-    }
-
-    /// Prefetches what inserting an entry will need.
-    #[inline(always)]
-    pub fn prefetch_history(&self, priority: Priority, hash: u64) {
-        if let Some(evictor) = &self.evictors[priority as usize] {
-            evictor.prefetch(hash);
-        }
+        self.queues.prefetch(slot);
     }
 
     fn scale(&self, tier: usize) -> Scale {
@@ -96,12 +93,17 @@ impl<T: Item> Tiers<T> {
     }
 
     #[cold]
-    fn new_evictor(&self, tier: usize) -> Box<dyn Evictor<T>> {
-        let list = SEGMENTS * tier as Slot;
-        let segments = Segments::new(list, self.scale(tier));
+    fn new_evictor(&mut self, tier: usize) -> Box<dyn Evictor<T>> {
+        let queue = first_queue(tier);
+        let segments = Segments::new(queue, self.scale(tier));
+        for segment in 0..SEGMENTS as Queue {
+            if self.settings.policy.is_exact() || segment == tinylfu::PROBATION {
+                self.queues.watch(segments.queue(segment));
+            }
+        }
         match self.settings.policy {
             Policy::WTinyLfu => Box::new(TinyLfu::new(segments, &self.settings)),
-            Policy::Lru => Box::new(Lru { list }),
+            Policy::Lru => Box::new(Lru { queue }),
             Policy::Slru => Box::new(Slru::new(segments, &self.settings)),
             Policy::Lfu => Box::new(Ranked::<Lfu>::new()),
             Policy::Lfuda => Box::new(Ranked::<Lfuda>::new()),
@@ -124,32 +126,43 @@ impl<T: Item> Tiers<T> {
         self.total = self.total.minus(usage);
     }
 
-    #[inline]
-    pub fn insert(&mut self, item: T) -> Slot {
-        let tier = self.charge(&item);
-        let node = Node { item: Some(item), ..Node::default() };
-        let slot = self.nodes.push_front(SEGMENTS * tier as Slot, node);
-        self.nodes[slot].item().set_slot(slot);
-        self.newest = slot;
+    /// Adds an entry. Call [`admit`](Self::admit) after the last of a run of these.
+    #[inline(always)]
+    pub fn insert(&mut self, item: T) {
+        if item.priority() as usize != self.arriving {
+            self.admit();
+        }
+        self.arriving = self.charge(&item);
+        self.arrivals.push(item);
+    }
+
+    /// Gives slots to the entries that have been inserted.
+    #[inline(never)]
+    pub fn admit(&mut self) {
+        let (tier, queue) = (self.arriving, first_queue(self.arriving));
+        if self.arrivals.is_empty() {
+            return;
+        }
         if self.evictors[tier].is_none() && tier != Priority::Pinned as usize {
             self.evictors[tier] = Some(self.new_evictor(tier));
         }
         if let Some(evictor) = &mut self.evictors[tier] {
-            evictor.insert(&mut self.nodes, slot);
+            return evictor.insert_all(&mut self.queues, queue, &mut self.arrivals);
         }
-        slot
+        for item in self.arrivals.drain(..) {
+            self.queues.newest = self.queues.push(queue, item, 0);
+        }
     }
 
     /// Puts `item` in the place of the one at `slot`, which has the same priority, and returns that.
     #[inline]
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let tier = self.charge(&item);
-        item.set_slot(slot);
-        let old = self.nodes[slot].item.replace(item).expect("the slot is occupied");
+        let old = self.queues.replace(slot, item);
         self.refund(&old);
-        self.newest = slot;
+        self.queues.newest = slot;
         if let Some(evictor) = &mut self.evictors[tier] {
-            evictor.replace(&mut self.nodes, slot, &old);
+            evictor.replace(&mut self.queues, slot, &old);
         }
         old
     }
@@ -157,8 +170,8 @@ impl<T: Item> Tiers<T> {
     /// Applies a read event to the occupied `slot`.
     #[inline]
     pub fn hit(&mut self, slot: Slot) {
-        if let Some(evictor) = &mut self.evictors[self.nodes[slot].item().priority() as usize] {
-            evictor.hit(&mut self.nodes, slot);
+        if let Some(evictor) = &mut self.evictors[self.queues.item(slot).priority() as usize] {
+            evictor.hit(&mut self.queues, slot);
         }
     }
 
@@ -174,17 +187,12 @@ impl<T: Item> Tiers<T> {
         self.take(slot, false)
     }
 
-    #[inline(always)]
     fn take(&mut self, slot: Slot, evicted: bool) -> T {
-        if let Some(evictor) = &mut self.evictors[self.nodes[slot].item().priority() as usize] {
-            evictor.remove(&mut self.nodes, slot, evicted);
+        if let Some(evictor) = &mut self.evictors[self.queues.item(slot).priority() as usize] {
+            evictor.remove(&mut self.queues, slot, evicted);
         }
-        if self.newest == slot {
-            self.newest = NONE;
-        }
-        let item = self.nodes.remove(slot).item.expect("the slot is occupied");
+        let item = self.queues.remove(slot);
         self.refund(&item);
-        item.set_slot(NONE);
         item
     }
 
@@ -198,28 +206,22 @@ impl<T: Item> Tiers<T> {
     }
 
     /// Evicts from the lowest priority up until the limits hold, and then for headroom.
-    #[inline]
-    pub fn evict(&mut self, mut evicted: impl FnMut(T)) {
-        let (limit, low) = (self.limit, self.low_water());
-        let mut extra = 0;
-        while self.total.exceeds(low) && extra < MAX_HEADROOM {
-            let Some(tier) = self.usage.iter().position(|usage| usage.entries > 0) else { break };
-            let Some(evictor) = &mut self.evictors[tier] else { break };
-            let needed = self.total.exceeds(limit);
-            let slot = match evictor.victim(&mut self.nodes, self.newest) {
-                Some(slot) => slot,
-                // A concurrent insert of higher priority has taken the newest entry's room.
-                None if needed => self.newest,
-                None => break,
-            };
-            if !needed {
-                let after = self.total.minus(Usage::of(self.nodes[slot].item().size()));
-                if self.total.entries <= low.entries && after.bytes < low.bytes {
-                    break;
+    pub fn evict(&mut self, victims: &mut Vec<T>) {
+        let mut quota = Quota::new(self.total, self.limit, self.low_water());
+        for tier in 0..TIERS {
+            if let Some(evictor) = &mut self.evictors[tier] {
+                quota = evictor.evict(&mut self.queues, quota, victims);
+                self.usage[tier] = self.usage[tier].minus(self.total.minus(quota.total));
+                self.total = quota.total;
+                if self.usage[tier].entries > 0 && quota.is_over() {
+                    // A concurrent insert of higher priority has taken the newest entry's room.
+                    victims.push(self.take(self.queues.newest, true));
+                    quota.total = self.total;
                 }
-                extra += 1;
             }
-            evicted(self.take(slot, true));
+            if self.usage[tier].entries > 0 {
+                break;
+            }
         }
         self.settle(true);
     }
@@ -232,40 +234,43 @@ impl<T: Item> Tiers<T> {
     }
 
     fn settle(&mut self, made_room: bool) {
-        let newest =
-            self.get(self.newest).filter(|_| made_room).map(|item| item.priority() as usize);
+        let slot = self.queues.newest;
+        let newest = self.get(slot).filter(|_| made_room).map(|item| item.priority() as usize);
         for (tier, evictor) in self.evictors.iter_mut().enumerate() {
             if let Some(evictor) = evictor {
-                evictor.settle(&mut self.nodes, (newest == Some(tier)).then_some(self.newest));
+                evictor.settle(&mut self.queues, (newest == Some(tier)).then_some(slot));
             }
         }
     }
 
-    /// Gives back memory. `moved` gets each item that changes its slot, with the new one.
-    pub fn compact(&mut self, mut moved: impl FnMut(&T, Slot)) {
-        self.nodes.compact(|node, from, to| {
-            node.item().set_slot(to);
-            if let Some(evictor) = &mut self.evictors[node.item().priority() as usize] {
-                evictor.moved(node, to);
+    /// Gives back memory.
+    pub fn compact(&mut self) {
+        self.queues.compact(|node, slot| {
+            if let Some(evictor) = &mut self.evictors[usize::from(node.queue) / SEGMENTS] {
+                evictor.moved(node, slot);
             }
-            if self.newest == from {
-                self.newest = to;
-            }
-            moved(node.item(), to);
         });
     }
 
-    /// Every item with its slot, after checking the lists and the sums.
+    /// Visits each followed item that has come to its slot since the last call.
+    pub fn follow(&mut self, mut visit: impl FnMut(&T, Slot)) {
+        while let Some(slot) = self.queues.trail.pop() {
+            self.get(slot).into_iter().for_each(|item| visit(item, slot));
+        }
+        self.queues.trail.shrink_to(1024);
+    }
+
+    /// Every item with its slot, after checking the queues and the sums.
     #[cfg(any(test, chickadee_loom, fuzzing))]
     pub fn validate(&self) -> Vec<(Slot, &T)> {
-        self.nodes.validate();
-        self.evictors.iter().flatten().for_each(|evictor| evictor.validate(&self.nodes));
+        self.queues.validate();
+        self.evictors.iter().flatten().for_each(|evictor| evictor.validate(&self.queues));
         let mut items = Vec::new();
         let mut usage = [Usage::default(); TIERS];
-        for list in 0..SEGMENTS * TIERS as Slot {
-            let tier = (list / SEGMENTS) as usize;
-            for slot in self.nodes.slots(list) {
-                let item = self.nodes[slot].item();
+        for queue in 0..first_queue(TIERS) {
+            let tier = usize::from(queue) / SEGMENTS;
+            for slot in self.queues.slots(queue) {
+                let item = self.queues.item(slot);
                 assert_eq!(item.priority() as usize, tier);
                 usage[tier] = usage[tier].plus(Usage::of(item.size()));
                 items.push((slot, item));
@@ -273,7 +278,6 @@ impl<T: Item> Tiers<T> {
         }
         assert_eq!(usage, self.usage);
         assert_eq!(usage.into_iter().fold(Usage::default(), Usage::plus), self.total);
-        assert!(self.newest == NONE || self.get(self.newest).is_some());
         items
     }
 }

@@ -3,22 +3,24 @@
 //!
 //! A hit only marks its entry. To *harvest* an entry is to clear its mark and count the use.
 
+use super::evictor::Evictor;
 use super::ghosts::Ghosts;
+use super::queues::{Node, Queues, RUN};
 use super::segments::{Segment, Segments};
 use super::sketch::Sketch;
 use super::steering::{Side, Steering};
 use super::worth::Worth;
-use super::{Evictor, Item, MAX_MOVES, Node, Nodes, Scale, Settings};
+use super::{Item, MAX_MOVES, SEGMENTS, Scale, Settings};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
-const PROBATION: Segment = 1;
+pub(super) const PROBATION: Segment = 1;
 const PROTECTED: Segment = 2;
 
 const PROTECTED_SHARE: f64 = 0.75;
 /// The logical clock ticks this many times while one capacity's worth is inserted.
 const TICKS_PER_CAPACITY: u16 = 32;
-const UNKNOWN_GAP: u16 = u16::MAX;
+const UNKNOWN_GAP: u16 = 0xfff;
 /// The sketch is halved once for this many inserts per entry.
 const SKETCH_PERIOD: usize = 10;
 /// By how many uses a candidate has to lead a victim, on frequency alone.
@@ -55,7 +57,16 @@ pub(super) struct TinyLfu {
     won: u64,
     /// The victim that won the last duel and kept its place. It faces the rest of the batch.
     holder: Option<Holder>,
-    newest: Slot,
+    /// For each segment, the run of cells at its back when it last prefetched.
+    scouted: [usize; SEGMENTS],
+    /// The batch's victims, whose ghosts are written once their lines have arrived.
+    departed: Vec<Departure>,
+}
+
+struct Departure {
+    hash: u64,
+    idle: u16,
+    side: Side,
 }
 
 /// What a duel needs to know of a victim.
@@ -67,18 +78,23 @@ struct Holder {
     idle: f64,
 }
 
-/// The evictor's data in a node: when it was last seen in use, and its last reuse distance.
-impl<T> Node<T> {
+/// The evictor's data in a node: when it was last seen in use, its last reuse distance, and the
+/// sketch's estimate as of that use.
+impl<T> Node<'_, T> {
     fn stamp(&self) -> u16 {
-        self.data as u16
+        *self.data as u16
     }
 
     fn gap(&self) -> u16 {
-        (self.data >> 16) as u16
+        (*self.data >> 16) as u16 & UNKNOWN_GAP
     }
 
-    fn set_history(&mut self, stamp: u16, gap: u16) {
-        self.data = u32::from(gap) << 16 | u32::from(stamp);
+    fn frequency(&self) -> u8 {
+        (*self.data >> 28) as u8
+    }
+
+    fn set_history(&mut self, stamp: u16, gap: u16, frequency: u8) {
+        *self.data = u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp);
     }
 }
 
@@ -113,7 +129,8 @@ impl TinyLfu {
             winner: None,
             won: 0,
             holder: None,
-            newest: 0,
+            scouted: [0; SEGMENTS],
+            departed: Vec::new(),
         };
         policy.resize(0);
         policy
@@ -148,7 +165,7 @@ impl TinyLfu {
     }
 
     #[inline(always)]
-    fn idle<T>(&self, node: &Node<T>) -> u16 {
+    fn idle<T>(&self, node: &Node<'_, T>) -> u16 {
         self.now.wrapping_sub(node.stamp())
     }
 
@@ -170,47 +187,41 @@ impl TinyLfu {
     }
 
     #[inline(always)]
-    fn harvest<T: Item>(&mut self, node: &mut Node<T>) -> bool {
-        if self.moves == 0 || !node.item().take_visited() {
+    fn harvest<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
+        if self.moves == 0 || !node.item.take_visited() {
             return false;
         }
         self.moves -= 1;
-        if node.segment != WINDOW {
+        if self.segments.of(node) != WINDOW {
             self.steering.note_main_hit();
         }
-        self.sketch.count(spread(node.item().hash()));
-        node.set_history(self.now, node.gap());
+        let frequency = self.sketch.count(spread(node.item.hash()));
+        node.set_history(self.now, node.gap(), frequency);
         true
     }
 
     /// Whether an entry at the back of the main space has earned another round, by use or by worth.
     #[inline(always)]
-    fn stays<T: Item>(&mut self, node: &mut Node<T>) -> bool {
+    fn stays<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
         if self.harvest(node) {
             return true;
         }
-        let (density, idle) = (self.density(node.item()), self.idle(node));
-        let frequency = || self.sketch.frequency(spread(node.item().hash()));
+        let (density, idle) = (self.density(node.item), self.idle(node));
+        let frequency = || self.sketch.frequency(spread(node.item.hash()));
         let reprieved =
             self.moves >= REPRIEVE_MOVES && self.worth.reprieves(density, idle, frequency);
         self.moves -= if reprieved { REPRIEVE_MOVES } else { 0 };
         reprieved
     }
 
-    #[inline(always)]
-    fn transfer<T: Item>(&mut self, nodes: &mut Nodes<T>, slot: Slot, to: Segment) {
-        self.segments.transfer(nodes, slot, to);
-        nodes[slot].item().set_watched(to == PROBATION);
-    }
-
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
     /// need of victims soon has nothing in probation, and its hits queue no events.
     #[inline(always)]
-    fn trim<T: Item>(&mut self, nodes: &mut Nodes<T>) {
+    fn trim<T: Item>(&mut self, queues: &mut Queues<T>) {
         let limit =
             real(self.segments.total()) * (1.0 - self.steering.share()) * self.protected_share;
         for _ in 0..MAX_MOVES {
-            if real(self.segments.cost(PROTECTED)) <= limit || !self.demote(nodes) {
+            if real(self.segments.cost(PROTECTED)) <= limit || !self.demote(queues) {
                 break;
             }
         }
@@ -218,94 +229,90 @@ impl TinyLfu {
 
     /// Moves the last unmarked entry of protected to probation, if there is one.
     #[inline]
-    fn demote<T: Item>(&mut self, nodes: &mut Nodes<T>) -> bool {
-        let Some(slot) = self.last_unmarked(nodes, PROTECTED, 0) else { return false };
-        self.transfer(nodes, slot, PROBATION);
+    fn demote<T: Item>(&mut self, queues: &mut Queues<T>) -> bool {
+        let Some(slot) = self.last_unmarked(queues, PROTECTED) else { return false };
+        self.segments.transfer(queues, slot, PROBATION);
         true
     }
 
+    /// The back of a segment. As that reaches each run of cells, this prefetches the entries two
+    /// runs on, and with those that it fetched last time, the counters one run on.
     #[inline(always)]
-    fn prefetch_history(&self, hash: u64) {
-        self.sketch.prefetch(spread(hash));
-        self.ghosts.prefetch(spread(hash));
+    fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
+        let slot = self.segments.last(queues, segment)?;
+        let run = slot as usize / RUN;
+        if std::mem::replace(&mut self.scouted[usize::from(segment)], run) != run {
+            self.scout(queues, segment, slot);
+        }
+        Some(slot)
     }
 
-    /// Prefetches for the three entries in front of `slot`: the history of the first, the entry of
-    /// the second, and the node of the third. Each step has what the step before it fetched.
-    #[inline(always)]
-    fn look_ahead<T: Item>(&self, nodes: &Nodes<T>, slot: Slot) -> Option<()> {
-        let first = nodes.before(slot)?;
-        let second = nodes.before(first)?;
-        nodes[second].item().prefetch();
-        nodes.prefetch(nodes.before(second)?);
-        self.prefetch_history(nodes[first].item().hash());
-        None
+    #[inline(never)]
+    fn scout<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
+        queues.run_after(slot, 2).for_each(Item::prefetch);
+        if segment != WINDOW {
+            queues.run_after(slot, 1).for_each(|item| self.sketch.prefetch(spread(item.hash())));
+        }
     }
 
     /// The back of a segment, after sending marked entries round again.
     #[inline(always)]
-    fn last_unmarked<T: Item>(
-        &mut self,
-        nodes: &mut Nodes<T>,
-        segment: Segment,
-        spare: Slot,
-    ) -> Option<Slot> {
+    fn last_unmarked<T: Item>(&mut self, queues: &mut Queues<T>, segment: Segment) -> Option<Slot> {
         loop {
-            let slot = self.segments.last(nodes, segment, spare)?;
-            self.look_ahead(nodes, slot);
-            if !self.harvest(&mut nodes[slot]) {
+            let slot = self.last(queues, segment)?;
+            if !self.harvest(&mut queues.node(slot)) {
                 return Some(slot);
             }
-            nodes.move_to_front(self.segments.list(segment), slot);
+            queues.move_to_front(self.segments.queue(segment), slot);
         }
     }
 
     /// The main space's least deserving entry.
     #[inline(always)]
-    fn weakest<T: Item>(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
-        self.trim(nodes);
+    fn weakest<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+        self.trim(queues);
         loop {
-            let Some(slot) = self.segments.last(nodes, PROBATION, spare) else {
-                if self.demote(nodes) {
+            let Some(slot) = self.last(queues, PROBATION) else {
+                if self.demote(queues) {
                     continue;
                 }
                 return None;
             };
-            self.look_ahead(nodes, slot);
-            if self.stays(&mut nodes[slot]) {
-                self.transfer(nodes, slot, PROTECTED);
+            if self.stays(&mut queues.node(slot)) {
+                self.segments.transfer(queues, slot, PROTECTED);
                 continue;
             }
             // What is left of an old hot set goes before the newcomers in probation.
-            let stale = 4 * u32::from(self.idle(&nodes[slot])) + 2 * u32::from(TICKS_PER_CAPACITY);
-            let oldest = self.segments.last(nodes, PROTECTED, spare);
-            match oldest.filter(|&oldest| u32::from(self.idle(&nodes[oldest])) > stale) {
+            let stale =
+                4 * u32::from(self.idle(&queues.node(slot))) + 2 * u32::from(TICKS_PER_CAPACITY);
+            let oldest = self.segments.last(queues, PROTECTED);
+            match oldest.filter(|&oldest| u32::from(self.idle(&queues.node(oldest))) > stale) {
                 None => return Some(slot),
-                Some(oldest) if !self.stays(&mut nodes[oldest]) => return Some(oldest),
-                Some(oldest) => nodes.move_to_front(self.segments.list(PROTECTED), oldest),
+                Some(oldest) if !self.stays(&mut queues.node(oldest)) => return Some(oldest),
+                Some(oldest) => _ = queues.move_to_front(self.segments.queue(PROTECTED), oldest),
             }
         }
     }
 
     #[inline(always)]
-    fn holder<T: Item>(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Holder> {
-        let slot = self.weakest(nodes, spare)?;
-        let node = &nodes[slot];
-        let frequency = self.sketch.frequency(spread(node.item().hash())).into();
+    fn holder<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Holder> {
+        let slot = self.weakest(queues)?;
+        let node = queues.node(slot);
+        let frequency = self.sketch.frequency(spread(node.item.hash())).into();
         Some(Holder {
             slot,
-            density: self.density(node.item()),
+            density: self.density(node.item),
             frequency,
-            idle: self.idle(node).into(),
+            idle: self.idle(&node).into(),
         })
     }
 
     /// The loser of admission.
     #[inline(always)]
-    fn duel<T: Item>(&mut self, nodes: &mut Nodes<T>, candidate: Slot, holder: Holder) -> Slot {
-        let challenger = &nodes[candidate];
-        let ratio = self.density(challenger.item()) / holder.density;
-        let frequency = f64::from(self.sketch.frequency(spread(challenger.item().hash()))) * ratio;
+    fn duel<T: Item>(&mut self, queues: &mut Queues<T>, candidate: Slot, holder: Holder) -> Slot {
+        let challenger = queues.node(candidate);
+        let ratio = self.density(challenger.item) / holder.density;
+        let frequency = f64::from(challenger.frequency()) * ratio;
         let gap = challenger.gap();
         let sooner = (gap != UNKNOWN_GAP) & (f64::from(gap) < ratio * holder.idle);
         if (frequency > holder.frequency + LEAD) | (sooner & (frequency >= holder.frequency)) {
@@ -313,7 +320,7 @@ impl TinyLfu {
             return holder.slot;
         }
         if holder.frequency >= STEP_BACK || ratio != 1.0 {
-            self.transfer(nodes, holder.slot, PROBATION);
+            self.segments.transfer(queues, holder.slot, PROBATION);
         } else {
             self.holder = Some(holder);
         }
@@ -339,40 +346,44 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.segments.scale = scale;
     }
 
+    #[inline(always)]
     fn prefetch(&self, hash: u64) {
-        self.prefetch_history(hash);
+        self.sketch.prefetch(spread(hash));
+        self.ghosts.prefetch(spread(hash));
     }
 
-    fn insert(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        let node = &mut nodes[slot];
-        let (hash, cost) = (spread(node.item().hash()), self.cost(node.item()));
-        self.segments.add(WINDOW, node.item());
+    #[inline(always)]
+    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        let mut node = queues.node(slot);
+        let (hash, cost) = (spread(node.item.hash()), self.cost(node.item));
+        self.segments.add(WINDOW, node.item);
         self.follow();
         self.tick(cost);
         self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
-        self.newest = slot;
         let entries = self.segments.len();
         self.largest = (self.largest - self.largest / real(4 * entries as u64)).max(cost as f64);
 
         // Keys that are much cheaper than the residents count only now and then, so that a flood
         // of them does not wipe out the history of the keys that matter.
-        let worth = self.worth.relative(self.density(node.item()));
+        let worth = self.worth.relative(self.density(node.item));
         self.uncounted += (2.0 * worth).min(1.0);
-        if self.uncounted >= 1.0 {
+        let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
-            self.sketch.count(hash);
             self.sketch.age(entries.saturating_mul(SKETCH_PERIOD));
-        }
+            self.sketch.count(hash)
+        } else {
+            self.sketch.frequency(hash)
+        };
         self.steering.recall(hash, entries, worth);
         let gap = self.ghosts.recall(hash, self.now);
-        node.set_history(self.now, gap.unwrap_or(UNKNOWN_GAP));
+        node.set_history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency);
     }
 
-    fn hit(&mut self, nodes: &mut Nodes<T>, slot: Slot) {
-        if nodes[slot].segment == PROBATION {
+    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        if self.segments.of(&queues.node(slot)) == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
-            if self.harvest(&mut nodes[slot]) {
-                self.transfer(nodes, slot, PROTECTED);
+            if self.harvest(&mut queues.node(slot)) {
+                self.segments.transfer(queues, slot, PROTECTED);
             }
         }
     }
@@ -389,65 +400,68 @@ impl<T: Item> Evictor<T> for TinyLfu {
         }
     }
 
-    fn replace(&mut self, nodes: &mut Nodes<T>, slot: Slot, old: &T) {
-        let node = &nodes[slot];
-        self.segments.subtract(node.segment, old);
-        self.segments.add(node.segment, node.item());
-        node.item().set_watched(node.segment == PROBATION);
-        self.newest = slot;
-        self.hit(nodes, slot);
+    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
+        self.segments.replace(queues, slot, old);
+        self.hit(queues, slot);
     }
 
-    fn victim(&mut self, nodes: &mut Nodes<T>, spare: Slot) -> Option<Slot> {
+    #[inline(always)]
+    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
         self.winner = None;
         // So that shrinking the cache, with no insert, still spares the entries that are in use.
         self.moves = (self.moves + 2).min(MOVES_SAVED);
         let candidate =
-            if self.window_is_over() { self.last_unmarked(nodes, WINDOW, spare) } else { None };
-        let holder =
-            if self.holder.is_some() { self.holder.take() } else { self.holder(nodes, spare) };
+            if self.window_is_over() { self.last_unmarked(queues, WINDOW) } else { None };
+        let holder = if self.holder.is_some() { self.holder.take() } else { self.holder(queues) };
         match (candidate, holder) {
-            (Some(candidate), Some(holder)) => Some(self.duel(nodes, candidate, holder)),
+            (Some(candidate), Some(holder)) => Some(self.duel(queues, candidate, holder)),
             (None, Some(holder)) => Some(holder.slot),
-            (candidate, None) => candidate.or_else(|| self.last_unmarked(nodes, WINDOW, spare)),
+            (candidate, None) => candidate.or_else(|| self.last_unmarked(queues, WINDOW)),
         }
     }
 
-    fn remove(&mut self, nodes: &mut Nodes<T>, slot: Slot, evicted: bool) {
-        let node = &nodes[slot];
-        self.segments.subtract(node.segment, node.item());
+    #[inline(always)]
+    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, evicted: bool) {
+        let node = queues.node(slot);
+        let segment = self.segments.of(&node);
+        self.segments.subtract(segment, node.item);
         self.follow();
         let winner = self.winner.take();
         if !evicted {
             return;
         }
-        let hash = spread(node.item().hash());
-        self.worth.note_eviction(self.density(node.item()));
-        self.ghosts.remember(hash, self.now, self.idle(node));
-        self.steering
-            .remember(hash, if node.segment == WINDOW { Side::Window } else { Side::Main });
+        let hash = spread(node.item.hash());
+        self.worth.note_eviction(self.density(node.item));
+        self.ghosts.prefetch(hash);
+        let side = if segment == WINDOW { Side::Window } else { Side::Main };
+        self.departed.push(Departure { hash, idle: self.idle(&node), side });
+        self.steering.note_eviction();
         // A winner faces victims in turn, until they have made room for it.
-        self.won = winner.map_or(0, |_| self.won.saturating_add(self.cost(node.item())));
-        if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(nodes[winner].item())) {
+        self.won = winner.map_or(0, |_| self.won.saturating_add(self.cost(node.item)));
+        if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(queues.item(winner))) {
             self.won = 0;
-            self.transfer(nodes, winner, PROBATION);
+            self.segments.transfer(queues, winner, PROBATION);
         }
     }
 
-    fn settle(&mut self, nodes: &mut Nodes<T>, _newest: Option<Slot>) {
+    fn settle(&mut self, queues: &mut Queues<T>, _newest: Option<Slot>) {
         (self.winner, self.won, self.holder) = (None, 0, None);
+        for Departure { hash, idle, side } in self.departed.drain(..) {
+            self.ghosts.remember(hash, self.now, idle);
+            self.steering.remember(hash, side);
+        }
+        self.departed.shrink_to(1024);
         for _ in 0..16 * MAX_MOVES {
-            let candidate =
-                self.window_is_over().then(|| self.last_unmarked(nodes, WINDOW, self.newest));
-            match candidate.flatten().filter(|&slot| self.has_room_for(nodes[slot].item())) {
-                Some(slot) => self.transfer(nodes, slot, PROBATION),
+            let candidate = self.window_is_over().then(|| self.last_unmarked(queues, WINDOW));
+            match candidate.flatten().filter(|&slot| self.has_room_for(queues.item(slot))) {
+                Some(slot) => self.segments.transfer(queues, slot, PROBATION),
                 None => break,
             }
         }
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, nodes: &Nodes<T>) {
-        self.segments.validate(nodes);
+    fn validate(&self, queues: &Queues<T>) {
+        self.segments.validate(queues);
     }
 }

@@ -25,6 +25,13 @@ pub struct Home<'a> {
     pub shift: u32,
 }
 
+/// The address of the bucket for `position`, in the array with this [`Array::front`].
+#[inline(always)]
+pub fn bucket_at(front: *mut Bucket, position: u32) -> *mut Bucket {
+    let index = u64::from(position) >> (front.addr() % 64);
+    front.map_addr(|address| address / 64 * 64).wrapping_add(index as usize)
+}
+
 impl Array {
     /// An array of `1 << bits` uninitialised buckets. Allocating it touches none of its pages.
     pub fn uninitialised(bits: u32) -> NonNull<Array> {
@@ -35,13 +42,15 @@ impl Array {
         })))
     }
 
-    pub fn smallest() -> NonNull<Array> {
-        let array = Self::uninitialised(MIN_BITS);
-        for index in 0..1 << MIN_BITS {
-            // SAFETY: nobody else can reach the array yet.
-            unsafe { array.as_ref().initialise(index, Bucket::new()) };
+    /// An empty array, and its [`front`](Self::front).
+    pub fn smallest() -> (NonNull<Array>, *mut Bucket) {
+        let pointer = Self::uninitialised(MIN_BITS);
+        // SAFETY: it has just been made, and nobody else can reach it.
+        unsafe {
+            let array = pointer.as_ref();
+            (0..array.len()).for_each(|index| array.initialise(index, Bucket::new()));
+            (pointer, array.front())
         }
-        array
     }
 
     pub fn len(&self) -> usize {
@@ -82,8 +91,8 @@ impl Array {
     }
 
     /// The address of the buckets, with the shift in its low six bits.
-    pub fn hint(&self) -> usize {
-        self.address(0).addr() | self.shift as usize
+    pub fn front(&self) -> *mut Bucket {
+        self.address(0).map_addr(|address| address | self.shift as usize)
     }
 
     pub fn next(&self) -> Option<NonNull<Array>> {

@@ -1,7 +1,7 @@
 //! A bucket: one cache line, with a control word and seven slots.
 //!
-//! The control word has a byte of hash for each slot, and a byte of flags. A slot holds null or an
-//! entry. The last slot may instead link to an overflow bucket, which its low bit marks.
+//! The control word has a byte of hash for each slot, and a byte of flags. A slot holds an entry, or
+//! has its low bit set. Then the rest is null, or in the last slot may link to an overflow bucket.
 //!
 //! # Orderings
 //!
@@ -20,8 +20,8 @@
 
 use std::ptr::{self, NonNull};
 
-use super::Erased;
 use super::entry::Header;
+use super::{Erased, Glance};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicU64, MODEL, Patience};
 
@@ -30,6 +30,7 @@ const LAST: usize = SLOTS - 1;
 const LOCKED: u64 = 1 << 56;
 const MOVED: u64 = 1 << 57;
 const LINK: usize = 1;
+const EMPTY: *mut Header = ptr::without_provenance_mut(LINK);
 /// The low bit of every tag.
 const ONES: u64 = 0x0101_0101_0101_0101 >> (8 * (8 - SLOTS));
 
@@ -74,7 +75,7 @@ pub struct Spot<'a> {
 /// Reading, which needs no lock.
 impl Bucket {
     pub fn new() -> Self {
-        Self { control: AtomicU64::new(0), slots: Default::default() }
+        Self { control: AtomicU64::new(0), slots: std::array::from_fn(|_| AtomicPtr::new(EMPTY)) }
     }
 
     #[inline]
@@ -84,9 +85,14 @@ impl Bucket {
 
     #[inline]
     fn as_entry(&self, pointer: *mut Header) -> Option<Erased<'_>> {
-        let entry = NonNull::new(pointer).filter(|entry| entry.addr().get() & LINK == 0)?;
-        // SAFETY: an entry lives as long as a borrow of its bucket.
-        Some(unsafe { Erased::new(entry) })
+        // SAFETY: a slot without the bit holds an entry, which lives as long as a borrow of its bucket.
+        (pointer.addr() & LINK == 0)
+            .then(|| unsafe { Erased::new(NonNull::new_unchecked(pointer)) })
+    }
+
+    #[inline(always)]
+    fn entry_at(&self, slot: usize) -> Option<Erased<'_>> {
+        self.as_entry(self.slots.get(slot)?.load(Acquire))
     }
 
     #[inline]
@@ -108,6 +114,17 @@ impl Bucket {
         self.link().map(|link| unsafe { link.as_ref() })
     }
 
+    /// The first entry with this tag, if it is in this bucket and the bucket has not moved.
+    #[inline(always)]
+    pub fn glance(&self, tag: u8) -> Glance<Erased<'_>> {
+        let control = self.control();
+        match control.matches(tag).next() {
+            Some(slot) => self.entry_at(slot).map_or(Glance::Unsure, Glance::Found),
+            None if control.is_moved() || self.link().is_some() => Glance::Unsure,
+            None => Glance::Absent,
+        }
+    }
+
     /// Searches the chain among the entries with this tag, from a snapshot of `self`'s control word.
     #[inline(always)]
     pub fn search<'a, T>(
@@ -119,9 +136,7 @@ impl Bucket {
         let mut bucket = self;
         loop {
             for slot in control.matches(tag) {
-                // SAFETY: `matches` keeps only the bits of the first `SLOTS` bytes.
-                let pointer = unsafe { bucket.slots.get_unchecked(slot) }.load(Acquire);
-                if let Some(entry) = bucket.as_entry(pointer)
+                if let Some(entry) = bucket.entry_at(slot)
                     && let Some(found) = test(Spot { bucket, slot, entry })
                 {
                     return Some(found);
@@ -246,7 +261,7 @@ impl<'a> Chain<'a> {
     /// Empties `spot`, which is in this chain.
     #[inline]
     pub fn clear(&mut self, spot: Spot<'a>) {
-        spot.bucket.slots[spot.slot].store(ptr::null_mut(), Relaxed);
+        spot.bucket.slots[spot.slot].store(EMPTY, Relaxed);
         spot.bucket.clear_tag(spot.slot);
     }
 
@@ -257,7 +272,7 @@ impl<'a> Chain<'a> {
             let overflow = bucket.overflow()?;
             if overflow.is_empty() {
                 let link = bucket.link();
-                // Its last slot is null, or links to the rest of the chain.
+                // Its last slot is empty, or links to the rest of the chain.
                 bucket.slots[LAST].store(overflow.slots[LAST].load(Relaxed), Release);
                 return link;
             }

@@ -170,8 +170,18 @@ impl<'a> Erased<'a> {
         selector.selects(self).then(|| unsafe { self.assume() })
     }
 
-    /// As [`downcast`](Self::downcast), if this is the key's entry. The whole hash is compared, so
-    /// that a key whose `Eq` lies replaces no stranger.
+    /// As [`downcast`](Self::downcast), if this is the key's entry.
+    #[inline(always)]
+    pub(super) fn of_key<K, V>(
+        self,
+        selector: impl Selector<K, V>,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<Entry<'a, K, V>> {
+        self.downcast(selector).filter(|entry| key.equivalent(entry.key()))
+    }
+
+    /// As [`of_key`](Self::of_key), and compares the whole hash, so that a key whose `Eq` lies
+    /// replaces no stranger.
     #[inline(always)]
     pub(super) fn keyed<K, V>(
         self,
@@ -179,7 +189,7 @@ impl<'a> Erased<'a> {
         hash: Hash,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> Option<Entry<'a, K, V>> {
-        self.downcast(selector).filter(|entry| entry.hash() == hash && key.equivalent(entry.key()))
+        Some(self).filter(|entry| entry.hash() == hash)?.of_key(selector, key)
     }
 
     #[inline]

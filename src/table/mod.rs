@@ -45,7 +45,7 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{AtomicPtr, Ordering, hint::AtomicUsize, prefetch};
+use crate::sync::{AtomicPtr, Ordering, prefetch};
 use array::Array;
 pub use batch::Batch;
 use bucket::Bucket;
@@ -56,7 +56,7 @@ use keeper::Progress;
 use kind::Kind;
 pub use kind::{ByType, KindHandle, Listener, Role, Selector};
 pub use locked::Locked;
-pub use pin::{Cursor, Held, Pin};
+pub use pin::{Cursor, Glance, Held, Pin, View};
 pub use tally::{Count, Tally};
 use thread::Domain;
 pub use thread::{LANES, Lane};
@@ -67,8 +67,8 @@ pub use value::{Displaced, Value};
 pub struct Table {
     /// The array at which every look-up starts. During a resize it leads on to its successor.
     root: AtomicPtr<Array>,
-    /// [`Array::hint`] of the root. It is never dereferenced, so it needs no pin.
-    hint: AtomicUsize,
+    /// [`Array::front`] of the root, which saves most look-ups a load. It is published as `root` is.
+    front: AtomicPtr<Bucket>,
     domain: Domain,
     progress: Arc<CachePadded<Progress>>,
 }
@@ -77,9 +77,10 @@ impl Table {
     /// An empty table, on which up to `lanes` threads at a time get counters of their own. If
     /// `tidy`, a pin may allocate now and then, and an idle thread keeps less of the collector's memory.
     pub fn new(lanes: usize, tidy: bool) -> (Table, Keeper) {
+        let (root, front) = Array::smallest();
         let table = Table {
-            root: AtomicPtr::new(Array::smallest().as_ptr()),
-            hint: AtomicUsize::new(32),
+            root: AtomicPtr::new(root.as_ptr()),
+            front: AtomicPtr::new(front),
             domain: Domain::new(lanes),
             progress: Arc::default(),
         };
@@ -94,9 +95,7 @@ impl Table {
 
     #[inline(always)]
     pub fn prefetch_bucket(&self, hash: Hash) {
-        let hint = self.hint.load(Ordering::Relaxed);
-        let index = (u64::from(hash.position) >> (hint % 64)) as usize;
-        prefetch(std::ptr::without_provenance::<Bucket>(hint / 64 * 64).wrapping_add(index));
+        prefetch(array::bucket_at(self.front.load(Ordering::Relaxed), hash.position));
     }
 
     /// Unique among all the tables that the process ever makes.

@@ -6,9 +6,9 @@ use std::ptr::NonNull;
 
 use equivalent::Equivalent;
 
-use super::array::{Array, Home};
-use super::bucket::Unlockable;
-use super::{Entry, Erased, Hash, Lane, Locked, Selector, Table, Value};
+use super::array::{Array, Home, bucket_at};
+use super::bucket::{Bucket, Unlockable};
+use super::{Claim, Entry, Erased, Hash, Lane, Locked, Selector, Table, Value};
 use crate::sync::Ordering::Acquire;
 
 /// Keeps alive whatever is read from the table through it (rule 5). It holds no lock.
@@ -16,6 +16,21 @@ pub struct Pin<'t> {
     pub(super) table: &'t Table,
     pub(super) guard: crossbeam_epoch::Guard,
     lane: Lane,
+}
+
+/// A borrow of a [`Pin`] that fits in two registers, so that passing it on does not spill the pin.
+#[derive(Clone, Copy)]
+pub struct View<'p> {
+    table: &'p Table,
+    pub lane: Lane,
+}
+
+/// What a look at the likeliest slot shows.
+pub enum Glance<T> {
+    Found(T),
+    Absent,
+    /// It takes a search of the whole chain to tell.
+    Unsure,
 }
 
 /// A place in a scan of the table. It stays meaningful across resizes, and between pins.
@@ -35,6 +50,55 @@ impl Cursor {
     }
 }
 
+impl<'p> View<'p> {
+    #[inline(always)]
+    fn root(self) -> &'p Array {
+        // SAFETY: rule 5. `Acquire` covers an array that a resize has just made the root.
+        unsafe { &*self.table.root.load(Acquire) }
+    }
+
+    #[inline(always)]
+    fn home(self, position: u32) -> Home<'p> {
+        // SAFETY: this borrows the pin, and that is the root.
+        unsafe { self.root().home(position) }
+    }
+
+    /// The root's bucket for `position`, which may have moved.
+    #[inline(always)]
+    fn front(self, position: u32) -> &'p Bucket {
+        // SAFETY: as in `root`. The index has the array's bits, and a root is initialised throughout.
+        unsafe { &*bucket_at(self.table.front.load(Acquire), position) }
+    }
+
+    /// As [`find`](Self::find) for some 19 keys in 20, with no loop.
+    #[inline(always)]
+    pub fn glance<K, V, Q: Equivalent<K> + ?Sized>(
+        self,
+        selector: impl Selector<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Glance<Entry<'p, K, V>> {
+        match self.front(hash.position).glance(hash.tag) {
+            Glance::Found(entry) => {
+                entry.of_key(selector, key).map_or(Glance::Unsure, Glance::Found)
+            }
+            Glance::Absent => Glance::Absent,
+            Glance::Unsure => Glance::Unsure,
+        }
+    }
+
+    #[inline(always)]
+    pub fn find<K, V, Q: Equivalent<K> + ?Sized>(
+        self,
+        selector: impl Selector<K, V>,
+        hash: Hash,
+        key: &Q,
+    ) -> Option<Entry<'p, K, V>> {
+        let home = self.home(hash.position);
+        home.bucket.search(home.control, hash.tag, |spot| spot.entry.of_key(selector, key))
+    }
+}
+
 impl<'t> Pin<'t> {
     #[inline(always)]
     pub(super) fn new(table: &'t Table) -> Self {
@@ -47,32 +111,22 @@ impl<'t> Pin<'t> {
         self.lane
     }
 
+    #[inline(always)]
+    pub fn view(&self) -> View<'_> {
+        View { table: self.table, lane: self.lane }
+    }
+
     #[inline]
     pub(super) fn root(&self) -> &Array {
-        // SAFETY: rule 5. `Acquire` covers an array that a resize has just made the root.
-        unsafe { &*self.table.root.load(Acquire) }
+        self.view().root()
     }
 
     #[inline(always)]
     fn home(&self, position: u32) -> Home<'_> {
-        // SAFETY: this is the pin, and that is the root.
-        unsafe { self.root().home(position) }
+        self.view().home(position)
     }
 
-    #[inline(always)]
-    pub fn find<K, V, Q: Equivalent<K> + ?Sized>(
-        &self,
-        selector: impl Selector<K, V>,
-        hash: Hash,
-        key: &Q,
-    ) -> Option<Entry<'_, K, V>> {
-        let home = self.home(hash.position);
-        home.bucket.search(home.control, hash.tag, |spot| {
-            spot.entry.downcast(selector).filter(|entry| key.equivalent(entry.key()))
-        })
-    }
-
-    /// As [`find`](Self::find), and agrees with [`Locked::find`] even on keys whose `Eq` lies.
+    /// As [`View::find`], and agrees with [`Locked::find`] even on keys whose `Eq` lies.
     #[inline]
     pub fn find_exactly<K, V, Q: Equivalent<K> + ?Sized>(
         &self,
@@ -82,6 +136,13 @@ impl<'t> Pin<'t> {
     ) -> Option<Entry<'_, K, V>> {
         let home = self.home(hash.position);
         home.bucket.search(home.control, hash.tag, |spot| spot.entry.keyed(selector, hash, key))
+    }
+
+    /// A claim's entry, for as long as the pin lasts.
+    pub fn keep(&self, claim: &Claim) -> Erased<'_> {
+        assert_eq!(claim.entry().kind().table, self.table.id(), "another table's entry");
+        // SAFETY: the entry is not retired yet (rule 4), so its grace period outlasts this pin.
+        unsafe { Erased::new(claim.entry().as_ptr()) }
     }
 
     /// Prefetches the first entry with this hash's tag.

@@ -35,7 +35,7 @@ impl Keeper {
                 self.open.arrays.extend(NonNull::new(pin.table.root.load(Relaxed)));
                 self.open.bytes += (old.len() * size_of::<Bucket>()) as u64;
                 pin.table.root.store(next.as_ptr(), Release);
-                pin.table.hint.store(new.hint(), Relaxed);
+                pin.table.front.store(new.front(), Release);
             }
         }
         true

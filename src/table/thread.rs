@@ -6,7 +6,7 @@
 //! next owner, who counts with plain loads and stores, starts from the last owner's counts.
 
 use std::cell::{Cell, RefCell};
-use std::ptr;
+use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 
@@ -58,9 +58,10 @@ struct Member {
 }
 
 /// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
-type Shortcut = Cell<(u64, *const Member)>;
+type Shortcut = Cell<(u64, NonNull<Member>)>;
 const SHORTCUTS: usize = 8;
-const NO_SHORTCUT: (u64, *const Member) = (0, ptr::null());
+/// No domain has this id.
+const NO_SHORTCUT: (u64, NonNull<Member>) = (0, NonNull::dangling());
 
 per_thread! {
     /// Indexed by domain id. It has no destructor, so reaching it costs no check.
@@ -105,14 +106,15 @@ impl Domain {
     pub fn pin(&self) -> (Guard, Lane) {
         let member = match with_shortcut(self.id, Cell::get) {
             Some((id, member)) if id == self.id => member,
-            _ => self.member(),
+            _ => match self.member() {
+                Some(member) => member,
+                None => return (self.pin_once(), Lane::SHARED),
+            },
         };
-        // SAFETY: the pointer is null or names a live member of this thread. That is dropped only
-        // when the thread or the domain ends, and pinning does neither.
-        match unsafe { member.as_ref() } {
-            Some(member) => (member.handle.pin(), member.lane),
-            None => (self.pin_once(), Lane::SHARED),
-        }
+        // SAFETY: it names a live member of this thread. That is dropped only when the thread or
+        // the domain ends, and pinning does neither.
+        let member = unsafe { member.as_ref() };
+        (member.handle.pin(), member.lane)
     }
 
     /// For a thread whose thread-locals are gone. The guard keeps the registration alive.
@@ -132,12 +134,12 @@ impl Domain {
 
     pub fn is_pinned(&self) -> bool {
         // SAFETY: as in `pin`.
-        unsafe { self.member().as_ref() }.is_some_and(|member| member.handle.is_pinned())
+        self.member().is_some_and(|member| unsafe { member.as_ref() }.handle.is_pinned())
     }
 
-    /// Finds or makes this thread's member. Null if the thread can no longer keep one.
+    /// Finds or makes this thread's member. `None` if the thread can no longer keep one.
     #[cold]
-    fn member(&self) -> *const Member {
+    fn member(&self) -> Option<NonNull<Member>> {
         let find = |members: &RefCell<Vec<Rc<Member>>>| {
             // The borrow fails only if the global allocator calls the cache.
             let mut members = members.try_borrow_mut().ok()?;
@@ -147,11 +149,11 @@ impl Domain {
                 members.insert(index, Rc::new(self.join()));
                 index
             });
-            let member = Rc::as_ptr(&members[index]);
+            let member = NonNull::from(&*members[index]);
             with_shortcut(self.id, |shortcut| shortcut.set((self.id, member)));
             Some(member)
         };
-        MEMBERS.try_with(find).ok().flatten().unwrap_or(ptr::null())
+        MEMBERS.try_with(find).ok().flatten()
     }
 
     fn join(&self) -> Member {
@@ -197,7 +199,7 @@ impl Drop for Member {
 pub(super) fn tidy(id: u64) {
     let member = with_shortcut(id, Cell::get).filter(|shortcut| shortcut.0 == id);
     // SAFETY: as in `Domain::pin`.
-    if let Some(member) = member.and_then(|(_, member)| unsafe { member.as_ref() }) {
+    if let Some(member) = member.map(|(_, member)| unsafe { member.as_ref() }) {
         member.marks.set((member.marks.get() + 1) % 4);
         if member.marks.get() == 0 {
             member.handle.pin().flush();

@@ -1,0 +1,96 @@
+//! What a policy has to do, and the loops that apply it to a batch of entries.
+
+use super::queues::{Node, Queue, Queues};
+use super::quota::Quota;
+use super::{Item, MAX_MOVES, Scale};
+use crate::arena::Slot;
+
+/// How many inserts ahead a policy is told to prefetch.
+const LOOKAHEAD: usize = 8;
+
+/// One policy, for one priority. Its caller puts each new entry at the front of the tier's first
+/// queue, and takes entries out of their queues.
+///
+/// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
+/// that a batch costs one dynamic call.
+pub(super) trait Evictor<T: Item>: Send {
+    fn set_scale(&mut self, _scale: Scale) {}
+
+    /// An entry with this hash will soon be inserted.
+    fn prefetch(&self, _hash: u64) {}
+
+    fn insert(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
+
+    /// A read event has arrived.
+    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
+
+    fn wants_misses(&self) -> bool {
+        false
+    }
+
+    /// A read has missed, while some evictor wanted to know.
+    fn miss(&mut self, _hash: u64) {}
+
+    /// The item at `slot` has just taken the place of `old`.
+    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, _old: &T) {
+        self.hit(queues, slot);
+    }
+
+    /// What to evict next, other than the newest insert. The caller may decide not to. Between this
+    /// and [`settle`](Self::settle), it only asks for victims and removes them.
+    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
+
+    /// The entry is about to go, and must stay in its slot.
+    fn remove(&mut self, _queues: &mut Queues<T>, _slot: Slot, _evicted: bool) {}
+
+    /// The cache has room, or has just made it for `newest`, if that is given.
+    fn settle(&mut self, _queues: &mut Queues<T>, _newest: Option<Slot>) {}
+
+    /// Compaction has moved the node to `slot`.
+    fn moved(&mut self, _node: Node<'_, T>, _slot: Slot) {}
+
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    fn validate(&self, _queues: &Queues<T>) {}
+
+    /// Takes all of `items`, in order.
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        items.iter().take(LOOKAHEAD).for_each(|item| self.prefetch(item.hash()));
+        let mut items = items.drain(..);
+        while let Some(item) = items.next() {
+            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
+                self.prefetch(ahead.hash());
+            }
+            queues.newest = queues.push(queue, item, 0);
+            self.insert(queues, queues.newest);
+        }
+    }
+
+    /// Adds victims until the quota is met, or there is none.
+    fn evict(&mut self, queues: &mut Queues<T>, mut quota: Quota, victims: &mut Vec<T>) -> Quota {
+        while quota.wants_more()
+            && let Some(slot) = self.victim(queues)
+            && quota.take(queues.item(slot).size())
+        {
+            self.remove(queues, slot, true);
+            victims.push(queues.remove(slot));
+        }
+        quota
+    }
+}
+
+/// The first victim that `pick` offers whose hits have all been counted. An entry is marked when
+/// its read event was lost.
+pub(super) fn unvisited<T: Item, E: Evictor<T>>(
+    evictor: &mut E,
+    queues: &mut Queues<T>,
+    pick: impl Fn(&E, &Queues<T>) -> Option<Slot>,
+) -> Option<Slot> {
+    for _ in 0..MAX_MOVES {
+        let slot = pick(evictor, queues)?;
+        if !queues.item(slot).take_visited() {
+            return Some(slot);
+        }
+        evictor.hit(queues, slot);
+    }
+    pick(evictor, queues)
+}

@@ -1,0 +1,407 @@
+//! The queues that hold every entry of every policy, in pages of cells.
+//!
+//! A policy mostly adds at a front and takes from a back, so it walks memory in order, and can see
+//! which entries come next without following links. A slot names a cell, and so changes when its
+//! entry moves. Taking from the middle leaves a hole, until [`Queues::compact`] merges the page with
+//! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
+
+use super::{Item, QUEUES};
+use crate::arena::Slot;
+use crate::sync::{MODEL, prefetch};
+
+/// A slot that no entry has.
+pub(super) const NONE: Slot = 0;
+const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 64 };
+/// How many cells [`Queues::run_after`] gives.
+pub(super) const RUN: usize = CELLS / 4;
+/// How many vacant pages are left for reuse. One drain's evictions should fit.
+const SPARE: usize = 8;
+
+pub(super) type Queue = u8;
+/// Page 0 is always empty, and stands for none.
+type PageId = u32;
+
+struct Page<T> {
+    /// A bit for each cell with an item. Higher cells are nearer the front.
+    occupied: u64,
+    older: PageId,
+    newer: PageId,
+    queue: Queue,
+    /// Whether it is waiting in [`Queues::thinned`].
+    thinned: bool,
+    data: [u32; CELLS],
+    items: [Option<T>; CELLS],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Ends {
+    front: PageId,
+    back: PageId,
+    /// Whether a hit on one of the queue's entries should queue an event.
+    watched: bool,
+}
+
+/// An occupied cell.
+pub(super) struct Node<'a, T> {
+    pub item: &'a T,
+    /// The evictor's own.
+    pub data: &'a mut u32,
+    pub queue: Queue,
+}
+
+pub(super) struct Queues<T> {
+    #[expect(clippy::vec_box, reason = "growing must not copy the pages")]
+    pages: Vec<Box<Page<T>>>,
+    ends: [Ends; QUEUES],
+    /// Every vacant page, and perhaps some that compaction has since cut off.
+    holes: Vec<PageId>,
+    vacant: usize,
+    /// Pages that may now fit in one with a neighbour.
+    thinned: Vec<PageId>,
+    /// The latest insert, which only a later one may evict. It follows its entry.
+    pub newest: Slot,
+    /// The slots that followed items have been put in. They may have left again.
+    pub trail: Vec<Slot>,
+}
+
+#[inline(always)]
+fn split(slot: Slot) -> (usize, usize) {
+    (slot as usize / CELLS, slot as usize % CELLS)
+}
+
+#[inline(always)]
+fn join(page: PageId, cell: u32) -> Slot {
+    page * CELLS as Slot + cell
+}
+
+/// The numbers of the set bits, lowest first.
+#[inline(always)]
+fn cells(mut bits: u64) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        let cell = (bits != 0).then(|| bits.trailing_zeros());
+        bits &= bits.wrapping_sub(1);
+        cell
+    })
+}
+
+impl<T> Page<T> {
+    fn new() -> Box<Self> {
+        let (data, items) = ([0; CELLS], [const { None }; CELLS]);
+        Box::new(Self { occupied: 0, older: 0, newer: 0, queue: 0, thinned: false, data, items })
+    }
+}
+
+impl<T: Item> Queues<T> {
+    pub fn new() -> Self {
+        Self {
+            pages: vec![Page::new()],
+            ends: Default::default(),
+            holes: Vec::new(),
+            vacant: 0,
+            thinned: Vec::new(),
+            newest: NONE,
+            trail: Vec::new(),
+        }
+    }
+
+    /// Asks for an event at each hit on an entry that is put in `queue` from now on.
+    pub fn watch(&mut self, queue: Queue) {
+        self.ends[usize::from(queue)].watched = true;
+    }
+
+    /// The item at `slot`, which may be stale.
+    #[inline(always)]
+    pub fn get(&self, slot: Slot) -> Option<&T> {
+        let (page, cell) = split(slot);
+        self.pages.get(page)?.items[cell].as_ref()
+    }
+
+    #[inline(always)]
+    pub fn item(&self, slot: Slot) -> &T {
+        self.get(slot).expect("the slot is occupied")
+    }
+
+    #[inline(always)]
+    pub fn node(&mut self, slot: Slot) -> Node<'_, T> {
+        let (page, cell) = split(slot);
+        let Page { items, data, queue, .. } = &mut *self.pages[page];
+        let item = items[cell].as_ref().expect("the slot is occupied");
+        Node { item, data: &mut data[cell], queue: *queue }
+    }
+
+    /// `slot` may be stale.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        let (page, cell) = split(slot);
+        if let Some(page) = self.pages.get(page) {
+            prefetch(&page.occupied);
+            prefetch(&page.data[cell]);
+            prefetch(&page.items[cell]);
+        }
+    }
+
+    #[inline(always)]
+    fn first_of(&self, page: PageId, mask: u64) -> Option<Slot> {
+        cells(self.pages[page as usize].occupied & mask).next().map(|cell| join(page, cell))
+    }
+
+    #[inline(always)]
+    pub fn back(&self, queue: Queue) -> Option<Slot> {
+        self.first_of(self.ends[usize::from(queue)].back, u64::MAX)
+    }
+
+    /// The back of `queue`, or the slot in front of it if that is the newest insert.
+    #[inline(always)]
+    pub fn oldest(&self, queue: Queue) -> Option<Slot> {
+        let back = self.back(queue)?;
+        if back == self.newest { self.after(back) } else { Some(back) }
+    }
+
+    /// The next slot towards the front.
+    #[cold]
+    fn after(&self, slot: Slot) -> Option<Slot> {
+        let (page, cell) = split(slot);
+        self.first_of(page as PageId, u64::MAX << 1 << cell)
+            .or_else(|| self.first_of(self.pages[page].newer, u64::MAX))
+    }
+
+    /// The items of a run of cells, `runs` nearer the front than the one with `slot`.
+    #[inline(always)]
+    pub fn run_after(&self, slot: Slot, runs: usize) -> impl Iterator<Item = &T> {
+        let (page, cell) = split(slot);
+        let (page, start) = (&self.pages[page], (cell / RUN + runs) * RUN);
+        let page = if start < CELLS { page } else { &self.pages[page.newer as usize] };
+        page.items[start % CELLS..][..RUN].iter().flatten()
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
+        let Ends { mut front, watched, .. } = self.ends[usize::from(queue)];
+        let mut cell = u64::BITS - self.pages[front as usize].occupied.leading_zeros();
+        // Only page 0 is empty.
+        if cell == 0 || cell as usize >= CELLS {
+            (front, cell) = (self.extend(queue), 0);
+        }
+        let slot = join(front, cell);
+        announce(&mut self.trail, &item, slot, watched);
+        let page = &mut self.pages[front as usize];
+        page.occupied |= 1 << cell;
+        page.data[cell as usize] = data;
+        page.items[cell as usize] = Some(item);
+        slot
+    }
+
+    /// Puts `item` in the place of the one at `slot`, and returns that.
+    #[inline]
+    pub fn replace(&mut self, slot: Slot, item: T) -> T {
+        let (page, cell) = split(slot);
+        let page = &mut self.pages[page];
+        announce(&mut self.trail, &item, slot, self.ends[usize::from(page.queue)].watched);
+        let old = page.items[cell].replace(item).expect("the slot is occupied");
+        old.set_place(NONE, false);
+        old
+    }
+
+    #[inline(always)]
+    fn take(&mut self, slot: Slot) -> (T, u32) {
+        let (id, cell) = split(slot);
+        let page = &mut self.pages[id];
+        let taken = (page.items[cell].take().expect("the slot is occupied"), page.data[cell]);
+        page.occupied &= !(1 << cell);
+        if page.occupied == 0 {
+            self.release(id as PageId);
+        } else if page.older != 0 {
+            self.note_thinned(id as PageId);
+        }
+        taken
+    }
+
+    #[inline(always)]
+    pub fn remove(&mut self, slot: Slot) -> T {
+        if self.newest == slot {
+            self.newest = NONE;
+        }
+        let (item, _) = self.take(slot);
+        item.set_place(NONE, false);
+        item
+    }
+
+    /// Returns the entry's new slot.
+    #[inline(always)]
+    pub fn move_to_front(&mut self, queue: Queue, slot: Slot) -> Slot {
+        let (item, data) = self.take(slot);
+        let to = self.push(queue, item, data);
+        if self.newest == slot {
+            self.newest = to;
+        }
+        to
+    }
+
+    #[inline(always)]
+    fn note_thinned(&mut self, id: PageId) {
+        if !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
+            self.thinned.push(id);
+        }
+    }
+
+    /// Makes two pages of `queue` neighbours. Either may be none.
+    fn connect(&mut self, queue: Queue, older: PageId, newer: PageId) {
+        let ends = &mut self.ends[usize::from(queue)];
+        *if older == 0 { &mut ends.back } else { &mut self.pages[older as usize].newer } = newer;
+        *if newer == 0 { &mut ends.front } else { &mut self.pages[newer as usize].older } = older;
+    }
+
+    /// Gives `queue` a new front page.
+    #[cold]
+    fn extend(&mut self, queue: Queue) -> PageId {
+        let id = self.take_hole().unwrap_or_else(|| {
+            self.pages.push(Page::new());
+            (self.pages.len() - 1) as PageId
+        });
+        let older = self.ends[usize::from(queue)].front;
+        self.pages[id as usize].queue = queue;
+        self.connect(queue, older, id);
+        self.connect(queue, id, 0);
+        self.note_thinned(older);
+        id
+    }
+
+    /// Takes an empty page out of its queue.
+    #[cold]
+    fn release(&mut self, id: PageId) {
+        let Page { queue, older, newer, .. } = *self.pages[id as usize];
+        self.connect(queue, older, newer);
+        self.note_thinned(older);
+        self.holes.push(id);
+        self.vacant += 1;
+    }
+
+    fn take_hole(&mut self) -> Option<PageId> {
+        // Pages are added only when `holes` is empty, so one that was cut off stays so.
+        let len = self.pages.len();
+        let hole = std::iter::from_fn(|| self.holes.pop()).find(|&hole| (hole as usize) < len)?;
+        self.vacant -= 1;
+        Some(hole)
+    }
+
+    /// How many items a page has, if it is between the ends of a queue.
+    fn inner_len(&self, id: PageId) -> Option<usize> {
+        let page = &self.pages[id as usize];
+        (page.occupied != 0 && page.older != 0 && page.newer != 0)
+            .then(|| page.occupied.count_ones() as usize)
+    }
+
+    fn fit_in_one(&self, older: PageId, newer: PageId) -> bool {
+        self.inner_len(older).zip(self.inner_len(newer)).is_some_and(|(a, b)| a + b <= CELLS)
+    }
+
+    /// Moves the items of `from` to `to`, from the cell `first` on. Returns the cell after the last.
+    fn pour(
+        &mut self,
+        from: PageId,
+        (to, first): (PageId, u32),
+        moved: &mut impl FnMut(Node<'_, T>, Slot),
+    ) -> u32 {
+        let source = &mut self.pages[from as usize];
+        let (occupied, watched) =
+            (std::mem::take(&mut source.occupied), self.ends[usize::from(source.queue)].watched);
+        source.items.iter().flatten().for_each(Item::prefetch);
+        for (cell, place) in cells(occupied).zip(first..) {
+            let (old, new) = (join(from, cell), join(to, place));
+            self.pages[to as usize].occupied |= 1 << place;
+            if old == new {
+                continue;
+            }
+            let source = &mut self.pages[from as usize];
+            let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
+            item.iter().for_each(|item| announce(&mut self.trail, item, new, watched));
+            let target = &mut self.pages[to as usize];
+            (target.items[place as usize], target.data[place as usize]) = (item, data);
+            if self.newest == old {
+                self.newest = new;
+            }
+            moved(self.node(new), new);
+        }
+        first + occupied.count_ones()
+    }
+
+    /// Merges thin pages and gives back vacant ones. A page's items move only when that frees a
+    /// page. `moved` gets each that does, with its new slot.
+    pub fn compact(&mut self, mut moved: impl FnMut(Node<'_, T>, Slot)) {
+        while let Some(id) = self.thinned.pop() {
+            let page = &mut self.pages[id as usize];
+            page.thinned = false;
+            let pairs = [(page.older, id), (id, page.newer)];
+            if let Some((older, newer)) = pairs.into_iter().find(|&(a, b)| self.fit_in_one(a, b)) {
+                let next = self.pour(older, (older, 0), &mut moved);
+                self.pour(newer, (older, next), &mut moved);
+                self.release(newer);
+            }
+        }
+        while self.vacant > SPARE {
+            let last = (self.pages.len() - 1) as PageId;
+            let Page { occupied, queue, older, newer, .. } = *self.pages[last as usize];
+            if occupied == 0 {
+                self.vacant -= 1;
+            } else if let Some(hole) = self.take_hole() {
+                self.pages[hole as usize].queue = queue;
+                self.pour(last, (hole, 0), &mut moved);
+                self.connect(queue, older, hole);
+                self.connect(queue, hole, newer);
+            }
+            self.pages.pop();
+        }
+        let len = self.pages.len();
+        if len < self.pages.capacity() / 4 {
+            self.pages.shrink_to(2 * len);
+        }
+        if self.holes.capacity() > 64 * SPARE {
+            self.holes.retain(|&hole| (hole as usize) < len);
+            self.holes.shrink_to(2 * SPARE);
+        }
+        self.thinned.shrink_to(64 * SPARE);
+    }
+}
+
+/// Tells an item where it is.
+#[inline(always)]
+fn announce(trail: &mut Vec<Slot>, item: &impl Item, slot: Slot, watched: bool) {
+    item.set_place(slot, watched);
+    if item.is_followed() {
+        trail.push(slot);
+    }
+}
+
+#[cfg(any(test, chickadee_loom, fuzzing))]
+impl<T: Item> Queues<T> {
+    /// The slots of `queue`, from the back.
+    pub fn slots(&self, queue: Queue) -> impl Iterator<Item = Slot> {
+        std::iter::successors(self.back(queue), |&slot| self.after(slot))
+    }
+
+    pub fn data(&self, slot: Slot) -> u32 {
+        self.pages[split(slot).0].data[split(slot).1]
+    }
+
+    /// Panics unless the links and masks agree, and no two pages should have been merged.
+    pub fn validate(&self) {
+        let mut linked = 0;
+        for (queue, ends) in (0..).zip(self.ends) {
+            let (mut older, mut id) = (0, ends.back);
+            while id != 0 {
+                let page = &self.pages[id as usize];
+                assert_eq!((page.older, page.queue), (older, queue));
+                assert!(page.occupied != 0 && !self.fit_in_one(older, id));
+                (older, id, linked) = (id, page.newer, linked + 1);
+            }
+            assert_eq!(older, ends.front);
+        }
+        assert_eq!(1 + linked + self.vacant, self.pages.len());
+        for page in &self.pages {
+            let filled =
+                (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));
+            assert!(filled.eq(cells(page.occupied)));
+        }
+        assert!(self.newest == NONE || self.get(self.newest).is_some());
+    }
+}
