@@ -2,7 +2,7 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::engine::{Handle, Keyed};
+use crate::engine::{Handle, Keyed, appraise};
 use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, Rejected};
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
@@ -53,9 +53,10 @@ impl Cache {
     }
 
     /// Stores a value, and returns the one that it replaces. See [`Namespace::insert`].
-    #[inline]
+    #[inline(never)]
     pub fn insert<K: CacheKey>(&self, key: K, value: K::Value) -> Option<Arc<K::Value>> {
-        self.insert_with(key, value, InsertOptions::new()).ok().flatten()
+        let space = self.engine.space::<K>();
+        self.engine.insert(&space, (key, value), &InsertOptions::new(), appraise).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -63,14 +64,14 @@ impl Cache {
     /// # Errors
     ///
     /// Gives the value back if it does not fit. The key's old value is gone all the same.
-    #[inline]
+    #[inline(never)]
     pub fn insert_with<K: CacheKey>(
         &self,
         key: K,
         value: K::Value,
         options: InsertOptions,
     ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
-        self.engine.insert(&self.engine.space::<K>(), key, value, &options)
+        self.engine.insert(&self.engine.space::<K>(), (key, value), &options, appraise)
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code

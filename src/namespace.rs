@@ -113,9 +113,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// The value is readable when this returns, if it fits in the budget beside the entries of
     /// higher priority. If not, it is dropped, the key's old value is removed, and this returns
     /// `None`. Use [`insert_with`](Self::insert_with) to be told.
-    #[inline]
+    #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
-        self.insert_with(key, value, InsertOptions::new()).ok().flatten()
+        let (space, options) = (self.space(), InsertOptions::new());
+        self.0.engine.insert(space, (key, value), &options, space.appraiser()).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -123,14 +124,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// # Errors
     ///
     /// Gives the value back if it does not fit. The key's old value is gone all the same.
-    #[inline]
+    #[inline(never)]
     pub fn insert_with(
         &self,
         key: K,
         value: V,
         options: InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.0.engine.insert(self.space(), key, value, &options)
+        self.0.engine.insert(self.space(), (key, value), &options, self.space().appraiser())
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code

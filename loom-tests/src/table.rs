@@ -34,7 +34,7 @@ impl Map {
     }
 
     fn get(&self, key: u32) -> Option<u32> {
-        self.table.pin().find(&self.kind, hash(key), &key).map(|entry| entry.value().get().get())
+        self.table.pin().view().find(&self.kind, hash(key), &key).map(|entry| entry.value().get().get())
     }
 
     fn insert(&self, key: u32, number: u32) {
@@ -62,7 +62,7 @@ impl Map {
         let entry = locked.find(&self.kind, hash(key), &key).unwrap();
         let old = locked.displace(&self.kind, entry, Arc::new(self.drops.value(number)));
         drop(locked);
-        self.keeper.lock().unwrap().retire_value(old);
+        self.keeper.lock().unwrap().retire_values(vec![old], 1);
     }
 
     fn remove(&self, key: u32) -> bool {
@@ -153,7 +153,7 @@ fn a_free_after_another_thread_has_run_the_mark() {
         let shared = Arc::new((Map::with(&[0]), AtomicUsize::new(0)));
         let reader = |(map, turn): &(Arc<Map>, AtomicUsize)| {
             let pin = map.table.pin();
-            let entry = pin.find(&map.kind, hash(0), &0).unwrap();
+            let entry = pin.view().find(&map.kind, hash(0), &0).unwrap();
             take_turn(turn, 0, || ());
             take_turn(turn, 2, || _ = entry.value().get().get());
             drop(pin);

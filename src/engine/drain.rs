@@ -1,10 +1,12 @@
 //! When maintenance runs, and how long a caller waits for it.
 
+use super::bins::Bin;
 use super::state::{Event, State};
 use super::{BATCH, Engine, chores};
 use crate::Maintenance;
 use crate::policy::Usage;
 use crate::sync::{MODEL, MutexGuard, Ordering::Relaxed, Patience, contain};
+use crate::table::{Displaced, Lane};
 
 /// Roughly how many bytes of removed values may sit in the write ring before a drain.
 const RING_GARBAGE: u64 = 64 << 10;
@@ -37,9 +39,7 @@ impl Engine {
         let garbage = event.garbage() as u64;
         let queued = self.writes.push(event).unwrap_or_else(|event| self.make_room_for(event));
         chores::note_call();
-        if let Some(signal) = &self.signal {
-            signal.wake_if_asleep();
-        }
+        self.wake_background();
         let (entries, over) = self.fullness();
         let garbage = garbage.saturating_mul(queued as u64);
         // A small table must not fall far behind its entries.
@@ -54,6 +54,25 @@ impl Engine {
         {
             self.catch_up(garbage);
         }
+    }
+
+    /// As [`publish`](Self::publish), for the old value of an overwrite in place.
+    #[inline(always)]
+    pub(super) fn publish_displaced(&self, lane: Lane, value: Displaced) {
+        let full = self.bins.add(lane, value, self.fullness().0);
+        if full.is_some() || self.wants_drain.load(Relaxed) {
+            return self.publish_bin(full);
+        }
+        chores::note_call();
+        self.wake_background();
+    }
+
+    #[cold]
+    fn publish_bin(&self, bin: Option<Box<Bin>>) {
+        self.publish(
+            bin.map_or(Event::Write { arrived: None, left: None }, Event::Displaced),
+            true,
+        );
     }
 
     #[cold]
@@ -222,7 +241,7 @@ impl Engine {
             self.await_grace(Duty::Sweep, |_| !self.gate.lock().keeper.holds(latest));
             // Destructors and listeners may have made more work.
             if chores::calls() == calls || chores::Scope::is_inside(self.table.id()) {
-                return;
+                return self.table.free_spares();
             }
         }
     }
@@ -241,6 +260,11 @@ impl Engine {
     /// Ends a call that may have removed any number of entries.
     pub(super) fn finish_in_bulk(&self) {
         self.sweep();
+        self.wake_background();
+    }
+
+    #[inline(always)]
+    fn wake_background(&self) {
         if let Some(signal) = &self.signal {
             signal.wake_if_asleep();
         }

@@ -19,7 +19,7 @@ use super::{Engine, Space};
 use crate::key::hashed_heap_size;
 use crate::sync::Ordering::Relaxed;
 use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Terms};
-use crate::{InsertOptions, Priority, RemovalCause};
+use crate::{InsertOptions, RemovalCause};
 
 /// A marker with a larger key than this does not wait for a batch of events.
 const LARGE_KEY: usize = 256;
@@ -49,7 +49,7 @@ impl<K: Eq, V> Leader<'_, K, V> {
         key: impl FnOnce() -> K,
         loaded: Result<V, E>,
     ) -> Result<Arc<V>, E> {
-        let value = Arc::new(loaded?);
+        let value = self.space.values.new_value(loaded?);
         (self.value, self.failed) = (Some(Arc::clone(&value)), false);
         if let Some(marker) = &self.marker {
             let land = || self.flight.land(Some(&value));
@@ -139,7 +139,7 @@ impl Engine {
             (Some(entry), _) => Ok(entry.value().to_arc()),
             (None, Some(running)) => Err(running.value().to_arc()),
             (None, None) => {
-                let terms = Terms { size, weight: 1, priority: Priority::Standard, lifetime: None };
+                let terms = Terms::plain(size);
                 let marker = Some(locked.link(Fresh::new(
                     &space.flights,
                     hash,

@@ -5,6 +5,7 @@
 //! | `read`, `write`, `scan`, `load` | the operations |
 //! | `space`, `registry` | each key type's or namespace's settings |
 //! | `ledger` | exact totals, and whether an entry fits |
+//! | `bins` | the values that overwrites have displaced |
 //! | `gate`, `drain` | who runs maintenance, and when |
 //! | `state`, `resident` | what a round of maintenance does, under the lock |
 //! | `chores` | listeners and destructors, outside it |
@@ -12,6 +13,7 @@
 //! | `background` | the dedicated thread |
 
 mod background;
+mod bins;
 mod chores;
 mod drain;
 mod flight;
@@ -44,10 +46,12 @@ use crate::sync::{self, MODEL, Ordering::Relaxed};
 use crate::table::{Hash, LANES, NEVER, Table};
 pub use background::Handle;
 use background::Signal;
+use bins::Bins;
 pub use gate::Gate;
 use ledger::{Common, Ledger};
 pub use read::Keyed;
 use registry::Registry;
+pub use registry::appraise;
 pub use scan::Walk;
 pub use space::{Appraisal, Rules, Space};
 use state::{Event, State};
@@ -76,6 +80,7 @@ pub struct Engine {
     hasher: ahash::RandomState,
     reads: ReadRings,
     writes: WriteProducer<Event, Common>,
+    bins: Bins,
     ledger: Ledger,
     gate: CachePadded<Gate<State>>,
     registry: Registry,
@@ -123,6 +128,7 @@ impl Engine {
             hasher: config.seed.map_or_else(ahash::RandomState::new, seeded_hasher),
             reads: ReadRings::new(stripes),
             writes,
+            bins: Bins::new(lanes),
             ledger: Ledger::new(limit),
             exact: config.policy.policy.is_exact(),
             gate: CachePadded::new(Gate::new(State::new(events, keeper, config.policy, limit))),

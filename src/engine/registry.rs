@@ -63,13 +63,19 @@ impl Registry {
     }
 
     /// `K`'s space, if it has a shortcut. Never waits.
-    #[inline]
+    #[inline(always)]
     pub fn shortcut<K: CacheKey>(&self) -> Option<&SpaceOf<K>> {
+        let first = self.shortcuts[salt_of::<K>() as usize % SHORTCUTS].get()?;
+        first.downcast_ref().or_else(|| self.probe::<K>())
+    }
+
+    #[inline(never)]
+    fn probe<K: CacheKey>(&self) -> Option<&SpaceOf<K>> {
         self.probes::<K>().map_while(OnceLock::get).find_map(|space| space.downcast_ref())
     }
 
     /// `K`'s space, if it has one.
-    #[inline]
+    #[inline(always)]
     fn get<K: CacheKey>(&self) -> Option<Cow<'_, SpaceOf<K>>> {
         self.shortcut::<K>().map(Cow::Borrowed).or_else(|| self.search::<K>().map(Cow::Owned))
     }
@@ -80,7 +86,8 @@ impl Registry {
     }
 }
 
-fn appraise<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) -> Appraisal {
+#[inline(always)]
+pub fn appraise<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) -> Appraisal {
     Appraisal {
         bytes: options.size.unwrap_or_else(|| key.heap_size().saturating_add(value.deep_size())),
         weight: options.weight.unwrap_or_else(|| value.weight()),
@@ -94,7 +101,7 @@ impl Engine {
         self.registry.get::<K>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn space<K: CacheKey>(&self) -> Cow<'_, SpaceOf<K>> {
         self.registry.get::<K>().unwrap_or_else(|| Cow::Owned(self.register::<K>(None)))
     }

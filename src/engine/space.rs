@@ -12,7 +12,7 @@ use crate::{InsertOptions, Priority};
 
 /// What the cache spends on an entry outside the entry's own allocations: its share of the buckets,
 /// its node in the policy, its share of the sketch and the ghosts, and the allocator's overhead.
-const SHARED_BYTES: usize = 72;
+pub(super) const SHARED_BYTES: usize = 72;
 /// A timer, for entries with time fields.
 const TIMER_BYTES: usize = 12;
 
@@ -63,6 +63,11 @@ pub struct Space<K, V> {
 }
 
 impl<K, V> Space<K, V> {
+    #[inline(always)]
+    pub fn appraiser(&self) -> impl Fn(&K, &V, &InsertOptions) -> Appraisal {
+        &*self.appraise
+    }
+
     pub fn is_named(&self) -> bool {
         self.values.kind().role == Role::Named
     }
@@ -108,11 +113,11 @@ impl Engine {
     pub(super) fn terms<K, V>(
         &self,
         space: &Space<K, V>,
-        key: &K,
-        value: &V,
+        (key, value): (&K, &V),
         options: &InsertOptions,
+        appraise: impl FnOnce(&K, &V, &InsertOptions) -> Appraisal,
     ) -> (Terms, Option<u64>) {
-        let Appraisal { bytes, weight, priority } = (space.appraise)(key, value, options);
+        let Appraisal { bytes, weight, priority } = appraise(key, value, options);
         let rules = &space.rules;
         let own_ttl = options.time_to_live.or_else(|| rules.expire_after.as_ref()?(key, value));
         let ttl = own_ttl.map(nanos).or(rules.time_to_live);

@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use super::bins::Bin;
 use super::drain::Duty;
 use super::ledger::{Change, Common};
 use super::resident::{Read, Resident, slot_of};
@@ -13,7 +14,7 @@ use crate::expiry::Wheel;
 use crate::policy::{Settings, Tiers, Usage};
 use crate::ring::WriteConsumer;
 use crate::sync::{Ordering::Relaxed, Patience, hint::AtomicBool};
-use crate::table::{Claim, Displaced, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
+use crate::table::{Claim, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
 
 /// The most steps of a resize that one round does beyond those that its own events earn.
 const MAX_OWED_STEPS: usize = 4 * BATCH;
@@ -25,8 +26,8 @@ const LOOKAHEAD: usize = 8;
 pub enum Event {
     /// The two events for one entry may come in either order.
     Write { arrived: Option<Claim>, left: Option<Unlinked> },
-    /// An overwrite in place, which concerns only the keeper.
-    Displaced(Displaced),
+    /// A full bin of overwritten values.
+    Displaced(Box<Bin>),
 }
 
 impl Event {
@@ -39,7 +40,7 @@ impl Event {
     pub fn garbage(&self) -> usize {
         match self {
             Event::Write { left, .. } => left.as_ref().map_or(0, |old| old.entry().size()),
-            Event::Displaced(displaced) => displaced.size(),
+            Event::Displaced(bin) => bin.bytes.try_into().unwrap_or(usize::MAX),
         }
     }
 }
@@ -58,6 +59,8 @@ pub struct State {
     victims: Vec<Resident>,
     /// How many buckets the next round that can wait should move, if the table needs resizing.
     resize_steps: usize,
+    /// Whose bin the next round empties.
+    turn: usize,
     /// What the last round stopped short of.
     pub more_to_expire: bool,
     pub more_to_resize: bool,
@@ -91,6 +94,7 @@ impl State {
             writes: Vec::new(),
             victims: Vec::new(),
             resize_steps: 0,
+            turn: 0,
             more_to_expire: false,
             more_to_resize: false,
         }
@@ -103,6 +107,7 @@ impl State {
         self.tiers.rescale();
         self.apply_reads(engine);
         let events = self.apply_writes(waits);
+        self.empty_bins(engine, duty);
         let entries = self.tiers.len();
 
         let pin = engine.table.pin();
@@ -133,6 +138,16 @@ impl State {
         // A reader can neither grow the table nor, being pinned, see out a grace period.
         let left_over = self.resize_steps >= BATCH || self.keeper.holds(self.keeper.latest());
         update(&engine.wants_drain, !waits && left_over);
+    }
+
+    fn empty_bins(&mut self, engine: &Engine, duty: Duty) {
+        let retire = |bin: Bin| self.keeper.retire_values(bin.values, bin.bytes);
+        if duty == Duty::Sweep {
+            engine.bins.take_all().for_each(retire);
+        } else if duty != Duty::Read {
+            self.turn = self.turn.wrapping_add(1);
+            engine.bins.take_one(self.turn).into_iter().for_each(retire);
+        }
     }
 
     fn apply_reads(&mut self, engine: &Engine) {
@@ -171,7 +186,7 @@ impl State {
                     arrived.iter().for_each(|claim| claim.entry().prefetch());
                     writes.push((arrived, left));
                 }
-                Some(Event::Displaced(displaced)) => self.keeper.retire_value(displaced),
+                Some(Event::Displaced(bin)) => self.keeper.retire_values(bin.values, bin.bytes),
                 None if waits => {
                     patience.wait();
                     continue;

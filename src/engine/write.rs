@@ -8,7 +8,7 @@ use equivalent::Equivalent;
 
 use super::ledger::Change;
 use super::state::Event;
-use super::{Engine, Space};
+use super::{Appraisal, Engine, Space};
 use crate::policy::Usage;
 use crate::sync::Ordering::Relaxed;
 use crate::table::{
@@ -54,8 +54,8 @@ impl<'p, K, V> Occupants<'p, K, V> {
         expect: &Expect<'_, V>,
         now: Option<u64>,
     ) -> Option<Self> {
-        let entry = locked.find(&space.values, hash, key);
-        let flight = locked.find(&space.flights, hash, key).map(|flight| *flight);
+        let (entry, flight) = locked.find_both((&space.values, &space.flights), hash, key);
+        let flight = flight.map(|flight| *flight);
         let found = Self { entry, live: entry.is_some_and(|entry| is_live(*entry, now)), flight };
         let expected = match *expect {
             Expect::Anything => true,
@@ -199,8 +199,8 @@ impl Engine {
         entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.fullness().1
     }
 
-    /// One copy of [`put`](Self::put) for all its callers but `insert`.
-    #[inline(never)]
+    /// Stores a value that the caller shares, if the condition holds.
+    #[inline]
     pub(super) fn put_if<K: Eq, V>(
         &self,
         space: &Space<K, V>,
@@ -209,7 +209,21 @@ impl Engine {
         options: &InsertOptions,
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        self.put(space, key, Arc::clone(value), options, expect)
+        let terms = self.terms(space, (&key.1, value), options, space.appraiser());
+        self.put_any(space, key, Arc::clone(value), terms, expect)
+    }
+
+    /// One copy of [`put`](Self::put) for all but the commonest inserts.
+    #[inline(never)]
+    fn put_any<K: Eq, V>(
+        &self,
+        space: &Space<K, V>,
+        key: (Hash, K),
+        value: Arc<V>,
+        terms: (Terms, Option<u64>),
+        expect: Expect<'_, V>,
+    ) -> Outcome<V> {
+        self.put(space, key, value, terms, expect)
     }
 
     /// Stores a value, and ends the key's running load, if the condition holds.
@@ -219,13 +233,12 @@ impl Engine {
         space: &Space<K, V>,
         (hash, key): (Hash, K),
         value: Arc<V>,
-        options: &InsertOptions,
+        (mut terms, mut now): (Terms, Option<u64>),
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        let (mut terms, mut now) = self.terms(space, &key, &value, options);
         if self.timed.load(Relaxed) && !self.fits(&terms, None) {
             // Expired entries of higher priority may be what is in the way.
-            self.expire_until(|| self.fits(&terms, None));
+            self.expire_until(move || self.fits(&terms, None));
             self.restart(&mut terms, &mut now);
         }
         // The key and the value are arguments, so whichever way this ends, they outlive the lock.
@@ -254,8 +267,9 @@ impl Engine {
             if !entry.is_quiet() {
                 self.record(pin.lane(), *entry);
             }
+            let lane = pin.lane();
             drop(pin);
-            self.publish(Event::Displaced(displaced), false);
+            self.publish_displaced(lane, displaced);
             // If this panicked after the result was built, Rust would leak the result.
             drop(key);
             return Outcome::Done(old_value);
@@ -290,7 +304,7 @@ impl Engine {
     }
 
     /// Reads the clock again after a wait.
-    #[cold]
+    #[inline(always)]
     fn restart(&self, terms: &mut Terms, now: &mut Option<u64>) {
         *now = now.map(|_| self.now());
         terms.lifetime = terms.lifetime.zip(*now).map(|(lifetime, now)| lifetime.starting_at(now));
@@ -318,17 +332,27 @@ impl Engine {
         Outcome::Done(old)
     }
 
-    #[inline(never)]
+    /// `appraise` is the space's own appraiser. It is an argument so that it can be inlined.
+    #[inline(always)]
     pub fn insert<K: StdHash + Eq, V>(
         &self,
         space: &Space<K, V>,
-        key: K,
-        value: V,
+        (key, value): (K, V),
         options: &InsertOptions,
+        appraise: impl FnOnce(&K, &V, &InsertOptions) -> Appraisal,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
         let key = (self.hash(space.salt, &key), key);
         self.table.prefetch_bucket(key.0);
-        let outcome = self.put(space, key, Arc::new(value), options, Expect::Anything);
+        let value = space.values.new_value(value);
+        let outcome = match self.terms(space, (&key.1, &value), options, appraise) {
+            // Most of `put` folds away for these.
+            (Terms { size, weight: 1, priority: Priority::Standard, lifetime: None }, None)
+                if u32::try_from(size).is_ok() =>
+            {
+                self.put(space, key, value, (Terms::plain(size), None), Expect::Anything)
+            }
+            terms => self.put_any(space, key, value, terms, Expect::Anything),
+        };
         outcome.into_result().expect("the write has no condition")
     }
 
@@ -364,8 +388,8 @@ impl Engine {
                     Outcome::Unexpected => continue,
                     _ => return Ok(None),
                 },
-                Compute::Put(value) => (Arc::new(value), InsertOptions::new()),
-                Compute::PutWith(value, options) => (Arc::new(value), options),
+                Compute::Put(value) => (space.values.new_value(value), InsertOptions::new()),
+                Compute::PutWith(value, options) => (space.values.new_value(value), options),
             };
             let outcome = self.put_if(space, (hash, key.to_owned()), &value, &options, expect);
             // As with the key in `put`.

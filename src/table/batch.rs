@@ -9,6 +9,9 @@ use super::{Count, Displaced, Erased, Kind, Lane};
 use crate::RemovalCause;
 use crate::sync::contain;
 
+/// The most items that are prefetched before the first of them is freed.
+const RUN: usize = 64;
+
 /// What a batch holds. Dropping this alone leaks it.
 #[derive(Default)]
 pub(super) struct Garbage {
@@ -49,29 +52,27 @@ impl Batch {
     }
 }
 
-/// Frees each item with `free`, which returns its size, and then gives up their holds on their
-/// kinds, in one step for each run of items that share one.
+/// Frees each run of items that share a kind, and then gives up their holds on it.
 ///
 /// # Safety
 ///
-/// Each item owns a hold on the kind that `kind_of` gives.
+/// Each item is the caller's to free, and owns a hold on the kind that `describe` gives with its size.
 unsafe fn free_all<T>(
-    items: &[T],
-    kind_of: impl Fn(&T) -> NonNull<Kind>,
-    free: impl Fn(&Kind, &T) -> usize,
+    mut items: &[T],
+    describe: impl Fn(&T) -> (NonNull<Kind>, usize),
+    free: impl Fn(&Kind, &[T]),
 ) {
-    let mut items = items.iter().peekable();
-    while let Some(pointer) = items.peek().map(|item| kind_of(item)) {
+    while let Some((pointer, _)) = items.first().map(&describe) {
+        let run = items.iter().take(RUN).map(&describe).take_while(|item| item.0 == pointer);
+        let (holds, bytes) = run
+            .fold((0, 0u64), |(holds, bytes), item| (holds + 1, bytes.wrapping_add(item.1 as u64)));
         // SAFETY: the items' holds keep it alive until they are released below.
         let kind = unsafe { pointer.as_ref() };
-        let (mut holds, mut bytes) = (0, 0u64);
-        while let Some(item) = items.next_if(|item| kind_of(item) == pointer) {
-            bytes = bytes.wrapping_add(free(kind, item) as u64);
-            holds += 1;
-        }
+        free(kind, &items[..holds]);
+        items = &items[holds..];
         kind.tally.subtract(Lane::SHARED, Count::Unreclaimed, bytes);
         // SAFETY: the items that owned these holds are gone.
-        unsafe { Kind::release(pointer, holds) };
+        unsafe { Kind::release(pointer, holds as u64) };
     }
 }
 
@@ -83,20 +84,20 @@ impl Drop for Batch {
         unsafe {
             free_all(
                 &self.0.entries,
-                |header| header.as_ref().kind,
-                |kind, &header| {
-                    let size = Erased::new(header).size();
-                    (kind.free)(header);
-                    size
+                |&header| {
+                    let entry = Erased::new(header);
+                    entry.prefetch_value();
+                    (entry.header().kind, entry.size())
                 },
+                |kind, entries| (kind.free)(kind.table, entries),
             );
             free_all(
                 &self.0.values,
-                |displaced| displaced.kind,
-                |kind, displaced| {
-                    (kind.drop_value)(displaced.value);
-                    displaced.size()
+                |displaced| {
+                    displaced.prefetch();
+                    (displaced.kind, displaced.size())
                 },
+                |kind, values| (kind.drop_values)(kind.table, values),
             );
             self.0.buckets.iter().for_each(|bucket| drop(Box::from_raw(bucket.as_ptr())));
             self.0.arrays.iter().for_each(|&array| Array::free(array));

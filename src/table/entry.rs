@@ -3,7 +3,7 @@
 //! An entry is one allocation: `[Times] [Wide] Header key value`. Pointers name the header. The
 //! parts before it exist only if its `shape` says so.
 
-use std::alloc::{Layout, dealloc};
+use std::alloc::Layout;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::ptr::NonNull;
@@ -11,7 +11,8 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::{Kind, Selector, Terms, Times, Value};
+use super::value::prefetch_counts;
+use super::{Kind, Selector, Terms, Times, Value, pool};
 use crate::sync::Ordering::{Acquire, Relaxed};
 use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
 use crate::{Priority, RemovalCause};
@@ -101,27 +102,29 @@ pub(super) fn layout<K, V>(shape: u8) -> (Layout, usize) {
 /// # Safety
 ///
 /// The entry has these types, and nobody else can reach it.
-#[inline]
-pub(super) unsafe fn dismantle<K, V>(header: NonNull<Header>) -> (K, Arc<V>) {
+#[inline(always)]
+pub(super) unsafe fn dismantle<K, V>(table: u64, header: NonNull<Header>) -> (K, Arc<V>) {
     // SAFETY: the caller owns the entry, which `Fresh::new` allocated with this layout.
     unsafe {
         let Body { header: Header { shape, .. }, key, value } = header.cast::<Body<K, V>>().read();
         let (layout, offset) = layout::<K, V>(shape);
-        dealloc(header.cast::<u8>().sub(offset).as_ptr(), layout);
+        pool::release_entry(table, header.cast::<u8>().sub(offset), layout);
         (key, Arc::from_raw(value.load(Relaxed)))
     }
 }
 
-/// Frees an entry, even if its key and its value both panic when dropped.
+/// Frees entries, even if their keys and values panic when dropped.
 ///
 /// # Safety
 ///
-/// As for [`dismantle`].
-pub(super) unsafe fn free<K, V>(header: NonNull<Header>) {
-    // SAFETY: the caller's promise.
-    let (key, value) = unsafe { dismantle::<K, V>(header) };
-    contain(|| drop(key));
-    contain(|| drop(value));
+/// As for [`dismantle`], for each.
+pub(super) unsafe fn free<K, V>(table: u64, headers: &[NonNull<Header>]) {
+    for &header in headers {
+        // SAFETY: the caller's promise.
+        let (key, value) = unsafe { dismantle::<K, V>(table, header) };
+        contain(|| drop(key));
+        pool::release_value(table, value);
+    }
 }
 
 /// A reference to an entry of any type. It keeps the raw pointer, which unlike a `&Header` may
@@ -264,14 +267,14 @@ impl<'a> Erased<'a> {
         self.header().place.store(place, Relaxed);
     }
 
-    /// Prefetches the counts of the value's `Arc`, which dropping it writes.
+    /// Prefetches what dropping the value writes.
     #[inline(always)]
     pub(super) fn prefetch_value(self) {
         // SAFETY: the kind has the offset of this entry's value (rule 2), and all atomic pointers
         // to sized types have one layout.
         let value =
             unsafe { self.0.byte_add(self.kind().value_offset).cast::<AtomicPtr<u8>>().as_ref() };
-        prefetch(value.load(Relaxed).wrapping_sub(2 * size_of::<usize>()));
+        prefetch_counts(value.load(Relaxed));
     }
 
     #[inline]

@@ -1,13 +1,12 @@
 //! An entry that has been built and not yet linked.
 
-use std::alloc::{alloc, handle_alloc_error};
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::entry::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
-use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times};
+use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times, pool};
 use crate::Priority;
 use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32};
 
@@ -21,6 +20,12 @@ pub struct Terms {
 }
 
 impl Terms {
+    /// With the default weight and priority, and no time fields.
+    #[inline(always)]
+    pub fn plain(size: usize) -> Self {
+        Self { size, weight: 1, priority: Priority::Standard, lifetime: None }
+    }
+
     #[inline]
     pub(super) fn shape(&self) -> u8 {
         let wide = self.weight != 1 || u32::try_from(self.size).is_err();
@@ -64,11 +69,11 @@ impl<'k, K, V> Fresh<'k, K, V> {
             size: terms.size as u32,
         };
         const { assert!(size_of::<Wide>().is_multiple_of(8) && align_of::<Times>() == 8) };
-        // SAFETY: the layout is not empty. It has room for the prefix before `offset` and the body
+        // SAFETY: the layout is a multiple of the body's alignment. It has room for the prefix before `offset` and the body
         // after it. The body is aligned to at least 8, and so, by their sizes, are the parts of
         // the prefix.
         let header = unsafe {
-            let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            let start = pool::allocate_entry(kind.kind().table, layout);
             let body = start.add(offset);
             body.cast().write(Body {
                 header,
@@ -105,6 +110,6 @@ impl<'k, K, V> Fresh<'k, K, V> {
 impl<K, V> Drop for Fresh<'_, K, V> {
     fn drop(&mut self) {
         // SAFETY: `self` owns the entry.
-        drop(unsafe { dismantle::<K, V>(self.header) });
+        drop(unsafe { dismantle::<K, V>(self.entry().kind().table, self.header) });
     }
 }

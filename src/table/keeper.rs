@@ -123,7 +123,6 @@ impl Keeper {
     /// Called once for an entry, with the second of its tokens (rule 4).
     #[inline]
     fn retire(&mut self, entry: Erased<'_>, cause: RemovalCause) {
-        entry.prefetch_value();
         self.open.entries.push(entry.as_ptr());
         self.open.bytes += (entry.size() as u64).clamp(ENTRY_BYTES.0, ENTRY_BYTES.1);
         if entry.kind().has_listener() {
@@ -131,12 +130,15 @@ impl Keeper {
         }
     }
 
-    #[inline]
-    pub fn retire_value(&mut self, displaced: Displaced) {
-        // SAFETY: it has a hold on its kind.
-        self.check(unsafe { displaced.kind.as_ref() }.table);
-        self.open.bytes += u64::from(displaced.size).max(ENTRY_BYTES.0);
-        self.open.values.push(displaced);
+    /// `bytes` is what they count for in the backlog.
+    pub fn retire_values(&mut self, mut values: Vec<Displaced>, bytes: u64) {
+        // SAFETY: each has a hold on its kind.
+        values.iter().for_each(|value| self.check(unsafe { value.kind.as_ref() }.table));
+        self.open.bytes += bytes;
+        if values.len() > self.open.values.len() {
+            mem::swap(&mut values, &mut self.open.values);
+        }
+        self.open.values.append(&mut values);
     }
 
     pub(super) fn retire_bucket(&mut self, bucket: NonNull<Bucket>) {
@@ -166,10 +168,9 @@ impl Keeper {
         self.inflow += open.bytes;
         self.progress.backlog.fetch_add(open.bytes, Relaxed);
         let entries = Vec::with_capacity(open.entries.len().min(8 * BATCH_ITEMS));
-        let values = Vec::with_capacity(open.values.len().min(8 * BATCH_ITEMS));
         let batch = Arc::new(Batch(mem::replace(
             &mut self.open,
-            Garbage { entries, values, ..Garbage::default() },
+            Garbage { entries, ..Garbage::default() },
         )));
         if reports {
             self.unreported.push(Arc::clone(&batch));

@@ -19,8 +19,8 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 
 use super::entry::{self, Body, Header};
-use super::value::drop_value;
-use super::{Count, Erased, Table, Tally};
+use super::value::drop_values;
+use super::{Count, Displaced, Erased, Table, Tally, pool};
 use crate::RemovalCause;
 use crate::sync::{AtomicU64, Ordering, contain};
 
@@ -47,8 +47,8 @@ pub struct Kind {
     pub tally: Tally,
     pub role: Role,
     pub(super) table: u64,
-    pub(super) free: unsafe fn(NonNull<Header>),
-    pub(super) drop_value: unsafe fn(NonNull<()>),
+    pub(super) free: unsafe fn(u64, &[NonNull<Header>]),
+    pub(super) drop_values: unsafe fn(u64, &[Displaced]),
     /// From an entry's header.
     pub(super) value_offset: usize,
     pub(super) listener: Option<ErasedListener>,
@@ -104,7 +104,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             role,
             table: table.id(),
             free: entry::free::<K, V>,
-            drop_value: drop_value::<V>,
+            drop_values: drop_values::<V>,
             value_offset: offset_of!(Body<K, V>, value),
             listener: listener.map(erase),
             holds: CachePadded::new(AtomicU64::new(BIAS)),
@@ -118,6 +118,12 @@ impl<K, V> KindHandle<K, V> {
     pub fn kind(&self) -> &Kind {
         // SAFETY: the handle holds the bias.
         unsafe { self.kind.as_ref() }
+    }
+
+    /// As `Arc::new`, in a spare allocation if there is one.
+    #[inline(always)]
+    pub fn new_value(&self, value: V) -> Arc<V> {
+        pool::new_value(self.kind().table, value)
     }
 
     #[inline]

@@ -51,6 +51,27 @@ impl<'p> Locked<'p> {
         self.search(hash.tag, |spot| spot.entry.keyed(selector, hash, key))
     }
 
+    /// As [`find`](Self::find) for each of two kinds, in one pass.
+    #[inline(always)]
+    pub fn find_both<K, V, W, Q: Equivalent<K> + ?Sized>(
+        &self,
+        (first, second): (&KindHandle<K, V>, &KindHandle<K, W>),
+        hash: Hash,
+        key: &Q,
+    ) -> (Option<Entry<'p, K, V>>, Option<Entry<'p, K, W>>) {
+        let mut found = (None, None);
+        self.search(hash.tag, |spot| {
+            if first.selects(spot.entry) {
+                found.0 = found.0.or_else(|| spot.entry.keyed(first, hash, key));
+            } else {
+                std::hint::cold_path();
+                found.1 = found.1.or_else(|| spot.entry.keyed(second, hash, key));
+            }
+            None::<()>
+        });
+        found
+    }
+
     #[inline]
     fn spot_of(&self, entry: Erased<'_>) -> Option<Spot<'p>> {
         self.search(entry.hash().tag, |spot| (spot.entry == entry).then_some(spot))
@@ -68,7 +89,7 @@ impl<'p> Locked<'p> {
         fresh.into_linked(self.pin.table.id(), self.lane())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn link<K, V>(&mut self, fresh: Fresh<'_, K, V>) -> Claim {
         let tag = fresh.entry().hash().tag;
         let header = self.adopt(fresh);

@@ -34,6 +34,7 @@ mod keeper;
 mod kind;
 mod locked;
 mod pin;
+mod pool;
 mod resize;
 mod tally;
 mod thread;
@@ -107,6 +108,11 @@ impl Table {
     /// Whether this thread holds a pin, and so would wait for a grace period in vain.
     pub fn is_pinned(&self) -> bool {
         self.domain.is_pinned()
+    }
+
+    /// Gives back the allocations that are kept for reuse, but for those that other threads have.
+    pub fn free_spares(&self) {
+        self.domain.free_spares();
     }
 
     /// The bytes that are sealed and not yet handed out to be freed.

@@ -70,6 +70,11 @@ impl<'p> View<'p> {
         unsafe { &*bucket_at(self.table.front.load(Acquire), position) }
     }
 
+    #[cold]
+    fn after_move(self, position: u32) -> &'p Bucket {
+        self.home(position).bucket
+    }
+
     /// As [`find`](Self::find) for some 19 keys in 20, with no loop.
     #[inline(always)]
     pub fn glance<K, V, Q: Equivalent<K> + ?Sized>(
@@ -156,12 +161,12 @@ impl<'t> Pin<'t> {
     }
 
     /// Waits for the lock of the chain that answers for `hash`.
-    #[inline]
+    #[inline(always)]
     pub fn lock(&self, hash: Hash) -> Locked<'_> {
-        self.lock_position(hash.position).0
+        self.try_lock(hash).unwrap_or_else(|| self.lock_position(hash.position).0)
     }
 
-    #[inline]
+    #[inline(never)]
     fn lock_position(&self, position: u32) -> (Locked<'_>, u32) {
         loop {
             let home = self.home(position);
@@ -173,12 +178,12 @@ impl<'t> Pin<'t> {
 
     #[inline(always)]
     pub fn try_lock(&self, hash: Hash) -> Option<Locked<'_>> {
+        let mut bucket = self.view().front(hash.position);
         loop {
-            let home = self.home(hash.position);
-            match home.bucket.try_lock(home.control) {
+            match bucket.try_lock(bucket.control()) {
                 Ok(chain) => return Some(Locked::new(self, chain, hash.position)),
                 Err(Unlockable::Busy) => return None,
-                Err(Unlockable::Moved) => {}
+                Err(Unlockable::Moved) => bucket = self.view().after_move(hash.position),
             }
         }
     }

@@ -1,4 +1,5 @@
-//! What a thread keeps for each table: its handle on the table's collector, and its lane.
+//! What a thread keeps for each table: its handle on the table's collector, its lane, and its
+//! spare allocations.
 //!
 //! # Orderings
 //!
@@ -12,6 +13,7 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
+use super::pool::{Depot, Stash};
 use crate::sync::{AtomicU64, Ordering, hint::AtomicUsize, per_thread};
 
 /// The most threads that can have a lane on one table at a time.
@@ -37,6 +39,7 @@ pub(super) struct Domain {
     collector: Collector,
     lanes: usize,
     roll: Arc<Roll>,
+    depot: Arc<Depot>,
 }
 
 struct Roll {
@@ -55,6 +58,7 @@ struct Member {
     roll: Weak<Roll>,
     /// How many of the keeper's marks this thread has run.
     marks: Cell<u32>,
+    stash: Stash,
 }
 
 /// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
@@ -77,6 +81,21 @@ fn with_shortcut<R>(id: u64, access: impl FnOnce(&Shortcut) -> R) -> Option<R> {
     RECENT.try_with(|recent| access(&recent[id as usize % SHORTCUTS])).ok()
 }
 
+/// Gives `access` this thread's member of the domain `id`, if it has a shortcut. `access` must not
+/// end that domain.
+#[inline(always)]
+fn with_member<R>(id: u64, access: impl FnOnce(&Member) -> Option<R>) -> Option<R> {
+    let (_, member) = with_shortcut(id, Cell::get).filter(|shortcut| shortcut.0 == id)?;
+    // SAFETY: as in `Domain::pin`.
+    access(unsafe { member.as_ref() })
+}
+
+/// `access` runs no user code.
+#[inline(always)]
+pub(super) fn with_stash<R>(id: u64, access: impl FnOnce(&Stash) -> Option<R>) -> Option<R> {
+    with_member(id, |member| access(&member.stash))
+}
+
 impl Domain {
     pub fn new(lanes: usize) -> Self {
         // Only uniqueness matters, so this need not be loom's.
@@ -90,6 +109,7 @@ impl Domain {
                 taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)),
                 departures: AtomicUsize::new(0),
             }),
+            depot: Arc::default(),
         }
     }
 
@@ -132,6 +152,12 @@ impl Domain {
         }
     }
 
+    /// Frees the depot's spare allocations, and this thread's.
+    pub fn free_spares(&self) {
+        self.depot.clear();
+        with_stash(self.id, |stash| Some(stash.clear()));
+    }
+
     pub fn is_pinned(&self) -> bool {
         // SAFETY: as in `pin`.
         self.member().is_some_and(|member| unsafe { member.as_ref() }.handle.is_pinned())
@@ -166,6 +192,7 @@ impl Domain {
             lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize + 1)),
             roll: Arc::downgrade(&self.roll),
             marks: Cell::new(0),
+            stash: Stash::new(Arc::clone(&self.depot)),
         }
     }
 }
@@ -173,6 +200,7 @@ impl Domain {
 impl Drop for Domain {
     /// Drops this thread's member. Other threads drop theirs when they next join a domain, or end.
     fn drop(&mut self) {
+        self.depot.clear();
         let _ = MEMBERS.try_with(|members| {
             if let Ok(mut members) = members.try_borrow_mut() {
                 members.retain(|member| member.id != self.id);
@@ -197,12 +225,8 @@ impl Drop for Member {
 /// That thread has just taken a 2 KB node off the collector's queue, and would keep up to 64 of them
 /// for as long as it idled. So every few marks it hands them back, at the cost of an allocation.
 pub(super) fn tidy(id: u64) {
-    let member = with_shortcut(id, Cell::get).filter(|shortcut| shortcut.0 == id);
-    // SAFETY: as in `Domain::pin`.
-    if let Some(member) = member.map(|(_, member)| unsafe { member.as_ref() }) {
+    with_member(id, |member| {
         member.marks.set((member.marks.get() + 1) % 4);
-        if member.marks.get() == 0 {
-            member.handle.pin().flush();
-        }
-    }
+        (member.marks.get() == 0).then(|| member.handle.pin().flush())
+    });
 }

@@ -9,8 +9,8 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::Kind;
-use crate::sync::contain;
+use super::{Kind, pool};
+use crate::sync::prefetch;
 
 /// A value whose `Arc` lives for `'a`.
 pub struct Value<'a, V>(NonNull<V>, PhantomData<&'a Arc<V>>);
@@ -79,13 +79,25 @@ impl Displaced {
     pub fn size(&self) -> usize {
         self.size as usize
     }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch_counts(self.value.as_ptr());
+    }
+}
+
+/// Prefetches the counts of the `Arc` with this raw pointer, which dropping it writes.
+#[inline(always)]
+pub(super) fn prefetch_counts<V>(value: *const V) {
+    prefetch(value.wrapping_byte_sub(2 * size_of::<usize>()));
 }
 
 /// # Safety
 ///
-/// `value` is from `Arc::<V>::into_raw`, and the caller owns that `Arc`.
-pub(super) unsafe fn drop_value<V>(value: NonNull<()>) {
-    // SAFETY: the caller's promise.
-    let value = unsafe { Arc::from_raw(value.cast::<V>().as_ptr()) };
-    contain(|| drop(value));
+/// Each is a `V`, and the caller gives them up.
+pub(super) unsafe fn drop_values<V>(table: u64, values: &[Displaced]) {
+    for displaced in values {
+        // SAFETY: the caller's promise. A displaced value is from `Arc::into_raw`.
+        pool::release_value(table, unsafe { Arc::from_raw(displaced.value.cast::<V>().as_ptr()) });
+    }
 }
