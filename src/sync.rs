@@ -71,6 +71,7 @@ impl<T> Mutex<T> {
         Self(imp::sync::Mutex::new(value))
     }
 
+    #[inline(always)]
     pub fn lock(&self) -> MutexGuard<'_, T> {
         if !POLLS {
             return self.0.lock().unwrap_or_else(PoisonError::into_inner);

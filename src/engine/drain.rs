@@ -12,6 +12,9 @@ use crate::table::{Displaced, Lane};
 const RING_GARBAGE: u64 = 64 << 10;
 /// The least backlog of garbage that makes writers wait.
 const MIN_ALLOWANCE: u64 = 384 << 10;
+/// The bytes of allocations that may always be kept for reuse, and the most that may be on top.
+const MIN_SPARES: usize = 48 << 10;
+const MAX_SPARES: u64 = 1 << 20;
 /// How many bytes a call frees beyond those that it has retired.
 const EXTRA_FREEING: u64 = 256 << 10;
 /// How many sleeps to give a grace period before deciding that a guard is being held: about 100 ms.
@@ -120,6 +123,13 @@ impl Engine {
         }
     }
 
+    /// How many bytes of freed allocations may be kept for reuse. Beyond a few drains' worth, they
+    /// use what the garbage leaves of its allowance.
+    fn spare_allowance(&self) -> usize {
+        let unused = self.allowance().saturating_sub(self.table.backlog());
+        MIN_SPARES + (unused.min(MAX_SPARES) as usize).min(self.size() / 16)
+    }
+
     /// A reader's share, if the cache gives readers one.
     #[cold]
     pub(super) fn drain_as_reader(&self) {
@@ -183,6 +193,7 @@ impl Engine {
             let (reports, ripe) = (state.keeper.take_unreported(), state.keeper.take_ripe(extra));
             drop(state);
             freed |= !ripe.is_empty();
+            self.table.limit_spares(self.spare_allowance());
             let calls = chores::calls();
             chores::run(reports, ripe);
             if chores::calls() == calls {

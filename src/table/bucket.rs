@@ -85,9 +85,14 @@ impl Bucket {
 
     #[inline]
     fn as_entry(&self, pointer: *mut Header) -> Option<Erased<'_>> {
+        if pointer.addr() & LINK != 0 {
+            return None;
+        }
         // SAFETY: a slot without the bit holds an entry, which lives as long as a borrow of its bucket.
-        (pointer.addr() & LINK == 0)
-            .then(|| unsafe { Erased::new(NonNull::new_unchecked(pointer)) })
+        unsafe {
+            std::hint::assert_unchecked(!pointer.is_null());
+            Some(Erased::new(NonNull::new_unchecked(pointer)))
+        }
     }
 
     #[inline(always)]

@@ -110,6 +110,11 @@ impl Table {
         self.domain.is_pinned()
     }
 
+    /// Limits the allocations that are kept for reuse, beyond a few for each thread. It starts at 0.
+    pub fn limit_spares(&self, bytes: usize) {
+        self.domain.limit_spares(bytes);
+    }
+
     /// Gives back the allocations that are kept for reuse, but for those that other threads have.
     pub fn free_spares(&self) {
         self.domain.free_spares();

@@ -20,8 +20,8 @@ const WORDS: usize = 16;
 const ENTRY_WORD: usize = 8;
 /// How many blocks move at a time. A stash holds under twice as many of a class.
 const LOT: usize = 32;
-/// The most blocks in a depot. A few drains' worth should fit.
-const DEPOT_BLOCKS: usize = 2048;
+/// The most lots that one call frees to bring a depot within its limit.
+const MAX_SHED: usize = 64;
 
 /// Blocks of one class are interchangeable. The first [`WORDS`] are entries, and the rest values.
 #[derive(Clone, Copy)]
@@ -58,6 +58,11 @@ impl Class {
     /// The bytes that an entry or a value of this class takes.
     fn size(self) -> usize {
         (self.0 % WORDS + 1) * if self.0 < WORDS { ENTRY_WORD } else { size_of::<usize>() }
+    }
+
+    /// With an `Arc`'s counts, and the block's place on a shelf.
+    fn footprint(self) -> usize {
+        self.size() + size_of::<usize>() * if self.0 < WORDS { 1 } else { 3 }
     }
 
     /// Gives a block of this class back to the allocator.
@@ -120,8 +125,10 @@ impl Drop for Shelves {
 #[derive(Default)]
 pub(super) struct Depot {
     shelves: Mutex<Shelves>,
-    /// A bit for each class that it has blocks of.
+    /// A bit for each class that it has blocks of. Like `bytes`, it is written under the lock.
     stocked: hint::AtomicUsize,
+    bytes: hint::AtomicUsize,
+    max_bytes: hint::AtomicUsize,
 }
 
 /// Takes up to a lot off the end of a shelf.
@@ -130,11 +137,16 @@ fn lot(shelf: &mut Vec<Block>) -> std::vec::Drain<'_, Block> {
 }
 
 impl Depot {
-    fn note_stock(&self, class: Class, shelf: &mut Vec<Block>) {
+    /// Changes one shelf, and keeps the hints in step.
+    fn change(&self, shelves: &mut Shelves, class: Class, change: impl FnOnce(&mut Vec<Block>)) {
+        let shelf = shelves.of(class);
+        let others = self.bytes.load(Relaxed) - shelf.len() * class.footprint();
+        change(shelf);
+        self.bytes.store(others + shelf.len() * class.footprint(), Relaxed);
         let stocked = self.stocked.load(Relaxed) & !(1 << class.0);
         self.stocked.store(stocked | usize::from(!shelf.is_empty()) << class.0, Relaxed);
         if shelf.len() < shelf.capacity() / 4 {
-            shelf.shrink_to((2 * shelf.len()).max(8 * LOT));
+            shelf.shrink_to((2 * shelf.len()).max(16 * LOT));
         }
     }
 
@@ -143,30 +155,49 @@ impl Depot {
         if self.stocked.load(Relaxed) & 1 << class.0 != 0
             && let Some(mut shelves) = self.shelves.try_lock()
         {
-            let lot = lot(shelves.of(class)).inspect(|block| prefetch(block.0.as_ptr()));
-            into.of(class).extend(lot);
-            self.note_stock(class, shelves.of(class));
+            self.change(&mut shelves, class, |shelf| into.of(class).extend(lot(shelf)));
+            drop(shelves);
+            into.of(class).iter().rev().for_each(|block| prefetch(block.0.as_ptr()));
         }
     }
 
-    /// Takes a lot off `from`. When it is full, the class with the most blocks loses as many.
+    /// Takes a lot off `from`.
     fn accept(&self, class: Class, from: &mut Vec<Block>) {
         let Some(mut shelves) = self.shelves.try_lock() else {
             return lot(from).for_each(|block| class.free(block));
         };
-        shelves.of(class).extend(lot(from));
-        self.note_stock(class, shelves.of(class));
-        if shelves.0.iter().map(Vec::len).sum::<usize>() > DEPOT_BLOCKS
-            && let Some((most, shelf)) = shelves.0.iter_mut().enumerate().max_by_key(|s| s.1.len())
+        self.change(&mut shelves, class, |shelf| shelf.extend(lot(from)));
+        self.shed(&mut shelves);
+    }
+
+    fn is_over(&self) -> bool {
+        self.bytes.load(Relaxed) > self.max_bytes.load(Relaxed)
+    }
+
+    /// Frees from the fullest shelves, so that a class that has gone out of use blocks no other.
+    fn shed(&self, shelves: &mut Shelves) {
+        for _ in (0..MAX_SHED).take_while(|_| self.is_over()) {
+            let fullest = (0..shelves.0.len()).max_by_key(|&class| shelves.0[class].len());
+            let class = Class(fullest.unwrap_or(0));
+            self.change(shelves, class, |shelf| lot(shelf).for_each(|block| class.free(block)));
+        }
+    }
+
+    pub fn set_max_bytes(&self, max_bytes: usize) {
+        self.max_bytes.store(max_bytes, Relaxed);
+        if self.is_over()
+            && let Some(mut shelves) = self.shelves.try_lock()
         {
-            lot(shelf).for_each(|block| Class(most).free(block));
-            self.note_stock(Class(most), shelf);
+            self.shed(&mut shelves);
         }
     }
 
     pub fn clear(&self) {
-        if self.stocked.swap(0, Relaxed) != 0 {
-            *self.shelves.lock() = Shelves::default();
+        if self.stocked.load(Relaxed) != 0 {
+            let mut shelves = self.shelves.lock();
+            *shelves = Shelves::default();
+            self.stocked.store(0, Relaxed);
+            self.bytes.store(0, Relaxed);
         }
     }
 }

@@ -152,6 +152,10 @@ impl Domain {
         }
     }
 
+    pub fn limit_spares(&self, bytes: usize) {
+        self.depot.set_max_bytes(bytes);
+    }
+
     /// Frees the depot's spare allocations, and this thread's.
     pub fn free_spares(&self) {
         self.depot.clear();
