@@ -89,7 +89,7 @@ impl Engine {
         };
         #[cfg(feature = "metrics")]
         match found {
-            Some(entry) => entry.kind().tally.add(pin.lane(), Count::Hits, 1),
+            Some(entry) => entry.count_hit(pin.lane(), source.salt()),
             None => source.count_miss(self, pin.lane()),
         }
         found

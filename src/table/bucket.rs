@@ -83,21 +83,27 @@ impl Bucket {
         Control(self.control.load(Acquire))
     }
 
-    #[inline]
-    fn as_entry(&self, pointer: *mut Header) -> Option<Erased<'_>> {
+    /// Gives `test` the entry that a slot held, if it held one.
+    #[inline(always)]
+    fn test_entry<'a, T>(
+        &'a self,
+        pointer: *mut Header,
+        test: impl FnOnce(Erased<'a>) -> Option<T>,
+    ) -> Option<T> {
         if pointer.addr() & LINK != 0 {
             return None;
         }
         // SAFETY: a slot without the bit holds an entry, which lives as long as a borrow of its bucket.
-        unsafe {
-            std::hint::assert_unchecked(!pointer.is_null());
-            Some(Erased::new(NonNull::new_unchecked(pointer)))
-        }
+        test(unsafe { Erased::new(NonNull::new_unchecked(pointer)) })
     }
 
     #[inline(always)]
-    fn entry_at(&self, slot: usize) -> Option<Erased<'_>> {
-        self.as_entry(self.slots.get(slot)?.load(Acquire))
+    fn test_slot<'a, T>(
+        &'a self,
+        slot: usize,
+        test: impl FnOnce(Erased<'a>) -> Option<T>,
+    ) -> Option<T> {
+        self.test_entry(self.slots.get(slot)?.load(Acquire), test)
     }
 
     #[inline]
@@ -119,12 +125,16 @@ impl Bucket {
         self.link().map(|link| unsafe { link.as_ref() })
     }
 
-    /// The first entry with this tag, if it is in this bucket and the bucket has not moved.
+    /// Tests the first entry with this tag, if it is in this bucket and the bucket has not moved.
     #[inline(always)]
-    pub fn glance(&self, tag: u8) -> Glance<Erased<'_>> {
+    pub fn glance<'a, T>(
+        &'a self,
+        tag: u8,
+        test: impl FnOnce(Erased<'a>) -> Option<T>,
+    ) -> Glance<T> {
         let control = self.control();
         match control.matches(tag).next() {
-            Some(slot) => self.entry_at(slot).map_or(Glance::Unsure, Glance::Found),
+            Some(slot) => self.test_slot(slot, test).map_or(Glance::Unsure, Glance::Found),
             None if control.is_moved() || self.link().is_some() => Glance::Unsure,
             None => Glance::Absent,
         }
@@ -141,8 +151,8 @@ impl Bucket {
         let mut bucket = self;
         loop {
             for slot in control.matches(tag) {
-                if let Some(entry) = bucket.entry_at(slot)
-                    && let Some(found) = test(Spot { bucket, slot, entry })
+                if let Some(found) =
+                    bucket.test_slot(slot, |entry| test(Spot { bucket, slot, entry }))
                 {
                     return Some(found);
                 }
@@ -159,7 +169,7 @@ impl Bucket {
         while let Some(bucket) = next.take() {
             for slot in &bucket.slots {
                 let pointer = slot.load(Acquire);
-                match bucket.as_entry(pointer) {
+                match bucket.test_entry(pointer, Some) {
                     Some(entry) => visit(entry),
                     // SAFETY: as in `overflow`.
                     None => next = Self::as_link(pointer).map(|link| unsafe { link.as_ref() }),

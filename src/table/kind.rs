@@ -44,6 +44,8 @@ pub enum Role {
 pub struct Kind {
     /// The id of `(K, V)` for [`Role::Keyed`], and otherwise of a type that is no pair.
     types: TypeId,
+    #[cfg(feature = "metrics")]
+    pub(super) serial: u64,
     pub tally: Tally,
     pub role: Role,
     pub(super) table: u64,
@@ -77,6 +79,13 @@ impl Kind {
     }
 }
 
+/// From 1 up. Only uniqueness matters, so this need not be loom's.
+#[cfg(feature = "metrics")]
+fn next_serial() -> u64 {
+    static NEXT: crate::sync::hint::AtomicU64 = crate::sync::hint::AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
 /// The owner of a kind, and the proof of its types.
 pub struct KindHandle<K, V> {
     kind: NonNull<Kind>,
@@ -101,6 +110,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
         let kind = Kind {
             types: if role == Role::Keyed { TypeId::of::<(K, V)>() } else { TypeId::of::<()>() },
             tally: Tally::new(if role == Role::Flight { 0 } else { table.domain.lanes() }),
+            #[cfg(feature = "metrics")]
+            serial: next_serial(),
             role,
             table: table.id(),
             free: entry::free::<K, V>,

@@ -30,6 +30,8 @@ mod batch;
 mod bucket;
 mod entry;
 mod fresh;
+#[cfg(feature = "metrics")]
+mod hits;
 mod keeper;
 mod kind;
 mod locked;

@@ -83,13 +83,7 @@ impl<'p> View<'p> {
         hash: Hash,
         key: &Q,
     ) -> Glance<Entry<'p, K, V>> {
-        match self.front(hash.position).glance(hash.tag) {
-            Glance::Found(entry) => {
-                entry.of_key(selector, key).map_or(Glance::Unsure, Glance::Found)
-            }
-            Glance::Absent => Glance::Absent,
-            Glance::Unsure => Glance::Unsure,
-        }
+        self.front(hash.position).glance(hash.tag, |entry| entry.of_key(selector, key))
     }
 
     #[inline(always)]

@@ -36,6 +36,12 @@ struct Row([AtomicU64; COUNTS]);
 #[derive(Clone)]
 pub struct Tally(Arc<[Row]>);
 
+/// For a counter that no other thread writes.
+#[inline(always)]
+pub(super) fn add_alone(counter: &AtomicU64, amount: u64) {
+    counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+}
+
 impl Tally {
     pub fn new(lanes: usize) -> Self {
         Self((0..=lanes).map(|_| Row::default()).collect())
@@ -47,13 +53,16 @@ impl Tally {
         if count as usize >= COUNTS {
             return;
         }
-        match self.0.get(lane.index()) {
-            Some(Row(own)) => {
-                let counter = &own[count as usize];
-                counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
-            }
+        match self.own(lane, count) {
+            Some(counter) => add_alone(counter, amount),
             None => self.add_shared(count, amount),
         }
+    }
+
+    /// The lane's own counter, unless it is the shared lane.
+    #[inline(always)]
+    pub(super) fn own(&self, lane: Lane, count: Count) -> Option<&AtomicU64> {
+        self.0.get(lane.index())?.0.get(count as usize)
     }
 
     #[cold]

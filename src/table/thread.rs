@@ -216,6 +216,8 @@ impl Drop for Domain {
 impl Drop for Member {
     fn drop(&mut self) {
         with_shortcut(self.id, |shortcut| shortcut.set(NO_SHORTCUT));
+        #[cfg(feature = "metrics")]
+        super::hits::forget();
         let Some(roll) = self.roll.upgrade() else { return };
         roll.departures.fetch_add(1, Ordering::Relaxed);
         if self.lane.0 <= LANES {
