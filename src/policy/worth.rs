@@ -11,7 +11,10 @@ struct Median(f64);
 impl Median {
     #[inline(always)]
     fn see(&mut self, value: f64) {
-        self.0 = if self.0 == 0.0 { value } else { value.max(self.0 * 0.99).min(self.0 * 1.01) };
+        // Unlike `max` and `min`, these comparisons spend nothing on NaN.
+        let (low, high) = (self.0 * 0.99, self.0 * 1.01);
+        let raised = if value < low { low } else { value };
+        self.0 = if raised > high && self.0 != 0.0 { high } else { raised };
     }
 }
 
