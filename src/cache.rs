@@ -2,7 +2,7 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::engine::{Handle, Keyed, appraise};
+use crate::engine::{Handle, Keyed};
 use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, Rejected};
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
@@ -55,8 +55,7 @@ impl Cache {
     /// Stores a value, and returns the one that it replaces. See [`Namespace::insert`].
     #[inline(never)]
     pub fn insert<K: CacheKey>(&self, key: K, value: K::Value) -> Option<Arc<K::Value>> {
-        let space = self.engine.space::<K>();
-        self.engine.insert(&space, (key, value), &InsertOptions::new(), appraise).ok().flatten()
+        self.engine.insert_keyed((key, value), InsertOptions::NONE).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -71,7 +70,7 @@ impl Cache {
         value: K::Value,
         options: InsertOptions,
     ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
-        self.engine.insert(&self.engine.space::<K>(), (key, value), &options, appraise)
+        self.engine.insert_keyed((key, value), &options)
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code

@@ -115,8 +115,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// `None`. Use [`insert_with`](Self::insert_with) to be told.
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
-        let (space, options) = (self.space(), InsertOptions::new());
-        self.0.engine.insert(space, (key, value), &options, space.appraiser()).ok().flatten()
+        let (space, options) = (self.space(), InsertOptions::NONE);
+        self.0.engine.insert(space, (key, value), options, space.appraiser()).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.

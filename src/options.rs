@@ -23,6 +23,9 @@ pub struct InsertOptions {
 }
 
 impl InsertOptions {
+    /// Unlike a local, this is known not to change, so tests of its fields fold away.
+    pub(crate) const NONE: &Self = &Self::new();
+
     /// Options that override nothing.
     pub const fn new() -> Self {
         Self { size: None, weight: None, priority: None, time_to_live: None }

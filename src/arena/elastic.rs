@@ -9,13 +9,15 @@ pub struct Elastic<T, const CHUNK: usize> {
     cells: Chunked<T, CHUNK>,
     /// One less than the least power of two that is not below the length.
     mask: usize,
+    /// `mask >> 1`.
+    half: usize,
 }
 
 impl<T: Copy + Default, const CHUNK: usize> Elastic<T, CHUNK> {
     pub fn new() -> Self {
         let mut cells = Chunked::default();
         cells.push(T::default());
-        Self { cells, mask: 0 }
+        Self { cells, mask: 0, half: 0 }
     }
 
     #[inline]
@@ -26,7 +28,7 @@ impl<T: Copy + Default, const CHUNK: usize> Elastic<T, CHUNK> {
     #[inline(always)]
     fn index(&self, hash: u64) -> usize {
         let index = hash as usize & self.mask;
-        std::hint::select_unpredictable(index < self.len(), index, index & (self.mask >> 1))
+        std::hint::select_unpredictable(index < self.len(), index, index & self.half)
     }
 
     /// The cell for the low bits of `hash`.
@@ -54,6 +56,7 @@ impl<T: Copy + Default, const CHUNK: usize> Elastic<T, CHUNK> {
             merge(&mut self.cells[(len - 1) & (self.mask >> 1)], last);
             self.mask = (len - 1).next_power_of_two() - 1;
         }
+        self.half = self.mask >> 1;
         self.len() != len
     }
 }

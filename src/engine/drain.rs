@@ -35,6 +35,11 @@ pub enum Duty {
     Sweep,
 }
 
+/// How many events make a batch. A small table must not fall far behind its entries.
+pub(super) fn batch(exact: bool, entries: usize) -> usize {
+    if exact { 1 } else { (entries / 32 * 16).clamp(BATCH.min(16), BATCH) }
+}
+
 impl Engine {
     /// Pushes a writer's event, and sees to whatever that makes necessary. The caller holds no lock.
     #[inline(always)]
@@ -43,16 +48,11 @@ impl Engine {
         let queued = self.writes.push(event).unwrap_or_else(|event| self.make_room_for(event));
         chores::note_call();
         self.wake_background();
-        let (entries, over) = self.fullness();
         let garbage = garbage.saturating_mul(queued as u64);
-        // A small table must not fall far behind its entries.
-        let batch = (entries / 2).clamp(BATCH.min(16), BATCH);
         if urgent
-            || self.exact
-            || over
-            || self.wants_drain.load(Relaxed)
-            || queued >= batch
+            || queued >= self.drain_at.load(Relaxed)
             || garbage >= RING_GARBAGE
+            || self.is_over()
             || self.is_backlogged()
         {
             self.catch_up(garbage);
@@ -62,8 +62,9 @@ impl Engine {
     /// As [`publish`](Self::publish), for the old value of an overwrite in place.
     #[inline(always)]
     pub(super) fn publish_displaced(&self, lane: Lane, value: Displaced) {
-        let full = self.bins.add(lane, value, self.fullness().0);
-        if full.is_some() || self.wants_drain.load(Relaxed) {
+        let batch = self.drain_at.load(Relaxed);
+        let full = self.bins.add(lane, value, batch);
+        if full.is_some() || batch == 0 {
             return self.publish_bin(full);
         }
         chores::note_call();
@@ -172,7 +173,7 @@ impl Engine {
     /// latest, sees to the chores. Returns whether there is more to expire.
     fn serve_without_chores(&self, state: MutexGuard<'_, State>, now: Option<u64>) -> bool {
         let state = self.serve(state, Duty::Wait, now);
-        self.wants_drain.store(true, Relaxed);
+        self.drain_at.store(0, Relaxed);
         state.more_to_expire
     }
 

@@ -94,13 +94,12 @@ impl Ledger {
 
     /// Adds an entry (`sign` 1) or subtracts one (`sign` -1), in `change` if it is a common one.
     #[inline(always)]
-    pub fn book(&self, change: &mut Change, entry: Erased<'_>, sign: i64) {
-        let size = entry.size() as u64;
-        if entry.priority() == Priority::Standard && size >> 32 == 0 {
+    pub fn book(&self, change: &mut Change, (priority, size): (Priority, u64), sign: i64) {
+        if priority == Priority::Standard && size >> 32 == 0 {
             change.entries = change.entries.wrapping_add(sign as usize);
             change.bytes = change.bytes.wrapping_add(size.wrapping_mul(sign as u64));
         } else {
-            self.book_rare(entry.priority(), size, sign);
+            self.book_rare(priority, size, sign);
         }
     }
 
@@ -137,26 +136,27 @@ impl Engine {
         self.writes.beside().usage().plus(self.ledger.rare_from(0))
     }
 
-    /// The number of entries, and whether the cache is over a limit.
+    /// Whether the cache is over a limit.
     #[inline(always)]
-    pub(super) fn fullness(&self) -> (usize, bool) {
-        let usage = if self.ledger.mixed.load(Relaxed) {
-            self.usage()
-        } else {
-            self.writes.beside().usage()
-        };
-        (usage.entries, usage.exceeds(self.ledger.limit()))
+    pub(super) fn is_over(&self) -> bool {
+        if self.ledger.mixed.load(Relaxed) {
+            return self.is_over_mixed();
+        }
+        self.writes.beside().usage().exceeds(self.ledger.limit())
+    }
+
+    #[inline(never)]
+    fn is_over_mixed(&self) -> bool {
+        self.usage().exceeds(self.ledger.limit())
     }
 
     /// Whether an entry on these terms fits, once `old` has gone.
     #[inline(always)]
     pub(super) fn fits(&self, terms: &Terms, old: Option<Erased<'_>>) -> bool {
-        let plain = terms.priority != Priority::Volatile && !self.ledger.mixed.load(Relaxed);
-        !Usage::of(terms.size).exceeds(if plain {
-            self.ledger.limit()
-        } else {
-            self.room_for(terms.priority, old)
-        })
+        if terms.priority == Priority::Volatile || self.ledger.mixed.load(Relaxed) {
+            return !Usage::of(terms.size).exceeds(self.room_for(terms.priority, old));
+        }
+        !Usage::of(terms.size).exceeds(self.ledger.limit())
     }
 
     /// The room beside the entries that one of this priority may not evict, once `old` has gone.

@@ -53,10 +53,10 @@ impl<K: Eq, V> Leader<'_, K, V> {
         (self.value, self.failed) = (Some(Arc::clone(&value)), false);
         if let Some(marker) = &self.marker {
             let land = || self.flight.land(Some(&value));
-            let (options, expect) = (InsertOptions::new(), Expect::Flight(marker, &land));
+            let (options, expect) = (InsertOptions::NONE, Expect::Flight(marker, &land));
             // Sizing the value is user code too, which must not wait for this flight.
             self.flight
-                .run(|| self.engine.put_if(self.space, (hash, key()), &value, &options, expect));
+                .run(|| self.engine.put_if(self.space, (hash, key()), &value, options, expect));
         }
         Ok(value)
     }

@@ -51,7 +51,6 @@ pub use gate::Gate;
 use ledger::{Common, Ledger};
 pub use read::Keyed;
 use registry::Registry;
-pub use registry::appraise;
 pub use scan::Walk;
 pub use space::{Appraisal, Rules, Space};
 use state::{Event, State};
@@ -97,8 +96,8 @@ pub struct Engine {
     timed: sync::AtomicBool,
     /// Whether the policy wants to hear of misses, which is rare.
     wants_misses: AtomicBool,
-    /// Whether the last round left work that the next writer should do.
-    wants_drain: AtomicBool,
+    /// How many queued events call for a drain. It is 0 if the last round left work for a writer.
+    drain_at: AtomicUsize,
     hints: CachePadded<Hints>,
 }
 
@@ -123,6 +122,7 @@ impl Engine {
         let (writes, events) = write_ring(if MODEL { BATCH } else { 2 * BATCH }, Common::default());
         let limit =
             Usage { entries: config.max_entries.min(MAX_ENTRIES), bytes: config.max_size as u128 };
+        let exact = config.policy.policy.is_exact();
         Self {
             table,
             hasher: config.seed.map_or_else(ahash::RandomState::new, seeded_hasher),
@@ -130,7 +130,7 @@ impl Engine {
             writes,
             bins: Bins::new(lanes),
             ledger: Ledger::new(limit),
-            exact: config.policy.policy.is_exact(),
+            exact,
             gate: CachePadded::new(Gate::new(State::new(events, keeper, config.policy, limit))),
             registry: Registry::new(),
             #[cfg(feature = "metrics")]
@@ -142,7 +142,7 @@ impl Engine {
             time_to_idle: config.time_to_idle,
             timed: sync::AtomicBool::new(false),
             wants_misses: AtomicBool::new(false),
-            wants_drain: AtomicBool::new(false),
+            drain_at: AtomicUsize::new(drain::batch(exact, 0)),
             hints: CachePadded::new(Hints {
                 next_due: AtomicU64::new(NEVER),
                 stalled_at: AtomicU64::new(u64::MAX),

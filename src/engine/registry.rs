@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use super::{Appraisal, Engine, Rules, Space};
 use crate::sync::{AtomicU64, Ordering::Relaxed};
 use crate::table::{Listener, Role};
-use crate::{CacheKey, CacheValue, InsertOptions};
+use crate::{CacheKey, CacheValue, InsertOptions, Rejected};
 
 const SHORTCUTS: usize = 64;
 
@@ -87,7 +87,7 @@ impl Registry {
 }
 
 #[inline(always)]
-pub fn appraise<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) -> Appraisal {
+fn appraise<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) -> Appraisal {
     Appraisal {
         bytes: options.size.unwrap_or_else(|| key.heap_size().saturating_add(value.deep_size())),
         weight: options.weight.unwrap_or_else(|| value.weight()),
@@ -104,6 +104,29 @@ impl Engine {
     #[inline(always)]
     pub fn space<K: CacheKey>(&self) -> Cow<'_, SpaceOf<K>> {
         self.registry.get::<K>().unwrap_or_else(|| Cow::Owned(self.register::<K>(None)))
+    }
+
+    /// As [`insert`](Self::insert), into `K`'s space.
+    #[inline(always)]
+    pub fn insert_keyed<K: CacheKey>(
+        &self,
+        entry: (K, K::Value),
+        options: &InsertOptions,
+    ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
+        match self.registry.shortcut::<K>() {
+            Some(space) => self.insert(space, entry, options, appraise),
+            None => self.insert_without_shortcut(entry, options),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn insert_without_shortcut<K: CacheKey>(
+        &self,
+        entry: (K, K::Value),
+        options: &InsertOptions,
+    ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
+        self.insert_rarely(&self.space::<K>(), entry, options)
     }
 
     /// Makes `K`'s space, unless it has one.

@@ -15,6 +15,8 @@ use crate::{InsertOptions, Priority};
 pub(super) const SHARED_BYTES: usize = 72;
 /// A timer, for entries with time fields.
 const TIMER_BYTES: usize = 12;
+/// Below this, the compiler can see that the whole charge fits in an entry's header.
+const MAX_PLAIN_BYTES: usize = 1 << 31;
 
 /// What a key and value say of themselves.
 pub struct Appraisal {
@@ -58,6 +60,8 @@ pub struct Space<K, V> {
     pub(super) flights: KindHandle<K, Flight<V>>,
     pub(super) rules: Rules<K, V>,
     appraise: Appraiser<K, V>,
+    /// Whether the rules can give an entry time fields.
+    has_time_rules: bool,
     /// Whether the space has ever had an entry with time fields.
     timed: AtomicBool,
 }
@@ -68,9 +72,38 @@ impl<K, V> Space<K, V> {
         &*self.appraise
     }
 
+    /// What [`Engine::terms`] would give, if that is [plain](Terms::plain) and needs no clock.
+    #[inline(always)]
+    pub(super) fn plain_terms(
+        &self,
+        appraisal: &Appraisal,
+        options: &InsertOptions,
+    ) -> Option<Terms> {
+        let &Appraisal {
+            bytes: bytes @ ..MAX_PLAIN_BYTES,
+            weight: 1,
+            priority: Priority::Standard,
+        } = appraisal
+        else {
+            return None;
+        };
+        let timeless =
+            options.time_to_live.is_none() && !self.has_time_rules && !self.timed.load(Relaxed);
+        timeless.then(|| charged::<K, V>(Terms::plain(bytes), options))
+    }
+
     pub fn is_named(&self) -> bool {
         self.values.kind().role == Role::Named
     }
+}
+
+/// Turns the size of a key and value into the whole charge for their entry.
+#[inline(always)]
+fn charged<K, V>(terms: Terms, options: &InsertOptions) -> Terms {
+    let arc = (2 * size_of::<usize>()).max(align_of::<V>());
+    let timer = if terms.lifetime.is_some() { TIMER_BYTES } else { 0 };
+    let whole = terms.size.saturating_add(terms.entry_bytes::<K, V>() + arc + timer + SHARED_BYTES);
+    Terms { size: options.size.map_or(whole, |size| size.max(1)), ..terms }
 }
 
 impl Engine {
@@ -89,8 +122,19 @@ impl Engine {
         #[cfg(feature = "metrics")]
         self.stats.enrol(&values.kind().tally);
         let flights = KindHandle::new(&self.table, Role::Flight, None);
+        let has_time_rules =
+            rules.time_to_live.is_some() || rules.expire_after.is_some() || rules.track_time;
         let timed = AtomicBool::new(false);
-        Arc::new(Space { name: name.into(), salt, values, flights, rules, appraise, timed })
+        Arc::new(Space {
+            name: name.into(),
+            salt,
+            values,
+            flights,
+            rules,
+            appraise,
+            has_time_rules,
+            timed,
+        })
     }
 
     pub fn new_namespace<K: Send + Sync + 'static, V: Send + Sync + 'static>(
@@ -114,10 +158,9 @@ impl Engine {
         &self,
         space: &Space<K, V>,
         (key, value): (&K, &V),
+        Appraisal { bytes, weight, priority }: Appraisal,
         options: &InsertOptions,
-        appraise: impl FnOnce(&K, &V, &InsertOptions) -> Appraisal,
     ) -> (Terms, Option<u64>) {
-        let Appraisal { bytes, weight, priority } = appraise(key, value, options);
         let rules = &space.rules;
         let own_ttl = options.time_to_live.or_else(|| rules.expire_after.as_ref()?(key, value));
         let ttl = own_ttl.map(nanos).or(rules.time_to_live);
@@ -132,16 +175,7 @@ impl Engine {
             deadline: now.saturating_add(ttl.unwrap_or(NEVER)),
             idle_limit: rules.time_to_idle.unwrap_or(NEVER),
         });
-        let mut terms = Terms { size: bytes, weight, priority, lifetime };
-        terms.size = options.size.map_or_else(
-            || {
-                let arc = (2 * size_of::<usize>()).max(align_of::<V>());
-                let timer = if timed { TIMER_BYTES } else { 0 };
-                bytes.saturating_add(terms.entry_bytes::<K, V>() + arc + timer + SHARED_BYTES)
-            },
-            |size| size.max(1),
-        );
-        (terms, now)
+        (charged::<K, V>(Terms { size: bytes, weight, priority, lifetime }, options), now)
     }
 
     pub fn len_of<K, V>(&self, space: &Space<K, V>) -> usize {

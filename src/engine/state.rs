@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::bins::Bin;
-use super::drain::Duty;
+use super::drain::{Duty, batch};
 use super::ledger::{Change, Common};
 use super::resident::{Read, Resident, slot_of};
 use super::write::is_live;
@@ -13,7 +13,7 @@ use crate::arena::Slot;
 use crate::expiry::Wheel;
 use crate::policy::{Settings, Tiers, Usage};
 use crate::ring::WriteConsumer;
-use crate::sync::{Ordering::Relaxed, Patience, hint::AtomicBool};
+use crate::sync::{Ordering::Relaxed, Patience};
 use crate::table::{Claim, Erased, Keeper, Locked, NEVER, Pin, Role, Times, Unlinked};
 
 /// The most steps of a resize that one round does beyond those that its own events earn.
@@ -66,13 +66,6 @@ pub struct State {
     pub more_to_resize: bool,
 }
 
-/// Sets a flag that others read often, without taking its line from them for nothing.
-fn update(flag: &AtomicBool, value: bool) {
-    if flag.load(Relaxed) != value {
-        flag.store(value, Relaxed);
-    }
-}
-
 fn timer_of(entry: Erased<'_>) -> Option<Slot> {
     entry.times().map(Times::timer).filter(|&timer| timer != 0)
 }
@@ -113,7 +106,7 @@ impl State {
         let pin = engine.table.pin();
         self.more_to_expire = now.is_some_and(|now| self.expire(engine, &pin, now, waits));
         // The policy may not have heard of a removal yet, and the ledger has.
-        if waits && self.tiers.is_over() && engine.usage().exceeds(engine.ledger.limit()) {
+        if waits && self.tiers.is_over() && engine.is_over() {
             self.evict(engine, &pin, now);
         } else {
             self.tiers.relax();
@@ -129,7 +122,6 @@ impl State {
         drop(pin);
 
         self.compact();
-        update(&engine.wants_misses, self.tiers.wants_misses());
         if let Some(wheel) = &self.wheel {
             engine.hints.next_due.store(wheel.next_due().unwrap_or(NEVER), Relaxed);
         }
@@ -137,7 +129,13 @@ impl State {
         self.keeper.advance(&engine.table, duty == Duty::Sweep);
         // A reader can neither grow the table nor, being pinned, see out a grace period.
         let left_over = self.resize_steps >= BATCH || self.keeper.holds(self.keeper.latest());
-        update(&engine.wants_drain, !waits && left_over);
+        let drain_at = if !waits && left_over { 0 } else { batch(engine.exact, self.tiers.len()) };
+        let hints = (drain_at, self.tiers.wants_misses());
+        // Every call reads this line, so do not take it from them for nothing.
+        if hints != (engine.drain_at.load(Relaxed), engine.wants_misses.load(Relaxed)) {
+            engine.drain_at.store(hints.0, Relaxed);
+            engine.wants_misses.store(hints.1, Relaxed);
+        }
     }
 
     fn empty_bins(&mut self, engine: &Engine, duty: Duty) {
@@ -229,7 +227,7 @@ impl State {
         match slot {
             Some(slot) => {
                 let old = self.tiers.replace(slot, Resident(claim));
-                self.release(old);
+                self.release(old, None);
             }
             None => self.tiers.insert(Resident(claim)),
         }
@@ -247,18 +245,21 @@ impl State {
         }
         if let Some(slot) = slot_of(old) {
             let old = self.tiers.remove(slot);
-            self.release(old);
+            self.release(old, None);
         }
         self.keeper.release_unlinked(left);
     }
 
-    /// Finishes with an entry that has left the policy.
+    /// Finishes with an entry that has left the policy, and with its other token if that is given.
     #[inline(always)]
-    fn release(&mut self, Resident(claim): Resident) {
+    fn release(&mut self, Resident(claim): Resident, unlinked: Option<Unlinked>) {
         if let (Some(timer), Some(wheel)) = (timer_of(claim.entry()), &mut self.wheel) {
             wheel.cancel(timer);
         }
-        self.keeper.release_claim(claim);
+        match unlinked {
+            Some(unlinked) => self.keeper.release_both(claim, unlinked),
+            None => self.keeper.release_claim(claim),
+        }
     }
 
     /// Unlinks an entry that has left the policy, unless a writer has done so first.
@@ -271,11 +272,9 @@ impl State {
         resident: Resident,
         cause: RemovalCause,
     ) {
-        if let Some(unlinked) = engine.unlink(&mut locked, change, resident.0.entry(), cause) {
-            self.keeper.release_unlinked(unlinked);
-        }
+        let unlinked = engine.unlink(&mut locked, change, resident.0.entry(), cause);
         drop(locked);
-        self.release(resident);
+        self.release(resident, unlinked);
     }
 
     /// Removes expired entries. Returns whether it ran out of steps.

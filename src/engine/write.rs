@@ -101,11 +101,13 @@ impl Engine {
     /// Takes an entry that is leaving off the books.
     #[inline(always)]
     fn discharge(&self, lane: Lane, change: &mut Change, entry: Erased<'_>, cause: RemovalCause) {
-        self.ledger.book(change, entry, -1);
-        let tally = &entry.kind().tally;
-        tally.subtract(lane, Count::Entries, 1);
-        tally.subtract(lane, Count::Bytes, entry.size() as u64);
-        tally.add(lane, Count::Unreclaimed, entry.size() as u64);
+        let (tally, size) = (&entry.kind().tally, entry.size() as u64);
+        self.ledger.book(change, (entry.priority(), size), -1);
+        let (one_less, less) = (1u64.wrapping_neg(), size.wrapping_neg());
+        tally.add_all(
+            lane,
+            [(Count::Entries, one_less), (Count::Bytes, less), (Count::Unreclaimed, size)],
+        );
         match cause {
             RemovalCause::Replaced => tally.add(lane, Count::Updates, 1),
             RemovalCause::Evicted => tally.add(lane, Count::Evictions, 1),
@@ -139,11 +141,9 @@ impl Engine {
         fresh: Fresh<'_, K, V>,
     ) -> (Claim, Option<Unlinked>) {
         let (new, lane, mut change) = (*fresh.entry(), locked.lane(), Change::default());
-        self.ledger.book(&mut change, new, 1);
-        let tally = &new.kind().tally;
-        tally.add(lane, Count::Entries, 1);
-        tally.add(lane, Count::Bytes, new.size() as u64);
-        tally.add(lane, Count::Inserts, u64::from(!old.live));
+        let (tally, size, is_new) = (&new.kind().tally, new.size() as u64, u64::from(!old.live));
+        self.ledger.book(&mut change, (new.priority(), size), 1);
+        tally.add_all(lane, [(Count::Entries, 1), (Count::Bytes, size), (Count::Inserts, is_new)]);
         let Some(entry) = old.entry else {
             self.commit(change);
             return (locked.link(fresh), None);
@@ -184,7 +184,7 @@ impl Engine {
                 self.hints.next_due.store(due, Relaxed);
             }
         }
-        if arrived.is_some() || left.is_some() || self.wants_drain.load(Relaxed) {
+        if arrived.is_some() || left.is_some() || self.drain_at.load(Relaxed) == 0 {
             self.publish(Event::Write { arrived, left }, urgent);
         }
         if let Some(flight) = flight {
@@ -196,7 +196,7 @@ impl Engine {
     /// the entry may already have been chosen as a victim, and the new value must not go with it.
     #[inline(always)]
     fn can_displace(&self, entry: Erased<'_>, terms: &Terms) -> bool {
-        entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.fullness().1
+        entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.is_over()
     }
 
     /// Stores a value that the caller shares, if the condition holds.
@@ -209,8 +209,8 @@ impl Engine {
         options: &InsertOptions,
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        let terms = self.terms(space, (&key.1, value), options, space.appraiser());
-        self.put_any(space, key, Arc::clone(value), terms, expect)
+        let appraisal = space.appraiser()(&key.1, value, options);
+        self.put_any(space, key, Arc::clone(value), (appraisal, options), expect)
     }
 
     /// One copy of [`put`](Self::put) for all but the commonest inserts.
@@ -220,9 +220,10 @@ impl Engine {
         space: &Space<K, V>,
         key: (Hash, K),
         value: Arc<V>,
-        terms: (Terms, Option<u64>),
+        (appraisal, options): (Appraisal, &InsertOptions),
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
+        let terms = self.terms(space, (&key.1, &value), appraisal, options);
         self.put(space, key, value, terms, expect)
     }
 
@@ -261,8 +262,10 @@ impl Engine {
         {
             let displaced = locked.displace(&space.values, entry, value);
             drop(locked);
-            tally.add(pin.lane(), Count::Updates, 1);
-            tally.add(pin.lane(), Count::Unreclaimed, terms.size as u64);
+            tally.add_all(
+                pin.lane(),
+                [(Count::Updates, 1), (Count::Unreclaimed, terms.size as u64)],
+            );
             let old_value = old_value.map(Value::to_arc);
             if !entry.is_quiet() {
                 self.record(pin.lane(), *entry);
@@ -344,15 +347,26 @@ impl Engine {
         let key = (self.hash(space.salt, &key), key);
         self.table.prefetch_bucket(key.0);
         let value = space.values.new_value(value);
-        let outcome = match self.terms(space, (&key.1, &value), options, appraise) {
+        let appraisal = appraise(&key.1, &value, options);
+        let outcome = match space.plain_terms(&appraisal, options) {
             // Most of `put` folds away for these.
-            (Terms { size, weight: 1, priority: Priority::Standard, lifetime: None }, None)
-                if u32::try_from(size).is_ok() =>
-            {
-                self.put(space, key, value, (Terms::plain(size), None), Expect::Anything)
-            }
-            terms => self.put_any(space, key, value, terms, Expect::Anything),
+            Some(terms) => self.put(space, key, value, (terms, None), Expect::Anything),
+            None => self.put_any(space, key, value, (appraisal, options), Expect::Anything),
         };
+        outcome.into_result().expect("the write has no condition")
+    }
+
+    /// As [`insert`](Self::insert), in less code.
+    #[inline]
+    pub(super) fn insert_rarely<K: StdHash + Eq, V>(
+        &self,
+        space: &Space<K, V>,
+        (key, value): (K, V),
+        options: &InsertOptions,
+    ) -> Result<Option<Arc<V>>, Rejected<V>> {
+        let appraisal = space.appraiser()(&key, &value, options);
+        let (key, value) = ((self.hash(space.salt, &key), key), Arc::new(value));
+        let outcome = self.put_any(space, key, value, (appraisal, options), Expect::Anything);
         outcome.into_result().expect("the write has no condition")
     }
 

@@ -19,7 +19,13 @@ pub(super) trait Evictor<T: Item>: Send {
     /// An entry with this hash will soon be inserted.
     fn prefetch(&self, _hash: u64) {}
 
-    fn insert(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
+    /// An entry is about to be put in the first queue. Returns its node's data.
+    fn welcome(&mut self, _item: &T) -> u32 {
+        0
+    }
+
+    /// It has been.
+    fn inserted(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
 
     /// A read event has arrived.
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
@@ -40,8 +46,8 @@ pub(super) trait Evictor<T: Item>: Send {
     /// and [`settle`](Self::settle), it only asks for victims and removes them.
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
 
-    /// The entry is about to go, and must stay in its slot.
-    fn remove(&mut self, _queues: &mut Queues<T>, _slot: Slot, _evicted: bool) {}
+    /// The node has been taken out of its queue.
+    fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _evicted: bool) {}
 
     /// The cache has room, or has just made it for `newest`, if that is given.
     fn settle(&mut self, _queues: &mut Queues<T>, _newest: Option<Slot>) {}
@@ -60,8 +66,9 @@ pub(super) trait Evictor<T: Item>: Send {
             if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
                 self.prefetch(ahead.hash());
             }
-            queues.newest = queues.push(queue, item, 0);
-            self.insert(queues, queues.newest);
+            let data = self.welcome(&item);
+            queues.newest = queues.push(queue, item, data);
+            self.inserted(queues, queues.newest);
         }
     }
 
@@ -71,8 +78,9 @@ pub(super) trait Evictor<T: Item>: Send {
             && let Some(slot) = self.victim(queues)
             && quota.take(queues.item(slot).size())
         {
-            self.remove(queues, slot, true);
-            victims.push(queues.remove(slot));
+            let mut taken = queues.remove(slot);
+            self.removed(queues, taken.node(), true);
+            victims.push(taken.item);
         }
         quota
     }

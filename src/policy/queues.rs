@@ -49,6 +49,20 @@ pub(super) struct Node<'a, T> {
     pub queue: Queue,
 }
 
+/// What a cell held.
+pub(super) struct Taken<T> {
+    pub item: T,
+    data: u32,
+    queue: Queue,
+}
+
+impl<T> Taken<T> {
+    #[inline(always)]
+    pub fn node(&mut self) -> Node<'_, T> {
+        Node { item: &self.item, data: &mut self.data, queue: self.queue }
+    }
+}
+
 pub(super) struct Queues<T> {
     #[expect(clippy::vec_box, reason = "growing must not copy the pages")]
     pages: Vec<Box<Page<T>>>,
@@ -184,7 +198,7 @@ impl<T: Item> Queues<T> {
         }
         let slot = join(front, cell);
         announce(&mut self.trail, &item, slot, watched);
-        let page = &mut self.pages[front as usize];
+        let page = &mut *self.pages[front as usize];
         page.occupied |= 1 << cell;
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
@@ -203,10 +217,11 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(always)]
-    fn take(&mut self, slot: Slot) -> (T, u32) {
+    fn take(&mut self, slot: Slot) -> Taken<T> {
         let (id, cell) = split(slot);
-        let page = &mut self.pages[id];
-        let taken = (page.items[cell].take().expect("the slot is occupied"), page.data[cell]);
+        let page = &mut *self.pages[id];
+        let item = page.items[cell].take().expect("the slot is occupied");
+        let taken = Taken { item, data: page.data[cell], queue: page.queue };
         page.occupied &= !(1 << cell);
         if page.occupied == 0 {
             self.release(id as PageId);
@@ -217,19 +232,19 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(always)]
-    pub fn remove(&mut self, slot: Slot) -> T {
+    pub fn remove(&mut self, slot: Slot) -> Taken<T> {
         if self.newest == slot {
             self.newest = NONE;
         }
-        let (item, _) = self.take(slot);
-        item.set_place(NONE, false);
-        item
+        let taken = self.take(slot);
+        taken.item.set_place(NONE, false);
+        taken
     }
 
     /// Returns the entry's new slot.
     #[inline(always)]
     pub fn move_to_front(&mut self, queue: Queue, slot: Slot) -> Slot {
-        let (item, data) = self.take(slot);
+        let Taken { item, data, .. } = self.take(slot);
         let to = self.push(queue, item, data);
         if self.newest == slot {
             self.newest = to;

@@ -74,7 +74,7 @@ impl<R: Rank> Ranked<R> {
 }
 
 impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
-    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn inserted(&mut self, queues: &mut Queues<T>, slot: Slot) {
         *queues.node(slot).data = self.heap.len() as u32;
         self.heap.push(Standing::default());
         self.update(queues, slot, 1);
@@ -95,12 +95,12 @@ impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
         })
     }
 
-    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, evicted: bool) {
-        let index = *queues.node(slot).data as usize;
+    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, evicted: bool) {
+        let index = *node.data as usize;
         if evicted {
             self.age = self.heap[index].rank;
         }
-        if let Some(last) = self.heap.pop().filter(|last| last.slot != slot) {
+        if let Some(last) = self.heap.pop().filter(|_| index < self.heap.len()) {
             self.place(queues, index, last);
         }
     }

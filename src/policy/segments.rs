@@ -16,8 +16,8 @@ pub(super) struct Segments {
 }
 
 #[inline(always)]
-fn bytes_of(item: &impl Item) -> u64 {
-    (item.size() as u64).min(1 << 32)
+fn bytes_of(size: usize) -> u64 {
+    (size as u64).min(1 << 32)
 }
 
 impl Segments {
@@ -63,31 +63,32 @@ impl Segments {
     }
 
     #[inline(always)]
-    pub fn add(&mut self, segment: Segment, item: &impl Item) {
+    pub fn add(&mut self, segment: Segment, size: usize) {
         self.entries[usize::from(segment)] += 1;
-        self.bytes[usize::from(segment)] += bytes_of(item);
+        self.bytes[usize::from(segment)] += bytes_of(size);
     }
 
     #[inline(always)]
-    pub fn subtract(&mut self, segment: Segment, item: &impl Item) {
+    pub fn subtract(&mut self, segment: Segment, size: usize) {
         self.entries[usize::from(segment)] -= 1;
-        self.bytes[usize::from(segment)] -= bytes_of(item);
+        self.bytes[usize::from(segment)] -= bytes_of(size);
     }
 
     /// Moves an entry to the front of `to`.
     #[inline(always)]
     pub fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
         let node = queues.node(slot);
-        self.subtract(self.of(&node), node.item);
-        self.add(to, node.item);
+        let size = node.item.size();
+        self.subtract(self.of(&node), size);
+        self.add(to, size);
         queues.move_to_front(self.queue(to), slot);
     }
 
     /// Counts the item at `slot` in the place of `old`.
     pub fn replace<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
         let node = queues.node(slot);
-        self.subtract(self.of(&node), old);
-        self.add(self.of(&node), node.item);
+        self.subtract(self.of(&node), old.size());
+        self.add(self.of(&node), node.item.size());
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
@@ -95,7 +96,7 @@ impl Segments {
         let mut counted = Self::new(self.first, self.scale);
         for segment in 0..SEGMENTS as Segment {
             for slot in queues.slots(self.queue(segment)) {
-                counted.add(segment, queues.item(slot));
+                counted.add(segment, queues.item(slot).size());
             }
         }
         assert_eq!((counted.entries, counted.bytes), (self.entries, self.bytes));

@@ -2,7 +2,7 @@
 //! used entries back to the front of probation when it is over its share of the capacity.
 
 use super::evictor::{Evictor, unvisited};
-use super::queues::Queues;
+use super::queues::{Node, Queues};
 use super::segments::{Segment, Segments};
 use super::{Item, MAX_MOVES, Scale, Settings};
 use crate::arena::Slot;
@@ -26,8 +26,9 @@ impl<T: Item> Evictor<T> for Slru {
         self.segments.scale = scale;
     }
 
-    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        self.segments.add(PROBATION, queues.item(slot));
+    fn welcome(&mut self, item: &T) -> u32 {
+        self.segments.add(PROBATION, item.size());
+        0
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
@@ -56,9 +57,8 @@ impl<T: Item> Evictor<T> for Slru {
         })
     }
 
-    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, _evicted: bool) {
-        let node = queues.node(slot);
-        self.segments.subtract(self.segments.of(&node), node.item);
+    fn removed(&mut self, _queues: &mut Queues<T>, node: Node<'_, T>, _evicted: bool) {
+        self.segments.subtract(self.segments.of(&node), node.item.size());
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]

@@ -188,12 +188,12 @@ impl<T: Item> Tiers<T> {
     }
 
     fn take(&mut self, slot: Slot, evicted: bool) -> T {
-        if let Some(evictor) = &mut self.evictors[self.queues.item(slot).priority() as usize] {
-            evictor.remove(&mut self.queues, slot, evicted);
+        let mut taken = self.queues.remove(slot);
+        if let Some(evictor) = &mut self.evictors[taken.item.priority() as usize] {
+            evictor.removed(&mut self.queues, taken.node(), evicted);
         }
-        let item = self.queues.remove(slot);
-        self.refund(&item);
-        item
+        self.refund(&taken.item);
+        taken.item
     }
 
     /// What a batch of evictions goes down to, so that several inserts fit before the next.

@@ -92,10 +92,10 @@ impl<T> Node<'_, T> {
     fn frequency(&self) -> u8 {
         (*self.data >> 28) as u8
     }
+}
 
-    fn set_history(&mut self, stamp: u16, gap: u16, frequency: u8) {
-        *self.data = u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp);
-    }
+fn history(stamp: u16, gap: u16, frequency: u8) -> u32 {
+    u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp)
 }
 
 /// Spreads the bits that the table keeps over a whole word.
@@ -171,14 +171,14 @@ impl TinyLfu {
 
     #[inline(always)]
     fn cost(&self, item: &impl Item) -> u64 {
-        self.segments.scale.cost(item.size())
+        self.segments.scale.cost(item.size()).min(i64::MAX as u64)
     }
 
     /// Weight for the room taken. A weight of 0 counts as a small one, so that ratios exist.
     #[inline(always)]
     fn density(&self, item: &impl Item) -> f64 {
         let weight = if item.weight() == 1 { 1.0 } else { (item.weight() as f64).max(0.01) };
-        weight / real(self.cost(item).min(i64::MAX as u64))
+        weight / real(self.cost(item))
     }
 
     #[inline(always)]
@@ -196,7 +196,7 @@ impl TinyLfu {
             self.steering.note_main_hit();
         }
         let frequency = self.sketch.count(spread(node.item.hash()));
-        node.set_history(self.now, node.gap(), frequency);
+        *node.data = history(self.now, node.gap(), frequency);
         true
     }
 
@@ -334,7 +334,7 @@ impl TinyLfu {
         let reserve =
             (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.steering.share() * capacity);
         let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
-        real(main) + self.cost(item) as f64 + reserve <= capacity
+        real(main) + real(self.cost(item)) + reserve <= capacity
     }
 }
 
@@ -353,19 +353,19 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     #[inline(always)]
-    fn insert(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        let mut node = queues.node(slot);
-        let (hash, cost) = (spread(node.item.hash()), self.cost(node.item));
-        self.segments.add(WINDOW, node.item);
+    fn welcome(&mut self, item: &T) -> u32 {
+        let (hash, size) = (spread(item.hash()), item.size());
+        let (cost, density) = (self.cost(item), self.density(item));
+        self.segments.add(WINDOW, size);
         self.follow();
         self.tick(cost);
         self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
         let entries = self.segments.len();
-        self.largest = (self.largest - self.largest / real(4 * entries as u64)).max(cost as f64);
+        self.largest = real(cost).max(self.largest - self.largest / real(4 * entries as u64));
 
         // Keys that are much cheaper than the residents count only now and then, so that a flood
         // of them does not wipe out the history of the keys that matter.
-        let worth = self.worth.relative(self.density(node.item));
+        let worth = self.worth.relative(density);
         self.uncounted += (2.0 * worth).min(1.0);
         let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
@@ -376,7 +376,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         };
         self.steering.recall(hash, entries, worth);
         let gap = self.ghosts.recall(hash, self.now);
-        node.set_history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency);
+        history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency)
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
@@ -421,23 +421,22 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     #[inline(always)]
-    fn remove(&mut self, queues: &mut Queues<T>, slot: Slot, evicted: bool) {
-        let node = queues.node(slot);
-        let segment = self.segments.of(&node);
-        self.segments.subtract(segment, node.item);
+    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, evicted: bool) {
+        let (segment, hash) = (self.segments.of(&node), spread(node.item.hash()));
+        let (cost, density) = (self.cost(node.item), self.density(node.item));
+        self.segments.subtract(segment, node.item.size());
         self.follow();
         let winner = self.winner.take();
         if !evicted {
             return;
         }
-        let hash = spread(node.item.hash());
-        self.worth.note_eviction(self.density(node.item));
+        self.worth.note_eviction(density);
         self.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
         self.steering.note_eviction();
         // A winner faces victims in turn, until they have made room for it.
-        self.won = winner.map_or(0, |_| self.won.saturating_add(self.cost(node.item)));
+        self.won = winner.map_or(0, |_| self.won.saturating_add(cost));
         if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(queues.item(winner))) {
             self.won = 0;
             self.segments.transfer(queues, winner, PROBATION);

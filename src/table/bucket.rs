@@ -243,7 +243,7 @@ impl<'a> Chain<'a> {
     }
 
     /// Links an entry into the first free slot, growing the chain if there is none.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, entry: NonNull<Header>, tag: u8) {
         let mut bucket = self.0;
         loop {

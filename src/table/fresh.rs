@@ -101,7 +101,7 @@ impl<'k, K, V> Fresh<'k, K, V> {
     #[inline(always)]
     pub(super) fn into_linked(self, table: u64, lane: Lane) -> NonNull<Header> {
         let kind = self.entry().kind();
-        assert_eq!(kind.table, table, "an entry for another table");
+        assert!(kind.table == table, "an entry for another table");
         kind.tally.add(lane, Count::Linked, 1);
         ManuallyDrop::new(self).header
     }

@@ -88,7 +88,7 @@ impl Keeper {
 
     #[inline]
     pub(super) fn check(&self, table: u64) {
-        assert_eq!(table, self.table, "another table's keeper");
+        assert!(table == self.table, "another table's keeper");
     }
 
     /// Whether the keeper already has this entry's [`Unlinked`].
@@ -111,17 +111,31 @@ impl Keeper {
     pub fn release_unlinked(&mut self, unlinked: Unlinked) {
         let entry = unlinked.entry();
         self.check(entry.kind().table);
-        if unlinked.vacated {
-            self.vacated.push(entry.hash());
-        }
+        self.note_vacated(&unlinked);
         match entry.header().fate.load(Relaxed) {
             WHOLE => entry.header().fate.store(UNLINKED + unlinked.cause as u8, Relaxed),
             _ => self.retire(entry, unlinked.cause),
         }
     }
 
+    /// As releasing each in turn.
+    #[inline(always)]
+    pub fn release_both(&mut self, claim: Claim, unlinked: Unlinked) {
+        assert!(claim.entry() == unlinked.entry());
+        self.check(claim.entry().kind().table);
+        self.note_vacated(&unlinked);
+        self.retire(claim.entry(), unlinked.cause);
+    }
+
+    #[inline(always)]
+    fn note_vacated(&mut self, unlinked: &Unlinked) {
+        if unlinked.vacated {
+            self.vacated.push(unlinked.entry().hash());
+        }
+    }
+
     /// Called once for an entry, with the second of its tokens (rule 4).
-    #[inline]
+    #[inline(always)]
     fn retire(&mut self, entry: Erased<'_>, cause: RemovalCause) {
         self.open.entries.push(entry.as_ptr());
         self.open.bytes += (entry.size() as u64).clamp(ENTRY_BYTES.0, ENTRY_BYTES.1);

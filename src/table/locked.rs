@@ -85,7 +85,7 @@ impl<'p> Locked<'p> {
 
     #[inline(always)]
     fn adopt<K, V>(&self, fresh: Fresh<'_, K, V>) -> NonNull<Header> {
-        assert_eq!(fresh.entry().hash().position, self.position, "an entry for another chain");
+        assert!(fresh.entry().hash().position == self.position, "an entry for another chain");
         fresh.into_linked(self.pin.table.id(), self.lane())
     }
 

@@ -50,17 +50,23 @@ impl Tally {
     /// Adds, wrapping. Compiles to nothing if `count` is not kept.
     #[inline(always)]
     pub fn add(&self, lane: Lane, count: Count, amount: u64) {
-        if count as usize >= COUNTS {
-            return;
-        }
-        match self.own(lane, count) {
-            Some(counter) => add_alone(counter, amount),
-            None => self.add_shared(count, amount),
+        self.add_all(lane, [(count, amount)]);
+    }
+
+    /// As [`add`](Self::add) for each.
+    #[inline(always)]
+    pub fn add_all<const N: usize>(&self, lane: Lane, amounts: [(Count, u64); N]) {
+        let kept = amounts.iter().filter(|(count, _)| (*count as usize) < COUNTS);
+        match self.0.get(lane.index()) {
+            Some(Row(own)) => {
+                kept.for_each(|&(count, amount)| add_alone(&own[count as usize], amount))
+            }
+            None => kept.for_each(|&(count, amount)| self.add_shared(count, amount)),
         }
     }
 
     /// The lane's own counter, unless it is the shared lane.
-    #[inline(always)]
+    #[cfg(feature = "metrics")]
     pub(super) fn own(&self, lane: Lane, count: Count) -> Option<&AtomicU64> {
         self.0.get(lane.index())?.0.get(count as usize)
     }
