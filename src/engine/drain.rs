@@ -1,7 +1,8 @@
 //! When maintenance runs, and how long a caller waits for it.
 
+use super::apply::Event;
 use super::bins::Bin;
-use super::state::{Event, State};
+use super::state::State;
 use super::{BATCH, Engine, chores};
 use crate::Maintenance;
 use crate::policy::Usage;
@@ -108,7 +109,7 @@ impl Engine {
     }
 
     /// Whether writers should wait for garbage to be freed. They do not while a guard is held.
-    #[inline]
+    #[inline(always)]
     fn is_backlogged(&self) -> bool {
         let backlog = self.table.backlog();
         backlog > MIN_ALLOWANCE
@@ -117,6 +118,7 @@ impl Engine {
     }
 
     /// How many bytes may wait for their grace period before writers do too.
+    #[inline(never)]
     fn allowance(&self) -> u64 {
         match self.max_size() {
             usize::MAX => self.size() as u64 / 2 + (8 << 20),

@@ -11,9 +11,9 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
+use super::apply::Event;
 use super::flight::{Flight, Waiter};
 use super::read::Source;
-use super::state::Event;
 use super::write::{Expect, is_live};
 use super::{Engine, Space};
 use crate::key::hashed_heap_size;

@@ -2,22 +2,24 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `read`, `write`, `scan`, `load` | the operations |
+//! | `read`, `insert`, `write`, `scan`, `load` | the operations |
 //! | `space`, `registry` | each key type's or namespace's settings |
 //! | `ledger` | exact totals, and whether an entry fits |
 //! | `bins` | the values that overwrites have displaced |
 //! | `gate`, `drain` | who runs maintenance, and when |
-//! | `state`, `resident` | what a round of maintenance does, under the lock |
+//! | `state`, `apply`, `resident` | what a round of maintenance does, under the lock |
 //! | `chores` | listeners and destructors, outside it |
 //! | `flight` | waiting for another caller's load |
 //! | `background` | the dedicated thread |
 
+mod apply;
 mod background;
 mod bins;
 mod chores;
 mod drain;
 mod flight;
 mod gate;
+mod insert;
 mod ledger;
 mod load;
 mod read;
@@ -44,6 +46,7 @@ use crate::ring::{ReadRings, WriteProducer, write_ring};
 use crate::sync::hint::{AtomicBool, AtomicU64, AtomicUsize};
 use crate::sync::{self, MODEL, Ordering::Relaxed};
 use crate::table::{Hash, LANES, NEVER, Table};
+use apply::Event;
 pub use background::Handle;
 use background::Signal;
 use bins::Bins;
@@ -53,7 +56,7 @@ pub use read::Keyed;
 use registry::Registry;
 pub use scan::Walk;
 pub use space::{Appraisal, Rules, Space};
-use state::{Event, State};
+use state::State;
 
 /// The most entries that a cache can hold, as slots have 31 bits and half may be holes.
 const MAX_ENTRIES: usize = (1 << 30) - (1 << 20);

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::apply::Event;
 use super::ledger::Change;
-use super::state::Event;
 use super::write::{Expect, is_live};
 use super::{Engine, Space};
 use crate::RemovalCause;

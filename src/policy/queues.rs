@@ -64,7 +64,7 @@ impl<T> Taken<T> {
 }
 
 pub(super) struct Queues<T> {
-    #[expect(clippy::vec_box, reason = "growing must not copy the pages")]
+    /// Boxed, so that growing copies no page.
     pages: Vec<Box<Page<T>>>,
     ends: [Ends; QUEUES],
     /// Every vacant page, and perhaps some that compaction has since cut off.

@@ -13,6 +13,8 @@ use super::{
 use crate::RemovalCause;
 use crate::sync::Ordering::Release;
 
+type Found<'p, K, V> = Option<Entry<'p, K, V>>;
+
 /// The lock of the chain that answers for one position. Unwinding releases it.
 pub struct Locked<'p> {
     pin: &'p Pin<'p>,
@@ -58,7 +60,7 @@ impl<'p> Locked<'p> {
         (first, second): (&KindHandle<K, V>, &KindHandle<K, W>),
         hash: Hash,
         key: &Q,
-    ) -> (Option<Entry<'p, K, V>>, Option<Entry<'p, K, W>>) {
+    ) -> (Found<'p, K, V>, Found<'p, K, W>) {
         let mut found = (None, None);
         self.search(hash.tag, |spot| {
             if first.selects(spot.entry) {

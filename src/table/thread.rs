@@ -159,7 +159,7 @@ impl Domain {
     /// Frees the depot's spare allocations, and this thread's.
     pub fn free_spares(&self) {
         self.depot.clear();
-        with_stash(self.id, |stash| Some(stash.clear()));
+        with_stash(self.id, |stash| stash.clear());
     }
 
     pub fn is_pinned(&self) -> bool {
