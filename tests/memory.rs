@@ -156,6 +156,42 @@ fn reads_allocate_nothing_when_maintenance_is_left_to_writers() {
 }
 
 #[test]
+fn steady_writes_seldom_allocate() {
+    let _turn = Meter::start();
+    let cache = room_for(100_000).build();
+    let allocations = |key: fn(u64) -> u64| {
+        (0..200_000).for_each(|n| drop(cache.insert(Id(key(n)), n)));
+        let before = counting::calls().0;
+        (200_000..300_000).for_each(|n| drop(cache.insert(Id(key(n)), n)));
+        counting::calls().0 - before
+    };
+    // With no reuse, an insert would make two and an overwrite one.
+    let (evicting, overwriting) = (allocations(|n| n), allocations(|n| n % 1000));
+    assert!(evicting < 20_000 && overwriting < 10_000, "{evicting}, {overwriting}");
+}
+
+#[test]
+fn p4_spare_allocations_go_when_the_entries_do() {
+    let meter = Meter::start();
+    let cache = room_for(200_000).build();
+    let churn = || {
+        // The guard makes the garbage come all at once, which leaves the most spares.
+        cache.insert(Id(0), 0);
+        let guard = cache.get(&Id(0));
+        (0..300_000).for_each(|n| drop(cache.insert(Id(n), n)));
+        drop(guard);
+        (0..30_000).for_each(|n| drop(cache.insert(Id(n), n)));
+    };
+    churn();
+    let with_spares = meter.used();
+    cache.maintain();
+    assert!(with_spares > meter.used() + MIB / 2, "{with_spares}, then {}", meter.used());
+    churn();
+    cache.clear();
+    assert!(meter.used() < MIB / 2, "{}", meter.used());
+}
+
+#[test]
 fn sizes_match_the_allocator() {
     /// `slack` is in percent. The thread's own allocations are all that happen meanwhile.
     #[track_caller]

@@ -43,6 +43,12 @@ impl World {
         self.entries.insert(key, self.drops.value(number));
     }
 
+    /// Overwrites key 0 with an entry of another size, which cannot be done in place.
+    fn resize(&self, number: u32) {
+        let options = InsertOptions::new().size(1 + number as usize);
+        assert!(self.entries.insert_with(0, self.drops.value(number), options).is_ok());
+    }
+
     fn load(&self, number: u32) -> u32 {
         self.entries.get_or_insert_with(&0, || self.drops.value(number)).get()
     }
@@ -89,10 +95,21 @@ fn an_entrys_two_events_may_come_in_either_order() {
 fn a_writer_that_finds_the_ring_full_loses_nothing() {
     model(1, || {
         let world = World::new(room_for(8));
-        (0..3).for_each(|number| world.insert(0, number));
-        race(&world, |world| world.insert(0, 3), |world| world.insert(0, 4));
+        (0..3).for_each(|number| world.resize(number));
+        race(&world, |world| world.resize(3), |world| world.resize(4));
         world.cache.maintain();
         assert_eq!(world.drops.count(), 4);
+    });
+}
+
+#[test]
+fn an_overwrite_in_place_against_emptying_the_bins() {
+    model(1, || {
+        let world = World::new(room_for(8));
+        (0..2).for_each(|number| world.insert(0, number));
+        race(&world, |world| world.insert(0, 2), |world| world.cache.maintain());
+        world.cache.maintain();
+        assert_eq!((world.get(0), world.drops.count()), (Some(2), 2));
     });
 }
 
@@ -215,21 +232,33 @@ fn the_background_thread_wakes_for_a_jump_of_the_clock() {
     });
 }
 
-/// The writer leaves an event that calls for no drain, so only the thread can free the value.
-#[test]
-fn the_background_thread_wakes_for_a_write() {
-    struct Farewell(mpsc::Sender<()>);
-    impl Drop for Farewell {
-        fn drop(&mut self) {
-            self.0.send(()).unwrap();
-        }
+/// Says when it is dropped.
+struct Farewell(Option<mpsc::Sender<()>>);
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|sender| sender.send(()).unwrap());
     }
+}
+
+/// `write` takes key 0's value out in a way that calls for no drain, so only the thread can free it.
+fn the_background_thread_frees_after(write: fn(&Namespace<u32, Farewell>)) {
+    let (cache, (sender, dropped)) =
+        (room_for(4).maintenance(Maintenance::Background).build(), mpsc::channel());
+    let entries = cache.namespace::<u32, Farewell>("leaving").build_with_sizer(|_, _| 1);
+    entries.insert(0, Farewell(Some(sender)));
+    write(&entries);
+    dropped.recv().unwrap();
+}
+
+#[test]
+fn the_background_thread_wakes_for_a_removal() {
+    whole_model(1, || the_background_thread_frees_after(|entries| drop(entries.remove(&0))));
+}
+
+#[test]
+fn the_background_thread_wakes_for_an_overwrite_in_place() {
     whole_model(1, || {
-        let (cache, (sender, dropped)) =
-            (room_for(4).maintenance(Maintenance::Background).build(), mpsc::channel());
-        let entries = cache.namespace::<u32, Farewell>("leaving").build_with_sizer(|_, _| 1);
-        entries.insert(0, Farewell(sender));
-        entries.remove(&0);
-        dropped.recv().unwrap();
+        the_background_thread_frees_after(|entries| drop(entries.insert(0, Farewell(None))));
     });
 }

@@ -1,9 +1,9 @@
-//! The rings, and the hand-off of the maintenance lock.
+//! The rings, the latch, and the hand-off of the maintenance lock.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use chickadee::internals::{Gate, Offer, ReadRings, write_ring};
+use chickadee::internals::{Gate, Latch, Offer, ReadRings, write_ring};
 use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use loom::thread::yield_now;
 
@@ -107,5 +107,18 @@ fn either_a_horizon_counts_an_event_or_its_writer_sees_the_flag() {
             },
         );
         assert!(flag == 1 || horizon == 1);
+    });
+}
+
+#[test]
+fn the_latch_hands_its_data_from_thread_to_thread() {
+    model(3, || {
+        let latch = Arc::new(Latch::new(0));
+        let ((), tried) = race(
+            &latch,
+            |latch| latch.with(|sum| *sum += 1),
+            |latch| (latch.with(|sum| *sum += 2), latch.try_with(|sum| *sum += 4)).1,
+        );
+        assert_eq!(latch.with(|sum| *sum), if tried.is_some() { 7 } else { 3 });
     });
 }

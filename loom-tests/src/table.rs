@@ -34,7 +34,11 @@ impl Map {
     }
 
     fn get(&self, key: u32) -> Option<u32> {
-        self.table.pin().view().find(&self.kind, hash(key), &key).map(|entry| entry.value().get().get())
+        self.table
+            .pin()
+            .view()
+            .find(&self.kind, hash(key), &key)
+            .map(|entry| entry.value().get().get())
     }
 
     fn insert(&self, key: u32, number: u32) {

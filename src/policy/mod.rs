@@ -16,6 +16,8 @@ mod segments;
 mod sketch;
 mod slru;
 mod steering;
+#[cfg(test)]
+mod tests;
 mod tiers;
 mod tinylfu;
 mod worth;

@@ -13,6 +13,7 @@ mod metrics;
 mod namespaces;
 mod policy;
 mod progress;
+mod reuse;
 #[path = "../common/seeded.rs"]
 mod seeded;
 #[path = "../common/tools.rs"]

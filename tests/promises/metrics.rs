@@ -54,3 +54,24 @@ fn counts_are_exact_with_more_threads_than_lanes_and_outlive_their_namespaces() 
     assert_eq!(own.inserts - own.evictions, own.entry_count as u64);
     assert_eq!((all.hits, all.misses), (own.hits, own.misses + 100));
 }
+
+#[test]
+fn hits_go_to_the_right_cache_and_namespace_as_those_come_and_go() {
+    let caches = [room_for(1000).build(), room_for(1000).build()];
+    for round in 1..=3 {
+        let spaces: Vec<_> = (0..100).map(|index| numbers(&caches[index % 2])).collect();
+        spaces.iter().for_each(|space| drop(space.insert(0, 0)));
+        caches.iter().for_each(|cache| drop(cache.insert(Id(0), 0)));
+        let read = || {
+            for (reads, space) in spaces.iter().enumerate() {
+                (0..reads).for_each(|_| drop(space.get(&0)));
+                drop(caches[usize::from(reads % 4 == 0)].get(&Id(0)));
+            }
+        };
+        read();
+        on_threads(2, |_| read());
+        assert!((0..).zip(&spaces).all(|(reads, space)| space.metrics().hits == 3 * reads));
+        let by_type = caches.each_ref().map(|cache| cache.of::<Id>().metrics().hits);
+        assert_eq!(by_type, [round * 3 * 75, round * 3 * 25]);
+    }
+}
