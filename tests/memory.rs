@@ -8,7 +8,7 @@ mod tools;
 use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet, LinkedList, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use chickadee::{Cache, CacheValue, Maintenance, Policy};
+use chickadee::{Cache, CacheValue, Maintenance, Namespace, Policy};
 use tools::*;
 
 /// Keeps the tests apart, and measures from its making.
@@ -188,7 +188,33 @@ fn p4_spare_allocations_go_when_the_entries_do() {
     assert!(with_spares > meter.used() + MIB / 2, "{with_spares}, then {}", meter.used());
     churn();
     cache.clear();
-    assert!(meter.used() < MIB / 2, "{}", meter.used());
+    assert!(meter.used() < 64 << 10, "{}", meter.used());
+}
+
+#[test]
+fn p4_idle_writers_keep_little_whatever_their_types() {
+    fn churn<const N: usize>(entries: &Namespace<[u64; N], [u64; N]>) {
+        (0..1000).for_each(|n| drop(entries.insert([n / 2; N], [n; N])));
+    }
+    let meter = Meter::start();
+    let (cache, barrier) = (Cache::new(MIB), std::sync::Barrier::new(64));
+    let spaces = (cache.namespace("1").build(), cache.namespace("5").build());
+    let more = (cache.namespace("9").build(), cache.namespace("12").build());
+    let turn = Mutex::new(());
+    let used = on_threads(64, |_| {
+        let turn = turn.lock().unwrap();
+        churn::<1>(&spaces.0);
+        churn::<5>(&spaces.1);
+        churn::<9>(&more.0);
+        churn::<12>(&more.1);
+        drop(turn);
+        barrier.wait();
+        let used = meter.used();
+        barrier.wait();
+        used
+    });
+    let lanes = (4 * std::thread::available_parallelism().map_or(4, usize::from)).clamp(16, 64);
+    assert!(used[0] < 2 * MIB + lanes * (16 << 10), "{}", used[0]);
 }
 
 #[test]

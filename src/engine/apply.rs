@@ -41,13 +41,15 @@ impl Event {
 pub type Write = (Option<Claim>, Option<Unlinked>);
 
 impl State {
+    /// While full bins keep coming, this takes only one more, so as not to cut the others short.
     pub(super) fn empty_bins(&mut self, engine: &Engine, duty: Duty) {
+        let most = if mem::take(&mut self.had_full_bin) { 1 } else { usize::MAX };
         let retire = |bin: Bin| self.keeper.retire_values(bin.values, bin.bytes);
         if duty == Duty::Sweep {
             engine.bins.take_all().for_each(retire);
         } else if duty != Duty::Read {
             self.turn = self.turn.wrapping_add(1);
-            engine.bins.take_one(self.turn).into_iter().for_each(retire);
+            engine.bins.take_used(self.turn).take(most).for_each(retire);
         }
     }
 
@@ -87,7 +89,10 @@ impl State {
                     arrived.iter().for_each(|claim| claim.entry().prefetch());
                     writes.push((arrived, left));
                 }
-                Some(Event::Displaced(bin)) => self.keeper.retire_values(bin.values, bin.bytes),
+                Some(Event::Displaced(bin)) => {
+                    self.had_full_bin = true;
+                    self.keeper.retire_values(bin.values, bin.bytes);
+                }
                 None if waits => {
                     patience.wait();
                     continue;

@@ -1,8 +1,8 @@
 //! Where overwrites in place leave the old values.
 //!
 //! These concern only the keeper, and in no order, so each lane gathers its own and sends them
-//! through the write ring as one event. Rounds also empty the bins in turn, and a sweep empties all,
-//! so no value depends on its thread coming back.
+//! through the write ring as one event. Rounds also empty the bins themselves, so no value depends on
+//! its thread coming back.
 //!
 //! # Orderings
 //!
@@ -13,8 +13,8 @@ use crossbeam_utils::CachePadded;
 
 use super::{BATCH, space::SHARED_BYTES};
 use crate::ring::Latch;
-use crate::sync::{Ordering::Relaxed, hint::AtomicBool};
-use crate::table::{Displaced, Lane};
+use crate::sync::{Ordering::Relaxed, hint::AtomicU64};
+use crate::table::{Displaced, LANES, Lane};
 
 /// The most bytes that all of a cache's bins hold together.
 const TOTAL_BYTES: u64 = 256 << 10;
@@ -31,30 +31,33 @@ pub struct Bin {
 }
 
 pub struct Bins {
-    /// One that the threads with no lane share, and then one for each lane.
+    /// One for each lane. The first is the last lane's, and that of the threads with none.
     bins: Box<[CachePadded<Latch<Bin>>]>,
     max_bytes: u64,
-    used: AtomicBool,
+    /// A bit for each bin that has been used since it was last emptied, written under its latch.
+    used: CachePadded<AtomicU64>,
 }
 
 impl Bins {
     pub fn new(lanes: usize) -> Self {
+        const { assert!(LANES <= u64::BITS as usize) };
         Self {
-            bins: (0..=lanes).map(|_| CachePadded::new(Latch::new(Bin::default()))).collect(),
-            max_bytes: TOTAL_BYTES / (lanes as u64 + 1),
-            used: AtomicBool::new(false),
+            bins: (0..lanes).map(|_| CachePadded::new(Latch::new(Bin::default()))).collect(),
+            max_bytes: TOTAL_BYTES / lanes as u64,
+            used: CachePadded::default(),
         }
     }
 
     /// Returns the bin's contents if it is now full. That follows `batch`, the ring's own measure.
     #[inline(always)]
     pub fn add(&self, lane: Lane, value: Displaced, batch: usize) -> Option<Box<Bin>> {
-        self.bins.get(lane.index()).unwrap_or(&self.bins[0]).with(
+        let index = if lane.index() < self.bins.len() { lane.index() } else { 0 };
+        self.bins[index].with(
             #[inline(always)]
             |bin| {
                 bin.bytes += (value.size().max(SHARED_BYTES + MIN_BYTES) - SHARED_BYTES) as u64;
-                if bin.values.capacity() == 0 && !self.used.load(Relaxed) {
-                    self.used.store(true, Relaxed);
+                if bin.values.capacity() == 0 {
+                    self.used.fetch_or(1 << index, Relaxed);
                 }
                 bin.values.push(value);
                 let many = bin.values.len() >= batch.max(MIN_VALUES);
@@ -63,14 +66,25 @@ impl Bins {
         )
     }
 
-    /// Empties the bin whose turn it is, unless it is in use.
-    pub fn take_one(&self, turn: usize) -> Option<Bin> {
-        let bin = self.used.load(Relaxed).then(|| &self.bins[turn % self.bins.len()])?;
-        bin.try_with(std::mem::take)
+    fn take(&self, index: usize, bin: &mut Bin) -> Bin {
+        if bin.values.capacity() != 0 {
+            self.used.fetch_and(!(1 << index), Relaxed);
+        }
+        std::mem::take(bin)
+    }
+
+    /// Empties the bins that have been used, from about `first` on, but for any that is being filled.
+    pub fn take_used(&self, first: usize) -> impl Iterator<Item = Bin> {
+        let (used, len) = (self.used.load(Relaxed), self.bins.len());
+        let turns = if used == 0 { 0 } else { len };
+        (0..turns)
+            .map(move |turn| (first % len + turn) % len)
+            .filter(move |index| used >> index & 1 == 1)
+            .filter_map(|index| self.bins[index].try_with(|bin| self.take(index, bin)))
     }
 
     pub fn take_all(&self) -> impl Iterator<Item = Bin> {
-        self.bins.iter().map(|bin| bin.with(std::mem::take))
+        (0..self.bins.len()).map(|index| self.bins[index].with(|bin| self.take(index, bin)))
     }
 }
 

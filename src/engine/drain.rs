@@ -2,10 +2,11 @@
 
 use super::apply::Event;
 use super::bins::Bin;
+use super::resident::Resident;
 use super::state::State;
 use super::{BATCH, Engine, chores};
 use crate::Maintenance;
-use crate::policy::Usage;
+use crate::policy::{Tiers, Usage};
 use crate::sync::{MODEL, MutexGuard, Ordering::Relaxed, Patience, contain};
 use crate::table::{Displaced, Lane};
 
@@ -34,6 +35,14 @@ pub enum Duty {
     Wait,
     /// As `Wait`, and start the grace period of all garbage, however little.
     Sweep,
+}
+
+/// How many bytes may wait for their grace period before writers do too.
+fn allowance(max_size: usize, size: impl FnOnce() -> usize) -> u64 {
+    match max_size {
+        usize::MAX => size() as u64 / 2 + (8 << 20),
+        max_size => max_size as u64 / 20 + MIN_ALLOWANCE,
+    }
 }
 
 /// How many events make a batch. A small table must not fall far behind its entries.
@@ -117,20 +126,17 @@ impl Engine {
             && self.hints.stalled_at.load(Relaxed) != self.table.grace_periods()
     }
 
-    /// How many bytes may wait for their grace period before writers do too.
     #[inline(never)]
     fn allowance(&self) -> u64 {
-        match self.max_size() {
-            usize::MAX => self.size() as u64 / 2 + (8 << 20),
-            max_size => max_size as u64 / 20 + MIN_ALLOWANCE,
-        }
+        allowance(self.max_size(), || self.size())
     }
 
     /// How many bytes of freed allocations may be kept for reuse. Beyond a few drains' worth, they
     /// use what the garbage leaves of its allowance.
-    fn spare_allowance(&self) -> usize {
-        let unused = self.allowance().saturating_sub(self.table.backlog());
-        MIN_SPARES + (unused.min(MAX_SPARES) as usize).min(self.size() / 16)
+    fn spare_allowance(&self, tiers: &Tiers<Resident>) -> usize {
+        let [size, max_size] = tiers.bytes_and_limit();
+        let unused = allowance(max_size, || size).saturating_sub(self.table.backlog());
+        MIN_SPARES + (unused.min(MAX_SPARES) as usize).min(size / 16)
     }
 
     /// A reader's share, if the cache gives readers one.
@@ -194,9 +200,10 @@ impl Engine {
         let mut freed = false;
         loop {
             let (reports, ripe) = (state.keeper.take_unreported(), state.keeper.take_ripe(extra));
+            let spares = self.spare_allowance(&state.tiers);
             drop(state);
             freed |= !ripe.is_empty();
-            self.table.limit_spares(self.spare_allowance());
+            self.table.limit_spares(spares);
             let calls = chores::calls();
             chores::run(reports, ripe);
             if chores::calls() == calls {
@@ -255,7 +262,7 @@ impl Engine {
             self.await_grace(Duty::Sweep, |_| !self.gate.lock().keeper.holds(latest));
             // Destructors and listeners may have made more work.
             if chores::calls() == calls || chores::Scope::is_inside(self.table.id()) {
-                return self.table.free_spares();
+                return self.shrink();
             }
         }
     }
@@ -274,7 +281,18 @@ impl Engine {
     /// Ends a call that may have removed any number of entries.
     pub(super) fn finish_in_bulk(&self) {
         self.sweep();
+        if self.len() == 0 {
+            self.shrink();
+        }
         self.wake_background();
+    }
+
+    /// Frees memory that is kept only to save allocating it again.
+    fn shrink(&self) {
+        self.table.free_spares();
+        if let Some(mut state) = self.gate.try_lock() {
+            state.shrink();
+        }
     }
 
     #[inline(always)]

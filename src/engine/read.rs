@@ -186,7 +186,7 @@ impl Engine {
         hash: Hash,
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
-        let entry = pin.find_exactly(source.selector(), hash, key)?;
+        let entry = pin.view().find(source.selector(), hash, key)?;
         if self.is_live(*entry) {
             return Some(entry);
         }

@@ -35,7 +35,8 @@ pub struct State {
     victims: Vec<Resident>,
     /// How many buckets the next round that can wait should move, if the table needs resizing.
     resize_steps: usize,
-    /// Whose bin the next round empties.
+    pub(super) had_full_bin: bool,
+    /// The bin that the last round looked at first.
     pub(super) turn: usize,
     /// What the last round stopped short of.
     pub more_to_expire: bool,
@@ -63,6 +64,7 @@ impl State {
             writes: Vec::new(),
             victims: Vec::new(),
             resize_steps: 0,
+            had_full_bin: false,
             turn: 0,
             more_to_expire: false,
             more_to_resize: false,
@@ -184,6 +186,12 @@ impl State {
         drop(rest);
         victims.shrink_to(4 * BATCH);
         self.victims = victims;
+    }
+
+    /// Frees the scratch space.
+    pub fn shrink(&mut self) {
+        (self.reads, self.writes, self.victims) = Default::default();
+        self.tiers.shrink();
     }
 
     /// Tells timers where their owners have moved to.

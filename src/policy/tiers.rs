@@ -56,6 +56,10 @@ impl<T: Item> Tiers<T> {
         self.total.entries
     }
 
+    pub fn bytes_and_limit(&self) -> [usize; 2] {
+        [self.total, self.limit].map(|usage| usage.bytes.try_into().unwrap_or(usize::MAX))
+    }
+
     /// Sets the limits, which even the newest entry has to meet.
     pub fn set_limit(&mut self, limit: Usage) {
         (self.limit, self.queues.newest) = (limit, NONE);
@@ -250,6 +254,13 @@ impl<T: Item> Tiers<T> {
                 evictor.moved(node, slot);
             }
         });
+    }
+
+    /// If there are no entries, starts afresh, and so frees all that it can.
+    pub fn shrink(&mut self) {
+        if self.len() == 0 {
+            *self = Self::new(self.settings.clone(), self.limit);
+        }
     }
 
     /// Visits each followed item that has come to its slot since the last call.

@@ -75,7 +75,8 @@ impl<'p> View<'p> {
         self.home(position).bucket
     }
 
-    /// As [`find`](Self::find) for some 19 keys in 20, with no loop.
+    /// As [`find`](Self::find) for some 19 keys in 20, with no loop. It compares only
+    /// the tag and the key.
     #[inline(always)]
     pub fn glance<K, V, Q: Equivalent<K> + ?Sized>(
         self,
@@ -86,6 +87,7 @@ impl<'p> View<'p> {
         self.front(hash.position).glance(hash.tag, |entry| entry.of_key(selector, key))
     }
 
+    /// It agrees with [`Locked::find`] even on keys whose `Eq` lies.
     #[inline(always)]
     pub fn find<K, V, Q: Equivalent<K> + ?Sized>(
         self,
@@ -94,7 +96,7 @@ impl<'p> View<'p> {
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
         let home = self.home(hash.position);
-        home.bucket.search(home.control, hash.tag, |spot| spot.entry.of_key(selector, key))
+        home.bucket.search(home.control, hash.tag, |spot| spot.entry.keyed(selector, hash, key))
     }
 }
 
@@ -123,18 +125,6 @@ impl<'t> Pin<'t> {
     #[inline(always)]
     fn home(&self, position: u32) -> Home<'_> {
         self.view().home(position)
-    }
-
-    /// As [`View::find`], and agrees with [`Locked::find`] even on keys whose `Eq` lies.
-    #[inline]
-    pub fn find_exactly<K, V, Q: Equivalent<K> + ?Sized>(
-        &self,
-        selector: impl Selector<K, V>,
-        hash: Hash,
-        key: &Q,
-    ) -> Option<Entry<'_, K, V>> {
-        let home = self.home(hash.position);
-        home.bucket.search(home.control, hash.tag, |spot| spot.entry.keyed(selector, hash, key))
     }
 
     /// A claim's entry, for as long as the pin lasts.

@@ -58,7 +58,8 @@ struct Member {
     roll: Weak<Roll>,
     /// How many of the keeper's marks this thread has run.
     marks: Cell<u32>,
-    stash: Stash,
+    /// Only with a lane of its own, so that the number of stashes is bounded.
+    stash: Option<Stash>,
 }
 
 /// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
@@ -93,7 +94,7 @@ fn with_member<R>(id: u64, access: impl FnOnce(&Member) -> Option<R>) -> Option<
 /// `access` runs no user code.
 #[inline(always)]
 pub(super) fn with_stash<R>(id: u64, access: impl FnOnce(&Stash) -> Option<R>) -> Option<R> {
-    with_member(id, |member| access(&member.stash))
+    with_member(id, |member| access(member.stash.as_ref()?))
 }
 
 impl Domain {
@@ -196,7 +197,7 @@ impl Domain {
             lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize + 1)),
             roll: Arc::downgrade(&self.roll),
             marks: Cell::new(0),
-            stash: Stash::new(Arc::clone(&self.depot)),
+            stash: lane.is_ok().then(|| Stash::new(Arc::clone(&self.depot))),
         }
     }
 }

@@ -94,6 +94,10 @@ fn p6_another_threads_writes_free_what_parked_threads_overwrote() {
         (0..20_000).for_each(|number| drop(cache.insert(Id(0), number)));
         assert_eq!(census.alive(), 8);
     });
+    overwrite_and_park(Maintenance::Writers, |cache, census| {
+        (0..300).for_each(|key| drop((cache.insert(Id(key), 0), cache.remove(&Id(key)))));
+        assert_eq!(census.alive(), 8);
+    });
 }
 
 #[test]

@@ -1,58 +1,51 @@
-//! The spare blocks that a table's threads share.
+//! The spare blocks that a table's threads share. Nobody waits for its lock.
 
-use super::class::{Block, Class, Shelves};
-use crate::sync::{Mutex, Ordering::Relaxed, hint, prefetch};
+use super::shelf::{Shelf, Shelves};
+use crate::sync::{Mutex, Ordering::Relaxed, hint};
 
-/// How many blocks move at a time. A stash holds under twice as many of a class.
-pub const LOT: usize = 32;
 /// The most lots that one call frees to bring a depot within its limit.
 const MAX_SHED: usize = 64;
 
+/// All hints but `max_bytes` are written under the lock.
 #[derive(Default)]
 pub struct Depot {
     shelves: Mutex<Shelves>,
-    /// A bit for each class that it has blocks of. Like `bytes`, it is written under the lock.
+    /// Whether there are any shelves, even empty ones.
+    used: hint::AtomicBool,
+    /// A bit for each class that it has blocks of.
     stocked: hint::AtomicUsize,
     bytes: hint::AtomicUsize,
     max_bytes: hint::AtomicUsize,
 }
 
-/// Takes up to a lot off the end of a shelf.
-fn lot(shelf: &mut Vec<Block>) -> std::vec::Drain<'_, Block> {
-    shelf.drain(shelf.len().saturating_sub(LOT)..)
-}
-
 impl Depot {
-    /// Changes one shelf, and keeps the hints in step.
-    fn change(&self, shelves: &mut Shelves, class: Class, change: impl FnOnce(&mut Vec<Block>)) {
-        let shelf = shelves.of(class);
+    /// Changes one of the depot's shelves, and keeps the hints in step.
+    fn change(&self, shelf: &mut Shelf, change: impl FnOnce(&mut Shelf)) {
+        let class = shelf.class();
         let others = self.bytes.load(Relaxed) - shelf.len() * class.footprint();
         change(shelf);
+        shelf.trim();
         self.bytes.store(others + shelf.len() * class.footprint(), Relaxed);
-        let stocked = self.stocked.load(Relaxed) & !(1 << class.0);
-        self.stocked.store(stocked | usize::from(!shelf.is_empty()) << class.0, Relaxed);
-        if shelf.len() < shelf.capacity() / 4 {
-            shelf.shrink_to((2 * shelf.len()).max(16 * LOT));
-        }
+        let others = self.stocked.load(Relaxed) & !class.bit();
+        self.stocked.store(if shelf.len() > 0 { others | class.bit() } else { others }, Relaxed);
+        self.used.store(true, Relaxed);
     }
 
     /// Moves a lot to `into`, if there is one to be had.
-    pub(super) fn lend(&self, class: Class, into: &mut Shelves) {
-        if self.stocked.load(Relaxed) & 1 << class.0 != 0
+    pub(super) fn lend(&self, into: &mut Shelf) {
+        if self.stocked.load(Relaxed) & into.class().bit() != 0
             && let Some(mut shelves) = self.shelves.try_lock()
         {
-            self.change(&mut shelves, class, |shelf| into.of(class).extend(lot(shelf)));
+            self.change(shelves.of(into.class()), |shelf| shelf.move_lot(into));
             drop(shelves);
-            into.of(class).iter().rev().for_each(|block| prefetch(block.0.as_ptr()));
+            into.prefetch();
         }
     }
 
     /// Takes a lot off `from`.
-    pub(super) fn accept(&self, class: Class, from: &mut Vec<Block>) {
-        let Some(mut shelves) = self.shelves.try_lock() else {
-            return lot(from).for_each(|block| class.free(block));
-        };
-        self.change(&mut shelves, class, |shelf| shelf.extend(lot(from)));
+    pub(super) fn accept(&self, from: &mut Shelf) {
+        let Some(mut shelves) = self.shelves.try_lock() else { return from.free_lot() };
+        self.change(shelves.of(from.class()), |shelf| from.move_lot(shelf));
         self.shed(&mut shelves);
     }
 
@@ -63,9 +56,7 @@ impl Depot {
     /// Frees from the fullest shelves, so that a class that has gone out of use blocks no other.
     fn shed(&self, shelves: &mut Shelves) {
         for _ in (0..MAX_SHED).take_while(|_| self.is_over()) {
-            let fullest = (0..shelves.0.len()).max_by_key(|&class| shelves.0[class].len());
-            let class = Class(fullest.unwrap_or(0));
-            self.change(shelves, class, |shelf| lot(shelf).for_each(|block| class.free(block)));
+            shelves.fullest().into_iter().for_each(|shelf| self.change(shelf, Shelf::free_lot));
         }
     }
 
@@ -78,10 +69,13 @@ impl Depot {
         }
     }
 
+    /// Frees everything, unless another thread is using the depot.
     pub fn clear(&self) {
-        if self.stocked.load(Relaxed) != 0 {
-            let mut shelves = self.shelves.lock();
+        if self.used.load(Relaxed)
+            && let Some(mut shelves) = self.shelves.try_lock()
+        {
             *shelves = Shelves::default();
+            self.used.store(false, Relaxed);
             self.stocked.store(0, Relaxed);
             self.bytes.store(0, Relaxed);
         }

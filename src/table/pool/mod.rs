@@ -1,88 +1,32 @@
 //! Reuse of the small allocations that entries and values leave.
 //!
 //! The cache frees in batches and allocates one at a time, which overflows an allocator's own
-//! per-thread cache on both sides. So each thread keeps a small [`Stash`] of blocks, and exchanges
+//! per-thread cache on both sides. So each thread with a lane keeps a small [`Stash`] of blocks, and exchanges
 //! them in bulk with the table's [`Depot`]. Nobody waits for the depot: if it is busy or empty, the
 //! allocator serves. Blocks hold no key or value.
 
-mod class;
 mod depot;
+mod shelf;
+mod stash;
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
-use std::cell::RefCell;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::thread::with_stash;
 use crate::sync::contain;
-use class::{Block, Class, Shelves, set_poisoned};
 pub(super) use depot::Depot;
-use depot::LOT;
-
-/// The blocks that one thread keeps for one table.
-pub(super) struct Stash {
-    /// A borrow fails only if the global allocator calls the cache.
-    shelves: RefCell<Shelves>,
-    depot: Arc<Depot>,
-}
-
-impl Stash {
-    pub fn new(depot: Arc<Depot>) -> Self {
-        Self { shelves: RefCell::default(), depot }
-    }
-
-    #[inline(always)]
-    fn take(&self, class: Class) -> Option<NonNull<u8>> {
-        let mut shelves = self.shelves.try_borrow_mut().ok()?;
-        let Block(block) = match shelves.0.get_mut(class.0).and_then(Vec::pop) {
-            Some(block) => block,
-            None => self.restock(&mut shelves, class)?,
-        };
-        set_poisoned(block, class, false);
-        Some(block)
-    }
-
-    #[cold]
-    fn restock(&self, shelves: &mut Shelves, class: Class) -> Option<Block> {
-        self.depot.lend(class, shelves);
-        shelves.0.get_mut(class.0)?.pop()
-    }
-
-    /// `None` if it did not take the block.
-    #[inline(always)]
-    fn give(&self, class: Class, block: NonNull<u8>) -> Option<()> {
-        let mut shelves = self.shelves.try_borrow_mut().ok()?;
-        set_poisoned(block, class, true);
-        match shelves.0.get_mut(class.0) {
-            Some(shelf) if shelf.len() < 2 * LOT - 1 => shelf.push(Block(block)),
-            _ => self.overflow(&mut shelves, class, Block(block)),
-        }
-        Some(())
-    }
-
-    #[cold]
-    fn overflow(&self, shelves: &mut Shelves, class: Class, block: Block) {
-        let shelf = shelves.of(class);
-        shelf.push(block);
-        if shelf.len() > LOT {
-            self.depot.accept(class, shelf);
-        }
-    }
-
-    /// `None` if it could not.
-    pub fn clear(&self) -> Option<()> {
-        *self.shelves.try_borrow_mut().ok()? = Shelves::default();
-        Some(())
-    }
-}
+use shelf::Class;
+pub(super) use stash::Stash;
 
 /// # Safety
 ///
 /// The caller owns the block, which is of this class.
 #[inline(always)]
 unsafe fn give(table: u64, class: Class, block: NonNull<u8>) {
-    if with_stash(table, |stash| stash.give(class, block)).is_none() {
-        class.free(Block(block));
+    // SAFETY: the caller's promise. The block is freed only if the stash does not take it.
+    unsafe {
+        with_stash(table, |stash| stash.give(class, block)).unwrap_or_else(|| class.free(block))
     }
 }
 
