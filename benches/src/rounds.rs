@@ -124,6 +124,21 @@ pub fn compare<K: Sync>(
     speeds.iter().map(|own| (median(own.clone()), median(ratios(own)))).collect()
 }
 
+/// The median of a runner's total speed on `many` threads, over that on 2 just before.
+pub fn crowding<K: Sync>(
+    runner: &dyn Runner<K>,
+    work: Work,
+    keys: &[Typed<K>],
+    many: usize,
+) -> f64 {
+    let mut start = 0;
+    let mut ratio = |_| {
+        let two = (0..3).map(|_| round(runner, work, keys, 2, &mut start)).sum::<f64>() / 3.0;
+        round(runner, work, keys, many, &mut start) / two
+    };
+    median((0..7).map(&mut ratio).collect())
+}
+
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]

@@ -23,6 +23,14 @@ fn overhead<C: Contender<u64>>(room: usize) -> f64 {
     bytes as f64 / held as f64 - PAYLOAD
 }
 
+fn over_a_doubling<C: Contender<u64>>(name: &str) {
+    let room = |step: u8| (500_000.0 * (f64::from(step) / 12.0).exp2()) as usize;
+    let mut bytes: Vec<f64> = (0..12).map(|step| overhead::<C>(room(step))).collect();
+    bytes.sort_by(f64::total_cmp);
+    let mean = bytes.iter().sum::<f64>() / 12.0;
+    println!("| {name} | {:.0} | {mean:.0} | {:.0} |", bytes[0], bytes[11]);
+}
+
 fn main() {
     const ROOMS: [usize; 4] = [65_536, 100_000, 1_000_000, 10_000_000];
     println!("Bytes per entry beyond the key and the Arc, by the number of entries.\n");
@@ -46,4 +54,10 @@ fn main() {
     }
     row!("chickadee", Chickadee);
     for_each_peer!(row);
+
+    // Both tables double, so one size says little.
+    println!("\nOver 12 sizes from 500,000 entries to twice that.\n");
+    println!("| Cache | Least | Mean | Most |\n|---|--:|--:|--:|");
+    over_a_doubling::<Chickadee<u64>>("chickadee");
+    over_a_doubling::<QuickCache<u64>>("quick_cache");
 }

@@ -1,7 +1,8 @@
 //! One kind of work on one cache, for a profiler.
 //!
 //! Usage: `profile chickadee|quick_cache get|overwrite|miss|evict ENTRIES STRIDES [THREADS]`. A stride is
-//! 65,536 operations. Everything but the set-up runs inside the function `measured`.
+//! 65,536 operations. Everything but the set-up runs inside the function `measured`. With
+//! `START_CALLGRIND` set, it turns on callgrind's instrumentation after the set-up.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -44,11 +45,20 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "quick_cache" => Box::new(prepare::<u64, QuickCache<u64>>(keys, room, &drawn)),
         other => return Err(format!("unknown cache {other:?}").into()),
     };
+    if room.is_none() {
+        // Past each key's first hits, which promote it, and of which a larger cache has more.
+        let all = Vec::from_iter((0..keys as u64).map(Typed));
+        (0..3).for_each(|_| _ = runner.run(Work::Get, &all));
+    }
     if evicts {
         // Fill the spare room, and then ask only for keys that are new.
         let mut new = (keys as u64..).map(Typed);
         runner.run(work, &Vec::from_iter(new.by_ref().take(entries / 2)));
         drawn.fill_with(|| new.next().expect("it is endless"));
+    }
+    if std::env::var_os("START_CALLGRIND").is_some() {
+        let this = std::process::id().to_string();
+        std::process::Command::new("callgrind_control").args(["--instr=on", &this]).status()?;
     }
     let start = Instant::now();
     std::thread::scope(|scope| {
@@ -61,5 +71,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "{:.1} ns per operation",
         start.elapsed().as_secs_f64() * 1e9 / (strides * STRIDE * threads) as f64
     );
+    // Freeing it would only add to the profile.
+    std::mem::forget(runner);
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use chickadee_benches::chart::{self, Outcome, Panel};
 use chickadee_benches::contenders::*;
 use chickadee_benches::for_each_peer;
-use chickadee_benches::rounds::{Runner, Work, compare, cores, draw, prepare};
+use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, prepare};
 
 const SMALL: usize = 1 << 16;
 const LARGE: usize = 1 << 20;
@@ -45,7 +45,7 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
     let mut thread_counts = vec![1, 2, cores(), 8 * cores()];
     thread_counts.sort_unstable();
     thread_counts.dedup();
-    let (mut panels, mut headed) = (Vec::new(), false);
+    let (mut panels, mut crowded, mut headed) = (Vec::new(), Vec::new(), false);
     for (keys, room, rows) in
         GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0)))
     {
@@ -79,7 +79,7 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
         let runners: Vec<&dyn Runner<K>> = runners.iter().map(Box::as_ref).collect();
         for &(title, work) in rows.iter().filter(|row| wanted(row.0)) {
             for &threads in &thread_counts {
-                let rounds = if threads > cores() { 3 } else { ROUNDS };
+                let rounds = if threads > cores() { 5 } else { ROUNDS };
                 let results = compare(&runners, work, &drawn, threads, rounds);
                 let ratios: Vec<String> =
                     results[1..].iter().map(|result| format!("{:.2}", result.1)).collect();
@@ -93,7 +93,17 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
                     panels.push(Panel { title: format!("{title}, {threads} thread(s)"), series });
                 }
             }
+            let [ours, theirs] = ["Cache", "quick_cache"].map(|name| {
+                let index =
+                    names.iter().position(|entered| *entered == name).expect("it is entered");
+                crowding(runners[index], work, &drawn, 8 * cores())
+            });
+            crowded.push(format!("| {title} | {ours:.2} | {theirs:.2} |"));
         }
+    }
+    if headed {
+        println!("\nThe total on 8 threads a core, as a multiple of that on 2 threads.\n");
+        println!("| Work | Cache | quick_cache |\n|---|--:|--:|\n{}", crowded.join("\n"));
     }
     panels
 }
