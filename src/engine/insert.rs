@@ -35,8 +35,7 @@ impl Engine {
         options: &InsertOptions,
         appraise: impl FnOnce(&K, &V, &InsertOptions) -> Appraisal,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        let key = (self.hash(space.salt, &key), key);
-        self.table.prefetch_bucket(key.0);
+        let key = (self.aim(space.salt, &key), key);
         let value = space.values.new_value(value);
         let appraisal = appraise(&key.1, &value, options);
         let outcome = match space.plain_terms(&appraisal, options) {

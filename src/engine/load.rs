@@ -100,7 +100,7 @@ impl Engine {
     where
         Q: StdHash + Equivalent<K> + ?Sized,
     {
-        let (hash, pin) = (self.hash(source.salt(), key), self.table.pin());
+        let (hash, pin) = (self.aim(source.salt(), key), self.table.pin());
         let entry = self.read(&pin, source, hash, key).ok_or(hash)?;
         if let Some(space) = refreshing
             && is_stale(space, *entry, || Some(self.now()))

@@ -164,6 +164,14 @@ impl Engine {
         Hash::new(hasher.finish() ^ salt)
     }
 
+    /// As [`hash`](Self::hash), and starts to fetch the bucket, which a pin would hold up.
+    #[inline(always)]
+    fn aim(&self, salt: u64, key: &(impl std::hash::Hash + ?Sized)) -> Hash {
+        let hash = self.hash(salt, key);
+        self.table.prefetch_bucket(hash);
+        hash
+    }
+
     /// Runs user code, so call it under no lock.
     #[inline]
     fn now(&self) -> u64 {

@@ -198,7 +198,7 @@ impl Engine {
     where
         Q: StdHash + Equivalent<K> + ?Sized,
     {
-        let hash = self.hash(source.salt(), key);
+        let hash = self.aim(source.salt(), key);
         self.table.pin().hold(
             #[inline(always)]
             |pin| self.read(pin, source, hash, key),
@@ -231,8 +231,7 @@ impl Engine {
             let mut run = [(first, Hash::new(0)); OVERLAP];
             let mut len = 0;
             for (place, key) in run.iter_mut().zip([first].into_iter().chain(&mut keys)) {
-                *place = (key, self.hash(space.salt, key));
-                self.table.prefetch_bucket(place.1);
+                *place = (key, self.aim(space.salt, key));
                 len += 1;
             }
             run[..len].iter().for_each(|&(_, hash)| pin.prefetch_entry(hash));
