@@ -143,9 +143,10 @@ impl Patience {
         }
     }
 
-    /// Whether spinning and yielding are over.
-    pub fn would_sleep(&self) -> bool {
-        MODEL || self.backoff.is_completed()
+    /// Whether it is time to queue for a lock. Until then a waiter polls, as the lock's next holder
+    /// often does its work for it, and a queue would make each waiter take the lock in turn.
+    pub fn should_block(&self) -> bool {
+        MODEL || self.naps >= 8
     }
 
     /// How many of the waits so far were sleeps.

@@ -95,7 +95,7 @@ impl Engine {
         loop {
             // A round frees the slots as it begins, so there is seldom a need to wait for its end.
             let state =
-                if patience.would_sleep() { Some(self.gate.lock()) } else { self.gate.try_lock() };
+                if patience.should_block() { Some(self.gate.lock()) } else { self.gate.try_lock() };
             event = match self.writes.push(event) {
                 Ok(queued) => return queued,
                 Err(event) => event,

@@ -47,7 +47,7 @@ impl<T> Gate<T> {
             if self.status.fetch_update(Relaxed, Relaxed, ask) != Err(CLOSED) {
                 return None;
             }
-            if patience.would_sleep() {
+            if patience.should_block() {
                 return Some(self.lock());
             }
             match self.try_lock() {
