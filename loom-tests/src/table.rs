@@ -33,12 +33,15 @@ impl Map {
         Arc::new(map)
     }
 
+    /// As the engine reads: a glance, and then a search if need be.
     fn get(&self, key: u32) -> Option<u32> {
-        self.table
-            .pin()
-            .view()
-            .find(&self.kind, hash(key), &key)
-            .map(|entry| entry.value().get().get())
+        let pin = self.table.pin();
+        let found = match pin.view().glance(&self.kind, hash(key), &key) {
+            Glance::Found(entry) => Some(entry),
+            Glance::Absent => None,
+            Glance::Unsure => pin.view().find(&self.kind, hash(key), &key),
+        };
+        found.map(|entry| entry.value().get().get())
     }
 
     fn insert(&self, key: u32, number: u32) {
@@ -240,6 +243,10 @@ fn a_read_against_growth_and_the_old_arrays_free() {
     model(2, || {
         let grow = |map: &Map| (map.resize(2), map.free());
         assert_eq!(race(&Map::with(&[0, 1, 3]), |map| map.get(3), grow).0, Some(3));
+    });
+    model(2, || {
+        let search = |map: &Map| map.table.pin().view().find(&map.kind, hash(1), &1).is_some();
+        assert!(race(&Map::with(&[0, 1]), search, |map| (map.resize(2), map.free())).0);
     });
 }
 
