@@ -34,7 +34,7 @@ pub struct Bins {
     /// One for each lane. The first is the last lane's, and that of the threads with none.
     bins: Box<[CachePadded<Latch<Bin>>]>,
     max_bytes: u64,
-    /// A bit for each bin that has been used since it was last emptied, written under its latch.
+    /// A bit for each bin that has an allocation, written under its latch.
     used: CachePadded<AtomicU64>,
 }
 
@@ -73,14 +73,15 @@ impl Bins {
         std::mem::take(bin)
     }
 
-    /// Empties the bins that have been used, from about `first` on, but for any that is being filled.
+    /// Empties the bins that hold something, from about `first` on, but for any that is being filled.
     pub fn take_used(&self, first: usize) -> impl Iterator<Item = Bin> {
         let (used, len) = (self.used.load(Relaxed), self.bins.len());
+        let take = |index, bin: &mut Bin| (!bin.values.is_empty()).then(|| self.take(index, bin));
         let turns = if used == 0 { 0 } else { len };
         (0..turns)
             .map(move |turn| (first % len + turn) % len)
             .filter(move |index| used >> index & 1 == 1)
-            .filter_map(|index| self.bins[index].try_with(|bin| self.take(index, bin)))
+            .filter_map(move |index| self.bins[index].try_with(|bin| take(index, bin))?)
     }
 
     pub fn take_all(&self) -> impl Iterator<Item = Bin> {
