@@ -75,13 +75,13 @@ impl Cache {
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
-    #[inline]
+    #[inline(always)]
     pub fn get<K: CacheKey>(&self, key: &K) -> Option<Guard<'_, K::Value>> {
         self.engine.get::<K, _, _>(Keyed, key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
-    #[inline]
+    #[inline(always)]
     pub fn get_arc<K: CacheKey>(&self, key: &K) -> Option<Arc<K::Value>> {
         self.get(key).as_ref().map(Guard::to_arc)
     }
@@ -179,7 +179,7 @@ impl Cache {
     /// # Panics
     ///
     /// If `load` asks for its own key.
-    #[inline]
+    #[inline(always)]
     pub fn get_or_insert_with<K: CacheKey>(
         &self,
         key: &K,
@@ -194,7 +194,7 @@ impl Cache {
     /// # Errors
     ///
     /// The error of this call's own loader, which is not cached.
-    #[inline]
+    #[inline(always)]
     pub fn try_get_or_insert_with<K: CacheKey, E>(
         &self,
         key: &K,

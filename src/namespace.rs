@@ -136,13 +136,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
-    #[inline]
+    #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
         self.0.engine.get(self.space(), key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
-    #[inline]
+    #[inline(always)]
     pub fn get_arc<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
         self.get(key).as_ref().map(Guard::to_arc)
     }
@@ -269,7 +269,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// # Panics
     ///
     /// If `load` asks for its own key.
-    #[inline]
+    #[inline(always)]
     pub fn get_or_insert_with<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> Arc<V>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
@@ -283,7 +283,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// # Errors
     ///
     /// The error of this call's own loader, which is not cached.
-    #[inline]
+    #[inline(always)]
     pub fn try_get_or_insert_with<Q, E>(
         &self,
         key: &Q,

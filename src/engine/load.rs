@@ -18,7 +18,7 @@ use super::write::{Expect, is_live};
 use super::{Engine, Space};
 use crate::key::hashed_heap_size;
 use crate::sync::Ordering::Relaxed;
-use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Terms};
+use crate::table::{Claim, Count, Entry, Erased, Fresh, Hash, Terms, View};
 use crate::{InsertOptions, RemovalCause};
 
 /// A marker with a larger key than this does not wait for a batch of events.
@@ -103,12 +103,26 @@ impl Engine {
         let (hash, pin) = (self.aim(source.salt(), key), self.table.pin());
         let entry = self.read(&pin, source, hash, key).ok_or(hash)?;
         if let Some(space) = refreshing
-            && is_stale(space, *entry, || Some(self.now()))
-            && pin.view().find(&space.flights, hash, key).is_none()
+            && space.rules.refresh_after.is_some()
+            && self.wants_refresh(pin.view(), space, *entry, key)
         {
             return Err(hash);
         }
         Ok(entry.value().to_arc())
+    }
+
+    /// Whether the key's entry is stale, and nobody is reloading it.
+    #[cold]
+    #[inline(never)]
+    fn wants_refresh<K, V, Q: Equivalent<K> + ?Sized>(
+        &self,
+        view: View<'_>,
+        space: &Space<K, V>,
+        entry: Erased<'_>,
+        key: &Q,
+    ) -> bool {
+        is_stale(space, entry, || Some(self.now()))
+            && view.find(&space.flights, entry.hash(), key).is_none()
     }
 
     fn take_part<'a, K: StdHash, V, Q>(

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use chickadee_benches::chart::{self, Outcome, Panel};
 use chickadee_benches::contenders::*;
 use chickadee_benches::for_each_peer;
-use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, prepare};
+use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, median, prepare};
 
 const SMALL: usize = 1 << 16;
 const LARGE: usize = 1 << 20;
@@ -111,9 +111,13 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
 /// Prints how fast `B` reads, as a multiple of how fast `A` does.
 fn pair<A: Contender<u64>, B: Contender<u64>>(title: &str) {
     let drawn = draw::<u64>(SMALL);
-    let (a, b) = (prepare::<u64, A>(SMALL, None, &drawn), prepare::<u64, B>(SMALL, None, &drawn));
-    let [one, two] =
-        [1, 2].map(|threads| compare(&[&a, &b], Work::GetOwned, &drawn, threads, ROUNDS)[1].1);
+    // Where a cache's hot keys land moves its speed, so take several pairs.
+    let ratio = |threads| {
+        let (a, b) =
+            (prepare::<u64, A>(SMALL, None, &drawn), prepare::<u64, B>(SMALL, None, &drawn));
+        compare(&[&a, &b], Work::GetOwned, &drawn, threads, 5)[1].1
+    };
+    let [one, two] = [1, 2].map(|threads| median([threads; 11].map(ratio).into()));
     println!("{title}: {one:.2} on 1 thread, {two:.2} on 2");
 }
 
