@@ -32,6 +32,10 @@ impl<K: Key> chickadee::CacheKey for Typed<K> {
     type Value = u64;
 }
 
+impl<K: Key> with_metrics::CacheKey for Typed<K> {
+    type Value = u64;
+}
+
 impl<K: Key> priority_lfu::CacheKey for Typed<K> {
     type Value = u64;
 }

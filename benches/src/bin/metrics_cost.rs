@@ -3,13 +3,6 @@
 use chickadee_benches::contenders::{Chickadee, Contender, Typed};
 use chickadee_benches::rounds::{Work, compare, draw, median, prepare};
 
-#[derive(Clone, Hash, PartialEq, Eq)]
-struct Key(u64);
-
-impl with_metrics::CacheKey for Key {
-    type Value = u64;
-}
-
 struct Counting(with_metrics::Cache);
 
 impl Contender<u64> for Counting {
@@ -19,11 +12,11 @@ impl Contender<u64> for Counting {
 
     #[inline(always)]
     fn get(&self, key: &Typed<u64>) -> Option<u64> {
-        self.0.get(&Key(key.0)).map(|value| *value)
+        self.0.get(key).map(|value| *value)
     }
 
     fn insert(&self, key: Typed<u64>, value: u64) {
-        self.0.insert(Key(key.0), value);
+        self.0.insert(key, value);
     }
 }
 
@@ -37,7 +30,7 @@ fn main() {
             assert!(with.0.metrics().hits > 0);
             compare(&[&without, &with], Work::Get, &drawn, threads, 5)[1].1
         };
-        let [one, two] = [1, 2].map(|threads| median([threads; 11].map(pair).into()));
+        let [one, two] = [1, 2].map(|threads| median([threads; 21].map(pair).into()));
         println!(
             "get on {keys} keys, with metrics against without: {one:.2} on 1 thread, {two:.2} on 2"
         );
