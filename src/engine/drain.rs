@@ -37,11 +37,12 @@ pub enum Duty {
     Sweep,
 }
 
-/// How many bytes may wait for their grace period before writers do too.
+/// How many bytes may wait for their grace period before writers do too. As much again can be
+/// with threads that were descheduled while they freed it.
 fn allowance(max_size: usize, size: impl FnOnce() -> usize) -> u64 {
     match max_size {
         usize::MAX => size() as u64 / 2 + (8 << 20),
-        max_size => max_size as u64 / 20 + MIN_ALLOWANCE,
+        max_size => max_size as u64 / 32 + MIN_ALLOWANCE,
     }
 }
 
