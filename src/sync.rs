@@ -94,6 +94,21 @@ impl<T> Mutex<T> {
     }
 }
 
+/// Shows ThreadSanitizer an order that `Arc` already gives with a fence, which it does not model.
+/// In other builds it does nothing.
+#[derive(Default)]
+pub struct Witness(std::sync::Mutex<()>);
+
+impl Witness {
+    /// Each call comes after the earlier ones.
+    #[inline(always)]
+    pub fn pass(&self) {
+        if POLLS {
+            drop(self.0.try_lock());
+        }
+    }
+}
+
 /// The condition variable for [`Mutex`].
 #[derive(Default)]
 pub struct Condvar(imp::sync::Condvar);

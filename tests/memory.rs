@@ -173,7 +173,7 @@ fn steady_writes_seldom_allocate() {
 #[test]
 fn p4_spare_allocations_go_when_the_entries_do() {
     let meter = Meter::start();
-    let cache = room_for(200_000).build();
+    let cache = room_for(200_000).shards(2).build();
     let churn = || {
         // The guard makes the garbage come all at once, which leaves the most spares.
         cache.insert(Id(0), 0);

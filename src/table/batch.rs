@@ -7,7 +7,7 @@ use super::bucket::Bucket;
 use super::entry::Header;
 use super::{Count, Displaced, Erased, Kind, Lane};
 use crate::RemovalCause;
-use crate::sync::contain;
+use crate::sync::{Witness, contain};
 
 /// The most items that are prefetched before the first of them is freed.
 const RUN: usize = 64;
@@ -22,6 +22,8 @@ pub(super) struct Garbage {
     pub buckets: Vec<NonNull<Bucket>>,
     pub arrays: Vec<NonNull<Array>>,
     pub bytes: u64,
+    /// That the listeners are done before the batch's last owner frees it.
+    pub reported: Witness,
 }
 
 // SAFETY: it owns what it points to, and keys and values are `Send + Sync`.
@@ -49,6 +51,7 @@ impl Batch {
                 contain(|| listener(entry, cause));
             }
         }
+        self.0.reported.pass();
     }
 }
 
@@ -78,6 +81,7 @@ unsafe fn free_all<T>(
 
 impl Drop for Batch {
     fn drop(&mut self) {
+        self.0.reported.pass();
         // SAFETY: the grace period has passed, so the batch alone can reach what it holds (rule
         // 5). Each entry and value has a hold on its kind, and is freed once, by that kind's own
         // function (rule 2).
