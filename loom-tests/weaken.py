@@ -1,9 +1,9 @@
 #!/usr/bin/env python3
 """Shows that the loom models bite.
 
-In a copy of the library, it weakens each Acquire, Release and AcqRel in turn, and then frees without
+In a copy of the library, it weakens each ordering in turn, and then frees without
 the grace period. Each time a model has to fail, unless a comment in the few lines above the ordering
-says "Unseen by loom" and why. The library has no fences.
+says "Unseen by loom" and why.
 
 Usage: ./weaken.py [part of a file's path]
 """
@@ -17,7 +17,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 COPY = HERE / "target" / "weakened"
-WEAKER = {"Acquire": ["Relaxed"], "Release": ["Relaxed"], "AcqRel": ["Acquire", "Release"]}
+WEAKER = {"Acquire": ["Relaxed"], "Release": ["Relaxed"], "AcqRel": ["Acquire", "Release"], "SeqCst": ["AcqRel"]}
 GRACE = "self.sealed.len() > waiting"
 # The quick models first.
 MODELS = ["rings::", "table::", "cache::a_slow_read", "cache::"]
@@ -49,8 +49,8 @@ def plant(path, changes):
             return code
 
         if not re.match(r"\s*(//|use )", line):
-            assert "fence(" not in line and "SeqCst" not in line, f"{place}: teach this script about it"
-            lines[index] = re.sub(r"(?:Ordering::)?\b(Acquire|Release|AcqRel)\b", ordering, line)
+            assert "fence(" not in line or "SeqCst" in line, f"{place}: a fence cannot be made Relaxed"
+            lines[index] = re.sub(r"(?:Ordering::)?\b(Acquire|Release|AcqRel|SeqCst)\b", ordering, line)
         if GRACE in line:
             lines[index] = line.replace(GRACE, switch("no grace period", "true", GRACE))
     path.write_text("\n".join(lines))

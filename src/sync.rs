@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use imp::sync::MutexGuard;
 pub use imp::sync::atomic::{
-    AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
 };
 pub use imp::thread;
 
@@ -168,6 +168,12 @@ impl Patience {
     pub fn naps(&self) -> u32 {
         self.naps
     }
+}
+
+/// From 1 up, and never the same twice in a process. Only that matters, so the counter is not loom's.
+pub fn unique_number() -> u64 {
+    static NEXT: hint::AtomicU64 = hint::AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 /// A number that no other live thread has.

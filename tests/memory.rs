@@ -6,6 +6,7 @@ mod counting;
 mod tools;
 
 use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet, LinkedList, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use chickadee::{Cache, CacheValue, Maintenance, Namespace, Policy};
@@ -270,10 +271,10 @@ fn p4_the_keys_of_failed_loads_are_freed_by_their_bytes() {
 }
 
 #[test]
-fn p4_idle_readers_keep_little() {
+fn p4_idle_readers_keep_little_even_without_lanes() {
     let meter = Meter::start();
     let (cache, barrier) = (Cache::new(MIB), std::sync::Barrier::new(25));
-    on_threads(25, |thread| {
+    let work = |thread| {
         for key in 0..400_000 {
             if thread == 0 {
                 drop(cache.insert(Id(key), 0))
@@ -286,14 +287,14 @@ fn p4_idle_readers_keep_little() {
         }
         barrier.wait();
         cache.maintain();
-        let used = meter.used();
-        barrier.wait();
-        assert!(used < MIB + 25 * (40 << 10), "{used}");
-    });
+        (meter.used(), barrier.wait()).0
+    };
+    let used = without_lanes(&cache, || on_threads(25, work)).into_iter().max().unwrap();
+    assert!(used < MIB + 25 * (40 << 10), "{used}");
 }
 
 #[test]
-fn beside_a_writer_a_reader_runs_no_destructor_and_the_collector_seldom_allocates() {
+fn beside_a_writer_a_reader_runs_no_destructor_and_allocates_only_without_a_lane() {
     thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
     struct Noted;
     impl Drop for Noted {
@@ -304,20 +305,25 @@ fn beside_a_writer_a_reader_runs_no_destructor_and_the_collector_seldom_allocate
     let _meter = Meter::start();
     let cache = room_for(10_000).maintenance(Maintenance::Writers).build();
     let entries = cache.namespace::<u64, Noted>("noted").build_with_sizer(|_, _| 0);
-    let done = std::sync::atomic::AtomicBool::new(false);
-    on_threads(2, |thread| {
-        if thread == 0 {
-            (0..1_000_000).for_each(|key| drop(entries.insert(key, Noted)));
-            return done.store(true, std::sync::atomic::Ordering::Relaxed);
-        }
-        entries.get(&0);
-        let before = counting::calls();
-        let keys = (0..).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed));
-        let reads =
-            keys.map(|key| entries.get(&(key % 20_000)).is_some()).fold(0, |reads, _| reads + 1);
-        let (allocations, frees) = (counting::calls().0 - before.0, counting::calls().1 - before.1);
-        println!("{reads} reads made {allocations} allocations and {frees} frees");
-        // The writer makes at most two nodes for each batch of 64.
-        assert!(DROPS.get() == 0 && allocations <= 1_000_000 / 64 * 2 / 64, "{allocations}");
-    });
+    let calls_of_a_reader = || {
+        let done = AtomicBool::new(false);
+        on_threads(2, |thread| {
+            if thread == 0 {
+                (0..1_000_000).for_each(|key| drop(entries.insert(key, Noted)));
+                done.store(true, Relaxed);
+                return (0, 0);
+            }
+            entries.get(&0);
+            let before = counting::calls();
+            let keys = (0..).take_while(|_| !done.load(Relaxed));
+            keys.for_each(|key| drop(entries.get(&(key % 20_000))));
+            assert_eq!(DROPS.get(), 0);
+            (counting::calls().0 - before.0, counting::calls().1 - before.1)
+        })[1]
+    };
+    assert_eq!(calls_of_a_reader(), (0, 0));
+    let (allocations, frees) = without_lanes(&cache, calls_of_a_reader);
+    println!("without a lane: {allocations} allocations and {frees} frees");
+    // The writer makes at most two nodes for each batch of 64.
+    assert!(allocations <= 1_000_000 / 64 * 2 / 64, "{allocations}");
 }

@@ -8,7 +8,7 @@ use loom::sync::Mutex;
 use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use loom::thread::yield_now;
 
-use crate::{Drops, Probe, model, race, spawn, whole_model};
+use crate::{Drops, Probe, explored, model, race, spawn, whole_model};
 
 const TERMS: Terms = Terms { size: 1, weight: 1, priority: Priority::Standard, lifetime: None };
 
@@ -26,7 +26,12 @@ fn hash(key: u32) -> Hash {
 
 impl Map {
     fn with(keys: &[u32]) -> Arc<Map> {
-        let (table, keeper) = Table::new(1, false);
+        Self::with_lanes(2, keys)
+    }
+
+    /// The calling thread takes the first lane. A thread that gets none pins the collector.
+    fn with_lanes(lanes: usize, keys: &[u32]) -> Arc<Map> {
+        let (table, keeper) = Table::new(lanes, false);
         let kind = KindHandle::new(&table, Role::Named, None);
         let map = Map { table, kind, keeper: Mutex::new(keeper), drops: Drops::default() };
         keys.iter().for_each(|&key| map.insert(key, key));
@@ -116,10 +121,16 @@ impl Map {
     }
 }
 
+/// Both threads on seats, the reader as the collector's first user, and both in the collector.
+fn for_each_way_to_pin(run: fn(Arc<Map>)) {
+    for lanes in [2, 1, 0] {
+        model(if lanes == 2 { 4 } else { 2 }, move || run(Map::with_lanes(lanes, &[0])));
+    }
+}
+
 #[test]
 fn a_read_against_a_replace_and_its_free() {
-    model(2, || {
-        let map = Map::with(&[0]);
+    for_each_way_to_pin(|map| {
         let (read, ()) = race(&map, |map| map.get(0), |map| (map.insert(0, 7), map.free()).1);
         assert!(matches!(read, Some(0 | 7)));
         map.assert_freed(1);
@@ -128,8 +139,7 @@ fn a_read_against_a_replace_and_its_free() {
 
 #[test]
 fn a_read_against_an_overwrite_in_place_and_its_free() {
-    model(2, || {
-        let map = Map::with(&[0]);
+    for_each_way_to_pin(|map| {
         let (read, ()) = race(&map, |map| map.get(0), |map| (map.displace(0, 7), map.free()).1);
         assert!(matches!(read, Some(0 | 7)));
         map.assert_freed(1);
@@ -138,10 +148,43 @@ fn a_read_against_an_overwrite_in_place_and_its_free() {
 
 #[test]
 fn a_read_against_a_remove_and_its_free() {
-    model(2, || {
-        let map = Map::with(&[0]);
+    for_each_way_to_pin(|map| {
         let (read, ()) = race(&map, |map| map.get(0), |map| (map.remove(0), map.free()).1);
         assert!(matches!(read, Some(0) | None));
+        map.assert_freed(1);
+    });
+}
+
+#[test]
+fn pins_in_turn_and_nested_against_two_frees() {
+    model(3, || {
+        let map = Map::with(&[0]);
+        let reads = |map: &Map| {
+            let first = map.get(0);
+            let pin = map.table.pin();
+            let value = pin.view().find(&map.kind, hash(0), &0).unwrap().value();
+            let inner = map.get(0);
+            [first, Some(value.get().get()), inner]
+        };
+        let writes = |map: &Map| (1..3).for_each(|number| (map.displace(0, number), map.free()).1);
+        assert!(race(&map, reads, writes).0.is_sorted());
+        map.assert_freed(2);
+    });
+}
+
+#[test]
+fn a_seat_passes_from_reader_to_reader_against_a_free() {
+    model(2, || {
+        let map = Map::with(&[0]);
+        explored(|| {
+            let readers = [(); 2].map(|()| {
+                let map = Arc::clone(&map);
+                spawn(move || assert!(matches!(map.get(0), Some(0) | None)))
+            });
+            map.remove(0);
+            map.free();
+            readers.into_iter().for_each(|reader| reader.join().unwrap());
+        });
         map.assert_freed(1);
     });
 }
@@ -157,7 +200,7 @@ fn a_free_after_another_thread_has_run_the_mark() {
         turn.store(number + 1, Relaxed);
     }
     model(0, || {
-        let shared = Arc::new((Map::with(&[0]), AtomicUsize::new(0)));
+        let shared = Arc::new((Map::with_lanes(1, &[0]), AtomicUsize::new(0)));
         let reader = |(map, turn): &(Arc<Map>, AtomicUsize)| {
             let pin = map.table.pin();
             let entry = pin.view().find(&map.kind, hash(0), &0).unwrap();

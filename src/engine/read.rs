@@ -81,7 +81,7 @@ impl Engine {
     ) -> Option<Entry<'p, K, V>> {
         let view = pin.view();
         let found = match view.glance(source.selector(), hash, key) {
-            Glance::Found(entry) if entry.is_quiet() || self.record(view.lane, *entry) => {
+            Glance::Found(entry) if entry.is_quiet() || self.record(view.lane(), *entry) => {
                 Some(entry)
             }
             Glance::Absent if !self.wants_misses.load(Relaxed) => None,
@@ -106,14 +106,15 @@ impl Engine {
         key: &Q,
     ) -> Option<Entry<'p, K, V>> {
         match view.find(source.selector(), hash, key) {
-            Some(entry) if !entry.is_quiet() && !self.record(view.lane, *entry) => {
-                let successor = self
-                    .successor(view, source, hash, key, entry, |next| self.record(view.lane, next));
+            Some(entry) if !entry.is_quiet() && !self.record(view.lane(), *entry) => {
+                let successor = self.successor(view, source, hash, key, entry, |next| {
+                    self.record(view.lane(), next)
+                });
                 self.drain_as_reader();
                 successor
             }
             None if self.wants_misses.load(Relaxed) => {
-                self.offer(view.lane, Read::Miss { hash: hash.bits() });
+                self.offer(view.lane(), Read::Miss { hash: hash.bits() });
                 None
             }
             found => found,

@@ -14,7 +14,7 @@ use equivalent::Equivalent;
 use super::value::prefetch_counts;
 use super::{Kind, Selector, Terms, Times, Value, pool};
 use crate::sync::Ordering::{Acquire, Relaxed};
-use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
+use crate::sync::{AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
 use crate::{Priority, RemovalCause};
 
 /// The 40 bits of a key's hash that the table keeps.
@@ -51,8 +51,8 @@ pub(super) struct Header {
     pub position: u32,
     pub tag: u8,
     pub shape: u8,
-    /// Set by hits and cleared by the policy. A hint, so a lost update is harmless.
-    pub visited: AtomicBool,
+    /// 0, or after a hit 1 plus the timed bit of `shape`. The policy clears it. A hint, so a lost update is harmless.
+    pub visited: AtomicU8,
     /// Which token the keeper has been given. Only the keeper touches it.
     pub fate: AtomicU8,
     /// The entry's place in the policy. Maintenance writes it; readers take it as a hint.
@@ -243,17 +243,18 @@ impl<'a> Erased<'a> {
     /// Whether a hit has nothing to check or record.
     #[inline(always)]
     pub fn is_quiet(self) -> bool {
-        self.is_visited() && self.header().shape & shape::TIMED == 0
+        self.header().visited.load(Relaxed) == 1
     }
 
     #[inline]
     pub fn is_visited(self) -> bool {
-        self.header().visited.load(Relaxed)
+        self.header().visited.load(Relaxed) != 0
     }
 
     #[inline]
     pub fn set_visited(self, visited: bool) {
-        self.header().visited.store(visited, Relaxed);
+        let mark = if visited { 1 + (self.header().shape & shape::TIMED) } else { 0 };
+        self.header().visited.store(mark, Relaxed);
     }
 
     /// Whatever [`set_place`](Self::set_place) last stored, and at first 0.

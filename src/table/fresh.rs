@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::entry::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
 use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times, pool};
 use crate::Priority;
-use crate::sync::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32};
+use crate::sync::{AtomicPtr, AtomicU8, AtomicU32};
 
 /// The terms on which an entry is stored.
 #[derive(Clone, Copy)]
@@ -63,7 +63,7 @@ impl<'k, K, V> Fresh<'k, K, V> {
             position: hash.position,
             tag: hash.tag,
             shape,
-            visited: AtomicBool::new(false),
+            visited: AtomicU8::new(0),
             fate: AtomicU8::new(0),
             place: AtomicU32::new(0),
             size: terms.size as u32,

@@ -1,17 +1,8 @@
-//! Reclamation. The table keeps its own garbage, and asks the collector only when a grace period
-//! has passed, because the collector runs deferred work inside other threads' pins, or not for as
-//! long as a thread idles.
-//!
-//! # Orderings
-//!
-//! An unlink happens before its token reaches the keeper, and so before the batch is sealed. The
-//! keeper then defers a mark, which the collector runs only after every pin that began before it has ended. The
-//! mark is `Release` and the keeper reads it with `Acquire`, which carries that on to the free.
-//! Batches are sealed in order, so a later batch's mark covers the earlier ones.
+//! Reclamation. The table keeps its own garbage, in batches that it counts in bytes, until their grace
+//! periods have passed.
 
 use std::collections::VecDeque;
 use std::mem;
-use std::num::NonZero;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -19,13 +10,13 @@ use crossbeam_utils::CachePadded;
 
 use super::batch::{Batch, Garbage};
 use super::bucket::Bucket;
-use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked, thread};
+use super::grace::Grace;
+use super::{Claim, Displaced, Erased, Hash, Pin, Table, Unlinked};
 use crate::RemovalCause;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicU64, hint};
+use crate::sync::{Ordering::Relaxed, hint::AtomicU64};
 
-/// A batch is due at this many items or bytes. Each costs the collector a 2 KB node, so they
-/// should not be much smaller.
+/// A batch is due at this many items or bytes. Each costs a look at every seat, and may cost the
+/// collector a 2 KB node, so they should not be much smaller.
 const BATCH_ITEMS: usize = 64;
 const BATCH_BYTES: u64 = 32 << 10;
 /// What an entry counts for in the backlog: its size, within these bounds.
@@ -36,13 +27,13 @@ const WHOLE: u8 = 0;
 const UNCLAIMED: u8 = 1;
 const UNLINKED: u8 = 2;
 
-/// How far reclamation has come.
+/// How far reclamation has come. Only hints for back-pressure.
 #[derive(Default)]
 pub(super) struct Progress {
     /// The number of the latest batch whose grace period has passed.
     pub passed: AtomicU64,
-    /// The bytes in the keeper's sealed batches. Only a hint for back-pressure.
-    pub backlog: hint::AtomicU64,
+    /// The bytes in the keeper's sealed batches.
+    pub backlog: AtomicU64,
 }
 
 /// The single-threaded half of a table.
@@ -53,14 +44,9 @@ pub struct Keeper {
     /// Oldest first. The newest has the number `batches`.
     sealed: VecDeque<Arc<Batch>>,
     batches: u64,
-    /// The batches that the last two marks were deferred for. No more than two are outstanding, so
-    /// that the collector's queue stays short while a guard is held.
-    marks: [u64; 2],
+    grace: Grace,
     /// The bytes that have been sealed since batches were last taken.
     inflow: u64,
-    /// About how many nodes threads that have ended left in the collector's queue, ahead of the marks.
-    clutter: usize,
-    tidy: bool,
     unreported: Vec<Arc<Batch>>,
     /// Chains that may have an empty overflow bucket.
     vacated: Vec<Hash>,
@@ -76,10 +62,8 @@ impl Keeper {
             open: Garbage::default(),
             sealed: VecDeque::new(),
             batches: 0,
-            marks: [0; 2],
+            grace: Grace::new(tidy),
             inflow: 0,
-            clutter: 0,
-            tidy,
             unreported: Vec::new(),
             vacated: Vec::new(),
             moved: 0,
@@ -193,42 +177,21 @@ impl Keeper {
         self.batches += 1;
     }
 
-    /// Starts a grace period for the sealed batches, and tries to end it. That takes two steps of
-    /// the epoch, both of which succeed if no thread stays pinned. Clutter takes more steps, of
-    /// which this does only a few unless `thorough`.
+    /// Starts a grace period for the sealed batches, and tries to end it. Unless `thorough`, it does only a
+    /// little about what threads that have ended left in the collector's queue.
     pub fn advance(&mut self, table: &Table, thorough: bool) {
         self.check(table.id());
         let departures = table.domain.take_departures();
         if departures > 0 {
             // An empty batch, whose mark shows when the queue has been worked off.
-            self.clutter = self.clutter.saturating_add(departures);
             self.sealed.push_back(Arc::new(Batch(Garbage::default())));
             self.batches += 1;
         }
-        // A step takes up to eight nodes off the queue, and adds one.
-        let extra = (self.clutter / 4).min(if thorough { usize::MAX } else { 16 });
-        let mut pin = None::<Pin<'_>>;
-        for _ in 0..2 + extra {
-            let passed = self.progress.passed.load(Relaxed);
-            if passed == self.batches {
-                self.clutter = 0;
-                if extra == 0 {
-                    return;
-                }
-            }
-            pin.iter_mut().for_each(|pin| pin.guard.repin());
-            let pin = pin.get_or_insert_with(|| table.pin());
-            if self.marks[0] <= passed && self.marks[1] < self.batches {
-                let (progress, number) = (Arc::clone(&self.progress), self.batches);
-                let tidied = NonZero::new(self.table).filter(|_| self.tidy);
-                self.marks = [self.marks[1], number];
-                pin.guard.defer(move || {
-                    // Unseen by loom: the collector's own fence, just before, does as well there.
-                    progress.passed.fetch_max(number, Release);
-                    tidied.into_iter().for_each(|table| thread::tidy(table.get()));
-                });
-            }
-            pin.guard.flush();
+        self.grace.advance(&table.domain, self.batches, departures, thorough);
+        let passed = self.grace.passed();
+        // Every write reads this line, so do not take it from them for nothing.
+        if passed != self.progress.passed.load(Relaxed) {
+            self.progress.passed.store(passed, Relaxed);
         }
     }
 
@@ -243,7 +206,7 @@ impl Keeper {
         if self.sealed.is_empty() {
             return ripe;
         }
-        let waiting = (self.batches - self.progress.passed.load(Acquire)) as usize;
+        let waiting = (self.batches - self.grace.passed()) as usize;
         let (limit, mut bytes) = (mem::take(&mut self.inflow).saturating_add(extra), 0);
         while self.sealed.len() > waiting && bytes < limit {
             let Some(batch) = self.sealed.pop_front() else { break };

@@ -20,8 +20,8 @@
 //! 6. A bucket of an array that is still being filled is uninitialised, and unreachable, until the
 //!    old buckets that feed it are marked as moved.
 //!
-//! The orderings are argued in `bucket` (publication, locking, moving), `keeper` (grace periods),
-//! `kind` (its count), `thread` (lanes), `times` (idle expiry) and `value` (overwrites).
+//! The orderings are argued in `bucket` (publication, locking, moving), `grace` (grace periods),
+//! `kind` (its count), `seat` (pins), `thread` (lanes), `times` (idle expiry) and `value` (overwrites).
 
 #![allow(unsafe_code)]
 
@@ -30,6 +30,8 @@ mod batch;
 mod bucket;
 mod entry;
 mod fresh;
+mod grace;
+mod guard;
 #[cfg(feature = "metrics")]
 mod hits;
 mod keeper;
@@ -38,6 +40,7 @@ mod locked;
 mod pin;
 mod pool;
 mod resize;
+mod seat;
 mod tally;
 mod thread;
 mod times;
@@ -78,7 +81,7 @@ pub struct Table {
 
 impl Table {
     /// An empty table, on which up to `lanes` threads at a time get counters of their own. If
-    /// `tidy`, a pin may allocate now and then, and an idle thread keeps less of the collector's memory.
+    /// `tidy`, any other's pin may allocate now and then, and when idle it keeps less of the collector's memory.
     pub fn new(lanes: usize, tidy: bool) -> (Table, Keeper) {
         let (root, front) = Array::smallest();
         let table = Table {

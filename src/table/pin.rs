@@ -8,21 +8,22 @@ use equivalent::Equivalent;
 
 use super::array::{Array, Home, bucket_at};
 use super::bucket::{Bucket, Unlockable};
+use super::guard::Guard;
+use super::seat::Seat;
 use super::{Claim, Entry, Erased, Hash, Lane, Locked, Selector, Table, Value};
 use crate::sync::Ordering::Acquire;
 
 /// Keeps alive whatever is read from the table through it (rule 5). It holds no lock.
 pub struct Pin<'t> {
     pub(super) table: &'t Table,
-    pub(super) guard: crossbeam_epoch::Guard,
-    lane: Lane,
+    guard: Guard,
 }
 
 /// A borrow of a [`Pin`] that fits in two registers, so that passing it on does not spill the pin.
 #[derive(Clone, Copy)]
 pub struct View<'p> {
     table: &'p Table,
-    pub lane: Lane,
+    seat: Option<&'p Seat>,
 }
 
 /// What a look at the likeliest slot shows.
@@ -51,6 +52,11 @@ impl Cursor {
 }
 
 impl<'p> View<'p> {
+    #[inline(always)]
+    pub fn lane(self) -> Lane {
+        self.seat.map_or(Lane::SHARED, |seat| seat.lane)
+    }
+
     #[inline(always)]
     fn root(self) -> &'p Array {
         // SAFETY: rule 5. `Acquire` covers an array that a resize has just made the root.
@@ -103,18 +109,17 @@ impl<'p> View<'p> {
 impl<'t> Pin<'t> {
     #[inline(always)]
     pub(super) fn new(table: &'t Table) -> Self {
-        let (guard, lane) = table.domain.pin();
-        Self { table, guard, lane }
+        Self { table, guard: table.domain.pin() }
     }
 
     #[inline]
     pub fn lane(&self) -> Lane {
-        self.lane
+        self.view().lane()
     }
 
     #[inline(always)]
     pub fn view(&self) -> View<'_> {
-        View { table: self.table, lane: self.lane }
+        View { table: self.table, seat: self.guard.seat() }
     }
 
     #[inline]
@@ -228,7 +233,7 @@ impl<'t> Pin<'t> {
 /// A value, and the pin that keeps it alive. The pin makes it `!Send`.
 pub struct Held<'t, V> {
     value: NonNull<V>,
-    _guard: crossbeam_epoch::Guard,
+    _guard: Guard,
     table: PhantomData<(&'t Table, &'t V)>,
 }
 

@@ -1,20 +1,24 @@
-//! What a thread keeps for each table: its handle on the table's collector, its lane, and its
-//! spare allocations.
+//! What a thread keeps for each table: its lane and spare allocations, or else a handle on the table's
+//! collector.
 //!
 //! # Orderings
 //!
 //! A lane is a bit of one word. It is given back with `Release` and taken with `Acquire`, so its
 //! next owner, who counts with plain loads and stores, starts from the last owner's counts.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 
-use crossbeam_epoch::{Collector, Guard, LocalHandle};
+use crossbeam_epoch::{Collector, LocalHandle};
 
+use super::guard::Guard;
 use super::pool::{Depot, Stash};
-use crate::sync::{AtomicU64, Ordering, hint::AtomicUsize, per_thread};
+use super::seat::{Seat, Seats};
+use crate::sync::{
+    AtomicBool, AtomicU64, Ordering, fence, hint::AtomicUsize, per_thread, unique_number,
+};
 
 /// The most threads that can have a lane on one table at a time.
 pub const LANES: usize = 64;
@@ -36,8 +40,10 @@ impl Lane {
 /// One table's collector and lanes.
 pub(super) struct Domain {
     id: u64,
+    seats: Seats,
     collector: Collector,
-    lanes: usize,
+    /// Whether any thread has pinned the collector. It is argued in `grace`.
+    uses_collector: AtomicBool,
     roll: Arc<Roll>,
     depot: Arc<Depot>,
 }
@@ -52,8 +58,10 @@ struct Roll {
 /// One thread's membership of one domain.
 struct Member {
     id: u64,
-    handle: LocalHandle,
-    lane: Lane,
+    /// Its seat, if it has a lane.
+    seat: Option<(Seats, usize)>,
+    /// With a lane, only if it has drained beside a thread that has none.
+    handle: OnceCell<LocalHandle>,
     /// Dead once the domain is.
     roll: Weak<Roll>,
     /// How many of the keeper's marks this thread has run.
@@ -62,15 +70,24 @@ struct Member {
     stash: Option<Stash>,
 }
 
-/// A domain's id, and this thread's member. A member clears its shortcut when it is dropped.
-type Shortcut = Cell<(u64, NonNull<Member>)>;
+/// This thread's member of one domain, and its seat, each with the domain's id. A member clears them when it is
+/// dropped.
+struct Shortcut {
+    member: Cell<(u64, NonNull<Member>)>,
+    seat: Cell<(u64, NonNull<Seat>)>,
+}
+
 const SHORTCUTS: usize = 8;
+
 /// No domain has this id.
-const NO_SHORTCUT: (u64, NonNull<Member>) = (0, NonNull::dangling());
+const fn nobody<T>() -> (u64, NonNull<T>) {
+    (0, NonNull::dangling())
+}
 
 per_thread! {
     /// Indexed by domain id. It has no destructor, so reaching it costs no check.
-    static RECENT: [Shortcut; SHORTCUTS] = [const { Cell::new(NO_SHORTCUT) }; SHORTCUTS];
+    static RECENT: [Shortcut; SHORTCUTS] =
+        [const { Shortcut { member: Cell::new(nobody()), seat: Cell::new(nobody()) } }; SHORTCUTS];
 }
 per_thread! {
     /// Owns the members, sorted by id.
@@ -86,8 +103,9 @@ fn with_shortcut<R>(id: u64, access: impl FnOnce(&Shortcut) -> R) -> Option<R> {
 /// end that domain.
 #[inline(always)]
 fn with_member<R>(id: u64, access: impl FnOnce(&Member) -> Option<R>) -> Option<R> {
-    let (_, member) = with_shortcut(id, Cell::get).filter(|shortcut| shortcut.0 == id)?;
-    // SAFETY: as in `Domain::pin`.
+    let (_, member) =
+        with_shortcut(id, |shortcut| shortcut.member.get()).filter(|found| found.0 == id)?;
+    // SAFETY: it names a live member of this thread. That is dropped only when the thread or the domain ends.
     access(unsafe { member.as_ref() })
 }
 
@@ -99,13 +117,12 @@ pub(super) fn with_stash<R>(id: u64, access: impl FnOnce(&Stash) -> Option<R>) -
 
 impl Domain {
     pub fn new(lanes: usize) -> Self {
-        // Only uniqueness matters, so this need not be loom's.
-        static NEXT_ID: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
         let lanes = lanes.min(LANES);
         Self {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id: unique_number(),
+            seats: (1..=lanes).map(|index| Seat::new(Lane(index))).collect(),
             collector: Collector::new(),
-            lanes,
+            uses_collector: AtomicBool::new(false),
             roll: Arc::new(Roll {
                 taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)),
                 departures: AtomicUsize::new(0),
@@ -119,30 +136,58 @@ impl Domain {
         self.id
     }
 
-    pub fn lanes(&self) -> usize {
-        self.lanes
+    pub fn seats(&self) -> &[Seat] {
+        &self.seats
+    }
+
+    pub fn uses_collector(&self) -> bool {
+        self.uses_collector.load(Ordering::Relaxed)
     }
 
     #[inline(always)]
-    pub fn pin(&self) -> (Guard, Lane) {
-        let member = match with_shortcut(self.id, Cell::get) {
-            Some((id, member)) if id == self.id => member,
-            _ => match self.member() {
-                Some(member) => member,
-                None => return (self.pin_once(), Lane::SHARED),
-            },
-        };
-        // SAFETY: it names a live member of this thread. That is dropped only when the thread or
-        // the domain ends, and pinning does neither.
-        let member = unsafe { member.as_ref() };
-        (member.handle.pin(), member.lane)
+    pub fn pin(&self) -> Guard {
+        match with_shortcut(self.id, |shortcut| shortcut.seat.get()) {
+            // SAFETY: it is the seat of this thread's member, which never lets go of a pinned one.
+            Some((id, seat)) if id == self.id => unsafe { Guard::on(seat.as_ref()) },
+            _ => self.pin_otherwise(),
+        }
     }
 
-    /// For a thread whose thread-locals are gone. The guard keeps the registration alive.
     #[cold]
-    fn pin_once(&self) -> Guard {
-        self.roll.departures.fetch_add(1, Ordering::Relaxed);
-        self.collector.register().pin()
+    #[inline(never)]
+    fn pin_otherwise(&self) -> Guard {
+        let member = self.member();
+        match member.and_then(Member::seat) {
+            // SAFETY: as in `pin`.
+            Some(seat) => unsafe { Guard::on(seat) },
+            None => Guard::in_collector(self.pin_collector_as(member)),
+        }
+    }
+
+    pub fn pin_collector(&self) -> crossbeam_epoch::Guard {
+        self.pin_collector_as(self.member())
+    }
+
+    #[inline(always)]
+    fn pin_collector_as(&self, member: Option<&Member>) -> crossbeam_epoch::Guard {
+        match member.and_then(|member| member.handle.get()) {
+            Some(handle) => handle.pin(),
+            None => self.register(member),
+        }
+    }
+
+    /// Joins the collector, and pins it. With no member, the registration lasts as long as the guard.
+    #[cold]
+    fn register(&self, member: Option<&Member>) -> crossbeam_epoch::Guard {
+        self.uses_collector.store(true, Ordering::Relaxed);
+        // Unseen by loom: its collector fences on the pin that follows, which would do as well.
+        fence(Ordering::SeqCst);
+        let handle = self.collector.register();
+        let guard = handle.pin();
+        if member.is_none_or(|member| member.handle.set(handle).is_err()) {
+            self.roll.departures.fetch_add(1, Ordering::Relaxed);
+        }
+        guard
     }
 
     /// How many registrations have ended since the last call. Each left a node in the collector's queue.
@@ -164,37 +209,47 @@ impl Domain {
     }
 
     pub fn is_pinned(&self) -> bool {
-        // SAFETY: as in `pin`.
-        self.member().is_some_and(|member| unsafe { member.as_ref() }.handle.is_pinned())
+        self.member().is_some_and(Member::is_pinned)
     }
 
-    /// Finds or makes this thread's member. `None` if the thread can no longer keep one.
+    /// This thread's member, for the rest of the caller's call. `None` if the thread can no longer keep one.
+    #[inline(always)]
+    fn member(&self) -> Option<&Member> {
+        let member = with_member(self.id, |member| Some(NonNull::from(member)));
+        // SAFETY: as in `with_member`. The domain is borrowed, and a call ends before its thread does.
+        Some(unsafe { member.or_else(|| self.find_member())?.as_ref() })
+    }
+
+    /// Finds or makes this thread's member, and gives it a shortcut.
     #[cold]
-    fn member(&self) -> Option<NonNull<Member>> {
+    fn find_member(&self) -> Option<NonNull<Member>> {
         let find = |members: &RefCell<Vec<Rc<Member>>>| {
             // The borrow fails only if the global allocator calls the cache.
             let mut members = members.try_borrow_mut().ok()?;
             let index = members.binary_search_by_key(&self.id, |m| m.id).unwrap_or_else(|_| {
-                members.retain(|member| member.roll.strong_count() > 0);
+                members.retain(|member| member.roll.strong_count() > 0 || member.is_pinned());
                 let index = members.partition_point(|member| member.id < self.id);
                 members.insert(index, Rc::new(self.join()));
                 index
             });
-            let member = NonNull::from(&*members[index]);
-            with_shortcut(self.id, |shortcut| shortcut.set((self.id, member)));
-            Some(member)
+            let member = &*members[index];
+            with_shortcut(self.id, |shortcut| {
+                shortcut.member.set((self.id, member.into()));
+                shortcut.seat.set(member.seat().map_or(nobody(), |seat| (self.id, seat.into())));
+            });
+            Some(member.into())
         };
         MEMBERS.try_with(find).ok().flatten()
     }
 
     fn join(&self) -> Member {
         let take_lowest = |taken: u64| Some(taken | taken.checked_add(1)?);
-        // Unseen by loom: its collector fences on the pin that follows, which would do as well.
+        // Unseen by loom: the fence of the pin that follows does as well there.
         let lane = self.roll.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
         Member {
             id: self.id,
-            handle: self.collector.register(),
-            lane: lane.map_or(Lane::SHARED, |taken| Lane(taken.trailing_ones() as usize + 1)),
+            seat: lane.ok().map(|taken| (Arc::clone(&self.seats), taken.trailing_ones() as usize)),
+            handle: OnceCell::new(),
             roll: Arc::downgrade(&self.roll),
             marks: Cell::new(0),
             stash: lane.is_ok().then(|| Stash::new(Arc::clone(&self.depot))),
@@ -203,26 +258,46 @@ impl Domain {
 }
 
 impl Drop for Domain {
-    /// Drops this thread's member. Other threads drop theirs when they next join a domain, or end.
+    /// Drops this thread's member, unless a guard is still to be dropped. The others go when their threads next
+    /// join a domain, or end.
     fn drop(&mut self) {
         self.depot.clear();
         let _ = MEMBERS.try_with(|members| {
             if let Ok(mut members) = members.try_borrow_mut() {
-                members.retain(|member| member.id != self.id);
+                members.retain(|member| member.id != self.id || member.is_pinned());
             }
         });
     }
 }
 
+impl Member {
+    fn seat(&self) -> Option<&Seat> {
+        self.seat.as_ref().map(|(seats, index)| &seats[*index])
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.seat().is_some_and(Seat::is_pinned)
+            || self.handle.get().is_some_and(LocalHandle::is_pinned)
+    }
+}
+
 impl Drop for Member {
     fn drop(&mut self) {
-        with_shortcut(self.id, |shortcut| shortcut.set(NO_SHORTCUT));
+        with_shortcut(self.id, |shortcut| {
+            (shortcut.member.set(nobody()), shortcut.seat.set(nobody()))
+        });
         #[cfg(feature = "metrics")]
         super::hits::forget();
+        if self.seat().is_some_and(Seat::is_pinned) {
+            // The guard is forgotten, or in a thread-local that goes later. Its lane stays taken.
+            std::mem::forget(self.seat.take());
+        }
         let Some(roll) = self.roll.upgrade() else { return };
-        roll.departures.fetch_add(1, Ordering::Relaxed);
-        if self.lane.0 <= LANES {
-            roll.taken.fetch_and(!(1 << (self.lane.0 - 1)), Ordering::Release);
+        if self.handle.get().is_some() {
+            roll.departures.fetch_add(1, Ordering::Relaxed);
+        }
+        if let Some((_, index)) = self.seat {
+            roll.taken.fetch_and(!(1 << index), Ordering::Release);
         }
     }
 }
@@ -234,6 +309,6 @@ impl Drop for Member {
 pub(super) fn tidy(id: u64) {
     with_member(id, |member| {
         member.marks.set((member.marks.get() + 1) % 4);
-        (member.marks.get() == 0).then(|| member.handle.pin().flush())
+        member.handle.get().filter(|_| member.marks.get() == 0).map(|handle| handle.pin().flush())
     });
 }

@@ -3,8 +3,8 @@
 #![allow(dead_code)]
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier, RwLock};
 use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -66,6 +66,10 @@ pub fn numbers(cache: &Cache) -> Namespace<u64, u64> {
     cache.namespace("numbers").build()
 }
 
+pub fn counted(cache: &Cache) -> Namespace<u64, Counted> {
+    cache.namespace("counted").build()
+}
+
 pub fn sized(size: usize) -> InsertOptions {
     InsertOptions::new().size(size)
 }
@@ -92,6 +96,20 @@ pub fn on_threads<R: Send>(threads: u64, work: impl Fn(u64) -> R + Sync) -> Vec<
     thread::scope(|scope| {
         let threads: Vec<_> = (0..threads).map(|index| scope.spawn(move || work(index))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+/// Runs `work` while parked threads have all of the cache's lanes. Any thread that is new to the cache
+/// then pins the collector, and shares its counters.
+pub fn without_lanes<R>(cache: &Cache, work: impl FnOnce() -> R) -> R {
+    let (seated, door) = (Barrier::new(65), RwLock::new(()));
+    thread::scope(|scope| {
+        let _closed = door.write().unwrap();
+        for _ in 0..64 {
+            scope.spawn(|| (cache.contains(&Id(0)), seated.wait(), drop(door.read())));
+        }
+        seated.wait();
+        work()
     })
 }
 

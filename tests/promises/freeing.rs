@@ -9,10 +9,6 @@ use chickadee::{Cache, CacheValue, Maintenance, ManualClock, Namespace};
 
 use crate::tools::*;
 
-fn counted(cache: &Cache) -> Namespace<u64, Counted> {
-    cache.namespace("counted").build()
-}
-
 #[test]
 fn p6_parked_threads_keep_nothing_alive() {
     let (cache, census, barrier) = (Cache::new(200 * MIB), Census::default(), Barrier::new(9));
@@ -244,7 +240,7 @@ fn p6_a_crowd_of_threads_that_has_left_delays_nothing() {
     let entries = counted(&cache);
     entries.insert(0, census.value(0, 8));
     let guard = entries.get(&0);
-    (0..3000).for_each(|_| drop(on_threads(1, |_| entries.contains(&0))));
+    without_lanes(&cache, || (0..3000).for_each(|_| drop(on_threads(1, |_| entries.contains(&0)))));
     drop(guard);
     entries.remove(&0);
     cache.maintain();

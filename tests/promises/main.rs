@@ -5,6 +5,7 @@ mod api;
 mod classic_policies;
 mod expiry;
 mod freeing;
+mod guards;
 mod limits;
 mod listeners;
 mod loading;

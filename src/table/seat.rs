@@ -1,0 +1,96 @@
+//! How a thread with a lane pins, and how the keeper sees its pins end.
+//!
+//! Each lane has a seat: a word with the number of pins that its thread holds, and an epoch of its own
+//! that steps whenever that number rises from 0. So a pin touches no line that another pin touches.
+//! The collector's pins share one epoch, and each 128th of them reads every thread's.
+//!
+//! # Orderings
+//!
+//! - A first pin stores the word and then fences, and the keeper fences and then loads it. Both fences
+//!   are `SeqCst`. So either the keeper sees the pin, or the pin sees every unlink before the keeper's fence.
+//! - Only the lane's thread stores the word, always with `Release`, and the keeper loads it with
+//!   `Acquire`. So whichever word shows that a pin has ended, the reads under that pin come before the free.
+
+use std::sync::Arc;
+
+use super::Lane;
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, fence};
+
+/// The low half of a word counts pins, and the high half is the epoch. That may wrap, which at worst
+/// makes a new pin look like an old one.
+const EPOCH: u64 = 1 << 32;
+
+fn pins(word: u64) -> u32 {
+    word as u32
+}
+
+/// It is aligned to two lines, as processors fetch them in pairs.
+#[repr(align(128))]
+pub(super) struct Seat {
+    word: AtomicU64,
+    pub lane: Lane,
+}
+
+/// The seats of a table's lanes, in order.
+pub(super) type Seats = Arc<[Seat]>;
+
+impl Seat {
+    pub fn new(lane: Lane) -> Self {
+        Self { word: AtomicU64::new(0), lane }
+    }
+
+    #[inline(always)]
+    fn update(&self, word: u64) {
+        self.word.store(word, Release);
+    }
+
+    /// Only the lane's thread calls this and [`unpin`](Self::unpin), in pairs.
+    #[inline(always)]
+    pub fn pin(&self) {
+        let word = self.word.load(Relaxed);
+        if pins(word) == 0 {
+            self.update(word.wrapping_add(EPOCH + 1));
+            fence(SeqCst);
+        } else {
+            std::hint::cold_path();
+            assert!(pins(word) < u32::MAX, "too many guards have been forgotten");
+            self.update(word + 1);
+        }
+    }
+
+    #[inline(always)]
+    pub fn unpin(&self) {
+        self.update(self.word.load(Relaxed) - 1);
+    }
+
+    /// Only the lane's thread can rely on the answer.
+    pub fn is_pinned(&self) -> bool {
+        pins(self.word.load(Relaxed)) != 0
+    }
+
+    /// The epoch of the pins that are held, if any are.
+    fn epoch(&self) -> Option<u64> {
+        let word = self.word.load(Acquire);
+        (pins(word) != 0).then_some(word / EPOCH)
+    }
+}
+
+/// The pins that were held at some moment, and may still be: a seat's index and its epoch for each.
+#[derive(Default)]
+pub(super) struct Watch(Vec<(usize, u64)>);
+
+impl Watch {
+    /// Watches the pins that may reach whatever has been unlinked so far.
+    pub fn start(&mut self, seats: &[Seat]) {
+        fence(SeqCst);
+        let pinned = |(index, seat): (usize, &Seat)| Some((index, seat.epoch()?));
+        self.0.extend(seats.iter().enumerate().filter_map(pinned));
+    }
+
+    /// Whether they have all ended.
+    pub fn is_over(&mut self, seats: &[Seat]) -> bool {
+        self.0.retain(|&(index, epoch)| seats[index].epoch() == Some(epoch));
+        self.0.is_empty()
+    }
+}
