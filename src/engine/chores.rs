@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use crate::sync::per_thread;
+use crate::sync::{Ordering::Relaxed, hint::AtomicU64, per_thread};
 use crate::table::Batch;
 
 /// How many different caches' chores may be nested on one thread. Deeper ones wait for a later call.
@@ -64,6 +64,33 @@ impl Scope {
 impl Drop for Scope {
     fn drop(&mut self) {
         STACK.with(|stack| stack.depth.set(stack.depth.get() - 1));
+    }
+}
+
+/// About how many bytes threads have taken from the keeper and not yet freed.
+#[derive(Default)]
+pub struct InHand(AtomicU64);
+
+impl InHand {
+    pub fn bytes(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn add(&self, bytes: u64) {
+        if bytes > 0 {
+            self.0.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    pub fn subtract(&self, bytes: u64) {
+        if bytes > 0 {
+            self.0.update(Relaxed, Relaxed, |total| total.saturating_sub(bytes));
+        }
+    }
+
+    /// Stops counting threads that may never finish.
+    pub fn write_off(&self) {
+        self.0.store(0, Relaxed);
     }
 }
 

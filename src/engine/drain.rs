@@ -2,11 +2,10 @@
 
 use super::apply::Event;
 use super::bins::Bin;
-use super::resident::Resident;
 use super::state::State;
 use super::{BATCH, Engine, chores};
 use crate::Maintenance;
-use crate::policy::{Tiers, Usage};
+use crate::policy::Usage;
 use crate::sync::{MODEL, MutexGuard, Ordering::Relaxed, Patience, contain};
 use crate::table::{Displaced, Lane};
 
@@ -37,8 +36,8 @@ pub enum Duty {
     Sweep,
 }
 
-/// How many bytes may wait for their grace period before writers do too. As much again can be
-/// with threads that were descheduled while they freed it.
+/// How many bytes may wait to be freed before writers wait too. Half as much again, and one more
+/// thread's share, can be in the hands of threads that are freeing it.
 fn allowance(max_size: usize, size: impl FnOnce() -> usize) -> u64 {
     match max_size {
         usize::MAX => size() as u64 / 2 + (8 << 20),
@@ -134,9 +133,8 @@ impl Engine {
 
     /// How many bytes of freed allocations may be kept for reuse. Beyond a few drains' worth, they
     /// use what the garbage leaves of its allowance.
-    fn spare_allowance(&self, tiers: &Tiers<Resident>) -> usize {
-        let [size, max_size] = tiers.bytes_and_limit();
-        let unused = allowance(max_size, || size).saturating_sub(self.table.backlog());
+    fn spare_allowance(&self, allowance: u64, size: usize) -> usize {
+        let unused = allowance.saturating_sub(self.table.backlog());
         MIN_SPARES + (unused.min(MAX_SPARES) as usize).min(size / 16)
     }
 
@@ -197,16 +195,26 @@ impl Engine {
     /// calls on the cache make due run here too, in a loop and not by recursion.
     fn do_chores<'a>(&'a self, mut state: MutexGuard<'a, State>, duty: Duty) -> bool {
         let Some(_scope) = chores::Scope::enter(self.table.id()) else { return false };
-        let extra = if duty == Duty::Sweep { u64::MAX } else { EXTRA_FREEING };
-        let mut freed = false;
+        let (in_hand, mut freed) = (&self.hints.in_hand, false);
         loop {
-            let (reports, ripe) = (state.keeper.take_unreported(), state.keeper.take_ripe(extra));
-            let spares = self.spare_allowance(&state.tiers);
+            let [size, max_size] = state.tiers.bytes_and_limit();
+            let allowance = allowance(max_size, || size);
+            let ripe = match duty {
+                Duty::Sweep => state.keeper.take_ripe(u64::MAX),
+                // Left with the keeper, it holds writers back until those threads have had their turn.
+                _ if in_hand.bytes() > allowance / 2 => Vec::new(),
+                _ => state.keeper.take_ripe(EXTRA_FREEING),
+            };
+            // One thread alone never counts for enough to hold up the others.
+            let bytes = ripe.iter().map(|batch| batch.bytes()).sum::<u64>().min(allowance / 2);
+            in_hand.add(bytes);
+            let reports = state.keeper.take_unreported();
             drop(state);
             freed |= !ripe.is_empty();
-            self.table.limit_spares(spares);
+            self.table.limit_spares(self.spare_allowance(allowance, size));
             let calls = chores::calls();
             chores::run(reports, ripe);
+            in_hand.subtract(bytes);
             if chores::calls() == calls {
                 return freed;
             }
@@ -231,6 +239,7 @@ impl Engine {
             if patience.naps() >= if stalled { stalled_naps } else { GRACE_NAPS } {
                 if !stalled {
                     self.hints.stalled_at.store(period, Relaxed);
+                    self.hints.in_hand.write_off();
                 }
                 return;
             }

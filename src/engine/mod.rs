@@ -112,6 +112,7 @@ struct Hints {
     stalled_at: AtomicU64,
     /// How many loads are running. Each has a marker in the table.
     flights: AtomicUsize,
+    in_hand: chores::InHand,
 }
 
 impl Engine {
@@ -150,6 +151,7 @@ impl Engine {
                 next_due: AtomicU64::new(NEVER),
                 stalled_at: AtomicU64::new(u64::MAX),
                 flights: AtomicUsize::new(0),
+                in_hand: chores::InHand::default(),
             }),
         }
     }

@@ -42,6 +42,11 @@ impl Garbage {
 pub struct Batch(pub(super) Garbage);
 
 impl Batch {
+    /// What it counts for in the backlog.
+    pub fn bytes(&self) -> u64 {
+        self.0.bytes
+    }
+
     /// Tells the listeners about this batch's entries, in the order in which they were retired.
     pub fn report(&self) {
         for &(header, cause) in &self.0.reports {

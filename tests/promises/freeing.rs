@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Barrier, OnceLock};
+use std::sync::{Arc, Barrier, OnceLock, RwLock};
 use std::thread;
 
 use chickadee::{Cache, CacheValue, Maintenance, ManualClock, Namespace};
@@ -54,6 +54,55 @@ fn p6_the_backlog_of_overwrites_is_bounded_unless_a_guard_is_held() {
     drop(guard);
     cache.maintain();
     assert_eq!(census.alive(), 1);
+}
+
+/// A large value whose destructor calls a function.
+struct Slow<F: Fn()>(F);
+
+impl<F: Fn()> Drop for Slow<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
+#[test]
+fn p4_few_threads_at_a_time_have_much_garbage_in_hand() {
+    static DROPPING: AtomicUsize = AtomicUsize::new(0);
+    static MOST: AtomicUsize = AtomicUsize::new(0);
+    let descheduled = || {
+        MOST.fetch_max(DROPPING.fetch_add(1, Relaxed) + 1, Relaxed);
+        thread::sleep(SECOND / 2000);
+        DROPPING.fetch_sub(1, Relaxed);
+    };
+    // A thread that the scheduler stops for 100 ms is no longer waited for.
+    let is_bounded = |_| {
+        let entries = Cache::new(8 * MIB).namespace("slow").build_with_sizer(|_, _| MIB);
+        MOST.store(0, Relaxed);
+        on_threads(16, |thread| {
+            (0..10).for_each(|n| drop(entries.insert((thread, n), Slow(descheduled))))
+        });
+        MOST.load(Relaxed) <= 2
+    };
+    assert!((0..4).any(is_bounded));
+}
+
+#[test]
+fn p6_destructors_that_hang_stop_no_other_threads_freeing() {
+    static DOOR: RwLock<()> = RwLock::new(());
+    static HANGING: AtomicUsize = AtomicUsize::new(0);
+    let (cache, census) = (Cache::new(8 * MIB), Census::default());
+    let slow = cache.namespace("slow").build_with_sizer(|_, _| MIB);
+    let hang = || drop((HANGING.fetch_add(1, Relaxed), DOOR.read()));
+    thread::scope(|scope| {
+        let _closed = DOOR.write().unwrap();
+        for hanging in 1..=3 {
+            scope.spawn(|| (slow.insert(0, Slow(hang)), slow.clear(), cache.maintain()));
+            eventually(|| HANGING.load(Relaxed) == hanging);
+        }
+        let entries = counted(&cache);
+        (0..100).for_each(|n| drop(entries.insert(0, census.value(n, MIB))));
+        assert!(census.alive() <= 3, "{}", census.alive());
+    });
 }
 
 #[test]
