@@ -170,12 +170,6 @@ impl Patience {
     }
 }
 
-/// From 1 up, and never the same twice in a process. Only that matters, so the counter is not loom's.
-pub fn unique_number() -> u64 {
-    static NEXT: hint::AtomicU64 = hint::AtomicU64::new(1);
-    NEXT.fetch_add(1, Ordering::Relaxed)
-}
-
 /// A number that no other live thread has.
 pub fn thread_token() -> usize {
     per_thread!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use chickadee::{Cache, CacheBuilder, InsertOptions, Maintenance, ManualClock, Namespace};
+use chickadee::{Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace};
 use loom::sync::mpsc;
 
 use crate::{Drops, Probe, model, race, whole_model};
@@ -110,6 +110,27 @@ fn an_overwrite_in_place_against_emptying_the_bins() {
         race(&world, |world| world.insert(0, 2), |world| world.cache.maintain());
         world.cache.maintain();
         assert_eq!((world.get(0), world.drops.count()), (Some(2), 2));
+    });
+}
+
+#[test]
+fn compute_loses_no_overwrite_in_place() {
+    fn against(decide: fn(u32, &World) -> Compute<Probe>) -> (Option<u32>, Option<u32>) {
+        let world = World::new(room_for(4));
+        world.insert(0, 1);
+        let overwrite = |world: &World| Some(world.entries.insert(0, world.drops.value(5))?.get());
+        let compute = |world: &World| {
+            drop(world.entries.compute(&0, |old| decide(old.unwrap().get(), world)))
+        };
+        (race(&world, overwrite, compute).0, world.get(0))
+    }
+    model(1, || {
+        let seen = against(|old, world| Compute::Put(world.drops.value(10 * old)));
+        assert!(matches!(seen, (Some(1), Some(50)) | (Some(10), Some(5))), "{seen:?}");
+    });
+    model(1, || {
+        let seen = against(|old, _| if old == 1 { Compute::Remove } else { Compute::Keep });
+        assert!(matches!(seen, (Some(1) | None, Some(5))), "{seen:?}");
     });
 }
 

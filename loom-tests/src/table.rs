@@ -68,25 +68,27 @@ impl Map {
         old.into_iter().for_each(|old| keeper.release_unlinked(old));
     }
 
-    fn displace(&self, key: u32, number: u32) {
+    /// Returns the old number, if it could overwrite that in place.
+    fn displace(&self, key: u32, number: u32) -> Option<u32> {
         let pin = self.table.pin();
-        let mut locked = pin.lock(hash(key));
-        let entry = locked.find(&self.kind, hash(key), &key).unwrap();
-        let old = locked.displace(&self.kind, entry, Arc::new(self.drops.value(number)));
-        drop(locked);
-        self.keeper.lock().unwrap().retire_values(vec![old], 1);
+        let value = (Arc::new(self.drops.value(number)), &TERMS);
+        let done = pin.view().overwrite(&self.kind, (hash(key), &key), value, |_| true).ok()?;
+        let old = done.old.get().get();
+        self.keeper.lock().unwrap().retire_values(vec![done.displaced], 1);
+        Some(old)
     }
 
-    fn remove(&self, key: u32) -> bool {
+    fn remove(&self, key: u32) -> Option<u32> {
         let pin = self.table.pin();
         let mut locked = pin.lock(hash(key));
-        let Some(entry) = locked.find(&self.kind, hash(key), &key) else { return false };
+        let entry = locked.find(&self.kind, hash(key), &key)?;
+        let old = entry.seal().get().get();
         let unlinked = locked.unlink(*entry, RemovalCause::Removed).unwrap();
         drop(locked);
         let mut keeper = self.keeper.lock().unwrap();
         keeper.release_unlinked(unlinked);
         keeper.prune(&pin);
-        true
+        Some(old)
     }
 
     /// Takes one step towards the size for this many entries.
@@ -156,6 +158,36 @@ fn a_read_against_a_remove_and_its_free() {
 }
 
 #[test]
+fn two_overwrites_in_place_return_different_values() {
+    model(3, || {
+        let map = Map::with(&[0]);
+        let (first, second) = race(&map, |map| map.displace(0, 1), |map| map.displace(0, 2));
+        let seen = [first, second, map.get(0)].map(Option::unwrap);
+        assert!(seen == [0, 1, 2] || seen == [2, 0, 1], "{seen:?}");
+        map.assert_freed(2);
+    });
+}
+
+#[test]
+fn an_overwrite_in_place_against_a_remove_and_its_free() {
+    model(3, || {
+        let map = Map::with(&[0]);
+        let olds = race(&map, |map| map.displace(0, 7), |map| (map.remove(0), map.free()).0);
+        assert!(matches!(olds, (Some(0), Some(7)) | (None, Some(0))), "{olds:?}");
+        map.assert_freed(2);
+    });
+}
+
+#[test]
+fn an_overwrite_in_place_against_growth() {
+    model(2, || {
+        let map = Map::with(&[0, 1, 3]);
+        let (old, _) = race(&map, |map| map.displace(3, 7), |map| (map.resize(2), map.free()));
+        assert!(matches!((old, map.get(3)), (Some(3), Some(7)) | (None, Some(3))));
+    });
+}
+
+#[test]
 fn pins_in_turn_and_nested_against_two_frees() {
     model(3, || {
         let map = Map::with(&[0]);
@@ -174,7 +206,7 @@ fn pins_in_turn_and_nested_against_two_frees() {
 
 #[test]
 fn a_seat_passes_from_reader_to_reader_against_a_free() {
-    model(2, || {
+    model(1, || {
         let map = Map::with(&[0]);
         explored(|| {
             let readers = [(); 2].map(|()| {

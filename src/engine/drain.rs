@@ -36,8 +36,8 @@ pub enum Duty {
     Sweep,
 }
 
-/// How many bytes may wait to be freed before writers wait too. Half as much again, and one more
-/// thread's share, can be in the hands of threads that are freeing it.
+/// How many bytes may wait to be freed before writers wait too. Besides, threads can have in hand
+/// half as much again, or what two drains have taken.
 fn allowance(max_size: usize, size: impl FnOnce() -> usize) -> u64 {
     match max_size {
         usize::MAX => size() as u64 / 2 + (8 << 20),
@@ -205,10 +205,11 @@ impl Engine {
                 _ if in_hand.bytes() > allowance / 2 => Vec::new(),
                 _ => state.keeper.take_ripe(EXTRA_FREEING),
             };
-            // One thread alone never counts for enough to hold up the others.
-            let bytes = ripe.iter().map(|batch| batch.bytes()).sum::<u64>().min(allowance / 2);
-            in_hand.add(bytes);
             let reports = state.keeper.take_unreported();
+            let bytes = ripe.iter().chain(&reports).map(|batch| batch.bytes()).sum::<u64>();
+            // So that one slow destructor or listener does not hold up the others.
+            let bytes = bytes.min(allowance / 2);
+            in_hand.add(bytes);
             drop(state);
             freed |= !ripe.is_empty();
             self.table.limit_spares(self.spare_allowance(allowance, size));
@@ -240,6 +241,7 @@ impl Engine {
                 if !stalled {
                     self.hints.stalled_at.store(period, Relaxed);
                     self.hints.in_hand.write_off();
+                    self.drain(duty);
                 }
                 return;
             }

@@ -1,5 +1,5 @@
 //! The write path. A write changes the table and the totals under its bucket's lock, and then, with
-//! no lock or pin held, publishes an event.
+//! no lock or pin held, publishes an event. An overwrite that changes only the value needs neither.
 
 use std::hash::Hash as StdHash;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use super::{Engine, Space};
 use crate::policy::Usage;
 use crate::sync::Ordering::Relaxed;
 use crate::table::{
-    Claim, Count, Entry, Erased, Fresh, Hash, Lane, Locked, Role, Terms, Unlinked, Value,
+    Claim, Count, Displaced, Entry, Erased, Fresh, Hash, Lane, Locked, Role, Terms, Unlinked,
+    Value, View,
 };
 use crate::{Priority, RejectReason, RemovalCause};
 
@@ -29,6 +30,18 @@ pub enum Expect<'a, V> {
     Flight(&'a Claim, &'a dyn Fn()),
 }
 
+impl<V> Expect<'_, V> {
+    /// For a key with this live value and this marker.
+    #[inline(always)]
+    fn holds(&self, value: Option<*const V>, flight: Option<Erased<'_>>) -> bool {
+        match *self {
+            Expect::Anything => true,
+            Expect::Value(expected) => value == expected,
+            Expect::Flight(claim, _) => flight == Some(claim.entry()),
+        }
+    }
+}
+
 pub enum Outcome<V> {
     /// With the live value that the key had.
     Done(Option<Arc<V>>),
@@ -40,7 +53,8 @@ pub enum Outcome<V> {
 /// What a key has in its chain.
 struct Occupants<'p, K, V> {
     entry: Option<Entry<'p, K, V>>,
-    live: bool,
+    /// Its value, if it is live. That is sealed, so no overwrite comes between a look at it and its removal.
+    value: Option<Value<'p, V>>,
     flight: Option<Erased<'p>>,
 }
 
@@ -55,24 +69,18 @@ impl<'p, K, V> Occupants<'p, K, V> {
         now: Option<u64>,
     ) -> Option<Self> {
         let (entry, flight) = locked.find_both((&space.values, &space.flights), hash, key);
+        let value = entry.filter(|entry| is_live(**entry, now)).map(Entry::seal);
         let flight = flight.map(|flight| *flight);
-        let found = Self { entry, live: entry.is_some_and(|entry| is_live(*entry, now)), flight };
-        let expected = match *expect {
-            Expect::Anything => true,
-            Expect::Value(value) => found.value().map(|value| value.as_ptr().cast_const()) == value,
-            Expect::Flight(claim, _) => flight == Some(claim.entry()),
-        };
-        expected.then_some(found)
-    }
-
-    #[inline(always)]
-    fn value(&self) -> Option<Value<'p, V>> {
-        self.entry.filter(|_| self.live).map(Entry::value)
+        expect.holds(value.map(|value| value.as_ptr().cast_const()), flight).then_some(Self {
+            entry,
+            value,
+            flight,
+        })
     }
 
     #[inline(always)]
     fn cause(&self, if_live: RemovalCause) -> RemovalCause {
-        if self.live { if_live } else { RemovalCause::Expired }
+        if self.value.is_some() { if_live } else { RemovalCause::Expired }
     }
 }
 
@@ -126,7 +134,8 @@ impl Engine {
         fresh: Fresh<'_, K, V>,
     ) -> (Claim, Option<Unlinked>) {
         let (new, lane, mut change) = (*fresh.entry(), locked.lane(), Change::default());
-        let (tally, size, is_new) = (&new.kind().tally, new.size() as u64, u64::from(!old.live));
+        let (tally, size, is_new) =
+            (&new.kind().tally, new.size() as u64, u64::from(old.value.is_none()));
         self.ledger.book(&mut change, (new.priority(), size), 1);
         tally.add_all(lane, [(Count::Entries, 1), (Count::Bytes, size), (Count::Inserts, is_new)]);
         let Some(entry) = old.entry else {
@@ -177,11 +186,39 @@ impl Engine {
         }
     }
 
-    /// Whether an overwrite of `entry` need only exchange its value. While the cache is over a limit
-    /// the entry may already have been chosen as a victim, and the new value must not go with it.
+    /// Exchanges the value of the key's entry, if nothing else about that need change. Returns the old
+    /// value, or gives the new one back.
+    ///
+    /// Such an entry has no time fields, so it is live, and its key has no running load.
     #[inline(always)]
-    fn can_displace(&self, entry: Erased<'_>, terms: &Terms) -> bool {
-        entry.is_on(terms) && !self.exact && !entry.kind().has_listener() && !self.is_over()
+    fn overwrite<K: Eq, V>(
+        &self,
+        view: View<'_>,
+        space: &Space<K, V>,
+        key: (Hash, &K),
+        (value, terms): (Arc<V>, &Terms),
+        expect: &Expect<'_, V>,
+    ) -> Result<(Arc<V>, Displaced), Arc<V>> {
+        let kind = space.values.kind();
+        if terms.lifetime.is_some() || self.exact || kind.has_listener() {
+            return Err(value);
+        }
+        // While the cache is over a limit the entry may already have been chosen as a victim, and the
+        // new value must not go with it.
+        let done = view.overwrite(
+            &space.values,
+            key,
+            (value, terms),
+            #[inline(always)]
+            |old| expect.holds(Some(old), None) && !self.is_over(),
+        )?;
+        let old = done.old.to_arc();
+        kind.tally
+            .add_all(view.lane(), [(Count::Updates, 1), (Count::Unreclaimed, terms.size as u64)]);
+        if !done.entry.is_quiet() {
+            self.record(view.lane(), done.entry);
+        }
+        Ok((old, done.displaced))
     }
 
     /// Stores a value, and ends the key's running load, if the condition holds.
@@ -201,6 +238,18 @@ impl Engine {
         }
         // The key and the value are arguments, so whichever way this ends, they outlive the lock.
         let pin = self.table.pin();
+        let value = match self.overwrite(pin.view(), space, (hash, &key), (value, &terms), &expect)
+        {
+            Ok((old, displaced)) => {
+                let lane = pin.lane();
+                drop(pin);
+                self.publish_displaced(lane, displaced);
+                // If this panicked after the result was built, Rust would leak the result.
+                drop(key);
+                return Outcome::Done(Some(old));
+            }
+            Err(value) => value,
+        };
         let mut locked = pin.try_lock(hash).unwrap_or_else(|| {
             if now.is_some() {
                 // Time spent waiting for another writer must not come out of the entry's life.
@@ -212,42 +261,19 @@ impl Engine {
         let Some(old) = Occupants::find(&locked, space, (hash, &key), &expect, now) else {
             return Outcome::Unexpected;
         };
-        let (old_value, tally) = (old.value(), &space.values.kind().tally);
-
-        if let Some(entry) =
-            old.entry.filter(|entry| old.flight.is_none() && self.can_displace(**entry, &terms))
-        {
-            let displaced = locked.displace(&space.values, entry, value);
-            drop(locked);
-            tally.add_all(
-                pin.lane(),
-                [(Count::Updates, 1), (Count::Unreclaimed, terms.size as u64)],
-            );
-            let old_value = old_value.map(Value::to_arc);
-            if !entry.is_quiet() {
-                self.record(pin.lane(), *entry);
-            }
-            let lane = pin.lane();
-            drop(pin);
-            self.publish_displaced(lane, displaced);
-            // If this panicked after the result was built, Rust would leak the result.
-            drop(key);
-            return Outcome::Done(old_value);
-        }
-
         let pinning = (terms.priority == Priority::Pinned).then(|| self.ledger.pinning.lock());
         let (write, refused) = if self.fits(&terms, old.entry.map(|old| *old)) {
             let (claim, left) =
                 self.link(&mut locked, &old, Fresh::new(&space.values, hash, key, value, terms));
             ((Some(claim), left), None)
         } else {
-            tally.add(pin.lane(), Count::Rejections, 1);
+            space.values.kind().tally.add(pin.lane(), Count::Rejections, 1);
             ((None, self.vacate(&mut locked, &old)), Some((key, value)))
         };
         drop(pinning);
         let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
         drop(locked);
-        let old_value = old_value.filter(|_| refused.is_none()).map(Value::to_arc);
+        let old_value = old.value.filter(|_| refused.is_none()).map(Value::to_arc);
         drop(pin);
 
         if let Expect::Flight(_, land) = expect {
@@ -286,7 +312,7 @@ impl Engine {
         let left = self.vacate(&mut locked, &old);
         let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
         drop(locked);
-        let old = old.value().map(Value::to_arc);
+        let old = old.value.map(Value::to_arc);
         drop(pin);
         self.publish_write(space, (None, left), flight, now);
         Outcome::Done(old)

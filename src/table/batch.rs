@@ -95,7 +95,7 @@ impl Drop for Batch {
                 &self.0.entries,
                 |&header| {
                     let entry = Erased::new(header);
-                    entry.prefetch_value();
+                    entry.value_cell().prefetch_counts();
                     (entry.header().kind, entry.size())
                 },
                 |kind, entries| (kind.free)(kind.table, entries),

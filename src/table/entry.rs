@@ -11,10 +11,10 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::value::prefetch_counts;
+use super::value::ValueCell;
 use super::{Kind, Selector, Terms, Times, Value, pool};
-use crate::sync::Ordering::{Acquire, Relaxed};
-use crate::sync::{AtomicPtr, AtomicU8, AtomicU32, contain, prefetch};
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicU8, AtomicU32, contain, prefetch};
 use crate::{Priority, RemovalCause};
 
 /// The 40 bits of a key's hash that the table keeps.
@@ -72,8 +72,7 @@ pub(super) struct Wide {
 pub(super) struct Body<K, V> {
     pub header: Header,
     pub key: K,
-    /// From `Arc::into_raw`.
-    pub value: AtomicPtr<V>,
+    pub value: ValueCell<V>,
 }
 
 /// How far before the header the [`Times`] would end.
@@ -109,7 +108,7 @@ pub(super) unsafe fn dismantle<K, V>(table: u64, header: NonNull<Header>) -> (K,
         let Body { header: Header { shape, .. }, key, value } = header.cast::<Body<K, V>>().read();
         let (layout, offset) = layout::<K, V>(shape);
         pool::release_entry(table, header.cast::<u8>().sub(offset), layout);
-        (key, Arc::from_raw(value.load(Relaxed)))
+        (key, value.into_arc())
     }
 }
 
@@ -268,14 +267,10 @@ impl<'a> Erased<'a> {
         self.header().place.store(place, Relaxed);
     }
 
-    /// Prefetches what dropping the value writes.
     #[inline(always)]
-    pub(super) fn prefetch_value(self) {
-        // SAFETY: the kind has the offset of this entry's value (rule 2), and all atomic pointers
-        // to sized types have one layout.
-        let value =
-            unsafe { self.0.byte_add(self.kind().value_offset).cast::<AtomicPtr<u8>>().as_ref() };
-        prefetch_counts(value.load(Relaxed));
+    pub(super) fn value_cell(self) -> &'a ValueCell<()> {
+        // SAFETY: the kind has the offset of this entry's cell (rule 2), and all cells have one layout.
+        unsafe { self.0.byte_add(self.kind().value_offset).cast().as_ref() }
     }
 
     #[inline]
@@ -314,7 +309,14 @@ impl<'a, K, V> Entry<'a, K, V> {
     pub fn value(self) -> Value<'a, V> {
         // SAFETY: typed references come from a pin, which keeps even a displaced value alive (rule
         // 5), or are to entries that are not linked, whose values do not change (rule 1).
-        unsafe { Value::new(self.body().value.load(Acquire)) }
+        unsafe { Value::new(self.body().value.load()) }
+    }
+
+    /// Ends overwrites in place for good, and returns the entry's last value.
+    #[inline(always)]
+    pub fn seal(self) -> Value<'a, V> {
+        // SAFETY: as in `value`.
+        unsafe { Value::new(self.body().value.seal()) }
     }
 }
 

@@ -6,9 +6,10 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::entry::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
+use super::value::ValueCell;
 use super::{Count, Entry, Erased, Hash, KindHandle, Lane, Lifetime, Times, pool};
 use crate::Priority;
-use crate::sync::{AtomicPtr, AtomicU8, AtomicU32};
+use crate::sync::{AtomicU8, AtomicU32};
 
 /// The terms on which an entry is stored.
 #[derive(Clone, Copy)]
@@ -75,11 +76,7 @@ impl<'k, K, V> Fresh<'k, K, V> {
         let header = unsafe {
             let start = pool::allocate_entry(kind.kind().table, layout);
             let body = start.add(offset);
-            body.cast().write(Body {
-                header,
-                key,
-                value: AtomicPtr::new(Arc::into_raw(value).cast_mut()),
-            });
+            body.cast().write(Body { header, key, value: ValueCell::new(value) });
             if shape & shape::WIDE != 0 {
                 body.cast::<Wide>().sub(1).write(Wide { size: terms.size, weight: terms.weight });
             }

@@ -79,6 +79,13 @@ impl Kind {
     }
 }
 
+/// From 1 up. Only uniqueness matters, so this need not be loom's.
+#[cfg(feature = "metrics")]
+fn next_serial() -> u64 {
+    static NEXT: crate::sync::hint::AtomicU64 = crate::sync::hint::AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
 /// The owner of a kind, and the proof of its types.
 pub struct KindHandle<K, V> {
     kind: NonNull<Kind>,
@@ -104,7 +111,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             types: if role == Role::Keyed { TypeId::of::<(K, V)>() } else { TypeId::of::<()>() },
             tally: Tally::new(if role == Role::Flight { 0 } else { table.domain.seats().len() }),
             #[cfg(feature = "metrics")]
-            serial: crate::sync::unique_number(),
+            serial: next_serial(),
             role,
             table: table.id(),
             free: entry::free::<K, V>,

@@ -1,17 +1,13 @@
 //! Writing, under the lock of one chain.
 
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
 
 use equivalent::Equivalent;
 
 use super::bucket::{Bucket, Chain, Spot};
 use super::entry::Header;
-use super::{
-    Claim, Count, Displaced, Entry, Erased, Fresh, Hash, KindHandle, Lane, Pin, Selector, Unlinked,
-};
+use super::{Claim, Entry, Erased, Fresh, Hash, KindHandle, Lane, Pin, Selector, Unlinked};
 use crate::RemovalCause;
-use crate::sync::Ordering::Release;
 
 type Found<'p, K, V> = Option<Entry<'p, K, V>>;
 
@@ -110,30 +106,16 @@ impl<'p> Locked<'p> {
         let spot = self.spot_of(old).expect("the old entry is in this chain");
         assert_eq!(old.hash().tag, fresh.entry().hash().tag);
         let header = self.adopt(fresh);
+        old.value_cell().seal();
         self.chain.swap(spot, header);
         (Claim(header), Unlinked { header: old.as_ptr(), cause, vacated: false })
-    }
-
-    /// Exchanges the value of `entry`, which was found under this lock, and is under 4 GiB.
-    #[inline(always)]
-    pub fn displace<K, V>(
-        &mut self,
-        kind: &KindHandle<K, V>,
-        entry: Entry<'p, K, V>,
-        value: Arc<V>,
-    ) -> Displaced {
-        assert!(kind.selects(*entry) && entry.hash().position == self.position);
-        debug_assert!(self.spot_of(*entry).is_some());
-        kind.kind().tally.add(self.lane(), Count::Linked, 1);
-        let old = entry.value().as_non_null().cast();
-        entry.body().value.store(Arc::into_raw(value).cast_mut(), Release);
-        Displaced { kind: kind.as_ptr(), value: old, size: entry.header().size }
     }
 
     /// Unlinks `entry`, unless somebody already has.
     #[inline]
     pub fn unlink(&mut self, entry: Erased<'_>, cause: RemovalCause) -> Option<Unlinked> {
         let spot = self.spot_of(entry)?;
+        entry.value_cell().seal();
         self.chain.clear(spot);
         let vacated = !ptr::eq(spot.bucket, self.head()) && spot.bucket.is_empty();
         Some(Unlinked { header: entry.as_ptr(), cause, vacated })

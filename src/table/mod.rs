@@ -8,7 +8,7 @@
 //! Safety comments cite these by number.
 //!
 //! 1. An entry is written only while it is [`Fresh`]. After that only its atomics change.
-//!    One of those is its value, which is written only under the lock of the chain that holds it.
+//!    One of those is its value, which changes only while the entry is linked.
 //! 2. An entry's [`Kind`] was made for exactly the entry's key and value types, and outlives it.
 //! 3. A bucket chain is written only under the lock bit of its first bucket, and never again once
 //!    that is marked as moved. Anyone who is pinned may read it.
@@ -37,6 +37,7 @@ mod hits;
 mod keeper;
 mod kind;
 mod locked;
+mod overwrite;
 mod pin;
 mod pool;
 mod resize;

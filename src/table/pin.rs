@@ -71,7 +71,7 @@ impl<'p> View<'p> {
 
     /// The root's bucket for `position`, which may have moved.
     #[inline(always)]
-    fn front(self, position: u32) -> &'p Bucket {
+    pub(super) fn front(self, position: u32) -> &'p Bucket {
         // SAFETY: as in `root`. The index has the array's bits, and a root is initialised throughout.
         unsafe { &*bucket_at(self.table.front.load(Acquire), position) }
     }

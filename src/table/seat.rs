@@ -10,6 +10,7 @@
 //!   are `SeqCst`. So either the keeper sees the pin, or the pin sees every unlink before the keeper's fence.
 //! - Only the lane's thread stores the word, always with `Release`, and the keeper loads it with
 //!   `Acquire`. So whichever word shows that a pin has ended, the reads under that pin come before the free.
+//! - A thread that ends while it is pinned passes its lane on through the word too, in the same way.
 
 use std::sync::Arc;
 
@@ -17,9 +18,10 @@ use super::Lane;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, fence};
 
-/// The low half of a word counts pins, and the high half is the epoch. That may wrap, which at worst
-/// makes a new pin look like an old one.
-const EPOCH: u64 = 1 << 32;
+/// The low half of a word counts pins. Above that is a flag for a seat that its thread has left, and then the
+/// epoch. That may wrap, which at worst makes a new pin look like an old one.
+const LEFT: u64 = 1 << 32;
+const EPOCH: u64 = 1 << 33;
 
 fn pins(word: u64) -> u32 {
     word as u32
@@ -67,6 +69,18 @@ impl Seat {
     /// Only the lane's thread can rely on the answer.
     pub fn is_pinned(&self) -> bool {
         pins(self.word.load(Relaxed)) != 0
+    }
+
+    /// The lane's thread gives the seat up, but for ending the pins that it still holds.
+    pub fn leave(&self) {
+        self.word.fetch_or(LEFT, Relaxed);
+    }
+
+    /// Takes over a seat that has been left, if its pins have ended.
+    pub fn inherit(&self) -> bool {
+        let clear = |word| (word % EPOCH == LEFT).then(|| word - LEFT);
+        // Unseen by loom, which does not model a thread that has lost its thread-locals.
+        self.word.fetch_update(Acquire, Relaxed, clear).is_ok()
     }
 
     /// The epoch of the pins that are held, if any are.

@@ -56,12 +56,13 @@ impl Tally {
     /// As [`add`](Self::add) for each.
     #[inline(always)]
     pub fn add_all<const N: usize>(&self, lane: Lane, amounts: [(Count, u64); N]) {
-        let kept = amounts.iter().filter(|(count, _)| (*count as usize) < COUNTS);
-        match self.0.get(lane.index()) {
-            Some(Row(own)) => {
-                kept.for_each(|&(count, amount)| add_alone(&own[count as usize], amount))
+        let own = self.0.get(lane.index());
+        for (count, amount) in amounts {
+            match own {
+                _ if count as usize >= COUNTS => {}
+                Some(Row(own)) => add_alone(&own[count as usize], amount),
+                None => self.add_shared(count, amount),
             }
-            None => kept.for_each(|&(count, amount)| self.add_shared(count, amount)),
         }
     }
 

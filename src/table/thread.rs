@@ -16,9 +16,7 @@ use crossbeam_epoch::{Collector, LocalHandle};
 use super::guard::Guard;
 use super::pool::{Depot, Stash};
 use super::seat::{Seat, Seats};
-use crate::sync::{
-    AtomicBool, AtomicU64, Ordering, fence, hint::AtomicUsize, per_thread, unique_number,
-};
+use crate::sync::{AtomicBool, AtomicU64, Ordering, fence, hint, per_thread};
 
 /// The most threads that can have a lane on one table at a time.
 pub const LANES: usize = 64;
@@ -52,7 +50,7 @@ struct Roll {
     /// A set bit for each lane that is not to be had.
     taken: AtomicU64,
     /// How many registrations have ended since the keeper last asked. Only a hint.
-    departures: AtomicUsize,
+    departures: hint::AtomicUsize,
 }
 
 /// One thread's membership of one domain.
@@ -117,15 +115,17 @@ pub(super) fn with_stash<R>(id: u64, access: impl FnOnce(&Stash) -> Option<R>) -
 
 impl Domain {
     pub fn new(lanes: usize) -> Self {
+        // In sequence, so that the caches of a process seldom share a shortcut.
+        static NEXT_ID: hint::AtomicU64 = hint::AtomicU64::new(1);
         let lanes = lanes.min(LANES);
         Self {
-            id: unique_number(),
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             seats: (1..=lanes).map(|index| Seat::new(Lane(index))).collect(),
             collector: Collector::new(),
             uses_collector: AtomicBool::new(false),
             roll: Arc::new(Roll {
                 taken: AtomicU64::new(u64::MAX.checked_shl(lanes as u32).unwrap_or(0)),
-                departures: AtomicUsize::new(0),
+                departures: hint::AtomicUsize::new(0),
             }),
             depot: Arc::default(),
         }
@@ -246,13 +246,15 @@ impl Domain {
         let take_lowest = |taken: u64| Some(taken | taken.checked_add(1)?);
         // Unseen by loom: the fence of the pin that follows does as well there.
         let lane = self.roll.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, take_lowest);
+        let index = lane.ok().map(|taken| taken.trailing_ones() as usize);
+        let index = index.or_else(|| self.seats.iter().position(Seat::inherit));
         Member {
             id: self.id,
-            seat: lane.ok().map(|taken| (Arc::clone(&self.seats), taken.trailing_ones() as usize)),
+            seat: index.map(|index| (Arc::clone(&self.seats), index)),
             handle: OnceCell::new(),
             roll: Arc::downgrade(&self.roll),
             marks: Cell::new(0),
-            stash: lane.is_ok().then(|| Stash::new(Arc::clone(&self.depot))),
+            stash: index.map(|_| Stash::new(Arc::clone(&self.depot))),
         }
     }
 }
@@ -288,8 +290,9 @@ impl Drop for Member {
         });
         #[cfg(feature = "metrics")]
         super::hits::forget();
-        if self.seat().is_some_and(Seat::is_pinned) {
-            // The guard is forgotten, or in a thread-local that goes later. Its lane stays taken.
+        if let Some(seat) = self.seat().filter(|seat| seat.is_pinned()) {
+            // The guard is forgotten, or in a thread-local that goes later, perhaps after the table.
+            seat.leave();
             std::mem::forget(self.seat.take());
         }
         let Some(roll) = self.roll.upgrade() else { return };
@@ -311,4 +314,25 @@ pub(super) fn tidy(id: u64) {
         member.marks.set((member.marks.get() + 1) % 4);
         member.handle.get().filter(|_| member.marks.get() == 0).map(|handle| handle.pin().flush())
     });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lane_comes_back_from_a_thread_whose_guard_outlived_its_member() {
+        thread_local!(static EARLY: Cell<Option<Guard>> = const { Cell::new(None) });
+        let domain = Arc::new(Domain::new(1));
+        for _ in 0..3 {
+            let domain = Arc::clone(&domain);
+            let pin_to_the_end = move || {
+                EARLY.set(None);
+                let guard = domain.pin();
+                assert!(guard.seat().is_some());
+                EARLY.set(Some(guard));
+            };
+            std::thread::spawn(pin_to_the_end).join().unwrap();
+        }
+    }
 }

@@ -1,16 +1,106 @@
-//! References to the value of an entry, which is an `Arc` kept as its raw pointer.
+//! The value of an entry, which is an `Arc` kept as its raw pointer.
+//!
+//! An overwrite that changes nothing else about an entry exchanges the pointer in place, under no lock.
+//! Whoever is about to unlink the entry first *seals* the pointer, after which no exchange succeeds.
+//! So an exchange is always on a linked entry, and the value that a removal returns is the last.
 //!
 //! # Orderings
 //!
-//! An overwrite that changes nothing else about an entry exchanges the pointer in place, under the
-//! chain's lock. It is stored with `Release` and loaded with `Acquire`, which covers the value.
+//! Exchanges and seals are read-modify-writes of one word, which puts them in one order. An exchange is
+//! `Release`, and whatever gives out the pointer is `Acquire`, which covers the value. That also puts
+//! what an overwriter has checked before what the sealer goes on to do.
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::{Kind, pool};
-use crate::sync::prefetch;
+use crate::sync::Ordering::{self, Acquire, Relaxed, Release};
+use crate::sync::{AtomicPtr, prefetch};
+
+const SEALED: usize = 1;
+
+/// Owns an `Arc`, but dropping it leaks that. All of these have one layout.
+#[repr(transparent)]
+pub(super) struct ValueCell<V>(AtomicPtr<V>);
+
+#[inline(always)]
+fn into_word<V>(value: Arc<V>) -> *mut V {
+    // It follows the `Arc`'s counts.
+    assert!(align_of::<V>() > SEALED || Arc::as_ptr(&value).addr() & SEALED == 0);
+    Arc::into_raw(value).cast_mut()
+}
+
+#[inline(always)]
+fn unsealed<V>(word: *mut V) -> *mut V {
+    word.map_addr(|address| address & !SEALED)
+}
+
+impl<V> ValueCell<V> {
+    #[inline(always)]
+    pub fn new(value: Arc<V>) -> Self {
+        Self(AtomicPtr::new(into_word(value)))
+    }
+
+    #[inline(always)]
+    pub fn load(&self) -> *mut V {
+        unsealed(self.0.load(Acquire))
+    }
+
+    /// As `fetch_update`, unless the cell is sealed. That function would not be inlined.
+    #[inline(always)]
+    fn replace(
+        &self,
+        order: Ordering,
+        change: impl Fn(*mut V) -> Option<*mut V>,
+    ) -> Result<*mut V, *mut V> {
+        loop {
+            let old = self.0.load(Acquire);
+            if old.addr() & SEALED != 0 {
+                return Err(old);
+            }
+            if self.0.compare_exchange_weak(old, change(old).ok_or(old)?, order, Relaxed).is_ok() {
+                return Ok(old);
+            }
+        }
+    }
+
+    /// Returns the last value that it will have.
+    #[inline(always)]
+    pub fn seal(&self) -> *mut V {
+        self.replace(Relaxed, |word| Some(word.map_addr(|address| address | SEALED)))
+            .unwrap_or_else(unsealed)
+    }
+
+    /// Puts `value` in, unless the cell is sealed or `allowed` refuses the old value, which the caller
+    /// then owns.
+    #[inline(always)]
+    pub fn exchange(
+        &self,
+        value: Arc<V>,
+        allowed: impl Fn(*const V) -> bool,
+    ) -> Result<*mut V, Arc<V>> {
+        let new = into_word(value);
+        // SAFETY: on failure it has not been stored.
+        self.replace(
+            Release,
+            #[inline(always)]
+            |old| allowed(old).then_some(new),
+        )
+        .map_err(|_| unsafe { Arc::from_raw(new) })
+    }
+
+    #[inline(always)]
+    pub fn into_arc(self) -> Arc<V> {
+        // SAFETY: the cell owns it.
+        unsafe { Arc::from_raw(unsealed(self.0.load(Relaxed))) }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_counts(&self) {
+        prefetch_counts(self.0.load(Relaxed));
+    }
+}
 
 /// A value whose `Arc` lives for `'a`.
 pub struct Value<'a, V>(NonNull<V>, PhantomData<&'a Arc<V>>);
@@ -88,7 +178,7 @@ impl Displaced {
 
 /// Prefetches the counts of the `Arc` with this raw pointer, which dropping it writes.
 #[inline(always)]
-pub(super) fn prefetch_counts<V>(value: *const V) {
+fn prefetch_counts<V>(value: *const V) {
     prefetch(value.wrapping_byte_sub(2 * size_of::<usize>()));
 }
 

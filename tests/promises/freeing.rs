@@ -100,8 +100,10 @@ fn p6_destructors_that_hang_stop_no_other_threads_freeing() {
             eventually(|| HANGING.load(Relaxed) == hanging);
         }
         let entries = counted(&cache);
-        (0..100).for_each(|n| drop(entries.insert(0, census.value(n, MIB))));
-        assert!(census.alive() <= 3, "{}", census.alive());
+        for n in 0..100 {
+            entries.insert(0, census.value(n, MIB));
+            assert_eq!(census.alive(), 1);
+        }
     });
 }
 

@@ -72,6 +72,14 @@ fn p1_while_a_writer_holds_the_bucket_and_its_entries_expire() {
 }
 
 #[test]
+fn an_overwrite_in_place_does_not_wait_for_its_bucket() {
+    let cache = Cache::new(MIB);
+    let colliding = fill(&cache);
+    cache.maintain();
+    reads_complete(&cache, &colliding, || (), || colliding.insert(Key(1, None), 1).is_some());
+}
+
+#[test]
 fn p1_while_an_eviction_holds_the_maintenance_lock() {
     let cache = Cache::new(MIB);
     let colliding = fill(&cache);
