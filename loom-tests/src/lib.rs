@@ -1,7 +1,8 @@
 //! Loom models of the shipped code, with the real collector. Run `cargo test` in this folder, whose
 //! `.cargo/config.toml` sets the flags. `weaken.py` shows that the models bite.
 //!
-//! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads or four writes.
+//! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads
+//! or four writes.
 
 #![cfg(test)]
 

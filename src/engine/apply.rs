@@ -24,6 +24,9 @@ pub enum Event {
 }
 
 impl Event {
+    /// It changes nothing, but counts towards a drain.
+    pub const NUDGE: Event = Event::Write { arrived: None, left: None };
+
     pub fn left(unlinked: Unlinked) -> Event {
         Event::Write { arrived: None, left: Some(unlinked) }
     }

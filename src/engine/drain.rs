@@ -83,10 +83,7 @@ impl Engine {
 
     #[cold]
     fn publish_bin(&self, bin: Option<Box<Bin>>) {
-        self.publish(
-            bin.map_or(Event::Write { arrived: None, left: None }, Event::Displaced),
-            true,
-        );
+        self.publish(bin.map_or(Event::NUDGE, Event::Displaced), true);
     }
 
     #[cold]

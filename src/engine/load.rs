@@ -2,7 +2,8 @@
 //!
 //! A running load has a marker in the table, in its key's own chain. Every write to the key unlinks
 //! the marker under the chain's lock, and the load stores its value only if the marker is still
-//! there. That one lock is all that orders loads against inserts, removals and clears.
+//! there. That one lock is all that orders loads against inserts, removals and clears. An overwrite in
+//! place needs none, as no load starts while its key has an entry without time fields.
 
 use std::future::poll_fn;
 use std::hash::Hash as StdHash;
@@ -136,7 +137,7 @@ impl Engine {
     {
         // Markers take room in the table, so a crowd of them has to drive its growth.
         if self.hints.flights.load(Relaxed) >= 8 {
-            self.publish(Event::Write { arrived: None, left: None }, false);
+            self.publish(Event::NUDGE, false);
         }
         let flight = Arc::new(Flight::new());
         // Declared before the lock, so that unwinding drops it after.

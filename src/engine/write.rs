@@ -1,5 +1,5 @@
 //! The write path. A write changes the table and the totals under its bucket's lock, and then, with
-//! no lock or pin held, publishes an event. An overwrite that changes only the value needs neither.
+//! no lock or pin held, publishes an event. An overwrite that changes only the value takes no lock.
 
 use std::hash::Hash as StdHash;
 use std::sync::Arc;

@@ -31,7 +31,8 @@ pub use tiers::Tiers;
 /// The default has the best hit ratio on most workloads and the cheapest reads. The others record
 /// every hit and apply every write at once, so on one thread in
 /// [`Maintenance::Inline`](crate::Maintenance::Inline) they evict exactly as their textbook forms
-/// do. Between threads, a few hits can go uncounted. Overwriting a key counts as a use of it, and no policy evicts the newest insert.
+/// do. Between threads, a few hits can go uncounted. Overwriting a key counts as a use of it, and
+/// no policy evicts the newest insert.
 ///
 /// ```
 /// use chickadee::{Cache, Policy};

@@ -51,7 +51,8 @@ pub(super) struct Header {
     pub position: u32,
     pub tag: u8,
     pub shape: u8,
-    /// 0, or after a hit 1 plus the timed bit of `shape`. The policy clears it. A hint, so a lost update is harmless.
+    /// 0, or after a hit 1 plus the timed bit of `shape`. The policy clears it. A hint, so a lost
+    /// update is harmless.
     pub visited: AtomicU8,
     /// Which token the keeper has been given. Only the keeper touches it.
     pub fate: AtomicU8,

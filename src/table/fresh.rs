@@ -70,9 +70,9 @@ impl<'k, K, V> Fresh<'k, K, V> {
             size: terms.size as u32,
         };
         const { assert!(size_of::<Wide>().is_multiple_of(8) && align_of::<Times>() == 8) };
-        // SAFETY: the layout is a multiple of the body's alignment. It has room for the prefix before `offset` and the body
-        // after it. The body is aligned to at least 8, and so, by their sizes, are the parts of
-        // the prefix.
+        // SAFETY: the layout is a multiple of the body's alignment. It has room for the prefix
+        // before `offset` and the body after it. The body is aligned to at least 8, and so, by
+        // their sizes, are the parts of the prefix.
         let header = unsafe {
             let start = pool::allocate_entry(kind.kind().table, layout);
             let body = start.add(offset);

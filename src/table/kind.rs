@@ -1,8 +1,8 @@
 //! Kinds: the one place where an entry's types are erased and recovered.
 //!
-//! A kind lives until its handle, its entries and their displaced values are gone. To keep a shared counter off the
-//! write path, entries are counted per lane as they are linked, and in bulk as they are freed.
-//! `holds` starts at a bias, which the handle's drop exchanges for the number linked.
+//! A kind lives until its handle, its entries and their displaced values are gone. To keep a shared
+//! counter off the write path, entries are counted per lane as they are linked, and in bulk as they
+//! are freed. `holds` starts at a bias, which the handle's drop exchanges for the number linked.
 //!
 //! # Orderings
 //!

@@ -14,9 +14,9 @@
 //!    that is marked as moved. Anyone who is pinned may read it.
 //! 4. Linking an entry makes its one [`Claim`], and unlinking it makes its one [`Unlinked`]. It is
 //!    retired when the keeper has been given both, so either keeps it alive.
-//! 5. Entries, displaced values, overflow buckets and bucket arrays are retired only by the keeper, only when a new
-//!    pin can no longer reach them, and are freed only after a grace period. So whatever a pin
-//!    reaches lives as long as the pin.
+//! 5. Entries, displaced values, overflow buckets and bucket arrays are retired only by the keeper,
+//!    only when a new pin can no longer reach them, and are freed only after a grace period. So
+//!    whatever a pin reaches lives as long as the pin.
 //! 6. A bucket of an array that is still being filled is uninitialised, and unreachable, until the
 //!    old buckets that feed it are marked as moved.
 //!
@@ -81,8 +81,8 @@ pub struct Table {
 }
 
 impl Table {
-    /// An empty table, on which up to `lanes` threads at a time get counters of their own. If
-    /// `tidy`, any other's pin may allocate now and then, and when idle it keeps less of the collector's memory.
+    /// An empty table, on which up to `lanes` threads at a time get a lane. If `tidy`, any other
+    /// thread's pin may allocate now and then, so that it keeps less of the collector's memory.
     pub fn new(lanes: usize, tidy: bool) -> (Table, Keeper) {
         let (root, front) = Array::smallest();
         let table = Table {

@@ -44,7 +44,7 @@ fn main() {
             let measured = |room| room < ROOMS[3] || ["chickadee", "quick_cache"].contains(&$name);
             let cell = |room| {
                 if measured(room) {
-                    format!("{:.0}", overhead::<$type<u64>>(room))
+                    format!("{:.1}", overhead::<$type<u64>>(room))
                 } else {
                     String::new()
                 }
