@@ -62,6 +62,6 @@ impl Ghosts {
     /// Takes a step towards the right size for this many entries.
     #[inline]
     pub fn follow(&mut self, entries: usize) -> bool {
-        self.0.step_towards(entries, |_, _| ())
+        self.0.step_towards(entries - entries / 4, |_, _| ())
     }
 }
