@@ -113,6 +113,34 @@ fn an_overwrite_in_place_against_emptying_the_bins() {
     });
 }
 
+/// The removal makes room, so there is no need for the new value to go with its entry.
+#[test]
+fn an_overwrite_in_place_against_its_entrys_eviction() {
+    model(1, || {
+        let world = World::new(room_for(2));
+        (0..2).for_each(|key| world.insert(key, 0));
+        race(
+            &world,
+            |world| world.insert(2, 0),
+            |world| (world.entries.remove(&1), world.insert(0, 5)).1,
+        );
+        assert_eq!(world.get(0), Some(5));
+    });
+}
+
+#[test]
+fn an_overwrite_in_place_against_clear() {
+    model(1, || {
+        let world = World::new(room_for(4));
+        world.insert(0, 1);
+        let overwrite = |world: &World| world.entries.insert(0, world.drops.value(5)).is_some();
+        let (replaced, ()) = race(&world, overwrite, |world| world.cache.clear());
+        assert!(if replaced { world.get(0).is_none() } else { world.get(0) == Some(5) });
+        world.cache.maintain();
+        assert_eq!(world.drops.count(), 1 + usize::from(replaced));
+    });
+}
+
 #[test]
 fn compute_loses_no_overwrite_in_place() {
     fn against(decide: fn(u32, &World) -> Compute<Probe>) -> (Option<u32>, Option<u32>) {

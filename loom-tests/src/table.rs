@@ -82,7 +82,7 @@ impl Map {
         let pin = self.table.pin();
         let mut locked = pin.lock(hash(key));
         let entry = locked.find(&self.kind, hash(key), &key)?;
-        let old = entry.seal().get().get();
+        let old = entry.seal_if(|_| true).unwrap().get().get();
         let unlinked = locked.unlink(*entry, RemovalCause::Removed).unwrap();
         drop(locked);
         let mut keeper = self.keeper.lock().unwrap();

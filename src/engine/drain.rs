@@ -62,7 +62,7 @@ impl Engine {
         if urgent
             || queued >= self.drain_at.load(Relaxed)
             || garbage >= RING_GARBAGE
-            || self.is_over()
+            || self.needs_room()
             || self.is_backlogged()
         {
             self.catch_up(garbage);

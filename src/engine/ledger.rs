@@ -6,6 +6,10 @@
 //! negative. All accesses are `Relaxed`: a writer adds, pushes its event and then compares the
 //! totals with the limits, and the write ring orders the pushes. So the last writer sees every
 //! addition, and if that leaves the cache over a limit, it sees to a drain of every event.
+//!
+//! The totals can fall below the limits while victims are still linked. So eviction sets the top bit of
+//! each common total *before* it decides, and clears it once its victims are unlinked. Whoever lowers
+//! that total after the decision, or reads the lower one, therefore sees the bit.
 
 use crossbeam_utils::CachePadded;
 
@@ -47,9 +51,19 @@ pub struct Change {
     bytes: u64,
 }
 
+/// Applying this sets the top bits if they are clear, and clears them if they are set.
+const EVICTING: Change = Change { entries: 1 << (usize::BITS - 1), bytes: 1 << 63 };
+
 impl Common {
     #[inline]
     fn usage(&self) -> Usage {
+        let Usage { entries, bytes } = self.marked_usage();
+        Usage { entries: entries & !EVICTING.entries, bytes: bytes & !u128::from(EVICTING.bytes) }
+    }
+
+    /// During an eviction this is over every limit.
+    #[inline]
+    fn marked_usage(&self) -> Usage {
         Usage { entries: self.entries.load(Relaxed), bytes: self.bytes.load(Relaxed).into() }
     }
 
@@ -136,18 +150,29 @@ impl Engine {
         self.writes.beside().usage().plus(self.ledger.rare_from(0))
     }
 
-    /// Whether the cache is over a limit.
+    /// Whether the cache is over a limit, or an eviction is under way.
     #[inline(always)]
-    pub(super) fn is_over(&self) -> bool {
+    pub(super) fn needs_room(&self) -> bool {
         if self.ledger.mixed.load(Relaxed) {
-            return self.is_over_mixed();
+            return self.needs_room_mixed();
         }
-        self.writes.beside().usage().exceeds(self.ledger.limit())
+        self.writes.beside().marked_usage().exceeds(self.ledger.limit())
     }
 
     #[inline(never)]
-    fn is_over_mixed(&self) -> bool {
-        self.usage().exceeds(self.ledger.limit())
+    fn needs_room_mixed(&self) -> bool {
+        let rare = self.ledger.rare_from(0);
+        self.writes.beside().marked_usage().plus(rare).exceeds(self.ledger.limit())
+    }
+
+    /// Starts an eviction if the cache is over a limit. Committing the change ends it.
+    pub(super) fn start_eviction(&self) -> Option<Change> {
+        self.commit(EVICTING);
+        if self.usage().exceeds(self.ledger.limit()) {
+            return Some(EVICTING);
+        }
+        self.commit(EVICTING);
+        None
     }
 
     /// Whether an entry on these terms fits, once `old` has gone.

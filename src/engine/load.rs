@@ -3,7 +3,7 @@
 //! A running load has a marker in the table, in its key's own chain. Every write to the key unlinks
 //! the marker under the chain's lock, and the load stores its value only if the marker is still
 //! there. That one lock is all that orders loads against inserts, removals and clears. An overwrite in
-//! place needs none, as no load starts while its key has an entry without time fields.
+//! place needs none, as a caller who finds an entry without time fields under that lock does not load.
 
 use std::future::poll_fn;
 use std::hash::Hash as StdHash;

@@ -84,8 +84,11 @@ impl State {
         let pin = engine.table.pin();
         self.more_to_expire = now.is_some_and(|now| self.expire(engine, &pin, now, waits));
         // The policy may not have heard of a removal yet, and the ledger has.
-        if waits && self.tiers.is_over() && engine.is_over() {
-            self.evict(engine, &pin, now);
+        if waits
+            && self.tiers.is_over()
+            && let Some(change) = engine.start_eviction()
+        {
+            self.evict(engine, &pin, change, now);
         } else {
             self.tiers.relax();
         }
@@ -169,12 +172,12 @@ impl State {
         steps == TIMER_STEPS
     }
 
-    fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, now: Option<u64>) {
+    fn evict(&mut self, engine: &Engine, pin: &Pin<'_>, mut change: Change, now: Option<u64>) {
         let mut victims = mem::take(&mut self.victims);
         self.tiers.evict(&mut victims);
         let prefetch = |victim: &Resident| engine.table.prefetch_bucket(victim.0.entry().hash());
         victims.iter().take(LOOKAHEAD).for_each(prefetch);
-        let (mut change, mut rest) = (Change::default(), victims.drain(..));
+        let mut rest = victims.drain(..);
         while let Some(victim) = rest.next() {
             rest.as_slice().get(LOOKAHEAD - 1).into_iter().for_each(prefetch);
             let entry = victim.0.entry();

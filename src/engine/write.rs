@@ -1,5 +1,5 @@
 //! The write path. A write changes the table and the totals under its bucket's lock, and then, with
-//! no lock or pin held, publishes an event. An overwrite that changes only the value takes no lock.
+//! no lock or pin held, publishes an event. An overwrite in place takes no lock.
 
 use std::hash::Hash as StdHash;
 use std::sync::Arc;
@@ -69,13 +69,12 @@ impl<'p, K, V> Occupants<'p, K, V> {
         now: Option<u64>,
     ) -> Option<Self> {
         let (entry, flight) = locked.find_both((&space.values, &space.flights), hash, key);
-        let value = entry.filter(|entry| is_live(**entry, now)).map(Entry::seal);
         let flight = flight.map(|flight| *flight);
-        expect.holds(value.map(|value| value.as_ptr().cast_const()), flight).then_some(Self {
-            entry,
-            value,
-            flight,
-        })
+        let value = match entry.filter(|entry| is_live(**entry, now)) {
+            Some(live) => Some(live.seal_if(|value| expect.holds(Some(value), flight))?),
+            None => expect.holds(None, flight).then_some(None)?,
+        };
+        Some(Self { entry, value, flight })
     }
 
     #[inline(always)]
@@ -189,7 +188,7 @@ impl Engine {
     /// Exchanges the value of the key's entry, if nothing else about that need change. Returns the old
     /// value, or gives the new one back.
     ///
-    /// Such an entry has no time fields, so it is live, and its key has no running load.
+    /// Such an entry has no time fields, so it is live, and no load of its key gets to run.
     #[inline(always)]
     fn overwrite<K: Eq, V>(
         &self,
@@ -203,14 +202,13 @@ impl Engine {
         if terms.lifetime.is_some() || self.exact || kind.has_listener() {
             return Err(value);
         }
-        // While the cache is over a limit the entry may already have been chosen as a victim, and the
-        // new value must not go with it.
+        // An entry that eviction is about to choose, or has chosen, must not take the new value with it.
         let done = view.overwrite(
             &space.values,
             key,
             (value, terms),
             #[inline(always)]
-            |old| expect.holds(Some(old), None) && !self.is_over(),
+            |old| expect.holds(Some(old), None) && !self.needs_room(),
         )?;
         let old = done.old.to_arc();
         kind.tally
@@ -236,7 +234,7 @@ impl Engine {
             self.expire_until(move || self.fits(&terms, None));
             self.restart(&mut terms, &mut now);
         }
-        // The key and the value are arguments, so whichever way this ends, they outlive the lock.
+        // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
         let pin = self.table.pin();
         let value = match self.overwrite(pin.view(), space, (hash, &key), (value, &terms), &expect)
         {

@@ -313,11 +313,11 @@ impl<'a, K, V> Entry<'a, K, V> {
         unsafe { Value::new(self.body().value.load()) }
     }
 
-    /// Ends overwrites in place for good, and returns the entry's last value.
+    /// If `allowed` accepts the entry's value, ends overwrites in place for good, and returns it.
     #[inline(always)]
-    pub fn seal(self) -> Value<'a, V> {
+    pub fn seal_if(self, allowed: impl Fn(*const V) -> bool) -> Option<Value<'a, V>> {
         // SAFETY: as in `value`.
-        unsafe { Value::new(self.body().value.seal()) }
+        self.body().value.seal_if(allowed).map(|last| unsafe { Value::new(last) })
     }
 }
 

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use super::seat::Seat;
 
-/// It may be dropped after its table is. As an enum, it would cost each read seven more instructions.
+/// It may be dropped after its table is. As an enum, it would cost each read about four more instructions.
 pub(super) struct Guard {
     seat: Option<NonNull<Seat>>,
     /// Initialised if there is no seat.

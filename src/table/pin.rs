@@ -201,7 +201,7 @@ impl<'t> Pin<'t> {
         self.scan(cursor, |entry| entry.downcast(kind).into_iter().for_each(&mut visit))
     }
 
-    /// As [`scan`](Self::scan), under each bucket's lock, so that no write comes in between.
+    /// As [`scan`](Self::scan), under each bucket's lock, so that nothing is linked or unlinked in between.
     pub fn scan_locked<'p>(
         &'p self,
         cursor: &mut Cursor,

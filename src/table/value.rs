@@ -32,6 +32,11 @@ fn into_word<V>(value: Arc<V>) -> *mut V {
 }
 
 #[inline(always)]
+fn sealed<V>(word: *mut V) -> *mut V {
+    word.map_addr(|address| address | SEALED)
+}
+
+#[inline(always)]
 fn unsealed<V>(word: *mut V) -> *mut V {
     word.map_addr(|address| address & !SEALED)
 }
@@ -68,8 +73,16 @@ impl<V> ValueCell<V> {
     /// Returns the last value that it will have.
     #[inline(always)]
     pub fn seal(&self) -> *mut V {
-        self.replace(Relaxed, |word| Some(word.map_addr(|address| address | SEALED)))
-            .unwrap_or_else(unsealed)
+        self.replace(Relaxed, |word| Some(sealed(word))).unwrap_or_else(unsealed)
+    }
+
+    /// As [`seal`](Self::seal), unless `allowed` refuses the value.
+    #[inline(always)]
+    pub fn seal_if(&self, allowed: impl Fn(*const V) -> bool) -> Option<*mut V> {
+        match self.replace(Relaxed, |word| allowed(word).then(|| sealed(word))) {
+            Ok(last) => Some(last),
+            Err(word) => Some(unsealed(word)).filter(|&last| last != word && allowed(last)),
+        }
     }
 
     /// Puts `value` in, unless the cell is sealed or `allowed` refuses the old value, which the caller
@@ -81,13 +94,13 @@ impl<V> ValueCell<V> {
         allowed: impl Fn(*const V) -> bool,
     ) -> Result<*mut V, Arc<V>> {
         let new = into_word(value);
-        // SAFETY: on failure it has not been stored.
-        self.replace(
+        let result = self.replace(
             Release,
             #[inline(always)]
             |old| allowed(old).then_some(new),
-        )
-        .map_err(|_| unsafe { Arc::from_raw(new) })
+        );
+        // SAFETY: on failure it has not been stored.
+        result.map_err(|_| unsafe { Arc::from_raw(new) })
     }
 
     #[inline(always)]
