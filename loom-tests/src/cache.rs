@@ -116,16 +116,15 @@ fn an_overwrite_in_place_against_emptying_the_bins() {
 /// The removal makes room, so there is no need for the new value to go with its entry.
 #[test]
 fn an_overwrite_in_place_against_its_entrys_eviction() {
-    model(1, || {
+    fn against(kept: u32, write: fn(&World)) {
         let world = World::new(room_for(2));
         (0..2).for_each(|key| world.insert(key, 0));
-        race(
-            &world,
-            |world| world.insert(2, 0),
-            |world| (world.entries.remove(&1), world.insert(0, 5)).1,
-        );
-        assert_eq!(world.get(0), Some(5));
-    });
+        race(&world, write, |world| world.insert(2, 0));
+        assert_eq!(world.get(kept), Some(5));
+    }
+    // Either key may be the policy's choice.
+    model(1, || against(0, |world| (world.entries.remove(&1), world.insert(0, 5)).1));
+    model(1, || against(1, |world| (world.entries.remove(&0), world.insert(1, 5)).1));
 }
 
 #[test]
