@@ -82,8 +82,8 @@ impl Map {
         let pin = self.table.pin();
         let mut locked = pin.lock(hash(key));
         let entry = locked.find(&self.kind, hash(key), &key)?;
-        let old = entry.seal_if(|_| true).unwrap().get().get();
         let unlinked = locked.unlink(*entry, RemovalCause::Removed).unwrap();
+        let old = entry.value().get().get();
         drop(locked);
         let mut keeper = self.keeper.lock().unwrap();
         keeper.release_unlinked(unlinked);
