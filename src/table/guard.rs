@@ -15,7 +15,7 @@ pub(super) struct Guard {
 impl Guard {
     /// # Safety
     ///
-    /// The seat is this thread's, which keeps it alive for as long as it is pinned.
+    /// The seat is this thread's.
     #[inline(always)]
     pub unsafe fn on(seat: &Seat) -> Self {
         seat.pin();
@@ -29,7 +29,7 @@ impl Guard {
 
     #[inline(always)]
     pub fn seat(&self) -> Option<&Seat> {
-        // SAFETY: it is pinned for as long as `self` lives.
+        // SAFETY: it is pinned for as long as `self` lives, and a pinned seat is never freed.
         self.seat.map(|seat| unsafe { seat.as_ref() })
     }
 }
@@ -37,8 +37,9 @@ impl Guard {
 impl Drop for Guard {
     #[inline(always)]
     fn drop(&mut self) {
-        match self.seat() {
-            Some(seat) => seat.unpin(),
+        match self.seat {
+            // SAFETY: this is the pin that `on` took.
+            Some(seat) => unsafe { Seat::unpin(seat) },
             // SAFETY: there is no seat, and the field is not used again.
             None => leave(unsafe { self.collector.assume_init_read() }),
         }

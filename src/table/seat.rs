@@ -10,9 +10,11 @@
 //!   are `SeqCst`. So either the keeper sees the pin, or the pin sees every unlink before the keeper's fence.
 //! - Only the lane's thread stores the word, always with `Release`, and the keeper loads it with
 //!   `Acquire`. So whichever word shows that a pin has ended, the reads under that pin come before the free.
-//! - A thread that ends while it is pinned passes its lane on through the word too, in the same way.
+//! - A thread that ends while it is pinned passes its lane on through the word too, in the same way. And in the
+//!   same way, whoever frees the seats sees that its pins have ended.
 
-use std::sync::Arc;
+use std::ops::Deref;
+use std::ptr::NonNull;
 
 use super::Lane;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -35,35 +37,61 @@ pub(super) struct Seat {
 }
 
 /// The seats of a table's lanes, in order.
-pub(super) type Seats = Arc<[Seat]>;
+pub(super) struct Seats(Vec<Seat>);
+
+impl Seats {
+    pub fn new(lanes: impl Iterator<Item = Lane>) -> Self {
+        Self(lanes.map(|lane| Seat { word: AtomicU64::new(0), lane }).collect())
+    }
+}
+
+impl Deref for Seats {
+    type Target = [Seat];
+
+    fn deref(&self) -> &[Seat] {
+        &self.0
+    }
+}
+
+impl Drop for Seats {
+    /// Leaks them if a guard has outlived both the table and its thread's member, as it may yet be dropped.
+    fn drop(&mut self) {
+        if self.iter().any(|seat| seat.epoch().is_some()) {
+            std::mem::forget(std::mem::take(&mut self.0));
+        }
+    }
+}
+
+#[inline(always)]
+fn update(word: &AtomicU64, value: u64) {
+    word.store(value, Release);
+}
 
 impl Seat {
-    pub fn new(lane: Lane) -> Self {
-        Self { word: AtomicU64::new(0), lane }
-    }
-
-    #[inline(always)]
-    fn update(&self, word: u64) {
-        self.word.store(word, Release);
-    }
-
     /// Only the lane's thread calls this and [`unpin`](Self::unpin), in pairs.
     #[inline(always)]
     pub fn pin(&self) {
         let word = self.word.load(Relaxed);
         if pins(word) == 0 {
-            self.update(word.wrapping_add(EPOCH + 1));
+            update(&self.word, word.wrapping_add(EPOCH + 1));
             fence(SeqCst);
         } else {
             std::hint::cold_path();
             assert!(pins(word) < u32::MAX, "too many guards have been forgotten");
-            self.update(word + 1);
+            update(&self.word, word + 1);
         }
     }
 
+    /// It takes no reference, as another thread may free the seat before this returns.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds a pin on the seat, and gives it up.
     #[inline(always)]
-    pub fn unpin(&self) {
-        self.update(self.word.load(Relaxed) - 1);
+    pub unsafe fn unpin(seat: NonNull<Self>) {
+        // SAFETY: a pinned seat is never freed.
+        let word = unsafe { &(*seat.as_ptr()).word };
+        update(word, word.load(Relaxed) - 1);
     }
 
     /// Only the lane's thread can rely on the answer.

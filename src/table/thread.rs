@@ -38,7 +38,7 @@ impl Lane {
 /// One table's collector and lanes.
 pub(super) struct Domain {
     id: u64,
-    seats: Seats,
+    seats: Arc<Seats>,
     collector: Collector,
     /// Whether any thread has pinned the collector. It is argued in `grace`.
     uses_collector: AtomicBool,
@@ -57,7 +57,7 @@ struct Roll {
 struct Member {
     id: u64,
     /// Its seat, if it has a lane.
-    seat: Option<(Seats, usize)>,
+    seat: Option<(Arc<Seats>, usize)>,
     /// With a lane, only if it has drained beside a thread that has none.
     handle: OnceCell<LocalHandle>,
     /// Dead once the domain is.
@@ -120,7 +120,7 @@ impl Domain {
         let lanes = lanes.min(LANES);
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            seats: (1..=lanes).map(|index| Seat::new(Lane(index))).collect(),
+            seats: Arc::new(Seats::new((1..=lanes).map(Lane))),
             collector: Collector::new(),
             uses_collector: AtomicBool::new(false),
             roll: Arc::new(Roll {
@@ -147,7 +147,7 @@ impl Domain {
     #[inline(always)]
     pub fn pin(&self) -> Guard {
         match with_shortcut(self.id, |shortcut| shortcut.seat.get()) {
-            // SAFETY: it is the seat of this thread's member, which never lets go of a pinned one.
+            // SAFETY: it is the seat of this thread's member, which keeps it alive.
             Some((id, seat)) if id == self.id => unsafe { Guard::on(seat.as_ref()) },
             _ => self.pin_otherwise(),
         }
@@ -293,7 +293,7 @@ impl Drop for Member {
         if let Some(seat) = self.seat().filter(|seat| seat.is_pinned()) {
             // The guard is forgotten, or in a thread-local that goes later, perhaps after the table.
             seat.leave();
-            std::mem::forget(self.seat.take());
+            self.seat = None;
         }
         let Some(roll) = self.roll.upgrade() else { return };
         if self.handle.get().is_some() {
@@ -334,5 +334,18 @@ mod tests {
             };
             std::thread::spawn(pin_to_the_end).join().unwrap();
         }
+        assert_eq!(Arc::strong_count(&domain.seats), 1, "the seats go with the domain");
+    }
+
+    /// AddressSanitizer is what sees a seat that was freed too soon.
+    #[test]
+    fn a_leaked_guard_finds_its_seat_after_its_member_and_domain_have_gone() {
+        let domain = Domain::new(1);
+        let guard = domain.pin();
+        let seats = Arc::downgrade(&domain.seats);
+        drop(domain);
+        MEMBERS.with(|members| members.borrow_mut().clear());
+        assert_eq!(seats.strong_count(), 0);
+        assert!(guard.seat().unwrap().is_pinned());
     }
 }
