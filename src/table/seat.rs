@@ -36,7 +36,7 @@ pub(super) struct Seat {
     pub lane: Lane,
 }
 
-/// The seats of a table's lanes, in order.
+/// The seats of a table's lanes, in order. A `Box` would claim sole access when it is moved to be leaked.
 pub(super) struct Seats(Vec<Seat>);
 
 impl Seats {

@@ -291,7 +291,8 @@ impl Drop for Member {
         #[cfg(feature = "metrics")]
         super::hits::forget();
         if let Some(seat) = self.seat().filter(|seat| seat.is_pinned()) {
-            // The guard is forgotten, or in a thread-local that goes later, perhaps after the table.
+            // The guard is forgotten, or in a thread-local that goes later, perhaps after the table. So the
+            // lane passes on through the seat, and must not be given back below.
             seat.leave();
             self.seat = None;
         }
