@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{Config, Engine, Handle};
+use crate::engine::{Config, Engine, EngineHandle};
 use crate::expiry::{SystemClock, nanos};
+use crate::maintenance::MaintainerConfig;
 use crate::policy::Settings;
 use crate::{Cache, CacheKey, Clock, ConfigError, Maintenance, Policy, RemovalCause};
 
@@ -34,11 +35,10 @@ pub struct CacheBuilder {
 impl CacheBuilder {
     /// Starts from a budget in bytes, where `usize::MAX` is no limit. Nothing is allocated ahead.
     pub fn new(max_size_bytes: usize) -> Self {
-        let config = Config {
+        let maintainer = MaintainerConfig {
             max_size: max_size_bytes,
             max_entries: usize::MAX,
             shards: None,
-            seed: None,
             policy: Settings {
                 policy: Policy::default(),
                 window: None,
@@ -47,22 +47,21 @@ impl CacheBuilder {
             },
             maintenance: Maintenance::default(),
             clock: Box::new(SystemClock::default()),
-            time_to_live: None,
-            time_to_idle: None,
         };
+        let config = Config { maintainer, seed: None, time_to_live: None, time_to_idle: None };
         Self { config, window_percent: None, protected_percent: None, listeners: BTreeMap::new() }
     }
 
     /// Limits the number of entries too. No cache holds more than about a billion.
     pub fn max_entries(mut self, entries: usize) -> Self {
-        self.config.max_entries = entries;
+        self.config.maintainer.max_entries = entries;
         self
     }
 
     /// The stripes of the read-event rings, from 1 to 4096. The default is one for each core, and
     /// at most 64 are used. It never splits the budget.
     pub fn shards(mut self, count: usize) -> Self {
-        self.config.shards = Some(count);
+        self.config.maintainer.shards = Some(count);
         self
     }
 
@@ -83,7 +82,7 @@ impl CacheBuilder {
     /// Fixes the size of the default policy's frequency sketch, from 1 byte to 1 GiB, for each
     /// priority in use. It is not charged to the budget. It otherwise follows the number of entries.
     pub fn sketch_size(mut self, bytes: usize) -> Self {
-        self.config.policy.sketch_bytes = Some(bytes);
+        self.config.maintainer.policy.sketch_bytes = Some(bytes);
         self
     }
 
@@ -96,13 +95,13 @@ impl CacheBuilder {
 
     /// How to choose what to evict.
     pub fn policy(mut self, policy: Policy) -> Self {
-        self.config.policy.policy = policy;
+        self.config.maintainer.policy.policy = policy;
         self
     }
 
     /// Which threads do the upkeep.
     pub fn maintenance(mut self, mode: Maintenance) -> Self {
-        self.config.maintenance = mode;
+        self.config.maintainer.maintenance = mode;
         self
     }
 
@@ -120,7 +119,7 @@ impl CacheBuilder {
 
     /// The time source. The default reads [`std::time::Instant`].
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.config.clock = Box::new(clock);
+        self.config.maintainer.clock = Box::new(clock);
         self
     }
 
@@ -173,14 +172,14 @@ impl CacheBuilder {
     /// If a setting is out of its range, or the background thread cannot be started.
     pub fn try_build(self) -> Result<Cache, ConfigError> {
         let Self { mut config, window_percent, protected_percent, listeners } = self;
-        check("shards", config.shards, 1..=4096)?;
-        check("sketch_size", config.policy.sketch_bytes, 1..=1 << 30)?;
+        check("shards", config.maintainer.shards, 1..=4096)?;
+        check("sketch_size", config.maintainer.policy.sketch_bytes, 1..=1 << 30)?;
         check("window_percent", window_percent, 0.0..=100.0)?;
         check("protected_percent", protected_percent, 0.0..=100.0)?;
         let share = |percent| f64::from(percent) / 100.0;
-        config.policy.window = window_percent.map(share);
-        config.policy.protected = protected_percent.map(share);
-        let engine = Handle::new(config).map_err(|error| {
+        config.maintainer.policy.window = window_percent.map(share);
+        config.maintainer.policy.protected = protected_percent.map(share);
+        let engine = EngineHandle::new(config).map_err(|error| {
             ConfigError::new("maintenance", format!("needs a thread, which did not start: {error}"))
         })?;
         listeners.into_values().for_each(|register| register(&engine));
@@ -201,10 +200,10 @@ fn check<T: PartialOrd + fmt::Display>(
 impl fmt::Debug for CacheBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CacheBuilder")
-            .field("max_size", &self.config.max_size)
-            .field("max_entries", &self.config.max_entries)
-            .field("policy", &self.config.policy.policy)
-            .field("maintenance", &self.config.maintenance)
+            .field("max_size", &self.config.maintainer.max_size)
+            .field("max_entries", &self.config.maintainer.max_entries)
+            .field("policy", &self.config.maintainer.policy.policy)
+            .field("maintenance", &self.config.maintainer.maintenance)
             .finish_non_exhaustive()
     }
 }

@@ -2,7 +2,8 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::engine::{Handle, Keyed};
+use crate::engine::EngineHandle;
+use crate::load::{load as load_sync, load_async};
 use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, Rejected};
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
@@ -27,7 +28,7 @@ use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBu
 /// ```
 #[derive(Clone)]
 pub struct Cache {
-    pub(crate) engine: Handle,
+    pub(crate) engine: EngineHandle,
 }
 
 impl Cache {
@@ -55,7 +56,7 @@ impl Cache {
     /// Stores a value, and returns the one that it replaces. See [`Namespace::insert`].
     #[inline(never)]
     pub fn insert<K: CacheKey>(&self, key: K, value: K::Value) -> Option<Arc<K::Value>> {
-        self.engine.insert_keyed((key, value), InsertOptions::NONE).ok().flatten()
+        self.engine.insert_keyed(key, value, InsertOptions::NONE).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -70,14 +71,14 @@ impl Cache {
         value: K::Value,
         options: InsertOptions,
     ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
-        self.engine.insert_keyed((key, value), &options)
+        self.engine.insert_keyed(key, value, &options)
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline(always)]
     pub fn get<K: CacheKey>(&self, key: &K) -> Option<Guard<'_, K::Value>> {
-        self.engine.get::<K, _, _>(Keyed, key).map(Guard::new)
+        self.engine.keyed_reader().get::<K, _, _>(key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
@@ -97,12 +98,12 @@ impl Cache {
 
     /// Whether the key has a value. This does not count as a use.
     pub fn contains<K: CacheKey>(&self, key: &K) -> bool {
-        self.engine.peek::<K, _, _>(Keyed, key).is_some()
+        self.engine.keyed_reader().peek::<K, _, _>(key).is_some()
     }
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
     pub fn remove<K: CacheKey>(&self, key: &K) -> Option<Arc<K::Value>> {
-        self.engine.remove(&*self.engine.existing_space::<K>()?, key)
+        self.engine.writer(&*self.engine.existing_space::<K>()?).remove(key)
     }
 
     /// Removes every entry, of every type and namespace, pinned ones too. Running loads will not
@@ -113,12 +114,12 @@ impl Cache {
 
     /// What all entries are charged. An expired one counts until maintenance removes it.
     pub fn size(&self) -> usize {
-        self.engine.size()
+        self.engine.maintainer().totals().size()
     }
 
     /// The number of entries. An expired one counts until maintenance removes it.
     pub fn len(&self) -> usize {
-        self.engine.len()
+        self.engine.maintainer().totals().len()
     }
 
     /// Whether there are no entries.
@@ -128,13 +129,13 @@ impl Cache {
 
     /// The budget.
     pub fn max_size(&self) -> usize {
-        self.engine.max_size()
+        self.engine.maintainer().totals().max_size()
     }
 
     /// Changes the budget, and evicts whatever no longer fits before it returns. Pinned entries
     /// stay, even if they alone exceed it.
     pub fn set_max_size(&self, max_size_bytes: usize) {
-        self.engine.set_max_size(max_size_bytes);
+        self.engine.maintainer().set_max_size(max_size_bytes);
     }
 
     /// Applies pending events, expires what is due and, if no [`Guard`] is held, drops all removed
@@ -144,7 +145,7 @@ impl Cache {
     /// idle, or use [`Maintenance::Background`](crate::Maintenance::Background). It may wait about
     /// 100 ms for another thread's guard.
     pub fn maintain(&self) {
-        self.engine.maintain();
+        self.engine.maintainer().maintain();
     }
 
     /// The entries that `K` keys, with all the methods of a [`Namespace`]. Dropping it drops none.
@@ -168,7 +169,7 @@ impl Cache {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     #[doc(hidden)]
     pub fn validate(&self) {
-        self.engine.validate();
+        self.engine.maintainer().validate();
     }
 }
 
@@ -201,8 +202,8 @@ impl Cache {
         load: impl FnOnce() -> Result<K::Value, E>,
     ) -> Result<Arc<K::Value>, E> {
         let engine = &self.engine;
-        let hit = engine.load_hit::<K, _, _>(Keyed, None, key);
-        hit.or_else(|hash| engine.load(&engine.space::<K>(), (hash, key), load))
+        let hit = engine.keyed_reader().load_hit::<K, _, _>(None, key);
+        hit.or_else(|hash| load_sync(engine.writer(&engine.space::<K>()), hash, key, load))
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime.
@@ -226,13 +227,13 @@ impl Cache {
         key: &K,
         load: impl Future<Output = Result<K::Value, E>>,
     ) -> Result<Arc<K::Value>, E> {
-        let hash = match self.engine.load_hit::<K, _, _>(Keyed, None, key) {
+        let hash = match self.engine.keyed_reader().load_hit::<K, _, _>(None, key) {
             Ok(value) => return Ok(value),
             Err(hash) => hash,
         };
         let space = self.engine.space::<K>();
         // Boxed, so that the future of a hit stays small.
-        Box::pin(self.engine.load_async(&space, (hash, key), load)).await
+        Box::pin(load_async(self.engine.writer(&space), hash, key, load)).await
     }
 }
 

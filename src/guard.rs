@@ -2,7 +2,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::table::Held;
+use crate::table::Protected;
 
 /// A borrowed value. Getting one writes no shared memory, which makes it the fastest way to read.
 ///
@@ -40,12 +40,12 @@ use crate::table::Held;
 /// drop(guard);
 /// ```
 pub struct Guard<'a, V> {
-    held: Held<'a, V>,
+    held: Protected<'a, V>,
 }
 
 impl<'a, V> Guard<'a, V> {
     #[inline]
-    pub(crate) fn new(held: Held<'a, V>) -> Self {
+    pub(crate) fn new(held: Protected<'a, V>) -> Self {
         Self { held }
     }
 

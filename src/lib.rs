@@ -64,9 +64,9 @@ mod guard;
 mod info;
 mod iter;
 mod key;
-mod maintenance;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod mode;
 mod namespace;
 mod namespace_builder;
 mod options;
@@ -77,8 +77,12 @@ mod value;
 
 mod arena;
 mod engine;
+mod entry;
 mod expiry;
+mod load;
+mod maintenance;
 mod policy;
+mod reclaim;
 mod ring;
 #[allow(unsafe_code)]
 mod sync;
@@ -100,9 +104,9 @@ pub use guard::Guard;
 pub use info::EntryInfo;
 pub use iter::Iter;
 pub use key::CacheKey;
-pub use maintenance::Maintenance;
 #[cfg(feature = "metrics")]
 pub use metrics::CacheMetrics;
+pub use mode::Maintenance;
 pub use namespace::Namespace;
 pub use namespace_builder::NamespaceBuilder;
 pub use options::InsertOptions;
@@ -116,7 +120,9 @@ pub use value::CacheValue;
 #[cfg(chickadee_loom)]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::engine::Gate;
+    pub use crate::entry::*;
+    pub use crate::maintenance::MaintenanceLock;
+    pub use crate::reclaim::*;
     pub use crate::ring::*;
     pub use crate::table::*;
 }

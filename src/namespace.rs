@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use crate::engine::{Handle, Space, Walk};
+use crate::engine::{EngineHandle, IterState, Keyspace};
 use crate::expiry::nanos;
+use crate::load::{load as load_sync, load_async};
 use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 
 /// A typed cache inside a [`Cache`](crate::Cache). All namespaces compete for the one budget.
@@ -52,25 +53,25 @@ use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 pub struct Namespace<K, V>(Arc<Shared<K, V>>);
 
 struct Shared<K, V> {
-    space: Arc<Space<K, V>>,
-    engine: Handle,
+    space: Arc<Keyspace<K, V>>,
+    engine: EngineHandle,
 }
 
 impl<K, V> Drop for Shared<K, V> {
     fn drop(&mut self) {
         if self.space.is_named() {
-            self.engine.close(&self.space);
+            self.engine.scanner(&self.space).close();
         }
     }
 }
 
 impl<K, V> Namespace<K, V> {
-    pub(crate) fn new(engine: Handle, space: Arc<Space<K, V>>) -> Self {
+    pub(crate) fn new(engine: EngineHandle, space: Arc<Keyspace<K, V>>) -> Self {
         Self(Arc::new(Shared { space, engine }))
     }
 
     #[inline(always)]
-    fn space(&self) -> &Space<K, V> {
+    fn space(&self) -> &Keyspace<K, V> {
         &self.0.space
     }
 
@@ -81,12 +82,12 @@ impl<K, V> Namespace<K, V> {
 
     /// What its entries are charged. An expired one counts until maintenance removes it.
     pub fn size(&self) -> usize {
-        self.0.engine.size_of(self.space())
+        self.space().size(self.0.engine.maintainer().totals())
     }
 
     /// The number of its entries. An expired one counts until maintenance removes it.
     pub fn len(&self) -> usize {
-        self.0.engine.len_of(self.space())
+        self.space().len(self.0.engine.maintainer().totals())
     }
 
     /// Whether it has no entries.
@@ -97,7 +98,7 @@ impl<K, V> Namespace<K, V> {
     /// Removes its entries, pinned ones too. Its running loads will not be stored. It takes time in
     /// proportion to the number of entries in the whole cache.
     pub fn clear(&self) {
-        self.0.engine.clear_space(self.space());
+        self.0.engine.scanner(self.space()).clear();
     }
 
     /// Its own counters. Needs the `metrics` feature.
@@ -116,7 +117,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
         let (space, options) = (self.space(), InsertOptions::NONE);
-        self.0.engine.insert(space, (key, value), options, space.appraiser()).ok().flatten()
+        self.0.engine.writer(space).insert(key, value, options, space.appraiser()).ok().flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -131,14 +132,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         value: V,
         options: InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.0.engine.insert(self.space(), (key, value), &options, self.space().appraiser())
+        self.0.engine.writer(self.space()).insert(key, value, &options, self.space().appraiser())
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.get(self.space(), key).map(Guard::new)
+        self.0.engine.reader(self.space()).get(key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
@@ -174,14 +175,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ) -> Vec<Option<Guard<'_, V>>> {
         let keys = keys.into_iter();
         let mut found = Vec::with_capacity(keys.size_hint().0);
-        self.0.engine.get_many(self.space(), keys, |held| found.push(held.map(Guard::new)));
+        self.0.engine.reader(self.space()).get_many(keys, |held| found.push(held.map(Guard::new)));
         found
     }
 
     /// As [`get`](Self::get), but not counted as a use by the policy, an idle limit or the metrics.
     #[inline]
     pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.peek(self.space(), key).map(Guard::new)
+        self.0.engine.reader(self.space()).peek(key).map(Guard::new)
     }
 
     /// Whether the key has a value. This does not count as a use.
@@ -191,12 +192,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
 
     /// The size, weight, priority and times of the key's entry. This does not count as a use.
     pub fn info<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<EntryInfo> {
-        self.0.engine.info(self.space(), key)
+        self.0.engine.reader(self.space()).info(key)
     }
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
-        self.0.engine.remove(self.space(), key)
+        self.0.engine.writer(self.space()).remove(key)
     }
 
     /// Atomically keeps, replaces or removes the key's value, as `decide` says from the current one.
@@ -224,14 +225,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         key: &Q,
         decide: impl FnMut(Option<&V>) -> Compute<V>,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.0.engine.compute(self.space(), key, decide)
+        self.0.engine.writer(self.space()).compute(key, decide)
     }
 
     /// Removes the entries for which `keep` is false, but not a value that has replaced one
     /// meanwhile. It does not see values that are still loading. `keep` runs under no lock. It
     /// takes time in proportion to the number of entries in the whole cache.
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
-        self.0.engine.retain(self.space(), keep);
+        self.0.engine.scanner(self.space()).retain(keep);
     }
 
     /// Its keys and values, in no order. This does not count as a use.
@@ -252,7 +253,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         K: Clone,
     {
-        Iter { engine: &self.0.engine, space: self.space(), walk: Walk::new(None) }
+        Iter { engine: &self.0.engine, space: self.space(), walk: IterState::new(None) }
     }
 
     /// As [`iter`](Self::iter), for the entries that have not been read or stored for at least
@@ -261,7 +262,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         K: Clone,
     {
-        Iter { walk: Walk::new(Some(nanos(idle))), ..self.iter() }
+        Iter { walk: IterState::new(Some(nanos(idle))), ..self.iter() }
     }
 
     /// The key's value, [loading](Self#loading) and storing it if there is none.
@@ -294,8 +295,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     {
         let (engine, space) = (&self.0.engine, self.space());
         engine
-            .load_hit(space, Some(space), key)
-            .or_else(|hash| engine.load(space, (hash, key), load))
+            .reader(space)
+            .load_hit(Some(space), key)
+            .or_else(|hash| load_sync(engine.writer(space), hash, key, load))
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime. `load`
@@ -323,12 +325,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (engine, space) = (&self.0.engine, self.space());
-        let hash = match engine.load_hit(space, Some(space), key) {
+        let hash = match engine.reader(space).load_hit(Some(space), key) {
             Ok(value) => return Ok(value),
             Err(hash) => hash,
         };
         // Boxed, so that the future of a hit stays small.
-        Box::pin(engine.load_async(space, (hash, key), load)).await
+        Box::pin(load_async(engine.writer(space), hash, key, load)).await
     }
 }
 

@@ -3,7 +3,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{Appraisal, Handle, Rules};
+use crate::engine::{EngineHandle, KeyspaceConfig, Measurement};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
@@ -11,19 +11,19 @@ use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
 /// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
 #[must_use]
 pub struct NamespaceBuilder<K, V> {
-    engine: Handle,
+    engine: EngineHandle,
     name: String,
     priority: Priority,
-    rules: Rules<K, V>,
+    rules: KeyspaceConfig<K, V>,
 }
 
 impl<K, V> NamespaceBuilder<K, V> {
-    pub(crate) fn new(engine: Handle, name: &str) -> Self {
+    pub(crate) fn new(engine: EngineHandle, name: &str) -> Self {
         Self {
             engine,
             name: name.to_owned(),
             priority: Priority::Standard,
-            rules: Rules::default(),
+            rules: KeyspaceConfig::default(),
         }
     }
 }
@@ -162,14 +162,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
         weigher: impl Fn(&V) -> u64 + Send + Sync + 'static,
     ) -> Namespace<K, V> {
         let priority = self.priority;
-        let appraise = move |key: &K, value: &V, options: &InsertOptions| Appraisal {
+        let measure = move |key: &K, value: &V, options: &InsertOptions| Measurement {
             bytes: options
                 .size
                 .unwrap_or_else(|| hashed_heap_size(key).saturating_add(sizer(key, value))),
             weight: options.weight.unwrap_or_else(|| weigher(value)),
             priority: options.priority.unwrap_or(priority),
         };
-        let space = self.engine.new_namespace(&self.name, self.rules, Box::new(appraise));
+        let space = self.engine.new_namespace(&self.name, self.rules, Box::new(measure));
         Namespace::new(self.engine, space)
     }
 }

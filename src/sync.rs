@@ -76,11 +76,11 @@ impl<T> Mutex<T> {
         if !POLLS {
             return self.0.lock().unwrap_or_else(PoisonError::into_inner);
         }
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         loop {
             match self.try_lock() {
                 Some(guard) => return guard,
-                None => patience.wait(),
+                None => backoff.wait(),
             }
         }
     }
@@ -97,9 +97,9 @@ impl<T> Mutex<T> {
 /// Shows ThreadSanitizer an order that `Arc` already gives with a fence, which it does not model.
 /// In other builds it does nothing.
 #[derive(Default)]
-pub struct Witness(std::sync::Mutex<()>);
+pub struct SanitizerOrder(std::sync::Mutex<()>);
 
-impl Witness {
+impl SanitizerOrder {
     /// Each call comes after the earlier ones.
     #[inline(always)]
     pub fn pass(&self) {
@@ -117,7 +117,8 @@ impl Condvar {
     /// Waits for a notification, the timeout if there is one, or a spurious wake-up.
     pub fn wait<'a, T>(
         &self,
-        (mutex, guard): (&'a Mutex<T>, MutexGuard<'a, T>),
+        mutex: &'a Mutex<T>,
+        guard: MutexGuard<'a, T>,
         timeout: Option<Duration>,
     ) -> MutexGuard<'a, T> {
         if POLLS {
@@ -139,20 +140,20 @@ impl Condvar {
 /// Waits for another thread: spins, then yields, then sleeps, so that a descheduled thread gets
 /// the core back.
 #[derive(Default)]
-pub struct Patience {
+pub struct Backoff {
     backoff: crossbeam_utils::Backoff,
-    naps: u32,
+    sleeps: u32,
 }
 
-impl Patience {
+impl Backoff {
     pub fn wait(&mut self) {
         if MODEL {
-            self.naps += 1;
+            self.sleeps += 1;
             thread::yield_now();
         } else if self.backoff.is_completed() {
             // 32 µs, doubling to 1 ms.
-            std::thread::sleep(Duration::from_micros(32 << self.naps.min(5)));
-            self.naps = self.naps.saturating_add(1);
+            std::thread::sleep(Duration::from_micros(32 << self.sleeps.min(5)));
+            self.sleeps = self.sleeps.saturating_add(1);
         } else {
             self.backoff.snooze();
         }
@@ -161,12 +162,12 @@ impl Patience {
     /// Whether it is time to queue for a lock. Until then a waiter polls, as the lock's next holder
     /// often does its work for it, and a queue would make each waiter take the lock in turn.
     pub fn should_block(&self) -> bool {
-        MODEL || self.naps >= 8
+        MODEL || self.sleeps >= 8
     }
 
     /// How many of the waits so far were sleeps.
-    pub fn naps(&self) -> u32 {
-        self.naps
+    pub fn sleeps(&self) -> u32 {
+        self.sleeps
     }
 }
 

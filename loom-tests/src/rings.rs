@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use chickadee::internals::{Gate, Latch, Offer, ReadRings, write_ring};
+use chickadee::internals::{MaintenanceLock, Offer, ReadRings, SpinLock, write_ring};
 use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use loom::thread::yield_now;
 
@@ -72,14 +72,14 @@ fn the_last_writer_to_push_sees_every_addition() {
 fn the_hand_off_strands_no_event() {
     whole_model(4, || {
         let (producer, consumer) = write_ring::<(), ()>(4, ());
-        let shared = Arc::new((producer, Gate::new((consumer, 0))));
+        let shared = Arc::new((producer, MaintenanceLock::new((consumer, 0))));
         let writers = [(); 2].map(|()| {
             let shared = Arc::clone(&shared);
             spawn(move || {
-                let (producer, gate) = &*shared;
+                let (producer, lock) = &*shared;
                 producer.push(()).unwrap();
-                let Some(mut state) = gate.lock_or_ask() else { return };
-                gate.serve(&mut state, |(consumer, applied)| {
+                let Some(mut state) = lock.lock_or_ask() else { return };
+                lock.serve(&mut state, |(consumer, applied)| {
                     for _ in 0..consumer.horizon() {
                         while consumer.pop().is_none() {
                             yield_now();
@@ -113,7 +113,7 @@ fn either_a_horizon_counts_an_event_or_its_writer_sees_the_flag() {
 #[test]
 fn the_latch_hands_its_data_from_thread_to_thread() {
     model(3, || {
-        let latch = Arc::new(Latch::new(0));
+        let latch = Arc::new(SpinLock::new(0));
         let ((), tried) = race(
             &latch,
             |latch| latch.with(|sum| *sum += 1),

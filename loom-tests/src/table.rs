@@ -10,18 +10,19 @@ use loom::thread::yield_now;
 
 use crate::{Drops, Probe, explored, model, race, spawn, whole_model};
 
-const TERMS: Terms = Terms { size: 1, weight: 1, priority: Priority::Standard, lifetime: None };
+const ATTRIBUTES: Attributes =
+    Attributes { size: 1, weight: 1, priority: Priority::Standard, lifespan: None };
 
-/// A table with a keeper that frees as soon as it can. Odd keys go to the upper half of the buckets.
+/// A table with a collector that frees as soon as it can. Odd keys go to the upper half of the buckets.
 struct Map {
     table: Table,
     kind: KindHandle<u32, Probe>,
-    keeper: Mutex<Keeper>,
+    collector: Mutex<Collector>,
     drops: Drops,
 }
 
-fn hash(key: u32) -> Hash {
-    Hash::new(u64::from(key % 2) << 63 | u64::from(key + 1) << 24)
+fn hash(key: u32) -> KeyHash {
+    KeyHash::new(u64::from(key % 2) << 63 | u64::from(key + 1) << 24)
 }
 
 impl Map {
@@ -31,20 +32,20 @@ impl Map {
 
     /// The calling thread takes the first lane. A thread that gets none pins the collector.
     fn with_lanes(lanes: usize, keys: &[u32]) -> Arc<Map> {
-        let (table, keeper) = Table::new(lanes, false);
-        let kind = KindHandle::new(&table, Role::Named, None);
-        let map = Map { table, kind, keeper: Mutex::new(keeper), drops: Drops::default() };
+        let (table, collector) = Table::new(Default::default(), lanes, false);
+        let kind = KindHandle::new(table.domain(), Role::Named, None);
+        let map = Map { table, kind, collector: Mutex::new(collector), drops: Drops::default() };
         keys.iter().for_each(|&key| map.insert(key, key));
         Arc::new(map)
     }
 
-    /// As the engine reads: a glance, and then a search if need be.
+    /// As the engine reads: a probe, and then a search if need be.
     fn get(&self, key: u32) -> Option<u32> {
         let pin = self.table.pin();
-        let found = match pin.view().glance(&self.kind, hash(key), &key) {
-            Glance::Found(entry) => Some(entry),
-            Glance::Absent => None,
-            Glance::Unsure => pin.view().find(&self.kind, hash(key), &key),
+        let found = match pin.view().probe(&self.kind, hash(key), &key) {
+            chickadee::internals::Probe::Found(entry) => Some(entry),
+            chickadee::internals::Probe::Absent => None,
+            chickadee::internals::Probe::Unsure => pin.view().find(&self.kind, hash(key), &key),
         };
         found.map(|entry| entry.value().get().get())
     }
@@ -52,29 +53,35 @@ impl Map {
     fn insert(&self, key: u32, number: u32) {
         // Pinning is a fence, which would publish whatever was made before it.
         let pin = self.table.pin();
-        let fresh =
-            Fresh::new(&self.kind, hash(key), key, Arc::new(self.drops.value(number)), TERMS);
+        let new = NewEntry::new(
+            &self.kind,
+            hash(key),
+            key,
+            Arc::new(self.drops.value(number)),
+            ATTRIBUTES,
+        );
         let mut locked = pin.lock(hash(key));
-        let (claim, old) = match locked.find(&self.kind, hash(key), &key) {
+        let (linked, old) = match locked.find(&self.kind, hash(key), &key) {
             Some(old) => {
-                let (claim, old) = locked.replace(*old, fresh, RemovalCause::Replaced);
-                (claim, Some(old))
+                let (linked, old) = locked.replace(*old, new, RemovalCause::Replaced);
+                (linked, Some(old))
             }
-            None => (locked.link(fresh), None),
+            None => (locked.link(new), None),
         };
         drop(locked);
-        let mut keeper = self.keeper.lock().unwrap();
-        keeper.release_claim(claim);
-        old.into_iter().for_each(|old| keeper.release_unlinked(old));
+        let mut collector = self.collector.lock().unwrap();
+        collector.release_linked(linked);
+        old.into_iter().for_each(|old| collector.release_unlinked(old));
     }
 
     /// Returns the old number, if it could overwrite that in place.
     fn displace(&self, key: u32, number: u32) -> Option<u32> {
         let pin = self.table.pin();
-        let value = (Arc::new(self.drops.value(number)), &TERMS);
-        let done = pin.view().overwrite(&self.kind, (hash(key), &key), value, |_| true).ok()?;
+        let value = (Arc::new(self.drops.value(number)), &ATTRIBUTES);
+        let done =
+            pin.view().overwrite(&self.kind, hash(key), &key, value.0, value.1, |_| true).ok()?;
         let old = done.old.get().get();
-        self.keeper.lock().unwrap().retire_values(vec![done.displaced], 1);
+        self.collector.lock().unwrap().retire_values(vec![done.displaced], 1);
         Some(old)
     }
 
@@ -85,22 +92,22 @@ impl Map {
         let unlinked = locked.unlink(*entry, RemovalCause::Removed).unwrap();
         let old = entry.value().get().get();
         drop(locked);
-        let mut keeper = self.keeper.lock().unwrap();
-        keeper.release_unlinked(unlinked);
-        keeper.prune(&pin);
+        let mut collector = self.collector.lock().unwrap();
+        collector.release_unlinked(unlinked);
+        collector.prune(&pin);
         Some(old)
     }
 
     /// Takes one step towards the size for this many entries.
     fn resize(&self, entries: usize) {
-        self.keeper.lock().unwrap().resize(&self.table.pin(), entries, 1);
+        self.collector.lock().unwrap().resize(&self.table.pin(), entries, 1);
     }
 
     fn free(&self) {
-        let mut keeper = self.keeper.lock().unwrap();
-        keeper.seal(true);
-        keeper.advance(&self.table, false);
-        keeper.take_ripe(u64::MAX);
+        let mut collector = self.collector.lock().unwrap();
+        collector.seal(true);
+        collector.advance(&self.table, false);
+        collector.take_reclaimable(u64::MAX);
     }
 
     /// Checks that, with nobody pinned, this many values are freed.
@@ -114,7 +121,7 @@ impl Map {
     }
 
     fn keys(&self) -> Vec<u32> {
-        let (mut cursor, mut keys) = (Cursor::default(), Vec::new());
+        let (mut cursor, mut keys) = (ScanPosition::default(), Vec::new());
         let pin = self.table.pin();
         while pin.scan_kind(&self.kind, &mut cursor, |entry| keys.push(entry.value().get().get())) {
         }
@@ -248,7 +255,7 @@ fn a_free_after_another_thread_has_run_the_mark() {
         let (reading, (map, turn)) = (spawn(move || reader(&theirs)), &*shared);
         take_turn(turn, 1, || _ = (map.remove(0), map.free()));
         take_turn(turn, 4, || assert_eq!(map.drops.count(), 0));
-        while map.keeper.lock().unwrap().take_ripe(u64::MAX).is_empty() {
+        while map.collector.lock().unwrap().take_reclaimable(u64::MAX).is_empty() {
             yield_now();
         }
         reading.join().unwrap();
@@ -347,7 +354,7 @@ fn a_write_and_a_scan_against_shrinking() {
 #[test]
 fn a_lane_passes_from_thread_to_thread_with_its_counts() {
     whole_model(2, || {
-        let shared = Arc::new((Table::new(1, false).0, Tally::new(1)));
+        let shared = Arc::new((Table::new(Default::default(), 1, false).0, Counters::new(1)));
         let counters = [(); 2].map(|()| {
             let shared = Arc::clone(&shared);
             spawn(move || shared.1.add(shared.0.pin().lane(), Count::Entries, 1))
@@ -360,22 +367,24 @@ fn a_lane_passes_from_thread_to_thread_with_its_counts() {
 #[test]
 fn a_kind_is_dropped_after_its_handle_and_its_last_entry() {
     whole_model(3, || {
-        let (drops, (mut table, mut keeper)) = (Drops::default(), Table::new(1, false));
+        let (drops, (mut table, mut collector)) =
+            (Drops::default(), Table::new(Default::default(), 1, false));
         let probe = drops.value(1);
         let kind = KindHandle::<u32, ()>::new(
-            &table,
+            table.domain(),
             Role::Named,
             Some(Box::new(move |_, _, _| _ = probe.get())),
         );
         let pin = table.pin();
-        let claim = pin.lock(hash(0)).link(Fresh::new(&kind, hash(0), 0, Arc::new(()), TERMS));
-        keeper.release_unlinked(
-            pin.lock(hash(0)).unlink(claim.entry(), RemovalCause::Removed).unwrap(),
+        let linked =
+            pin.lock(hash(0)).link(NewEntry::new(&kind, hash(0), 0, Arc::new(()), ATTRIBUTES));
+        collector.release_unlinked(
+            pin.lock(hash(0)).unlink(linked.entry(), RemovalCause::Removed).unwrap(),
         );
-        keeper.release_claim(claim);
+        collector.release_linked(linked);
         drop(pin);
-        let batches = keeper.take_all(&mut table);
-        drop(keeper);
+        let batches = collector.take_all(&mut table);
+        drop(collector);
         let freeing = spawn(move || batches.into_iter().for_each(|batch| batch.report()));
         drop(kind);
         freeing.join().unwrap();
@@ -386,7 +395,7 @@ fn a_kind_is_dropped_after_its_handle_and_its_last_entry() {
 #[test]
 fn a_hit_and_idle_expiry_never_both_win() {
     model(3, || {
-        let times = Arc::new(Times::new(Lifetime { written: 0, deadline: NEVER, idle_limit: 5 }));
+        let times = Arc::new(Times::new(Lifespan { written: 0, deadline: NEVER, idle_limit: 5 }));
         let (hit, live) = race(&times, |times| times.touch(4), |times| times.is_live(5));
         assert_eq!((live, times.is_live(5)), (hit, hit));
     });

@@ -4,12 +4,12 @@ use std::ops::{Index, IndexMut};
 
 /// `CHUNK` should be a power of two. Elements past `len` hold the default value.
 #[derive(Default)]
-pub struct Chunked<T, const CHUNK: usize> {
+pub struct ChunkedVec<T, const CHUNK: usize> {
     chunks: Vec<Box<[T; CHUNK]>>,
     len: usize,
 }
 
-impl<T: Default, const CHUNK: usize> Chunked<T, CHUNK> {
+impl<T: Default, const CHUNK: usize> ChunkedVec<T, CHUNK> {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -46,7 +46,7 @@ impl<T: Default, const CHUNK: usize> Chunked<T, CHUNK> {
     }
 }
 
-impl<T, const CHUNK: usize> Index<usize> for Chunked<T, CHUNK> {
+impl<T, const CHUNK: usize> Index<usize> for ChunkedVec<T, CHUNK> {
     type Output = T;
 
     #[inline(always)]
@@ -55,7 +55,7 @@ impl<T, const CHUNK: usize> Index<usize> for Chunked<T, CHUNK> {
     }
 }
 
-impl<T, const CHUNK: usize> IndexMut<usize> for Chunked<T, CHUNK> {
+impl<T, const CHUNK: usize> IndexMut<usize> for ChunkedVec<T, CHUNK> {
     #[inline(always)]
     fn index_mut(&mut self, index: usize) -> &mut T {
         &mut self.chunks[index / CHUNK][index % CHUNK]

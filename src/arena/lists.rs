@@ -5,7 +5,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::Chunked;
+use super::{ChunkedVec, Vacancies};
 
 pub type Slot = u32;
 
@@ -23,19 +23,17 @@ struct Node<T> {
 }
 
 pub struct Lists<T> {
-    nodes: Chunked<Node<T>, 256>,
+    nodes: ChunkedVec<Node<T>, 256>,
     lists: Slot,
-    /// Every vacant slot, and perhaps some that compaction has since cut off.
-    holes: Vec<Slot>,
-    vacant: usize,
+    vacancies: Vacancies,
 }
 
 impl<T: Default> Lists<T> {
     pub fn new(lists: Slot) -> Self {
-        let mut nodes = Chunked::default();
+        let mut nodes = ChunkedVec::default();
         (0..lists)
             .for_each(|list| nodes.push(Node { prev: list, next: list, value: T::default() }));
-        Self { nodes, lists, holes: Vec::new(), vacant: 0 }
+        Self { nodes, lists, vacancies: Vacancies::default() }
     }
 
     #[inline(always)]
@@ -57,7 +55,7 @@ impl<T: Default> Lists<T> {
 
     #[inline]
     pub fn push_front(&mut self, list: Slot, value: T) -> Slot {
-        let slot = self.take_hole().unwrap_or_else(|| {
+        let slot = self.vacancies.take(self.nodes.len()).unwrap_or_else(|| {
             self.nodes.push(Node::default());
             (self.nodes.len() - 1) as Slot
         });
@@ -75,8 +73,7 @@ impl<T: Default> Lists<T> {
     #[inline]
     pub fn remove(&mut self, slot: Slot) -> T {
         self.detach(slot);
-        self.holes.push(slot);
-        self.vacant += 1;
+        self.vacancies.add(slot);
         let node = self.node(slot);
         node.prev = VACANT;
         std::mem::take(&mut node.value)
@@ -97,34 +94,21 @@ impl<T: Default> Lists<T> {
         self.node(next).prev = prev;
     }
 
-    #[inline]
-    fn take_hole(&mut self) -> Option<Slot> {
-        // The arena grows only when `holes` is empty, so a slot that was cut off stays so.
-        let len = self.nodes.len();
-        let hole = std::iter::from_fn(|| self.holes.pop()).find(|&hole| (hole as usize) < len)?;
-        self.vacant -= 1;
-        Some(hole)
-    }
-
     /// Gives back vacant slots by moving the last values into them. The work is at most one move
     /// for each removal since the last call. `moved` gets each value with its old and new slot.
     pub fn compact(&mut self, mut moved: impl FnMut(&T, Slot, Slot)) {
-        while self.vacant > SPARE {
+        while self.vacancies.count() > SPARE {
             let Some(last) = self.nodes.pop() else { break };
             if last.prev == VACANT {
-                self.vacant -= 1;
-            } else if let Some(hole) = self.take_hole() {
+                self.vacancies.cut_off();
+            } else if let Some(hole) = self.vacancies.take(self.nodes.len()) {
                 moved(&last.value, self.nodes.len() as Slot, hole);
                 self.node(last.prev).next = hole;
                 self.node(last.next).prev = hole;
                 *self.node(hole) = last;
             }
         }
-        if self.holes.capacity() > 4 * SPARE {
-            let len = self.nodes.len();
-            self.holes.retain(|&hole| (hole as usize) < len);
-            self.holes.shrink_to(2 * SPARE);
-        }
+        self.vacancies.shrink(self.nodes.len(), 4 * SPARE);
     }
 
     /// The slots of `list`, from the back.
@@ -145,7 +129,7 @@ impl<T: Default> Lists<T> {
                 linked += 1;
             }
         }
-        assert_eq!(linked + self.vacant, self.nodes.len());
+        assert_eq!(linked + self.vacancies.count(), self.nodes.len());
     }
 }
 

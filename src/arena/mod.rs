@@ -2,9 +2,11 @@
 //! so that no call pauses to copy it and its memory follows the number of entries.
 
 mod chunked;
-mod elastic;
+mod linear_hash;
 mod lists;
+mod vacancies;
 
-pub use chunked::Chunked;
-pub use elastic::Elastic;
+pub use chunked::ChunkedVec;
+pub use linear_hash::LinearHashed;
 pub use lists::{Lists, Slot};
+pub use vacancies::Vacancies;

@@ -1,13 +1,14 @@
-//! The calls that store a value. Each works out its terms, and leaves the rest to `put`.
+//! The calls that store a value. Each works out its attributes, and leaves the rest to `put`.
 
-use std::hash::Hash as StdHash;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::write::{Expect, Outcome};
-use super::{Appraisal, Engine, Space};
-use crate::table::Hash;
+use super::keyspace::Measurement;
+use super::read::Reader;
+use super::write::{Expect, Outcome, Writer};
+use crate::entry::KeyHash;
 use crate::{Compute, InsertOptions, Rejected};
 
 impl<V> Outcome<V> {
@@ -25,95 +26,83 @@ impl<V> Outcome<V> {
     }
 }
 
-impl Engine {
-    /// `appraise` is the space's own appraiser. It is an argument so that it can be inlined.
+impl<K: Hash + Eq, V> Writer<'_, K, V> {
+    /// `measure` is the space's own appraiser. It is an argument so that it can be inlined.
     #[inline(always)]
-    pub fn insert<K: StdHash + Eq, V>(
-        &self,
-        space: &Space<K, V>,
-        (key, value): (K, V),
+    pub fn insert(
+        self,
+        key: K,
+        value: V,
         options: &InsertOptions,
-        appraise: impl FnOnce(&K, &V, &InsertOptions) -> Appraisal,
+        measure: impl FnOnce(&K, &V, &InsertOptions) -> Measurement,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        let key = (self.aim(space.salt, &key), key);
-        let value = space.values.new_value(value);
-        let appraisal = appraise(&key.1, &value, options);
-        let outcome = match space.plain_terms(&appraisal, options) {
+        let hash = self.maintainer.table().hash_and_prefetch(self.space.salt, &key);
+        let value = self.space.values.new_value(value);
+        let measurement = measure(&key, &value, options);
+        let outcome = match self.space.plain_attributes(&measurement, options) {
             // Most of `put` folds away for these.
-            Some(terms) => self.put(space, key, value, (terms, None), Expect::Anything),
-            None => self.put_any(space, key, value, (appraisal, options), Expect::Anything),
+            Some(attributes) => self.put(hash, key, value, attributes, None, Expect::Anything),
+            None => self.put_any(hash, key, value, measurement, options, Expect::Anything),
         };
-        outcome.into_result().expect("the write has no condition")
-    }
-
-    /// As [`insert`](Self::insert), in less code.
-    #[inline]
-    pub(super) fn insert_rarely<K: StdHash + Eq, V>(
-        &self,
-        space: &Space<K, V>,
-        (key, value): (K, V),
-        options: &InsertOptions,
-    ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        let appraisal = space.appraiser()(&key, &value, options);
-        let (key, value) = ((self.hash(space.salt, &key), key), Arc::new(value));
-        let outcome = self.put_any(space, key, value, (appraisal, options), Expect::Anything);
         outcome.into_result().expect("the write has no condition")
     }
 
     /// Stores a value that the caller shares, if the condition holds.
     #[inline]
-    pub(super) fn put_if<K: Eq, V>(
-        &self,
-        space: &Space<K, V>,
-        key: (Hash, K),
+    pub(super) fn put_if(
+        self,
+        hash: KeyHash,
+        key: K,
         value: &Arc<V>,
         options: &InsertOptions,
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        let appraisal = space.appraiser()(&key.1, value, options);
-        self.put_any(space, key, Arc::clone(value), (appraisal, options), expect)
+        let measurement = self.space.appraiser()(&key, value, options);
+        self.put_any(hash, key, Arc::clone(value), measurement, options, expect)
     }
 
     /// One copy of [`put`](Self::put) for all but the commonest inserts.
     #[inline(never)]
-    fn put_any<K: Eq, V>(
-        &self,
-        space: &Space<K, V>,
-        key: (Hash, K),
+    fn put_any(
+        self,
+        hash: KeyHash,
+        key: K,
         value: Arc<V>,
-        (appraisal, options): (Appraisal, &InsertOptions),
+        measurement: Measurement,
+        options: &InsertOptions,
         expect: Expect<'_, V>,
     ) -> Outcome<V> {
-        let terms = self.terms(space, (&key.1, &value), appraisal, options);
-        self.put(space, key, value, terms, expect)
+        let (attributes, now) =
+            self.space.attributes(self.maintainer.time(), &key, &value, measurement, options);
+        self.put(hash, key, value, attributes, now, expect)
     }
 
     /// Decides under no lock, and tries again if the value has changed meanwhile.
-    pub fn compute<K: Eq, V, Q>(
-        &self,
-        space: &Space<K, V>,
+    pub fn compute<Q>(
+        self,
         key: &Q,
         mut decide: impl FnMut(Option<&V>) -> Compute<V>,
     ) -> Result<Option<Arc<V>>, Rejected<V>>
     where
-        Q: StdHash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let hash = self.hash(space.salt, key);
+        let hash = self.maintainer.table().hash(self.space.salt, key);
         loop {
             // Holding the value keeps its address from being reused, so the address identifies it.
-            let current =
-                self.look(&self.table.pin(), space, hash, key).map(|e| e.value().to_arc());
+            let current = Reader::new(self.maintainer, self.space)
+                .look(&self.maintainer.table().pin(), hash, key)
+                .map(|e| e.value().to_arc());
             let expect = Expect::Value(current.as_ref().map(Arc::as_ptr));
             let (value, options) = match decide(current.as_deref()) {
                 Compute::Keep => return Ok(current),
-                Compute::Remove => match self.take(space, (hash, key), expect) {
+                Compute::Remove => match self.take(hash, key, expect) {
                     Outcome::Unexpected => continue,
                     _ => return Ok(None),
                 },
-                Compute::Put(value) => (space.values.new_value(value), InsertOptions::new()),
-                Compute::PutWith(value, options) => (space.values.new_value(value), options),
+                Compute::Put(value) => (self.space.values.new_value(value), InsertOptions::new()),
+                Compute::PutWith(value, options) => (self.space.values.new_value(value), options),
             };
-            let outcome = self.put_if(space, (hash, key.to_owned()), &value, &options, expect);
+            let outcome = self.put_if(hash, key.to_owned(), &value, &options, expect);
             // As with the key in `put`.
             drop(current);
             match outcome {

@@ -1,10 +1,10 @@
-//! Metrics. Each space counts in its own tally, and the cache's figures are the sums.
+//! Metrics. Each space counts in its own counters, and the cache's figures are the sums.
 
-use super::space::within;
-use super::{Engine, Space};
+use super::keyspace::{Keyspace, within};
 use crate::CacheMetrics;
+use crate::maintenance::Totals;
+use crate::reclaim::{Count, Counters};
 use crate::sync::{Mutex, Ordering::Relaxed, hint::AtomicU64};
-use crate::table::{Count, Tally};
 
 #[derive(Default)]
 pub struct Stats {
@@ -18,42 +18,42 @@ pub struct Stats {
 
 #[derive(Default)]
 struct Tallies {
-    open: Vec<Tally>,
+    open: Vec<Counters>,
     /// The counts of the spaces that are gone.
     closed: CacheMetrics,
 }
 
-fn add(metrics: &mut CacheMetrics, tally: &Tally) {
-    metrics.hits += tally.sum(Count::Hits);
-    metrics.misses += tally.sum(Count::Misses);
-    metrics.inserts += tally.sum(Count::Inserts);
-    metrics.updates += tally.sum(Count::Updates);
-    metrics.evictions += tally.sum(Count::Evictions);
-    metrics.removals += tally.sum(Count::Removals);
-    metrics.expirations += tally.sum(Count::Expirations);
-    metrics.rejections += tally.sum(Count::Rejections);
-    metrics.loads += tally.sum(Count::Loads);
-    metrics.load_failures += tally.sum(Count::LoadFailures);
-    let unreclaimed = within(tally.sum(Count::Unreclaimed), isize::MAX as usize);
+fn add(metrics: &mut CacheMetrics, counters: &Counters) {
+    metrics.hits += counters.sum(Count::Hits);
+    metrics.misses += counters.sum(Count::Misses);
+    metrics.inserts += counters.sum(Count::Inserts);
+    metrics.updates += counters.sum(Count::Updates);
+    metrics.evictions += counters.sum(Count::Evictions);
+    metrics.removals += counters.sum(Count::Removals);
+    metrics.expirations += counters.sum(Count::Expirations);
+    metrics.rejections += counters.sum(Count::Rejections);
+    metrics.loads += counters.sum(Count::Loads);
+    metrics.load_failures += counters.sum(Count::LoadFailures);
+    let unreclaimed = within(counters.sum(Count::Unreclaimed), isize::MAX as usize);
     metrics.unreclaimed_bytes = metrics.unreclaimed_bytes.saturating_add(unreclaimed);
 }
 
 impl Stats {
-    pub fn enrol(&self, tally: &Tally) {
+    pub fn enrol(&self, counters: &Counters) {
         let Tallies { open, closed } = &mut *self.tallies.lock();
         // Only when the vector would grow, so that enrolling is O(1) on average.
         if open.len() == open.capacity() {
-            open.extract_if(.., Tally::is_final).for_each(|tally| add(closed, &tally));
+            open.extract_if(.., Counters::is_final).for_each(|counters| add(closed, &counters));
             open.reserve(open.len());
         }
-        open.push(tally.clone());
+        open.push(counters.clone());
     }
 
     #[cold]
     pub fn count_early_miss(&self, salt: u64) {
-        let claim = |owner: u64| (owner == 0).then_some(salt);
+        let linked = |owner: u64| (owner == 0).then_some(salt);
         let ours = |owner: &AtomicU64| {
-            owner.fetch_update(Relaxed, Relaxed, claim).err().is_none_or(|o| o == salt)
+            owner.fetch_update(Relaxed, Relaxed, linked).err().is_none_or(|o| o == salt)
         };
         let found = self.early_misses.iter().find(|(owner, _)| ours(owner));
         found.map_or(&self.stray_misses, |(_, misses)| misses).fetch_add(1, Relaxed);
@@ -63,31 +63,29 @@ impl Stats {
         let found = self.early_misses.iter().filter(|(owner, _)| wanted(owner.load(Relaxed)));
         found.map(|(_, misses)| misses.load(Relaxed)).sum()
     }
-}
 
-impl Engine {
-    pub fn metrics(&self) -> CacheMetrics {
-        let tallies = self.stats.tallies.lock();
+    pub fn metrics(&self, totals: Totals<'_>) -> CacheMetrics {
+        let tallies = self.tallies.lock();
         let mut metrics = CacheMetrics {
-            current_size_bytes: self.size(),
-            capacity_bytes: self.max_size(),
-            entry_count: self.len(),
+            current_size_bytes: totals.size(),
+            capacity_bytes: totals.max_size(),
+            entry_count: totals.len(),
             ..tallies.closed
         };
-        tallies.open.iter().for_each(|tally| add(&mut metrics, tally));
-        metrics.misses += self.stats.early_misses(|_| true) + self.stats.stray_misses.load(Relaxed);
+        tallies.open.iter().for_each(|counters| add(&mut metrics, counters));
+        metrics.misses += self.early_misses(|_| true) + self.stray_misses.load(Relaxed);
         metrics
     }
 
-    pub fn metrics_of<K, V>(&self, space: &Space<K, V>) -> CacheMetrics {
+    pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>, totals: Totals<'_>) -> CacheMetrics {
         let mut metrics = CacheMetrics {
-            misses: self.stats.early_misses(|salt| salt == space.salt),
-            current_size_bytes: self.size_of(space),
-            capacity_bytes: self.max_size(),
-            entry_count: self.len_of(space),
+            misses: self.early_misses(|salt| salt == space.salt),
+            current_size_bytes: space.size(totals),
+            capacity_bytes: totals.max_size(),
+            entry_count: space.len(totals),
             ..CacheMetrics::default()
         };
-        add(&mut metrics, &space.values.kind().tally);
+        add(&mut metrics, &space.values.kind().counters);
         metrics
     }
 }

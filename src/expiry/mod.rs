@@ -2,8 +2,10 @@
 
 mod clock;
 mod manual;
+mod source;
 mod wheel;
 
 pub use clock::{Clock, SystemClock, nanos};
 pub use manual::ManualClock;
+pub use source::TimeSource;
 pub use wheel::Wheel;

@@ -20,7 +20,7 @@ pub(super) trait Evictor<T: Item>: Send {
     fn prefetch(&self, _hash: u64) {}
 
     /// An entry is about to be put in the first queue. Returns its node's data.
-    fn welcome(&mut self, _item: &T) -> u32 {
+    fn on_insert(&mut self, _item: &T) -> u32 {
         0
     }
 
@@ -66,7 +66,7 @@ pub(super) trait Evictor<T: Item>: Send {
             if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
                 self.prefetch(ahead.hash());
             }
-            let data = self.welcome(&item);
+            let data = self.on_insert(&item);
             queues.newest = queues.push(queue, item, data);
             self.inserted(queues, queues.newest);
         }

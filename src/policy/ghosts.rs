@@ -2,7 +2,7 @@
 //!
 //! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
 
-use crate::arena::Elastic;
+use crate::arena::LinearHashed;
 use crate::sync::prefetch;
 
 const STAMP_BITS: u32 = 10;
@@ -12,7 +12,7 @@ const GHOST: u64 = (1 << GHOST_BITS) - 1;
 /// Older ghosts are recorded as this old, which leaves them half the stamps' range to age in.
 const MAX_AGE: u16 = 512;
 
-pub(super) struct Ghosts(Elastic<u64, 512>);
+pub(super) struct Ghosts(LinearHashed<u64, 512>);
 
 #[inline(always)]
 fn fingerprint(hash: u64) -> u64 {
@@ -29,7 +29,7 @@ fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
 
 impl Ghosts {
     pub fn new() -> Self {
-        Self(Elastic::new())
+        Self(LinearHashed::new())
     }
 
     #[inline(always)]

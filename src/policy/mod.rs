@@ -12,15 +12,15 @@ mod lru;
 mod queues;
 mod quota;
 mod ranked;
+mod reprieve;
 mod segments;
 mod sketch;
 mod slru;
-mod steering;
 #[cfg(test)]
 mod tests;
 mod tiers;
 mod tinylfu;
-mod worth;
+mod window;
 
 use crate::Priority;
 use crate::arena::Slot;

@@ -6,7 +6,7 @@
 //! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
 
 use super::{Item, QUEUES};
-use crate::arena::Slot;
+use crate::arena::{Slot, Vacancies};
 use crate::sync::{MODEL, prefetch};
 
 /// A slot that no entry has.
@@ -67,15 +67,13 @@ pub(super) struct Queues<T> {
     /// Boxed, so that growing copies no page.
     pages: Vec<Box<Page<T>>>,
     ends: [Ends; QUEUES],
-    /// Every vacant page, and perhaps some that compaction has since cut off.
-    holes: Vec<PageId>,
-    vacant: usize,
+    vacancies: Vacancies,
     /// Pages that may now fit in one with a neighbour.
     thinned: Vec<PageId>,
     /// The latest insert, which only a later one may evict. It follows its entry.
     pub newest: Slot,
     /// The slots that followed items have been put in. They may have left again.
-    pub trail: Vec<Slot>,
+    pub moved_slots: Vec<Slot>,
 }
 
 #[inline(always)]
@@ -110,11 +108,10 @@ impl<T: Item> Queues<T> {
         Self {
             pages: vec![Page::new()],
             ends: Default::default(),
-            holes: Vec::new(),
-            vacant: 0,
+            vacancies: Vacancies::default(),
             thinned: Vec::new(),
             newest: NONE,
-            trail: Vec::new(),
+            moved_slots: Vec::new(),
         }
     }
 
@@ -197,7 +194,7 @@ impl<T: Item> Queues<T> {
             (front, cell) = (self.extend(queue), 0);
         }
         let slot = join(front, cell);
-        announce(&mut self.trail, &item, slot, watched);
+        announce(&mut self.moved_slots, &item, slot, watched);
         let page = &mut *self.pages[front as usize];
         page.occupied |= 1 << cell;
         page.data[cell as usize] = data;
@@ -210,7 +207,7 @@ impl<T: Item> Queues<T> {
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let (page, cell) = split(slot);
         let page = &mut self.pages[page];
-        announce(&mut self.trail, &item, slot, self.ends[usize::from(page.queue)].watched);
+        announce(&mut self.moved_slots, &item, slot, self.ends[usize::from(page.queue)].watched);
         let old = page.items[cell].replace(item).expect("the slot is occupied");
         old.set_place(NONE, false);
         old
@@ -269,7 +266,7 @@ impl<T: Item> Queues<T> {
     /// Gives `queue` a new front page.
     #[cold]
     fn extend(&mut self, queue: Queue) -> PageId {
-        let id = self.take_hole().unwrap_or_else(|| {
+        let id = self.vacancies.take(self.pages.len()).unwrap_or_else(|| {
             self.pages.push(Page::new());
             (self.pages.len() - 1) as PageId
         });
@@ -287,16 +284,7 @@ impl<T: Item> Queues<T> {
         let Page { queue, older, newer, .. } = *self.pages[id as usize];
         self.connect(queue, older, newer);
         self.note_thinned(older);
-        self.holes.push(id);
-        self.vacant += 1;
-    }
-
-    fn take_hole(&mut self) -> Option<PageId> {
-        // Pages are added only when `holes` is empty, so one that was cut off stays so.
-        let len = self.pages.len();
-        let hole = std::iter::from_fn(|| self.holes.pop()).find(|&hole| (hole as usize) < len)?;
-        self.vacant -= 1;
-        Some(hole)
+        self.vacancies.add(id);
     }
 
     /// How many items a page has, if it is between the ends of a queue.
@@ -314,7 +302,8 @@ impl<T: Item> Queues<T> {
     fn pour(
         &mut self,
         from: PageId,
-        (to, first): (PageId, u32),
+        to: PageId,
+        first: u32,
         moved: &mut impl FnMut(Node<'_, T>, Slot),
     ) -> u32 {
         let source = &mut self.pages[from as usize];
@@ -329,7 +318,7 @@ impl<T: Item> Queues<T> {
             }
             let source = &mut self.pages[from as usize];
             let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
-            item.iter().for_each(|item| announce(&mut self.trail, item, new, watched));
+            item.iter().for_each(|item| announce(&mut self.moved_slots, item, new, watched));
             let target = &mut self.pages[to as usize];
             (target.items[place as usize], target.data[place as usize]) = (item, data);
             if self.newest == old {
@@ -348,19 +337,19 @@ impl<T: Item> Queues<T> {
             page.thinned = false;
             let pairs = [(page.older, id), (id, page.newer)];
             if let Some((older, newer)) = pairs.into_iter().find(|&(a, b)| self.fit_in_one(a, b)) {
-                let next = self.pour(older, (older, 0), &mut moved);
-                self.pour(newer, (older, next), &mut moved);
+                let next = self.pour(older, older, 0, &mut moved);
+                self.pour(newer, older, next, &mut moved);
                 self.release(newer);
             }
         }
-        while self.vacant > SPARE {
+        while self.vacancies.count() > SPARE {
             let last = (self.pages.len() - 1) as PageId;
             let Page { occupied, queue, older, newer, .. } = *self.pages[last as usize];
             if occupied == 0 {
-                self.vacant -= 1;
-            } else if let Some(hole) = self.take_hole() {
+                self.vacancies.cut_off();
+            } else if let Some(hole) = self.vacancies.take(self.pages.len()) {
                 self.pages[hole as usize].queue = queue;
-                self.pour(last, (hole, 0), &mut moved);
+                self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
             }
@@ -370,20 +359,17 @@ impl<T: Item> Queues<T> {
         if len < self.pages.capacity() / 4 {
             self.pages.shrink_to(2 * len);
         }
-        if self.holes.capacity() > 64 * SPARE {
-            self.holes.retain(|&hole| (hole as usize) < len);
-            self.holes.shrink_to(2 * SPARE);
-        }
+        self.vacancies.shrink(self.pages.len(), 64 * SPARE);
         self.thinned.shrink_to(64 * SPARE);
     }
 }
 
 /// Tells an item where it is.
 #[inline(always)]
-fn announce(trail: &mut Vec<Slot>, item: &impl Item, slot: Slot, watched: bool) {
+fn announce(moved_slots: &mut Vec<Slot>, item: &impl Item, slot: Slot, watched: bool) {
     item.set_place(slot, watched);
     if item.is_followed() {
-        trail.push(slot);
+        moved_slots.push(slot);
     }
 }
 
@@ -411,7 +397,7 @@ impl<T: Item> Queues<T> {
             }
             assert_eq!(older, ends.front);
         }
-        assert_eq!(1 + linked + self.vacant, self.pages.len());
+        assert_eq!(1 + linked + self.vacancies.count(), self.pages.len());
         for page in &self.pages {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::Item;
 use super::evictor::{Evictor, unvisited};
 use super::queues::{Node, Queues};
-use crate::arena::{Chunked, Slot};
+use crate::arena::{ChunkedVec, Slot};
 
 pub(super) trait Rank: Send {
     /// `age` is the rank of the last victim.
@@ -28,7 +28,7 @@ impl Standing {
 }
 
 pub(super) struct Ranked<R> {
-    heap: Chunked<Standing, 256>,
+    heap: ChunkedVec<Standing, 256>,
     age: f64,
     ticks: u64,
     rank: PhantomData<R>,
@@ -36,7 +36,7 @@ pub(super) struct Ranked<R> {
 
 impl<R: Rank> Ranked<R> {
     pub fn new() -> Self {
-        Self { heap: Chunked::default(), age: 0.0, ticks: 0, rank: PhantomData }
+        Self { heap: ChunkedVec::default(), age: 0.0, ticks: 0, rank: PhantomData }
     }
 
     fn lower_child(&self, index: usize) -> Option<usize> {

@@ -3,7 +3,7 @@
 //! A key's four counters lie in one cache line, and only the smallest of them are raised. Blocks are
 //! halved in turn, a few at a time, so ageing never pauses.
 
-use crate::arena::Elastic;
+use crate::arena::LinearHashed;
 use crate::sync::prefetch;
 
 /// Four rows of 32 counters: the low and the high halves of the bytes, in each half of the block.
@@ -12,7 +12,7 @@ use crate::sync::prefetch;
 struct Block([[u8; 32]; 2]);
 
 pub(super) struct Sketch {
-    blocks: Elastic<Block, 64>,
+    blocks: LinearHashed<Block, 64>,
     /// The number of blocks, if the user has set it.
     fixed: Option<usize>,
     /// The next block to halve.
@@ -50,7 +50,7 @@ fn least([a, b, c, d]: [u8; 4]) -> u8 {
 impl Sketch {
     pub fn new(bytes: Option<usize>) -> Self {
         let fixed = bytes.map(|bytes| bytes.div_ceil(size_of::<Block>()));
-        let mut blocks = Elastic::new();
+        let mut blocks = LinearHashed::new();
         while blocks.step_towards(fixed.unwrap_or(0), Block::merge) {}
         Self { blocks, fixed, hand: 0, debt: 0 }
     }

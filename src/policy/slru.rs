@@ -26,7 +26,7 @@ impl<T: Item> Evictor<T> for Slru {
         self.segments.scale = scale;
     }
 
-    fn welcome(&mut self, item: &T) -> u32 {
+    fn on_insert(&mut self, item: &T) -> u32 {
         self.segments.add(PROBATION, item.size());
         0
     }

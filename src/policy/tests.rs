@@ -94,7 +94,7 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
             }
             queues.compact(|node, slot| assert_eq!(node.item.slot.load(Relaxed), slot));
             queues.validate();
-            for slot in std::mem::take(&mut queues.trail) {
+            for slot in std::mem::take(&mut queues.moved_slots) {
                 followed.extend(queues.get(slot).map(|item| (item.id, slot)));
             }
             assert_eq!(queues.get(queues.newest).map(|item| item.id), newest);

@@ -265,10 +265,10 @@ impl<T: Item> Tiers<T> {
 
     /// Visits each followed item that has come to its slot since the last call.
     pub fn follow(&mut self, mut visit: impl FnMut(&T, Slot)) {
-        while let Some(slot) = self.queues.trail.pop() {
+        while let Some(slot) = self.queues.moved_slots.pop() {
             self.get(slot).into_iter().for_each(|item| visit(item, slot));
         }
-        self.queues.trail.shrink_to(1024);
+        self.queues.moved_slots.shrink_to(1024);
     }
 
     /// Every item with its slot, after checking the queues and the sums.

@@ -1,15 +1,16 @@
-//! The default policy: W-TinyLFU with a steered window, admission by reuse distance as well as
+//! The default policy: W-TinyLFU with an adaptive window, admission by reuse distance as well as
 //! frequency, and reprieves by weight. `design/policy.md` explains each rule.
 //!
-//! A hit only marks its entry. To *harvest* an entry is to clear its mark and count the use.
+//! A hit only sets its entry's visited bit. The policy clears the bit, and counts the hit, when it
+//! next looks at the entry.
 
 use super::evictor::Evictor;
 use super::ghosts::Ghosts;
 use super::queues::{Node, Queues, RUN};
+use super::reprieve::Reprieves;
 use super::segments::{Segment, Segments};
 use super::sketch::Sketch;
-use super::steering::{Side, Steering};
-use super::worth::Worth;
+use super::window::{Side, WindowSizer};
 use super::{Item, MAX_MOVES, SEGMENTS, Scale, Settings};
 use crate::arena::Slot;
 
@@ -38,10 +39,10 @@ pub(super) struct TinyLfu {
     segments: Segments,
     sketch: Sketch,
     ghosts: Ghosts,
-    steering: Steering,
-    worth: Worth,
+    window: WindowSizer,
+    reprieves: Reprieves,
     protected_share: f64,
-    /// The number of entries that the sketch, the ghosts and the steering are sized for.
+    /// The number of entries that the sketch, the ghosts and the window are sized for.
     sized_for: usize,
     now: u16,
     /// What has been inserted since the last tick, times [`TICKS_PER_CAPACITY`].
@@ -55,10 +56,10 @@ pub(super) struct TinyLfu {
     /// The candidate that the last victim lost to, and the room that it has won so far.
     winner: Option<Slot>,
     won: u64,
-    /// The victim that won the last duel and kept its place. It faces the rest of the batch.
-    holder: Option<Holder>,
+    /// The victim that won the last contest and kept its place. It faces the rest of the batch.
+    survivor: Option<Victim>,
     /// For each segment, the run of cells at its back when it last prefetched.
-    scouted: [usize; SEGMENTS],
+    prefetched: [usize; SEGMENTS],
     /// The batch's victims, whose ghosts are written once their lines have arrived.
     departed: Vec<Departure>,
 }
@@ -69,9 +70,9 @@ struct Departure {
     side: Side,
 }
 
-/// What a duel needs to know of a victim.
+/// What admission needs to know of a victim.
 #[derive(Clone, Copy)]
-struct Holder {
+struct Victim {
     slot: Slot,
     density: f64,
     frequency: f64,
@@ -117,8 +118,8 @@ impl TinyLfu {
             segments,
             sketch: Sketch::new(settings.sketch_bytes),
             ghosts: Ghosts::new(),
-            steering: Steering::new(settings.window),
-            worth: Worth::default(),
+            window: WindowSizer::new(settings.window),
+            reprieves: Reprieves::default(),
             protected_share: settings.protected.unwrap_or(PROTECTED_SHARE),
             sized_for: 0,
             now: 0,
@@ -128,8 +129,8 @@ impl TinyLfu {
             moves: 0,
             winner: None,
             won: 0,
-            holder: None,
-            scouted: [0; SEGMENTS],
+            survivor: None,
+            prefetched: [0; SEGMENTS],
             departed: Vec::new(),
         };
         policy.resize(0);
@@ -149,7 +150,7 @@ impl TinyLfu {
         self.sized_for = if entries > self.sized_for { entries } else { entries + entries / 8 };
         while self.sketch.follow(entries)
             | self.ghosts.follow(entries)
-            | self.steering.follow(entries)
+            | self.window.follow(entries)
         {}
     }
 
@@ -183,17 +184,17 @@ impl TinyLfu {
 
     #[inline(always)]
     fn window_is_over(&self) -> bool {
-        real(self.segments.cost(WINDOW)) > real(self.segments.total()) * self.steering.share()
+        real(self.segments.cost(WINDOW)) > real(self.segments.total()) * self.window.share()
     }
 
     #[inline(always)]
-    fn harvest<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
+    fn count_hit<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
         if self.moves == 0 || !node.item.take_visited() {
             return false;
         }
         self.moves -= 1;
         if self.segments.of(node) != WINDOW {
-            self.steering.note_main_hit();
+            self.window.note_main_hit();
         }
         let frequency = self.sketch.count(spread(node.item.hash()));
         *node.data = history(self.now, node.gap(), frequency);
@@ -203,13 +204,13 @@ impl TinyLfu {
     /// Whether an entry at the back of the main space has earned another round, by use or by worth.
     #[inline(always)]
     fn stays<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
-        if self.harvest(node) {
+        if self.count_hit(node) {
             return true;
         }
         let (density, idle) = (self.density(node.item), self.idle(node));
         let frequency = || self.sketch.frequency(spread(node.item.hash()));
         let reprieved =
-            self.moves >= REPRIEVE_MOVES && self.worth.reprieves(density, idle, frequency);
+            self.moves >= REPRIEVE_MOVES && self.reprieves.grant(density, idle, frequency);
         self.moves -= if reprieved { REPRIEVE_MOVES } else { 0 };
         reprieved
     }
@@ -219,7 +220,7 @@ impl TinyLfu {
     #[inline(always)]
     fn trim<T: Item>(&mut self, queues: &mut Queues<T>) {
         let limit =
-            real(self.segments.total()) * (1.0 - self.steering.share()) * self.protected_share;
+            real(self.segments.total()) * (1.0 - self.window.share()) * self.protected_share;
         for _ in 0..MAX_MOVES {
             if real(self.segments.cost(PROTECTED)) <= limit || !self.demote(queues) {
                 break;
@@ -241,14 +242,14 @@ impl TinyLfu {
     fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         let slot = self.segments.last(queues, segment)?;
         let run = slot as usize / RUN;
-        if std::mem::replace(&mut self.scouted[usize::from(segment)], run) != run {
-            self.scout(queues, segment, slot);
+        if std::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
+            self.prefetch_ahead(queues, segment, slot);
         }
         Some(slot)
     }
 
     #[inline(never)]
-    fn scout<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
+    fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
         queues.run_after(slot, 2).for_each(Item::prefetch);
         if segment != WINDOW {
             queues.run_after(slot, 1).for_each(|item| self.sketch.prefetch(spread(item.hash())));
@@ -260,7 +261,7 @@ impl TinyLfu {
     fn last_unmarked<T: Item>(&mut self, queues: &mut Queues<T>, segment: Segment) -> Option<Slot> {
         loop {
             let slot = self.last(queues, segment)?;
-            if !self.harvest(&mut queues.node(slot)) {
+            if !self.count_hit(&mut queues.node(slot)) {
                 return Some(slot);
             }
             queues.move_to_front(self.segments.queue(segment), slot);
@@ -295,11 +296,11 @@ impl TinyLfu {
     }
 
     #[inline(always)]
-    fn holder<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Holder> {
+    fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
         let slot = self.weakest(queues)?;
         let node = queues.node(slot);
         let frequency = self.sketch.frequency(spread(node.item.hash())).into();
-        Some(Holder {
+        Some(Victim {
             slot,
             density: self.density(node.item),
             frequency,
@@ -309,30 +310,35 @@ impl TinyLfu {
 
     /// The loser of admission.
     #[inline(always)]
-    fn duel<T: Item>(&mut self, queues: &mut Queues<T>, candidate: Slot, holder: Holder) -> Slot {
+    fn admit_or_reject<T: Item>(
+        &mut self,
+        queues: &mut Queues<T>,
+        candidate: Slot,
+        victim: Victim,
+    ) -> Slot {
         let challenger = queues.node(candidate);
-        let ratio = self.density(challenger.item) / holder.density;
+        let ratio = self.density(challenger.item) / victim.density;
         let frequency = f64::from(challenger.frequency()) * ratio;
         let gap = challenger.gap();
-        let sooner = (gap != UNKNOWN_GAP) & (f64::from(gap) < ratio * holder.idle);
-        if (frequency > holder.frequency + LEAD) | (sooner & (frequency >= holder.frequency)) {
+        let sooner = (gap != UNKNOWN_GAP) & (f64::from(gap) < ratio * victim.idle);
+        if (frequency > victim.frequency + LEAD) | (sooner & (frequency >= victim.frequency)) {
             self.winner = Some(candidate);
-            return holder.slot;
+            return victim.slot;
         }
-        if holder.frequency >= STEP_BACK || ratio != 1.0 {
-            self.segments.transfer(queues, holder.slot, PROBATION);
+        if victim.frequency >= STEP_BACK || ratio != 1.0 {
+            self.segments.transfer(queues, victim.slot, PROBATION);
         } else {
-            self.holder = Some(holder);
+            self.survivor = Some(victim);
         }
         candidate
     }
 
-    /// Whether the main space can take this entry with no duel. Some room has to stay out of it, or
+    /// Whether the main space can take this entry with no contest. Some room has to stay out of it, or
     /// each large newcomer would force out residents whose room small newcomers then got for nothing.
     fn has_room_for(&self, item: &impl Item) -> bool {
         let capacity = self.segments.scale.capacity as f64;
         let reserve =
-            (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.steering.share() * capacity);
+            (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.window.share() * capacity);
         let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
         real(main) + real(self.cost(item)) + reserve <= capacity
     }
@@ -341,7 +347,7 @@ impl TinyLfu {
 impl<T: Item> Evictor<T> for TinyLfu {
     fn set_scale(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
-            (self.worth, self.largest, self.inserted) = (Worth::default(), 0.0, 0);
+            (self.reprieves, self.largest, self.inserted) = (Reprieves::default(), 0.0, 0);
         }
         self.segments.scale = scale;
     }
@@ -353,7 +359,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     #[inline(always)]
-    fn welcome(&mut self, item: &T) -> u32 {
+    fn on_insert(&mut self, item: &T) -> u32 {
         let (hash, size) = (spread(item.hash()), item.size());
         let (cost, density) = (self.cost(item), self.density(item));
         self.segments.add(WINDOW, size);
@@ -365,7 +371,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
         // Keys that are much cheaper than the residents count only now and then, so that a flood
         // of them does not wipe out the history of the keys that matter.
-        let worth = self.worth.relative(density);
+        let worth = self.reprieves.relative(density);
         self.uncounted += (2.0 * worth).min(1.0);
         let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
@@ -374,7 +380,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         } else {
             self.sketch.frequency(hash)
         };
-        self.steering.recall(hash, entries, worth);
+        self.window.recall(hash, entries, worth);
         let gap = self.ghosts.recall(hash, self.now);
         history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency)
     }
@@ -382,21 +388,20 @@ impl<T: Item> Evictor<T> for TinyLfu {
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         if self.segments.of(&queues.node(slot)) == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
-            if self.harvest(&mut queues.node(slot)) {
+            if self.count_hit(&mut queues.node(slot)) {
                 self.segments.transfer(queues, slot, PROTECTED);
             }
         }
     }
 
     fn wants_misses(&self) -> bool {
-        self.steering.is_starved()
+        self.window.is_starved()
     }
 
     fn miss(&mut self, hash: u64) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
-        if self.steering.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near)
-        {
-            self.steering.note_near_miss(self.segments.len());
+        if self.window.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
+            self.window.note_near_miss(self.segments.len());
         }
     }
 
@@ -412,10 +417,13 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.moves = (self.moves + 2).min(MOVES_SAVED);
         let candidate =
             if self.window_is_over() { self.last_unmarked(queues, WINDOW) } else { None };
-        let holder = if self.holder.is_some() { self.holder.take() } else { self.holder(queues) };
-        match (candidate, holder) {
-            (Some(candidate), Some(holder)) => Some(self.duel(queues, candidate, holder)),
-            (None, Some(holder)) => Some(holder.slot),
+        let victim =
+            if self.survivor.is_some() { self.survivor.take() } else { self.main_victim(queues) };
+        match (candidate, victim) {
+            (Some(candidate), Some(victim)) => {
+                Some(self.admit_or_reject(queues, candidate, victim))
+            }
+            (None, Some(victim)) => Some(victim.slot),
             (candidate, None) => candidate.or_else(|| self.last_unmarked(queues, WINDOW)),
         }
     }
@@ -430,11 +438,11 @@ impl<T: Item> Evictor<T> for TinyLfu {
         if !evicted {
             return;
         }
-        self.worth.note_eviction(density);
+        self.reprieves.note_eviction(density);
         self.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
-        self.steering.note_eviction();
+        self.window.note_eviction();
         // A winner faces victims in turn, until they have made room for it.
         self.won = winner.map_or(0, |_| self.won.saturating_add(cost));
         if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(queues.item(winner))) {
@@ -444,10 +452,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     fn settle(&mut self, queues: &mut Queues<T>, _newest: Option<Slot>) {
-        (self.winner, self.won, self.holder) = (None, 0, None);
+        (self.winner, self.won, self.survivor) = (None, 0, None);
         for Departure { hash, idle, side } in self.departed.drain(..) {
             self.ghosts.remember(hash, self.now, idle);
-            self.steering.remember(hash, side);
+            self.window.remember(hash, side);
         }
         self.departed.shrink_to(1024);
         for _ in 0..16 * MAX_MOVES {

@@ -1,10 +1,10 @@
-//! The rings that carry events to whoever holds the maintenance lock, and the latch of
-//! the bins that feed them.
+//! The rings that carry events to whoever holds the maintenance lock, and the spin_lock of
+//! the bags that feed them.
 
-mod latch;
 mod read;
+mod spin_lock;
 mod write;
 
-pub use latch::Latch;
 pub use read::{Offer, ReadRings};
+pub use spin_lock::SpinLock;
 pub use write::{WriteConsumer, WriteProducer, write_ring};

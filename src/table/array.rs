@@ -148,7 +148,7 @@ impl Array {
         live: Option<usize>,
     ) -> (Option<NonNull<Array>>, Option<usize>) {
         // SAFETY: the caller owns the array and its chains. A moved bucket's chain is the
-        // keeper's, and is left alone. Buckets move in order, so `moved` of them fill a prefix of
+        // collector's, and is left alone. Buckets move in order, so `moved` of them fill a prefix of
         // the successor, in proportion to the two lengths.
         unsafe {
             let array = pointer.as_ref();

@@ -4,10 +4,10 @@ use std::ptr::NonNull;
 
 use super::array::Array;
 use super::bucket::Bucket;
-use super::entry::Header;
-use super::{Count, Displaced, Erased, Kind, Lane};
 use crate::RemovalCause;
-use crate::sync::{Witness, contain};
+use crate::entry::{Displaced, ErasedEntry, Header, Kind};
+use crate::reclaim::{Count, ThreadSlot};
+use crate::sync::{SanitizerOrder, contain};
 
 /// The most items that are prefetched before the first of them is freed.
 const RUN: usize = 64;
@@ -23,7 +23,7 @@ pub(super) struct Garbage {
     pub arrays: Vec<NonNull<Array>>,
     pub bytes: u64,
     /// That the listeners are done before the batch's last owner frees it.
-    pub reported: Witness,
+    pub reported: SanitizerOrder,
 }
 
 // SAFETY: it owns what it points to, and keys and values are `Send + Sync`.
@@ -37,7 +37,7 @@ impl Garbage {
     }
 }
 
-/// Dropping a batch frees it, and runs users' destructors. The keeper holds an `Arc` of it until
+/// Dropping a batch frees it, and runs users' destructors. The collector holds an `Arc` of it until
 /// its grace period has passed, so it cannot be dropped sooner.
 pub struct Batch(pub(super) Garbage);
 
@@ -51,7 +51,7 @@ impl Batch {
     pub fn report(&self) {
         for &(header, cause) in &self.0.reports {
             // SAFETY: the batch owns the entry.
-            let entry = unsafe { Erased::new(header) };
+            let entry = unsafe { ErasedEntry::new(header) };
             if let Some(listener) = &entry.kind().listener {
                 contain(|| listener(entry, cause));
             }
@@ -78,7 +78,7 @@ unsafe fn free_all<T>(
         let kind = unsafe { pointer.as_ref() };
         free(kind, &items[..holds]);
         items = &items[holds..];
-        kind.tally.subtract(Lane::SHARED, Count::Unreclaimed, bytes);
+        kind.counters.subtract(ThreadSlot::SHARED, Count::Unreclaimed, bytes);
         // SAFETY: the items that owned these holds are gone.
         unsafe { Kind::release(pointer, holds as u64) };
     }
@@ -94,7 +94,7 @@ impl Drop for Batch {
             free_all(
                 &self.0.entries,
                 |&header| {
-                    let entry = Erased::new(header);
+                    let entry = ErasedEntry::new(header);
                     entry.value_cell().prefetch_counts();
                     (entry.header().kind, entry.size())
                 },

@@ -20,10 +20,9 @@
 
 use std::ptr::{self, NonNull};
 
-use super::entry::Header;
-use super::{Erased, Glance};
+use crate::entry::{ErasedEntry, Header};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, AtomicU64, MODEL, Patience};
+use crate::sync::{AtomicPtr, AtomicU64, Backoff, MODEL};
 
 pub const SLOTS: usize = if MODEL { 2 } else { 7 };
 const LAST: usize = SLOTS - 1;
@@ -64,12 +63,20 @@ pub struct Bucket {
     slots: [AtomicPtr<Header>; SLOTS],
 }
 
+/// What a look at the likeliest slot shows.
+pub enum Probe<T> {
+    Found(T),
+    Absent,
+    /// It takes a search of the whole chain to tell.
+    Unsure,
+}
+
 /// Where in a chain an entry is.
 #[derive(Clone, Copy)]
-pub struct Spot<'a> {
+pub struct Location<'a> {
     pub bucket: &'a Bucket,
     slot: usize,
-    pub entry: Erased<'a>,
+    pub entry: ErasedEntry<'a>,
 }
 
 /// Reading, which needs no lock.
@@ -88,20 +95,20 @@ impl Bucket {
     fn test_entry<'a, T>(
         &'a self,
         pointer: *mut Header,
-        test: impl FnOnce(Erased<'a>) -> Option<T>,
+        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
     ) -> Option<T> {
         if pointer.addr() & LINK != 0 {
             return None;
         }
         // SAFETY: a slot without the bit holds an entry, which lives as long as a borrow of its bucket.
-        test(unsafe { Erased::new(NonNull::new_unchecked(pointer)) })
+        test(unsafe { ErasedEntry::new(NonNull::new_unchecked(pointer)) })
     }
 
     #[inline(always)]
     fn test_slot<'a, T>(
         &'a self,
         slot: usize,
-        test: impl FnOnce(Erased<'a>) -> Option<T>,
+        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
     ) -> Option<T> {
         self.test_entry(self.slots.get(slot)?.load(Acquire), test)
     }
@@ -127,16 +134,16 @@ impl Bucket {
 
     /// Tests the first entry with this tag, if it is in this bucket and the bucket has not moved.
     #[inline(always)]
-    pub fn glance<'a, T>(
+    pub fn probe<'a, T>(
         &'a self,
         tag: u8,
-        test: impl FnOnce(Erased<'a>) -> Option<T>,
-    ) -> Glance<T> {
+        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
+    ) -> Probe<T> {
         let control = self.control();
         match control.matches(tag).next() {
-            Some(slot) => self.test_slot(slot, test).map_or(Glance::Unsure, Glance::Found),
-            None if control.is_moved() || self.link().is_some() => Glance::Unsure,
-            None => Glance::Absent,
+            Some(slot) => self.test_slot(slot, test).map_or(Probe::Unsure, Probe::Found),
+            None if control.is_moved() || self.link().is_some() => Probe::Unsure,
+            None => Probe::Absent,
         }
     }
 
@@ -146,13 +153,13 @@ impl Bucket {
         &'a self,
         mut control: Control,
         tag: u8,
-        mut test: impl FnMut(Spot<'a>) -> Option<T>,
+        mut test: impl FnMut(Location<'a>) -> Option<T>,
     ) -> Option<T> {
         let mut bucket = self;
         loop {
             for slot in control.matches(tag) {
                 if let Some(found) =
-                    bucket.test_slot(slot, |entry| test(Spot { bucket, slot, entry }))
+                    bucket.test_slot(slot, |entry| test(Location { bucket, slot, entry }))
                 {
                     return Some(found);
                 }
@@ -164,7 +171,7 @@ impl Bucket {
 
     /// Visits each entry of the chain once. It loads each slot once, for the last may become a link.
     #[inline]
-    pub fn for_each<'a>(&'a self, mut visit: impl FnMut(Erased<'a>)) {
+    pub fn for_each<'a>(&'a self, mut visit: impl FnMut(ErasedEntry<'a>)) {
         let mut next = Some(self);
         while let Some(bucket) = next.take() {
             for slot in &bucket.slots {
@@ -190,15 +197,15 @@ pub enum Unlockable {
 }
 
 /// The lock of a chain, and so the right to write it (rule 3).
-pub struct Chain<'a>(&'a Bucket);
+pub struct ChainLock<'a>(&'a Bucket);
 
 impl Bucket {
     /// `seen` is a recent snapshot of the control word.
     #[inline(always)]
-    pub fn try_lock(&self, mut seen: Control) -> Result<Chain<'_>, Unlockable> {
+    pub fn try_lock(&self, mut seen: Control) -> Result<ChainLock<'_>, Unlockable> {
         while seen.0 & (LOCKED | MOVED) == 0 {
             match self.control.compare_exchange_weak(seen.0, seen.0 | LOCKED, Acquire, Relaxed) {
-                Ok(_) => return Ok(Chain(self)),
+                Ok(_) => return Ok(ChainLock(self)),
                 Err(word) => seen = Control(word),
             }
         }
@@ -207,21 +214,21 @@ impl Bucket {
 
     /// Waits for the lock. `None` if the bucket has moved.
     #[inline]
-    pub fn lock(&self, mut seen: Control) -> Option<Chain<'_>> {
-        let mut patience = Patience::default();
+    pub fn lock(&self, mut seen: Control) -> Option<ChainLock<'_>> {
+        let mut backoff = Backoff::default();
         loop {
             match self.try_lock(seen) {
                 Ok(chain) => return Some(chain),
                 Err(Unlockable::Moved) => return None,
-                Err(Unlockable::Busy) => patience.wait(),
+                Err(Unlockable::Busy) => backoff.wait(),
             }
             seen = self.control();
         }
     }
 
     /// The lock of a bucket that nobody else can reach yet, at the cost of no atomic operation.
-    pub fn exclusive(&mut self) -> Chain<'_> {
-        Chain(self)
+    pub fn exclusive(&mut self) -> ChainLock<'_> {
+        ChainLock(self)
     }
 
     #[inline]
@@ -236,7 +243,7 @@ impl Bucket {
     }
 }
 
-impl<'a> Chain<'a> {
+impl<'a> ChainLock<'a> {
     #[inline]
     pub fn head(&self) -> &'a Bucket {
         self.0
@@ -267,17 +274,17 @@ impl<'a> Chain<'a> {
         full.clear_tag(LAST);
     }
 
-    /// Puts an entry with the same tag in the place of the one at `spot`, which is in this chain.
+    /// Puts an entry with the same tag in the place of the one at `location`, which is in this chain.
     #[inline]
-    pub fn swap(&mut self, spot: Spot<'a>, entry: NonNull<Header>) {
-        spot.bucket.slots[spot.slot].store(entry.as_ptr(), Release);
+    pub fn swap(&mut self, location: Location<'a>, entry: NonNull<Header>) {
+        location.bucket.slots[location.slot].store(entry.as_ptr(), Release);
     }
 
-    /// Empties `spot`, which is in this chain.
+    /// Empties `location`, which is in this chain.
     #[inline]
-    pub fn clear(&mut self, spot: Spot<'a>) {
-        spot.bucket.slots[spot.slot].store(EMPTY, Relaxed);
-        spot.bucket.clear_tag(spot.slot);
+    pub fn clear(&mut self, location: Location<'a>) {
+        location.bucket.slots[location.slot].store(EMPTY, Relaxed);
+        location.bucket.clear_tag(location.slot);
     }
 
     /// Unlinks the first empty overflow bucket, for the caller to retire.
@@ -301,7 +308,7 @@ impl<'a> Chain<'a> {
     }
 }
 
-impl Drop for Chain<'_> {
+impl Drop for ChainLock<'_> {
     #[inline]
     fn drop(&mut self) {
         self.0.control.store(self.0.control.load(Relaxed) & !LOCKED, Release);

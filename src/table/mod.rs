@@ -1,74 +1,38 @@
 //! The concurrent hash table of type-erased entries, behind a safe interface.
 //!
-//! A [`Table`] is shared, and is used through a [`Pin`]. Its one [`Keeper`] belongs to whoever
+//! A [`Table`] is shared, and is used through a [`Pinned`]. Its one [`Collector`] belongs to whoever
 //! holds the maintenance lock, and does all resizing and reclamation.
 //!
-//! # Access rules
-//!
-//! Safety comments cite these by number.
-//!
-//! 1. An entry is written only while it is [`Fresh`]. After that only its atomics change.
-//!    One of those is its value, which changes only while the entry is linked.
-//! 2. An entry's [`Kind`] was made for exactly the entry's key and value types, and outlives it.
-//! 3. A bucket chain is written only under the lock bit of its first bucket, and never again once
-//!    that is marked as moved. Anyone who is pinned may read it.
-//! 4. Linking an entry makes its one [`Claim`], and unlinking it makes its one [`Unlinked`]. It is
-//!    retired when the keeper has been given both, so either keeps it alive.
-//! 5. Entries, displaced values, overflow buckets and bucket arrays are retired only by the keeper,
-//!    only when a new pin can no longer reach them, and are freed only after a grace period. So
-//!    whatever a pin reaches lives as long as the pin.
-//! 6. A bucket of an array that is still being filled is uninitialised, and unreachable, until the
-//!    old buckets that feed it are marked as moved.
-//!
-//! The orderings are argued in `bucket` (publication, locking, moving), `grace` (grace periods),
-//! `kind` (its count), `seat` (pins), `thread` (lanes), `times` (idle expiry) and `value` (overwrites).
+//! Safety comments cite the access rules that `entry` numbers.
 
 #![allow(unsafe_code)]
 
 mod array;
 mod batch;
 mod bucket;
-mod entry;
-mod fresh;
-mod grace;
-mod guard;
-#[cfg(feature = "metrics")]
-mod hits;
-mod keeper;
-mod kind;
+mod collector;
 mod locked;
 mod overwrite;
-mod pin;
-mod pool;
+mod pinned;
 mod resize;
-mod seat;
-mod tally;
-mod thread;
-mod times;
-mod value;
 
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
+use crate::entry::KeyHash;
+use crate::reclaim::Domain;
 use crate::sync::{AtomicPtr, Ordering, prefetch};
 use array::Array;
 pub use batch::Batch;
 use bucket::Bucket;
-pub use entry::{Claim, Entry, Erased, Hash, Unlinked};
-pub use fresh::{Fresh, Terms};
-pub use keeper::Keeper;
-use keeper::Progress;
-use kind::Kind;
-pub use kind::{ByType, KindHandle, Listener, Role, Selector};
+pub use bucket::Probe;
+pub use collector::Collector;
+use collector::Progress;
 pub use locked::Locked;
-pub use pin::{Cursor, Glance, Held, Pin, View};
-pub use tally::{Count, Tally};
-use thread::Domain;
-pub use thread::{LANES, Lane};
-pub use times::{Lifetime, NEVER, Times};
-pub use value::{Displaced, Value};
+pub use pinned::{Pinned, Protected, ScanPosition, View};
 
 /// The shared half of the table.
 pub struct Table {
@@ -77,32 +41,56 @@ pub struct Table {
     /// [`Array::front`] of the root, which saves most look-ups a load. It is published as `root` is.
     front: AtomicPtr<Bucket>,
     domain: Domain,
+    hasher: ahash::RandomState,
     progress: Arc<CachePadded<Progress>>,
 }
 
 impl Table {
     /// An empty table, on which up to `lanes` threads at a time get a lane. If `tidy`, any other
     /// thread's pin may allocate now and then, so that it keeps less of the collector's memory.
-    pub fn new(lanes: usize, tidy: bool) -> (Table, Keeper) {
+    pub fn new(hasher: ahash::RandomState, lanes: usize, tidy: bool) -> (Table, Collector) {
         let (root, front) = Array::smallest();
         let table = Table {
             root: AtomicPtr::new(root.as_ptr()),
             front: AtomicPtr::new(front),
+            hasher,
             domain: Domain::new(lanes),
             progress: Arc::default(),
         };
-        let keeper = Keeper::new(&table, tidy);
-        (table, keeper)
+        let collector = Collector::new(&table, tidy);
+        (table, collector)
     }
 
     #[inline(always)]
-    pub fn pin(&self) -> Pin<'_> {
-        Pin::new(self)
+    pub fn pin(&self) -> Pinned<'_> {
+        Pinned::new(self)
     }
 
     #[inline(always)]
-    pub fn prefetch_bucket(&self, hash: Hash) {
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
         prefetch(array::bucket_at(self.front.load(Ordering::Relaxed), hash.position));
+    }
+
+    /// The salt sets equal keys of different keyspaces apart.
+    #[inline(always)]
+    // `hash_one` may hash a key and its borrowed form differently, where ahash can specialise.
+    #[allow(clippy::manual_hash_one)]
+    pub fn hash(&self, salt: u64, key: &(impl Hash + ?Sized)) -> KeyHash {
+        let mut hasher = self.hasher.build_hasher();
+        key.hash(&mut hasher);
+        KeyHash::new(hasher.finish() ^ salt)
+    }
+
+    /// As [`hash`](Self::hash), and starts to fetch the bucket, which a pin would hold up.
+    #[inline(always)]
+    pub fn hash_and_prefetch(&self, salt: u64, key: &(impl Hash + ?Sized)) -> KeyHash {
+        let hash = self.hash(salt, key);
+        self.prefetch_bucket(hash);
+        hash
+    }
+
+    pub fn domain(&self) -> &Domain {
+        &self.domain
     }
 
     /// Unique among all the tables that the process ever makes.

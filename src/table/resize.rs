@@ -1,13 +1,14 @@
 //! Growing and shrinking, a few buckets at a time.
 //!
-//! The keeper gives the root a successor of twice or half its length, and moves the buckets in
+//! The collector gives the root a successor of twice or half its length, and moves the buckets in
 //! order. When all have moved, the successor becomes the root.
 
 use std::ptr::NonNull;
 
 use super::array::{Array, MIN_BITS};
-use super::bucket::{Bucket, Chain, SLOTS};
-use super::{Erased, Keeper, Pin};
+use super::bucket::{Bucket, ChainLock, SLOTS};
+use super::{Collector, Pinned};
+use crate::entry::ErasedEntry;
 use crate::sync::Ordering::{Relaxed, Release};
 
 /// Entries per bucket above which the table doubles. It halves below two fifths of that.
@@ -15,15 +16,15 @@ const MAX_LOAD: usize = SLOTS * 5 / 7;
 /// How many buckets ahead of the move their entries are prefetched.
 const LOOKAHEAD: usize = 4;
 
-impl Keeper {
+impl Collector {
     /// Moves up to `steps` buckets towards the right size for `entries`. It may wait for bucket
     /// locks. Returns whether there is more to do.
-    pub fn resize(&mut self, pin: &Pin<'_>, entries: usize, steps: usize) -> bool {
+    pub fn resize(&mut self, pin: &Pinned<'_>, entries: usize, steps: usize) -> bool {
         self.check(pin.table.id());
         for _ in 0..steps {
             let old = pin.root();
             let Some(next) = old.next().or_else(|| begin(old, entries)) else { return false };
-            // SAFETY: only this keeper retires arrays, and it has not retired the successor.
+            // SAFETY: only this collector retires arrays, and it has not retired the successor.
             let new = unsafe { next.as_ref() };
             if new.len() > old.len() {
                 self.split(old, new);
@@ -68,13 +69,13 @@ impl Keeper {
         chains.into_iter().for_each(|chain| self.abandon(chain));
     }
 
-    fn lock_next<'a>(&mut self, root: &'a Array) -> Chain<'a> {
+    fn lock_next<'a>(&mut self, root: &'a Array) -> ChainLock<'a> {
         let bucket = |index| {
             // SAFETY: a root is initialised throughout, and `resize` is pinned.
             (index < root.len()).then(|| unsafe { root.bucket(index) })
         };
         if let Some(ahead) = bucket(self.moved + LOOKAHEAD) {
-            ahead.for_each(Erased::prefetch);
+            ahead.for_each(ErasedEntry::prefetch);
         }
         let chain = bucket(self.moved)
             .and_then(|bucket| bucket.lock(bucket.control()))
@@ -83,7 +84,7 @@ impl Keeper {
         chain
     }
 
-    fn abandon(&mut self, chain: Chain<'_>) {
+    fn abandon(&mut self, chain: ChainLock<'_>) {
         let mut bucket = Some(chain.head());
         chain.mark_moved();
         while let Some(before) = bucket {
@@ -93,7 +94,7 @@ impl Keeper {
     }
 }
 
-fn copy(entry: Erased<'_>, into: &mut Bucket) {
+fn copy(entry: ErasedEntry<'_>, into: &mut Bucket) {
     into.exclusive().push(entry.as_ptr(), entry.hash().tag);
 }
 

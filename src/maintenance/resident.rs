@@ -1,0 +1,108 @@
+//! An entry as the policy sees it, and how its `place` and its read events are encoded.
+
+use std::num::NonZeroU64;
+
+use crate::Priority;
+use crate::arena::Slot;
+use crate::entry::{ErasedEntry, Linked};
+use crate::policy::Item;
+
+/// The low bit of a place: whether a hit should queue an event. The other bits are the slot.
+const WATCHED: u32 = 1;
+
+pub struct Resident(pub Linked);
+
+/// The entry's slot, if the policy holds it.
+#[inline]
+pub fn slot_of(entry: ErasedEntry<'_>) -> Option<Slot> {
+    Some(entry.place() >> 1).filter(|&slot| slot != 0)
+}
+
+/// A read event. In the ring it is one word, whose low bit is set for a hit.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReadEvent {
+    /// With enough of the hash to tell if another key has since taken the slot.
+    Hit {
+        slot: Slot,
+        check: u32,
+    },
+    Miss {
+        hash: u64,
+    },
+}
+
+impl ReadEvent {
+    /// The event for a hit on `entry`, if the policy wants one.
+    #[inline]
+    pub fn hit(entry: ErasedEntry<'_>) -> Option<ReadEvent> {
+        let (place, check) = (entry.place(), entry.hash().bits() as u32);
+        (place & WATCHED != 0).then_some(ReadEvent::Hit { slot: place >> 1, check })
+    }
+
+    #[inline]
+    pub fn encode(self) -> NonZeroU64 {
+        match self {
+            ReadEvent::Hit { slot, check } => {
+                NonZeroU64::MIN | u64::from(check) << 32 | u64::from(slot) << 1
+            }
+            ReadEvent::Miss { hash } => NonZeroU64::MIN.saturating_add(1) | hash << 2,
+        }
+    }
+
+    #[inline]
+    pub fn decode(word: NonZeroU64) -> ReadEvent {
+        match word.get() {
+            word if word & 1 == 1 => {
+                ReadEvent::Hit { slot: word as u32 >> 1, check: (word >> 32) as u32 }
+            }
+            word => ReadEvent::Miss { hash: word >> 2 },
+        }
+    }
+}
+
+impl Item for Resident {
+    #[inline(always)]
+    fn hash(&self) -> u64 {
+        self.0.entry().hash().bits()
+    }
+
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.0.entry().size()
+    }
+
+    #[inline(always)]
+    fn weight(&self) -> u64 {
+        self.0.entry().weight()
+    }
+
+    #[inline(always)]
+    fn priority(&self) -> Priority {
+        self.0.entry().priority()
+    }
+
+    #[inline(always)]
+    fn take_visited(&self) -> bool {
+        let visited = self.0.entry().is_visited();
+        if visited {
+            self.0.entry().set_visited(false);
+        }
+        visited
+    }
+
+    #[inline(always)]
+    fn set_place(&self, slot: Slot, watched: bool) {
+        self.0.entry().set_place(slot << 1 | if watched { WATCHED } else { 0 });
+    }
+
+    /// Its timer names it by its slot.
+    #[inline(always)]
+    fn is_followed(&self) -> bool {
+        self.0.entry().times().is_some()
+    }
+
+    #[inline(always)]
+    fn prefetch(&self) {
+        self.0.entry().prefetch();
+    }
+}

@@ -1,0 +1,121 @@
+//! Sizes the window from the keys that are wanted again after they have left.
+//!
+//! A key that the window has just rejected would have been a hit with a larger window, and one that
+//! the main space has just evicted would have been a hit with a smaller one. That finds the best size
+//! nearby. A second signal finds one that is far off: while the main space gets few hits, a
+//! long run of misses that plain LRU would have hit makes the window grow.
+
+use crate::arena::LinearHashed;
+
+const FIRST_SHARE: f64 = 0.02;
+const MIN_SHARE: f64 = 0.01;
+const MAX_SHARE: f64 = 0.8;
+/// How many entries' room a signal moves. One from the sample, which sees further, moves less.
+const STEP: f64 = 4.0;
+const SAMPLED_STEP: f64 = 1.0;
+/// Added to the number of entries, so that one step is not a large share of a small cache.
+const DAMPING: f64 = 200.0;
+/// The most that a dense key's signal counts for.
+const MAX_WORTH: f64 = 16.0;
+/// How many evictions, or misses, one hit in the main space makes up for.
+const HIT_CREDIT: usize = 4;
+/// How many it takes at least to call the main space starved, or to act on the misses.
+const MIN_EVIDENCE: usize = 64;
+
+/// Where an entry was when it was evicted.
+#[derive(Clone, Copy)]
+pub(super) enum Side {
+    Window,
+    Main,
+}
+
+pub(super) struct WindowSizer {
+    /// For each side, a fingerprint of any key, and one of a sampled key. The sample is one key in
+    /// eight, so it sees eight times as far back.
+    recent: LinearHashed<[[u16; 2]; 2], 128>,
+    /// The window's share of the cache.
+    share: f64,
+    adapts: bool,
+    /// Evictions that no hit in the main space has made up for.
+    unearned_evictions: usize,
+    /// Likewise, misses that plain LRU would have hit.
+    near_misses: usize,
+}
+
+#[inline(always)]
+fn fingerprint(hash: u64) -> u16 {
+    ((hash >> 48) as u16).max(1)
+}
+
+impl WindowSizer {
+    pub fn new(fixed: Option<f64>) -> Self {
+        let (share, adapts) = (fixed.unwrap_or(FIRST_SHARE), fixed.is_none());
+        Self { recent: LinearHashed::new(), share, adapts, unearned_evictions: 0, near_misses: 0 }
+    }
+
+    #[inline(always)]
+    pub fn share(&self) -> f64 {
+        self.share
+    }
+
+    fn grow(&mut self, steps: f64, entries: usize) {
+        self.share = (self.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
+    }
+
+    #[inline(always)]
+    pub fn remember(&mut self, hash: u64, side: Side) {
+        let [any, sampled] = &mut self.recent.get_mut(hash)[side as usize];
+        *any = fingerprint(hash);
+        *sampled = std::hint::select_unpredictable(hash >> 45 & 7 == 0, *any, *sampled);
+    }
+
+    #[inline(always)]
+    pub fn note_eviction(&mut self) {
+        self.unearned_evictions = (self.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
+    }
+
+    /// Moves the share if this key has just left. `worth` is its density against the usual one.
+    #[inline(always)]
+    pub fn recall(&mut self, hash: u64, entries: usize, worth: f64) {
+        let cell = self.recent.get_mut(hash);
+        if !cell.as_flattened().contains(&fingerprint(hash)) || !self.adapts {
+            return;
+        }
+        let mut steps = 0.0;
+        for (prints, direction) in cell.iter_mut().zip([1.0, -1.0]) {
+            for (print, step) in prints.iter_mut().zip([STEP, SAMPLED_STEP]) {
+                if *print == fingerprint(hash) {
+                    *print = 0;
+                    steps += direction * step;
+                }
+            }
+        }
+        self.grow(steps * worth.min(MAX_WORTH), entries);
+    }
+
+    #[inline(always)]
+    pub fn note_main_hit(&mut self) {
+        self.unearned_evictions = self.unearned_evictions.saturating_sub(HIT_CREDIT);
+        self.near_misses = self.near_misses.saturating_sub(HIT_CREDIT);
+    }
+
+    /// Whether the main space is doing so badly that misses are worth hearing about.
+    pub fn is_starved(&self) -> bool {
+        self.unearned_evictions > MIN_EVIDENCE && self.adapts && self.share < MAX_SHARE
+    }
+
+    /// Counts a miss that plain LRU would have hit.
+    pub fn note_near_miss(&mut self, entries: usize) {
+        let enough = MIN_EVIDENCE + entries / 4;
+        self.near_misses = (self.near_misses + 1).min(enough + enough / 4);
+        if self.near_misses > enough {
+            self.grow(STEP, entries);
+        }
+    }
+
+    /// Takes a step towards the right size for this many entries.
+    #[inline]
+    pub fn follow(&mut self, entries: usize) -> bool {
+        self.recent.step_towards(entries / 32 + 1, |_, _| ())
+    }
+}
