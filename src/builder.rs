@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::{Config, Engine, EngineHandle};
-use crate::expiry::{SystemClock, nanos};
+use crate::expiry::nanos;
 use crate::maintenance::MaintainerConfig;
 use crate::policy::Settings;
 use crate::{Cache, CacheKey, Clock, ConfigError, Maintenance, Policy, RemovalCause};
@@ -46,7 +46,7 @@ impl CacheBuilder {
                 sketch_bytes: None,
             },
             maintenance: Maintenance::default(),
-            clock: Box::new(SystemClock::default()),
+            clock: None,
         };
         let config = Config { maintainer, seed: None, time_to_live: None, time_to_idle: None };
         Self { config, window_percent: None, protected_percent: None, listeners: BTreeMap::new() }
@@ -117,9 +117,9 @@ impl CacheBuilder {
         self
     }
 
-    /// The time source. The default reads [`std::time::Instant`].
+    /// The time source. The default is the system's monotonic clock, which [`std::time::Instant`] reads.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.config.maintainer.clock = Box::new(clock);
+        self.config.maintainer.clock = Some(Box::new(clock));
         self
     }
 

@@ -2,8 +2,8 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::engine::EngineHandle;
-use crate::load::{load as load_sync, load_async};
+use crate::engine::{Cached, EngineHandle};
+use crate::load::{OwnErrors, load_async, load_sync};
 use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, Rejected};
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
@@ -78,13 +78,13 @@ impl Cache {
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline(always)]
     pub fn get<K: CacheKey>(&self, key: &K) -> Option<Guard<'_, K::Value>> {
-        self.engine.keyed_reader().get::<K, _, _>(key).map(Guard::new)
+        self.engine.keyed_reader::<K>().get(key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
     #[inline(always)]
     pub fn get_arc<K: CacheKey>(&self, key: &K) -> Option<Arc<K::Value>> {
-        self.get(key).as_ref().map(Guard::to_arc)
+        self.engine.keyed_reader::<K>().get_arc(key)
     }
 
     /// A clone of the key's value.
@@ -98,7 +98,7 @@ impl Cache {
 
     /// Whether the key has a value. This does not count as a use.
     pub fn contains<K: CacheKey>(&self, key: &K) -> bool {
-        self.engine.keyed_reader().peek::<K, _, _>(key).is_some()
+        self.engine.keyed_reader::<K>().contains(key)
     }
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
@@ -135,17 +135,16 @@ impl Cache {
     /// Changes the budget, and evicts whatever no longer fits before it returns. Pinned entries
     /// stay, even if they alone exceed it.
     pub fn set_max_size(&self, max_size_bytes: usize) {
-        self.engine.maintainer().set_max_size(max_size_bytes);
+        self.engine.set_max_size(max_size_bytes);
     }
 
-    /// Applies pending events, expires what is due and, if no [`Guard`] is held, drops all removed
-    /// values.
+    /// Applies pending events, expires what is due, and drops every removed value that no [`Guard`]
+    /// holds.
     ///
     /// The limits and counts hold without it. Call it to get memory back from a cache that has gone
-    /// idle, or use [`Maintenance::Background`](crate::Maintenance::Background). It may wait about
-    /// 100 ms for another thread's guard.
+    /// idle, or use [`Maintenance::Background`](crate::Maintenance::Background).
     pub fn maintain(&self) {
-        self.engine.maintainer().maintain();
+        self.engine.maintain();
     }
 
     /// The entries that `K` keys, with all the methods of a [`Namespace`]. Dropping it drops none.
@@ -169,7 +168,7 @@ impl Cache {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     #[doc(hidden)]
     pub fn validate(&self) {
-        self.engine.maintainer().validate();
+        crate::maintenance::validate(self.engine.maintainer());
     }
 }
 
@@ -201,9 +200,17 @@ impl Cache {
         key: &K,
         load: impl FnOnce() -> Result<K::Value, E>,
     ) -> Result<Arc<K::Value>, E> {
-        let engine = &self.engine;
-        let hit = engine.keyed_reader().load_hit::<K, _, _>(None, key);
-        hit.or_else(|hash| load_sync(engine.writer(&engine.space::<K>()), hash, key, load))
+        let reader = self.engine.keyed_reader::<K>();
+        let hash = reader.hash_to_read(key);
+        match reader.get_for_load(hash, key) {
+            Cached::Fresh(value) => Ok(value),
+            _ => load_sync::<OwnErrors, _, _, _, _>(
+                self.engine.writer(&self.engine.space::<K>()),
+                hash,
+                key,
+                load,
+            ),
+        }
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime.
@@ -227,13 +234,13 @@ impl Cache {
         key: &K,
         load: impl Future<Output = Result<K::Value, E>>,
     ) -> Result<Arc<K::Value>, E> {
-        let hash = match self.engine.keyed_reader().load_hit::<K, _, _>(None, key) {
-            Ok(value) => return Ok(value),
-            Err(hash) => hash,
-        };
+        let reader = self.engine.keyed_reader::<K>();
+        let hash = reader.hash_to_read(key);
+        if let Cached::Fresh(value) = reader.get_for_load(hash, key) {
+            return Ok(value);
+        }
         let space = self.engine.space::<K>();
-        // Boxed, so that the future of a hit stays small.
-        Box::pin(load_async(self.engine.writer(&space), hash, key, load)).await
+        load_async::<OwnErrors, _, _, _, _>(self.engine.writer(&space), hash, key, load).await
     }
 }
 

@@ -12,4 +12,6 @@ pub enum Compute<V> {
     PutWith(V, InsertOptions),
     /// Remove it.
     Remove,
+    /// As `Put`, but an existing entry keeps its deadline, its priority and an explicit weight.
+    Update(V),
 }

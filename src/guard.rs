@@ -7,8 +7,7 @@ use crate::table::Protected;
 /// A borrowed value. Getting one writes no shared memory, which makes it the fastest way to read.
 ///
 /// It holds no lock, so any call on the cache is legal while it lives, and its value stays valid
-/// even if the entry is removed. But it keeps its cache from freeing anything, so drop it soon. If
-/// garbage piles up behind it, writers pause once, for about 100 ms, and then go on.
+/// even if the entry is removed. It keeps that one value alive, and holds up nothing else.
 ///
 /// It is `Sync`:
 ///

@@ -16,6 +16,7 @@ pub struct EntryInfo {
     pub time_left: Option<Duration>,
     /// How long ago it was stored, if it expires or its namespace tracks time.
     pub age: Option<Duration>,
-    /// How long ago it was last read or stored, to within a millisecond. Known when `age` is.
+    /// How long ago it was last read or stored, to within a millisecond, or 10 ms for an entry
+    /// that has only a time to live. Known when `age` is.
     pub idle: Option<Duration>,
 }

@@ -22,9 +22,11 @@
 //! | cache `String`, `u64` or any other keys | [`Cache::namespace`] |
 //! | let the key's type pick the value's | [`CacheKey`], and the methods of [`Cache`] |
 //! | cache your own value type | [`CacheValue`], or [`NamespaceBuilder::build_with_sizer`] |
-//! | limit the number of entries | [`CacheBuilder::max_entries`] |
+//! | limit the number of entries | [`Namespace::with_max_entries`], or [`CacheBuilder::max_entries`] |
 //! | keep a value across `.await` | [`Namespace::get_arc`] |
 //! | load a missing value once | [`Namespace::try_get_or_insert_async`] and its siblings |
+//! | shield a backend that may be slow or down | [`ReadThrough`] |
+//! | write without ever waiting | [`Namespace::try_insert`] |
 //! | say what is worth keeping | [`Priority`], [`CacheValue::weight`], [`InsertOptions`] |
 //! | keep maintenance off readers' threads | [`Maintenance`] |
 //! | test expiry without sleeping | [`ManualClock`] |
@@ -36,7 +38,8 @@
 //! - **The limits hold and the counts are exact** whenever no call is in flight. While calls are,
 //!   the excess is at most 1/64 of a limit, and an entry for each writing thread.
 //! - **The budget is real memory.** An entry is charged for its key, its value and the cache's own
-//!   overhead, which is 120 bytes, and 52 more for an entry that expires.
+//!   overhead, which is 120 bytes, and 36 more for an entry that expires. A [`Guard`] keeps its own value
+//!   alive, and nothing else.
 //! - **A new entry is readable** when `insert` returns. Only a later insert or `set_max_size` can
 //!   evict it.
 //! - **User code cannot break the cache.** Any of it may panic, and all but `Hash` and `Eq` may
@@ -64,6 +67,7 @@ mod guard;
 mod info;
 mod iter;
 mod key;
+mod load_error;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod mode;
@@ -71,8 +75,11 @@ mod namespace;
 mod namespace_builder;
 mod options;
 mod priority;
+mod read_through;
+mod read_through_builder;
 mod rejected;
 mod removal_cause;
+mod task;
 mod value;
 
 mod arena;
@@ -104,6 +111,7 @@ pub use guard::Guard;
 pub use info::EntryInfo;
 pub use iter::Iter;
 pub use key::CacheKey;
+pub use load_error::LoadError;
 #[cfg(feature = "metrics")]
 pub use metrics::CacheMetrics;
 pub use mode::Maintenance;
@@ -112,8 +120,11 @@ pub use namespace_builder::NamespaceBuilder;
 pub use options::InsertOptions;
 pub use policy::Policy;
 pub use priority::Priority;
+pub use read_through::ReadThrough;
+pub use read_through_builder::ReadThroughBuilder;
 pub use rejected::{RejectReason, Rejected};
 pub use removal_cause::RemovalCause;
+pub use task::Task;
 pub use value::CacheValue;
 
 /// What the loom models drive directly. It exists in no other build.
@@ -121,10 +132,11 @@ pub use value::CacheValue;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::entry::*;
-    pub use crate::maintenance::MaintenanceLock;
+    pub use crate::maintenance::{Leftovers, Locking, MaintenanceLock, Notifier};
     pub use crate::reclaim::*;
     pub use crate::ring::*;
-    pub use crate::table::*;
+    pub use crate::sync::Wait;
+    pub use crate::table::{Entered, *};
 }
 
 /// For `impl_cache_value!` alone.
@@ -136,4 +148,6 @@ pub use deepsize::DeepSizeOf as __DeepSizeOf;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../design/migrating.md")]
+#[doc = include_str!("../design/loading.md")]
+#[doc = include_str!("../design/guarantees.md")]
 struct Manual;

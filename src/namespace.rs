@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use crate::engine::{EngineHandle, IterState, Keyspace};
+use crate::engine::{Cached, EngineHandle, IterState, Keyspace, Writer};
 use crate::expiry::nanos;
-use crate::load::{load as load_sync, load_async};
-use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
+use crate::load::{ErrorSharing, Home, OwnErrors, SharedErrors, load_async, load_sync};
+use crate::{
+    Cache, Compute, EntryInfo, Guard, InsertOptions, Iter, ReadThroughBuilder, Rejected, Task,
+};
 
 /// A typed cache inside a [`Cache`](crate::Cache). All namespaces compete for the one budget.
 ///
@@ -28,11 +30,12 @@ use crate::{Compute, EntryInfo, Guard, InsertOptions, Iter, Rejected};
 ///
 /// # Loading
 ///
-/// The four `get_or_insert` methods run one loader for a key at a time, under no lock. Other callers
+/// The `get_or_insert` methods run one loader for a key at a time, under no lock. Other callers
 /// for that key, sync or async, wait for it and get its value, even if the cache refuses to store
-/// that. If the loader fails, panics or is cancelled, one of them runs its own.
+/// that. If the loader fails, panics or is cancelled, one of them runs its own. With the `shared` methods,
+/// they all get its error instead. For loads that outlive their callers, see [`read_through`](Self::read_through).
 ///
-/// Once an `insert`, `remove` or `clear` has returned, a load of that key that began earlier is not
+/// Once an `insert`, `remove`, `retain` or `clear` has returned, a load of that key that began earlier is not
 /// stored, and later callers do not join it. Its own callers still get its value.
 ///
 /// They take `&K`, or a form whose [`ToOwned`] gives a `K`, such as `&str` for `String`. With any other
@@ -59,8 +62,8 @@ struct Shared<K, V> {
 
 impl<K, V> Drop for Shared<K, V> {
     fn drop(&mut self) {
-        if self.space.is_named() {
-            self.engine.scanner(&self.space).close();
+        if self.space.is_named() && !self.engine.has_lost_worker() {
+            self.engine.scanner(&self.space).clear(self.space.config.notify_on_drop);
         }
     }
 }
@@ -73,6 +76,20 @@ impl<K, V> Namespace<K, V> {
     #[inline(always)]
     fn space(&self) -> &Keyspace<K, V> {
         &self.0.space
+    }
+
+    #[inline]
+    pub(crate) fn writer(&self) -> Writer<'_, K, V> {
+        self.0.engine.writer(self.space())
+    }
+
+    pub(crate) fn home(&self) -> Home<K, V> {
+        Home::new(self.0.engine.downgrade(), &self.0.space)
+    }
+
+    /// The cache that it is in.
+    pub fn cache(&self) -> Cache {
+        Cache { engine: self.0.engine.clone() }
     }
 
     /// Its name, or for [`Cache::of`](crate::Cache::of) that of the key's type.
@@ -95,10 +112,10 @@ impl<K, V> Namespace<K, V> {
         self.len() == 0
     }
 
-    /// Removes its entries, pinned ones too. Its running loads will not be stored. It takes time in
-    /// proportion to the number of entries in the whole cache.
+    /// Removes its entries, pinned ones too. Its running loads will not be stored. Unless it is empty, this
+    /// takes time in proportion to the number of entries in the whole cache.
     pub fn clear(&self) {
-        self.0.engine.scanner(self.space()).clear();
+        self.0.engine.scanner(self.space()).clear(true);
     }
 
     /// Its own counters. Needs the `metrics` feature.
@@ -109,6 +126,19 @@ impl<K, V> Namespace<K, V> {
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K, V> {
+    /// A namespace in a cache of its own, which is limited by its number of entries alone. Any value type
+    /// will do.
+    ///
+    /// ```
+    /// let sessions = chickadee::Namespace::with_max_entries(10_000);
+    /// sessions.insert("token", std::time::Instant::now());
+    /// assert_eq!(sessions.len(), 1);
+    /// ```
+    pub fn with_max_entries(entries: usize) -> Self {
+        let cache = Cache::builder(usize::MAX).max_entries(entries).build();
+        cache.namespace(std::any::type_name::<V>()).build_with_sizer(|_, _| size_of::<V>())
+    }
+
     /// Stores a value, and returns the one that it replaces.
     ///
     /// The value is readable when this returns, if it fits in the budget beside the entries of
@@ -116,8 +146,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// `None`. Use [`insert_with`](Self::insert_with) to be told.
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
-        let (space, options) = (self.space(), InsertOptions::NONE);
-        self.0.engine.writer(space).insert(key, value, options, space.appraiser()).ok().flatten()
+        self.writer()
+            .insert(key, value, InsertOptions::NONE, self.writer().measure())
+            .ok()
+            .flatten()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -132,20 +164,45 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         value: V,
         options: InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.0.engine.writer(self.space()).insert(key, value, &options, self.space().appraiser())
+        self.writer().insert(key, value, &options, self.writer().measure())
+    }
+
+    /// As [`insert`](Self::insert), for a thread that must never wait for another. It may still evict, and
+    /// run a bounded number of listeners and destructors.
+    ///
+    /// # Errors
+    ///
+    /// Where `insert` would wait or sleep, this changes nothing, and gives the value back with
+    /// [`RejectReason::Busy`](crate::RejectReason::Busy). Otherwise as for [`insert_with`](Self::insert_with).
+    ///
+    /// ```
+    /// let prices = chickadee::Cache::new(1 << 20).namespace::<u32, f64>("prices").build();
+    /// if let Err(rejected) = prices.try_insert(7, 99.5) {
+    ///     eprintln!("not cached: {rejected}");
+    /// }
+    /// # assert!(prices.contains(&7));
+    /// ```
+    pub fn try_insert(&self, key: K, value: V) -> Result<Option<Arc<V>>, Rejected<V>> {
+        self.writer().try_insert(key, value)
+    }
+
+    /// As [`insert`](Self::insert), but it stores the caller's own `Arc`, with no second one around it. A
+    /// value that is refused is dropped.
+    pub fn insert_arc(&self, key: K, value: Arc<V>) -> Option<Arc<V>> {
+        self.writer().insert_arc(key, value)
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
     /// use [`get_arc`](Self::get_arc) or [`get_clone`](Self::get_clone).
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.reader(self.space()).get(key).map(Guard::new)
+        self.writer().reader().get(key).map(Guard::new)
     }
 
     /// The key's value, to keep for any time and across `.await`.
     #[inline(always)]
     pub fn get_arc<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
-        self.get(key).as_ref().map(Guard::to_arc)
+        self.writer().reader().get_arc(key)
     }
 
     /// A clone of the key's value.
@@ -175,29 +232,29 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ) -> Vec<Option<Guard<'_, V>>> {
         let keys = keys.into_iter();
         let mut found = Vec::with_capacity(keys.size_hint().0);
-        self.0.engine.reader(self.space()).get_many(keys, |held| found.push(held.map(Guard::new)));
+        self.writer().reader().get_many(keys, |held| found.push(held.map(Guard::new)));
         found
     }
 
     /// As [`get`](Self::get), but not counted as a use by the policy, an idle limit or the metrics.
     #[inline]
     pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Guard<'_, V>> {
-        self.0.engine.reader(self.space()).peek(key).map(Guard::new)
+        self.writer().reader().peek(key).map(Guard::new)
     }
 
     /// Whether the key has a value. This does not count as a use.
     pub fn contains<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        self.peek(key).is_some()
+        self.writer().reader().contains(key)
     }
 
     /// The size, weight, priority and times of the key's entry. This does not count as a use.
     pub fn info<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<EntryInfo> {
-        self.0.engine.reader(self.space()).info(key)
+        self.writer().reader().info(key)
     }
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
-        self.0.engine.writer(self.space()).remove(key)
+        self.writer().remove(key)
     }
 
     /// Atomically keeps, replaces or removes the key's value, as `decide` says from the current one.
@@ -205,7 +262,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ///
     /// `decide` runs under no lock, and runs again if the value has changed meanwhile. So it may
     /// call the cache, but must not write this key each time. A new value's time to live starts
-    /// afresh.
+    /// afresh, unless it is a [`Compute::Update`].
     ///
     /// # Errors
     ///
@@ -225,12 +282,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         key: &Q,
         decide: impl FnMut(Option<&V>) -> Compute<V>,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.0.engine.writer(self.space()).compute(key, decide)
+        self.writer().compute(key, decide)
     }
 
     /// Removes the entries for which `keep` is false, but not a value that has replaced one
-    /// meanwhile. It does not see values that are still loading. `keep` runs under no lock. It
-    /// takes time in proportion to the number of entries in the whole cache.
+    /// meanwhile. `keep` cannot see values that are still loading, so no load that was running is stored.
+    /// `keep` runs under no lock. Unless the namespace is empty, this takes time in proportion to the
+    /// number of entries in the whole cache.
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
         self.0.engine.scanner(self.space()).retain(keep);
     }
@@ -293,11 +351,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let (engine, space) = (&self.0.engine, self.space());
-        engine
-            .reader(space)
-            .load_hit(Some(space), key)
-            .or_else(|hash| load_sync(engine.writer(space), hash, key, load))
+        self.load::<OwnErrors, _, _>(key, load)
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for async code on any runtime. `load`
@@ -324,13 +378,91 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let (engine, space) = (&self.0.engine, self.space());
-        let hash = match engine.reader(space).load_hit(Some(space), key) {
-            Ok(value) => return Ok(value),
-            Err(hash) => hash,
-        };
-        // Boxed, so that the future of a hit stays small.
-        Box::pin(load_async(engine.writer(space), hash, key, load)).await
+        self.load_async::<OwnErrors, _, _>(key, load).await
+    }
+
+    /// As [`try_get_or_insert_with`](Self::try_get_or_insert_with), but the callers who waited for a failed
+    /// load share its error, and do not each try in turn. So a backend that is down gets one call.
+    ///
+    /// # Errors
+    ///
+    /// The error of the load that this call ran or waited for, which is not cached. If that load had another
+    /// error type, or did not share its errors, this call runs its own loader.
+    ///
+    /// ```
+    /// let users = chickadee::Cache::new(1 << 20).namespace::<u64, String>("users").build();
+    /// let error = users.try_get_or_insert_shared(&7, || Err("the database is down")).unwrap_err();
+    /// assert_eq!(*error, "the database is down");
+    /// ```
+    #[inline]
+    pub fn try_get_or_insert_shared<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Arc<V>, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.load::<SharedErrors, _, _>(key, load)
+    }
+
+    /// As [`try_get_or_insert_shared`](Self::try_get_or_insert_shared), for async code on any runtime.
+    ///
+    /// # Errors
+    ///
+    /// As there.
+    pub async fn try_get_or_insert_shared_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<Arc<V>, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.load_async::<SharedErrors, _, _>(key, load).await
+    }
+
+    /// Starts a [`ReadThrough`](crate::ReadThrough), whose loads run as tasks of their own. `spawn` starts a
+    /// task on your runtime, as `|task| drop(tokio::spawn(task))` does.
+    pub fn read_through(
+        &self,
+        spawn: impl Fn(Task) + Send + Sync + 'static,
+    ) -> ReadThroughBuilder<K, V> {
+        ReadThroughBuilder::new(self.clone(), Box::new(spawn))
+    }
+
+    #[inline(always)]
+    fn load<S: ErrorSharing<E>, Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Arc<V>, S::Error>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let hash = self.writer().reader().hash_to_read(key);
+        if let Cached::Fresh(value) = self.writer().reader().get_for_load(hash, key) {
+            return Ok(value);
+        }
+        load_sync::<S, _, _, _, _>(self.writer(), hash, key, load)
+    }
+
+    #[inline]
+    async fn load_async<S: ErrorSharing<E>, Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<Arc<V>, S::Error>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let hash = self.writer().reader().hash_to_read(key);
+        if let Cached::Fresh(value) = self.writer().reader().get_for_load(hash, key) {
+            return Ok(value);
+        }
+        load_async::<S, _, _, _, _>(self.writer(), hash, key, load).await
     }
 }
 

@@ -3,7 +3,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{EngineHandle, KeyspaceConfig, Measurement};
+use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
@@ -14,7 +14,7 @@ pub struct NamespaceBuilder<K, V> {
     engine: EngineHandle,
     name: String,
     priority: Priority,
-    rules: KeyspaceConfig<K, V>,
+    config: KeyspaceConfig<K, V>,
 }
 
 impl<K, V> NamespaceBuilder<K, V> {
@@ -23,7 +23,7 @@ impl<K, V> NamespaceBuilder<K, V> {
             engine,
             name: name.to_owned(),
             priority: Priority::Standard,
-            rules: KeyspaceConfig::default(),
+            config: KeyspaceConfig::default(),
         }
     }
 }
@@ -32,14 +32,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// How long each entry lives after it is stored, in the place of the cache's setting.
     /// `Duration::MAX` is for ever.
     pub fn time_to_live(mut self, ttl: Duration) -> Self {
-        self.rules.time_to_live = Some(nanos(ttl));
+        self.config.time_to_live = Some(nanos(ttl));
         self
     }
 
     /// How long each entry lives after it was last stored or read, in the place of the cache's
     /// setting. Each read then writes to its entry, which is slower for keys that many threads read.
     pub fn time_to_idle(mut self, tti: Duration) -> Self {
-        self.rules.time_to_idle = Some(nanos(tti));
+        self.config.time_to_idle = Some(nanos(tti));
         self
     }
 
@@ -67,13 +67,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
         mut self,
         time_to_live: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
-        self.rules.expire_after = Some(Box::new(time_to_live));
+        self.config.expire_after = Some(Box::new(time_to_live));
         self
     }
 
     /// Once an entry is this old, the next [load](Namespace#loading) of its key runs its loader, and
-    /// other callers get the old value meanwhile. If the loader fails, its caller gets the error, and
-    /// the old value stays until it expires. Plain reads never refresh.
+    /// other callers get the old value meanwhile. If the loader fails, the old value stays until it
+    /// expires, and the caller gets the error, unless [`retry_refresh_after`](Self::retry_refresh_after) is set.
+    /// The new entry keeps the explicit priority, weight and time to live of the old one. Plain reads never refresh.
     ///
     /// ```
     /// use chickadee::{Cache, ManualClock};
@@ -89,14 +90,43 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert_eq!(*rates.get_or_insert_with("EUR", || 1.2), 1.2);
     /// ```
     pub fn refresh_after(mut self, age: Duration) -> Self {
-        self.rules.refresh_after = Some(nanos(age));
+        self.config.refresh_after = Some(nanos(age));
+        self
+    }
+
+    /// When a [refresh](Self::refresh_after) fails, its caller gets the old value too, and no other refresh of
+    /// that key is tried for this long. So an outage costs the backend one call for each key in that time.
+    ///
+    /// ```
+    /// use chickadee::{Cache, ManualClock};
+    /// use std::time::Duration;
+    ///
+    /// let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+    /// let cache = Cache::builder(1 << 20).clock(clock.clone()).build();
+    /// let rates = cache.namespace::<u8, f64>("rates").refresh_after(second).retry_refresh_after(5 * second).build();
+    ///
+    /// rates.insert(1, 1.1);
+    /// clock.advance(second);
+    /// assert_eq!(*rates.try_get_or_insert_with(&1, || Err("down")).unwrap(), 1.1);
+    /// assert_eq!(*rates.get_or_insert_with(&1, || unreachable!()), 1.1);
+    /// ```
+    pub fn retry_refresh_after(mut self, delay: Duration) -> Self {
+        self.config.retry_refresh_after = Some(nanos(delay));
+        self
+    }
+
+    /// Makes a loaded entry's weight the nanoseconds that its load took, by the cache's clock, so that keys
+    /// which are slow to load are kept for longer. Each key of a batch gets the whole batch's time. An
+    /// inserted entry has its usual weight, so give it one in the same unit.
+    pub fn weigh_by_load_time(mut self) -> Self {
+        self.config.weigh_by_load_time = true;
         self
     }
 
     /// Records when each entry was stored and last read, for [`Namespace::info`] and
     /// [`Namespace::idle_entries`], even if it never expires. Each read then reads the clock.
     pub fn track_time(mut self) -> Self {
-        self.rules.track_time = true;
+        self.config.track_time = true;
         self
     }
 
@@ -112,16 +142,23 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// - It runs before the call that removed the value returns, unless another thread is doing
     ///   maintenance just then, in which case that thread runs it. An expired value is reported
     ///   when maintenance finds it.
-    /// - With one thread using the cache, values are reported in the order in which they left.
-    ///   With several, calls can overlap and come in any order, even for one key.
+    /// - One thread's removals are reported in order. With one thread using the cache, so are evictions
+    ///   and expiries, even with a background thread. With several, calls can overlap and come in any order, even for one key.
     /// - When the namespace or the cache is dropped, the values still in it are reported as
-    ///   [`Cleared`](RemovalCause::Cleared).
+    ///   [`Cleared`](RemovalCause::Cleared), unless [`notify_on_drop`](Self::notify_on_drop) says not.
     /// - A value that was refused was never stored, and is not reported.
     pub fn on_removal(
         mut self,
         listener: impl Fn(&K, &Arc<V>, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.rules.listener = Some(Box::new(listener));
+        self.config.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Whether the listener hears of what is left when the namespace or the cache is dropped. The default
+    /// is true. Turn it off if the listener deletes something that should outlive the process.
+    pub fn notify_on_drop(mut self, notify: bool) -> Self {
+        self.config.notify_on_drop = notify;
         self
     }
 
@@ -131,7 +168,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     where
         V: CacheValue,
     {
-        self.finish(|_, value| value.deep_size(), V::weight)
+        self.finish(|key, value| contents(key, value.deep_size()), V::weight)
     }
 
     /// Makes the namespace for a value type that is not a [`CacheValue`]. `sizer` gives the value's
@@ -153,25 +190,45 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
         self,
         sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
     ) -> Namespace<K, V> {
-        self.finish(sizer, |_| 1)
+        self.finish(move |key, value| contents(key, sizer(key, value)), |_| 1)
+    }
+
+    /// Makes the namespace with each entry's whole charge, in any unit, for inserts and loads alike. Nothing
+    /// is added for the key or the cache's overhead, and 0 counts as 1. This is moka's `weigher`.
+    ///
+    /// ```
+    /// let cache = chickadee::Cache::new(1000); // rows, here
+    /// let results = cache.namespace::<String, Vec<u64>>("results").build_with_charge(|_, rows| rows.len());
+    ///
+    /// results.get_or_insert_with("SELECT 1", || vec![0; 30]);
+    /// assert_eq!(cache.size(), 30);
+    /// ```
+    pub fn build_with_charge(
+        self,
+        charge: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> Namespace<K, V> {
+        self.finish(move |key, value| Size::Charge(charge(key, value)), |_| 1)
     }
 
     fn finish(
         self,
-        sizer: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+        sizer: impl Fn(&K, &V) -> Size + Send + Sync + 'static,
         weigher: impl Fn(&V) -> u64 + Send + Sync + 'static,
     ) -> Namespace<K, V> {
         let priority = self.priority;
         let measure = move |key: &K, value: &V, options: &InsertOptions| Measurement {
-            bytes: options
-                .size
-                .unwrap_or_else(|| hashed_heap_size(key).saturating_add(sizer(key, value))),
+            size: options.size.map_or_else(|| sizer(key, value), Size::Charge),
             weight: options.weight.unwrap_or_else(|| weigher(value)),
             priority: options.priority.unwrap_or(priority),
         };
-        let space = self.engine.new_namespace(&self.name, self.rules, Box::new(measure));
+        let space = self.engine.new_namespace(&self.name, self.config, Box::new(measure));
         Namespace::new(self.engine, space)
     }
+}
+
+#[inline]
+fn contents(key: &impl Hash, value_bytes: usize) -> Size {
+    Size::Contents(hashed_heap_size(key).saturating_add(value_bytes))
 }
 
 impl<K, V> fmt::Debug for NamespaceBuilder<K, V> {

@@ -35,4 +35,9 @@ impl Priority {
     /// Indexed by discriminant.
     pub(crate) const ALL: [Self; 4] =
         [Self::Volatile, Self::Standard, Self::Critical, Self::Pinned];
+
+    /// The lowest priority whose entries an insert of this one may not evict.
+    pub(crate) fn lowest_that_blocks(self) -> Self {
+        Self::ALL[(self as usize + 1).min(Self::Pinned as usize)]
+    }
 }

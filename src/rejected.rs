@@ -1,7 +1,7 @@
 use std::{error, fmt};
 
-/// A value that the cache refused, and why. The key's old value is gone, so that nobody reads
-/// stale data. No other entry lost its place.
+/// A value that the cache refused, and why. Unless the cache was only [busy](RejectReason::Busy), the key's
+/// old value is gone, so that nobody reads stale data. No other entry lost its place.
 ///
 /// ```
 /// use chickadee::{Cache, InsertOptions, RejectReason};
@@ -25,6 +25,9 @@ pub enum RejectReason {
     /// It does not fit beside the entries that it may not evict: those that are pinned, or have a
     /// higher priority.
     NoRoom,
+    /// [`try_insert`](crate::Namespace::try_insert) would have had to wait for another thread. Nothing has
+    /// changed, so the key still has its old value.
+    Busy,
 }
 
 impl<V> Rejected<V> {
@@ -58,6 +61,9 @@ impl<V> fmt::Display for Rejected<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.reason {
             RejectReason::TooLarge => "the entry is too large: it exceeds the cache's whole budget",
+            RejectReason::Busy => {
+                "the cache is busy: the insert would have had to wait for another thread"
+            }
             RejectReason::NoRoom => {
                 "no room for the entry beside pinned entries and those of higher priority"
             }

@@ -13,9 +13,3 @@ pub enum RemovalCause {
     /// By `clear`, or because its namespace or cache was dropped.
     Cleared,
 }
-
-impl RemovalCause {
-    /// Indexed by discriminant.
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Removed, Self::Replaced, Self::Evicted, Self::Expired, Self::Cleared];
-}

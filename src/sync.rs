@@ -1,8 +1,9 @@
 //! The one door to atomics, cells, locks and threads. Under `--cfg chickadee_loom` they are
 //! loom's, so the models run the code that ships.
 //!
-//! `Arc` and `OnceLock` are always the standard library's: `Arc` is part of the public API, and
-//! no protocol here depends on the ordering that either provides.
+//! `Arc` and `OnceLock` are always the standard library's, as `Arc` is part of the public API. Loom
+//! cannot see the order that they give. Two things rest on that order: a keyspace's counts are final
+//! once its last handle has been dropped, and so are the metrics of a closed namespace.
 
 #[cfg(chickadee_loom)]
 use loom as imp;
@@ -25,7 +26,7 @@ pub use loom::cell::UnsafeCell;
 /// Atomics for values that only steer when work is done, so that any stale reading is harmless.
 /// They are never loom's, which would multiply its executions by their possible readings.
 pub mod hint {
-    pub use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+    pub use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 }
 
 /// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.
@@ -62,16 +63,22 @@ impl<T> UnsafeCell<T> {
     }
 }
 
-/// A mutex that ignores poisoning: no user code runs under one.
+/// A mutex that ignores poisoning: no user code unwinds through one.
 #[derive(Default)]
 pub struct Mutex<T>(imp::sync::Mutex<T>);
+
+/// Whether a caller may wait for another thread.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    Allowed,
+    Never,
+}
 
 impl<T> Mutex<T> {
     pub fn new(value: T) -> Self {
         Self(imp::sync::Mutex::new(value))
     }
 
-    #[inline(always)]
     pub fn lock(&self) -> MutexGuard<'_, T> {
         if !POLLS {
             return self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -85,6 +92,11 @@ impl<T> Mutex<T> {
         }
     }
 
+    /// `None` if it is held and the caller may not wait.
+    pub fn lock_if(&self, wait: Wait) -> Option<MutexGuard<'_, T>> {
+        if wait == Wait::Allowed { Some(self.lock()) } else { self.try_lock() }
+    }
+
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         match self.0.try_lock() {
             Ok(guard) => Some(guard),
@@ -94,42 +106,19 @@ impl<T> Mutex<T> {
     }
 }
 
-/// Shows ThreadSanitizer an order that `Arc` already gives with a fence, which it does not model.
-/// In other builds it does nothing.
-#[derive(Default)]
-pub struct SanitizerOrder(std::sync::Mutex<()>);
-
-impl SanitizerOrder {
-    /// Each call comes after the earlier ones.
-    #[inline(always)]
-    pub fn pass(&self) {
-        if POLLS {
-            drop(self.0.try_lock());
-        }
-    }
-}
-
 /// The condition variable for [`Mutex`].
 #[derive(Default)]
 pub struct Condvar(imp::sync::Condvar);
 
 impl Condvar {
-    /// Waits for a notification, the timeout if there is one, or a spurious wake-up.
-    pub fn wait<'a, T>(
-        &self,
-        mutex: &'a Mutex<T>,
-        guard: MutexGuard<'a, T>,
-        timeout: Option<Duration>,
-    ) -> MutexGuard<'a, T> {
+    /// Waits for a notification or a spurious wake-up.
+    pub fn wait<'a, T>(&self, mutex: &'a Mutex<T>, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
         if POLLS {
             drop(guard);
             thread::yield_now();
             return mutex.lock();
         }
-        match timeout {
-            Some(time) => self.0.wait_timeout(guard, time).unwrap_or_else(|e| e.into_inner()).0,
-            None => self.0.wait(guard).unwrap_or_else(PoisonError::into_inner),
-        }
+        self.0.wait(guard).unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn notify_all(&self) {
@@ -165,13 +154,81 @@ impl Backoff {
         MODEL || self.sleeps >= 8
     }
 
-    /// How many of the waits so far were sleeps.
-    pub fn sleeps(&self) -> u32 {
-        self.sleeps
+    /// Whether it is time to give up on a thread that makes no progress: after about 100 ms.
+    pub fn is_exhausted(&self) -> bool {
+        self.sleeps >= if MODEL { 1 } else { 100 }
+    }
+}
+
+/// Sleeps until the thread is unparked, the time is up, or for no reason. In a model, time is never up.
+pub fn park(timeout: Option<Duration>) {
+    match timeout {
+        Some(time) if !MODEL => std::thread::park_timeout(time),
+        _ => thread::park(),
+    }
+}
+
+/// The collector that frees the records of threads that have ended. It is not crossbeam's default one,
+/// which would run other crates' destructors inside a read.
+#[cfg(not(chickadee_loom))]
+fn thread_list_collector() -> &'static crossbeam_epoch::Collector {
+    static COLLECTOR: std::sync::OnceLock<crossbeam_epoch::Collector> = std::sync::OnceLock::new();
+    COLLECTOR.get_or_init(crossbeam_epoch::Collector::new)
+}
+
+/// Call this before the first [`pin_thread_list`], so that the pin never waits.
+pub fn prepare_thread_list() {
+    #[cfg(not(chickadee_loom))]
+    thread_list_collector();
+}
+
+/// Keeps alive the records that are removed from any table's list of threads from now on.
+pub fn pin_thread_list() -> crossbeam_epoch::Guard {
+    #[cfg(chickadee_loom)]
+    return crossbeam_epoch::pin();
+    #[cfg(not(chickadee_loom))]
+    {
+        std::thread_local!(static HANDLE: crossbeam_epoch::LocalHandle = thread_list_collector().register());
+        HANDLE
+            .try_with(|handle| handle.pin())
+            .unwrap_or_else(|_| thread_list_collector().register().pin())
+    }
+}
+
+/// Tells the compiler that this branch is seldom taken.
+#[cold]
+#[inline(always)]
+pub fn cold_path() {}
+
+/// One of Linux's two views of the clock that `Instant` reads.
+#[cfg(target_os = "linux")]
+#[derive(Clone, Copy)]
+pub enum Monotonic {
+    Precise,
+    /// It moves once for each timer interrupt, and is several times as quick to read.
+    Coarse,
+}
+
+#[cfg(target_os = "linux")]
+impl Monotonic {
+    /// Nanoseconds since the machine started, or `None` if a sandbox denies the call.
+    #[inline]
+    pub fn nanos(self) -> Option<u64> {
+        let clock = match self {
+            Self::Precise => libc::CLOCK_MONOTONIC,
+            Self::Coarse => libc::CLOCK_MONOTONIC_COARSE,
+        };
+        let mut time = std::mem::MaybeUninit::uninit();
+        // SAFETY: the call writes a `timespec` to the pointer, and has done so if it returns 0.
+        let time = unsafe {
+            (libc::clock_gettime(clock, time.as_mut_ptr()) == 0).then(|| time.assume_init())
+        }?;
+        Some(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
     }
 }
 
 /// A number that no other live thread has.
+#[inline]
 pub fn thread_token() -> usize {
     per_thread!(
         static TOKEN: u8 = 0;
@@ -188,7 +245,12 @@ pub fn prefetch<T>(address: *const T) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         _mm_prefetch::<_MM_HINT_T0>(address.cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults, and changes no register, flag or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address.addr(), options(nomem, nostack, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
 }
 

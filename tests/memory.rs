@@ -175,18 +175,13 @@ fn steady_writes_seldom_allocate() {
 fn p4_spare_allocations_go_when_the_entries_do() {
     let meter = Meter::start();
     let cache = room_for(200_000).shards(2).build();
-    let churn = || {
-        // The guard makes the garbage come all at once, which leaves the most spares.
-        cache.insert(Id(0), 0);
-        let guard = cache.get(&Id(0));
-        (0..300_000).for_each(|n| drop(cache.insert(Id(n), n)));
-        drop(guard);
-        (0..30_000).for_each(|n| drop(cache.insert(Id(n), n)));
-    };
+    let churn = || (0..330_000).for_each(|n| drop(cache.insert(Id(n), n)));
     churn();
+    // Removals leave spares, and take none.
+    (200_000..330_000).for_each(|n| drop(cache.remove(&Id(n))));
     let with_spares = meter.used();
     cache.maintain();
-    assert!(with_spares > meter.used() + MIB / 2, "{with_spares}, then {}", meter.used());
+    assert!(with_spares > meter.used() + MIB / 4, "{with_spares}, then {}", meter.used());
     churn();
     cache.clear();
     assert!(meter.used() < 64 << 10, "{}", meter.used());
@@ -214,8 +209,7 @@ fn p4_idle_writers_keep_little_whatever_their_types() {
         barrier.wait();
         used
     });
-    let lanes = (4 * std::thread::available_parallelism().map_or(4, usize::from)).clamp(16, 64);
-    assert!(used[0] < 2 * MIB + lanes * (16 << 10), "{}", used[0]);
+    assert!(used[0] < MIB / 100 * 115 + MIB + 64 * (16 << 10), "{}", used[0]);
 }
 
 #[test]
@@ -271,7 +265,7 @@ fn p4_the_keys_of_failed_loads_are_freed_by_their_bytes() {
 }
 
 #[test]
-fn p4_idle_readers_keep_little_even_without_lanes() {
+fn p4_idle_readers_keep_little() {
     let meter = Meter::start();
     let (cache, barrier) = (Cache::new(MIB), std::sync::Barrier::new(25));
     let work = |thread| {
@@ -289,12 +283,12 @@ fn p4_idle_readers_keep_little_even_without_lanes() {
         cache.maintain();
         (meter.used(), barrier.wait()).0
     };
-    let used = without_lanes(&cache, || on_threads(25, work)).into_iter().max().unwrap();
-    assert!(used < MIB + 25 * (40 << 10), "{used}");
+    let used = beside_a_crowd(&cache, || on_threads(25, work)).into_iter().max().unwrap();
+    assert!(used < MIB + (64 + 25) * (16 << 10), "{used}");
 }
 
 #[test]
-fn beside_a_writer_a_reader_runs_no_destructor_and_allocates_only_without_a_lane() {
+fn beside_a_writer_a_reader_runs_no_destructor_and_never_calls_the_allocator() {
     thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
     struct Noted;
     impl Drop for Noted {
@@ -322,8 +316,153 @@ fn beside_a_writer_a_reader_runs_no_destructor_and_allocates_only_without_a_lane
         })[1]
     };
     assert_eq!(calls_of_a_reader(), (0, 0));
-    let (allocations, frees) = without_lanes(&cache, calls_of_a_reader);
-    println!("without a lane: {allocations} allocations and {frees} frees");
-    // The writer makes at most two nodes for each batch of 64.
-    assert!(allocations <= 1_000_000 / 64 * 2 / 64, "{allocations}");
+    assert_eq!(beside_a_crowd(&cache, calls_of_a_reader), (0, 0));
+}
+
+#[test]
+fn p4_the_budget_holds_while_writers_hold_guards_across_their_inserts() {
+    let meter = Meter::start();
+    let entries = Cache::new(8 * MIB).namespace::<u64, Vec<u8>>("blobs").build();
+    on_threads(4, |thread| {
+        let mut guards = VecDeque::new();
+        for key in (0..20_000).map(|n| n * 4 + thread) {
+            entries.insert(key, vec![0; 8000]);
+            guards.extend(entries.get(&key));
+            // They overlap, so that there is no moment without one.
+            guards.drain(..guards.len().saturating_sub(3));
+            meter.check(8 * MIB);
+        }
+    });
+}
+
+#[test]
+fn p4_the_budget_holds_under_500_busy_threads_and_they_leave_nothing() {
+    let meter = Meter::start();
+    let (cache, barrier) = (Cache::new(8 * MIB), std::sync::Barrier::new(500));
+    let entries = cache.namespace::<u64, Vec<u8>>("blobs").build();
+    on_threads(500, |thread| {
+        barrier.wait();
+        for n in 0..2000 {
+            let key = ((n * 7919 + thread) % 20_000) >> (n % 12);
+            if n % 3 == 0 || entries.get(&key).is_none() {
+                entries.insert(key, vec![0; 2000]);
+            }
+            assert!(
+                meter.used() <= 8 * MIB / 100 * 115 + MIB + 500 * (18 << 10),
+                "{}",
+                meter.used()
+            );
+        }
+    });
+    entries.clear();
+    // A scoped thread's thread-locals go just after the scope has ended.
+    eventually(|| {
+        cache.maintain();
+        meter.used() < MIB / 4
+    });
+}
+
+#[test]
+fn p4_a_namespace_takes_under_a_kibibyte_however_many_threads_use_it() {
+    let meter = Meter::start();
+    let cache = Cache::new(MIB);
+    let spaces = Vec::from_iter((0..4000).map(|_| numbers(&cache)));
+    on_threads(8, |key| {
+        spaces.iter().for_each(|space| drop((space.insert(key, 0), space.remove(&key))))
+    });
+    cache.maintain();
+    assert!(meter.used() < 4000 << 10, "{}", meter.used());
+}
+
+#[test]
+fn p4_one_arc_stored_many_times_leaves_nothing_behind_its_guard() {
+    let meter = Meter::start();
+    let (entries, shared) =
+        (Cache::new(MIB).namespace::<u64, String>("shared").build(), Arc::new(String::new()));
+    entries.insert_arc(0, Arc::clone(&shared));
+    let _guard = entries.get(&0).unwrap();
+    for key in 0..200_000 {
+        entries.insert_arc(key, Arc::clone(&shared));
+        meter.check(MIB);
+    }
+}
+
+/// A signal stops the reader at whichever instruction it has reached, as the scheduler would.
+#[cfg(target_os = "linux")]
+#[test]
+fn p1_p4_a_reader_stopped_at_any_instruction_holds_up_nothing() {
+    use std::os::unix::thread::JoinHandleExt;
+    use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+    const RUNNING: u8 = 0;
+    const STOPPED: u8 = 1;
+    const DONE: u8 = 2;
+    static READER: AtomicU8 = AtomicU8::new(RUNNING);
+    extern "C" fn stop(_: i32) {
+        READER.store(STOPPED, SeqCst);
+        while READER.load(SeqCst) == STOPPED {
+            std::thread::sleep(SECOND / 10_000);
+        }
+        RESUMED.store(true, SeqCst);
+    }
+    static RESUMED: AtomicBool = AtomicBool::new(false);
+
+    let meter = Meter::start();
+    let cache = Cache::builder(MIB).maintenance(Maintenance::Writers).build();
+    let entries = cache.namespace::<u64, Vec<u64>>("blobs").build();
+    let (theirs, has_begun) = (entries.clone(), Arc::new(std::sync::Barrier::new(2)));
+    let begun = Arc::clone(&has_begun);
+    let reader = std::thread::spawn(move || {
+        drop((theirs.get(&0), begun.wait()));
+        while READER.load(Relaxed) != DONE {
+            assert!(theirs.get(&0).is_none_or(|blob| blob[0] == 0));
+        }
+    });
+    has_begun.wait();
+    // SAFETY: the handler only uses atomics and sleeps.
+    unsafe { libc::signal(libc::SIGUSR1, stop as *const () as libc::sighandler_t) };
+    for round in 0..100 {
+        // SAFETY: the thread has not been joined.
+        unsafe { libc::pthread_kill(reader.as_pthread_t(), libc::SIGUSR1) };
+        eventually(|| READER.load(SeqCst) == STOPPED);
+        // Every other write is to the reader's own key, and there are four budgets' worth.
+        for key in (0..2000).map(|n| n % 2 * (round * 2000 + n)) {
+            entries.insert(key, vec![key; 250]);
+            meter.check(MIB);
+        }
+        READER.store(RUNNING, SeqCst);
+        eventually(|| RESUMED.swap(false, SeqCst));
+    }
+    READER.store(DONE, SeqCst);
+    reader.join().unwrap();
+}
+
+#[test]
+fn a_hit_through_a_read_through_allocates_nothing() {
+    let _meter = Meter::start();
+    let entries =
+        Cache::new(MIB).namespace::<String, u64>("words").refresh_after(1000 * SECOND).build();
+    let through = entries.read_through(drop).build(|_| async { Err(()) });
+    entries.insert("word".to_owned(), 1);
+    let hit = || assert!(poll_once(std::pin::pin!(through.get("word"))).is_ready());
+    (0..5000).for_each(|_| hit());
+    let before = counting::calls();
+    (0..5000).for_each(|_| hit());
+    assert_eq!(counting::calls(), before);
+}
+
+#[test]
+fn remembered_errors_and_keys_that_nobody_waits_for_are_bounded() {
+    let meter = Meter::start();
+    let entries = numbers(&Cache::new(MIB));
+    let at_once = |mut task: chickadee::Task| while poll_once(task.as_mut()).is_pending() {};
+    let failing =
+        entries.read_through(at_once).remember_errors(1000 * SECOND).build(|_| async { Err(()) });
+    let tasks = Mutex::new(Vec::new());
+    let hanging = entries.read_through(move |task| tasks.lock().unwrap().push(task)).max_loads(1);
+    let hanging = hanging.build(|_| std::future::pending::<Result<_, ()>>());
+    for key in 0..50_000 {
+        assert!(poll_once(std::pin::pin!(failing.get(&key))).is_ready());
+        assert!(poll_once(std::pin::pin!(hanging.get(&(key + 50_000)))).is_pending());
+        assert!(meter.used() < 2 * MIB, "{}", meter.used());
+    }
 }

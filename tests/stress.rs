@@ -1,7 +1,9 @@
-//! Every kind of call on 16 threads, checking each value that is read, and the heap.
+//! Every kind of call on many threads, beside guards that are held for seconds. It checks each value that
+//! is read, the heap, and the number of values with destructors that are alive.
 //!
 //! It has no test harness, so that ThreadSanitizer can run it. `STRESS_SECONDS` sets its length, which
-//! is 2 unless given. For a soak: `STRESS_SECONDS=600 cargo test --release --test stress`.
+//! is 2 unless given, and `STRESS_THREADS` its threads, which are 16. For a soak:
+//! `STRESS_SECONDS=600 STRESS_THREADS=500 cargo test --release --test stress`.
 
 #[path = "common/counting.rs"]
 mod counting;
@@ -17,15 +19,20 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tools::*;
 
 const BUDGET: usize = 32 * MIB;
-const THREADS: u64 = 16;
+const MAX_FILES: usize = 100;
+const MAX_VALUE: usize = 32 << 10;
 
 struct Service {
     cache: Cache,
     blobs: Namespace<u64, Vec<u64>>,
     pages: Namespace<String, String>,
+    /// In a cache of their own, with a limit on entries.
+    files: Namespace<u64, Counted>,
+    census: Census,
 }
 
-static REPORTS: AtomicU64 = AtomicU64::new(0);
+/// The listener's calls whose value did not match their key, and those whose value did.
+static REPORTS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
 fn check_blob(key: u64, blob: &[u64]) {
     assert_eq!((blob[0], blob[blob.len() - 1]), (key, key));
@@ -41,9 +48,15 @@ impl Service {
             .time_to_idle(SECOND / 2)
             .refresh_after(SECOND / 20);
         let pages = pages.on_removal(|key, page, _| {
-            _ = REPORTS.fetch_add(page.starts_with(key).into(), Relaxed)
+            _ = REPORTS[usize::from(page.starts_with(&format!("{key}:")))].fetch_add(1, Relaxed)
         });
-        Self { blobs: cache.namespace("blobs").build(), pages: pages.build(), cache }
+        Self {
+            blobs: cache.namespace("blobs").build(),
+            pages: pages.build(),
+            cache,
+            files: Namespace::with_max_entries(MAX_FILES),
+            census: Census::default(),
+        }
     }
 
     /// In odd phases values are large, so that the number of entries swings widely.
@@ -54,7 +67,18 @@ impl Service {
                 >> rng.random_range(0..4));
         let page = || format!("{key}:{}", "x".repeat(words));
         match rng.random_range(0..100) {
-            0..25 => assert!(self.cache.get(&Id(key)).is_none_or(|value| *value == key)),
+            0..4 => assert_eq!(
+                self.files.get_or_insert_with(&key, || self.census.value(key, 0)).id,
+                key
+            ),
+            4 => drop(self.files.try_insert(key, self.census.value(key, 0))),
+            5 => drop(self.files.remove(&key)),
+            6 => {
+                let guard = self.blobs.get(&key);
+                self.blobs.insert(key, vec![key; words]);
+                guard.iter().for_each(|blob| check_blob(key, blob));
+            }
+            7..25 => assert!(self.cache.get(&Id(key)).is_none_or(|value| *value == key)),
             25..45 => self.blobs.get_arc(&key).iter().for_each(|blob| check_blob(key, blob)),
             45..60 => drop(self.cache.insert(Id(key), key)),
             60..75 => {
@@ -101,17 +125,29 @@ impl Service {
 }
 
 fn main() {
-    let seconds = std::env::var("STRESS_SECONDS")
-        .map_or(2, |text| text.parse().expect("STRESS_SECONDS is a whole number"));
+    let setting = |name, default| {
+        std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
+    };
+    let (seconds, threads): (u64, u64) =
+        (setting("STRESS_SECONDS", 2), setting("STRESS_THREADS", 16));
     let (before, service, start) = (counting::live(), Service::new(), Instant::now());
     // The most heap in each tenth of the run.
     let peaks: [AtomicUsize; 10] = Default::default();
-    let calls = on_threads(THREADS, |thread| {
+    let calls = on_threads(threads, |thread| {
         let (mut rng, mut calls) = (SmallRng::seed_from_u64(thread), 0u64);
         while let Some(peak) =
-            peaks.get((start.elapsed().as_millis() * 10 / (1000 * seconds)) as usize)
+            peaks.get((start.elapsed().as_millis() * 10 / u128::from(1000 * seconds)) as usize)
         {
             service.call(&mut rng, start.elapsed().as_secs());
+            if thread < 2 {
+                let (key, until) = (calls % 50, Instant::now() + SECOND * (1 + thread as u32));
+                let (blob, file) = (service.blobs.get(&key), service.files.get(&key));
+                while (blob.is_some() || file.is_some()) && Instant::now() < until {
+                    std::thread::sleep(SECOND / 100);
+                    blob.iter().for_each(|blob| check_blob(key, blob));
+                    assert!(file.as_ref().is_none_or(|file| file.id == key));
+                }
+            }
             let heap = counting::live() - before;
             if heap > peak.load(Relaxed) {
                 peak.fetch_max(heap, Relaxed);
@@ -120,17 +156,27 @@ fn main() {
         }
         calls
     });
-    let Service { cache, blobs, pages } = &service;
-    assert!(cache.size() <= BUDGET && REPORTS.load(Relaxed) > 0);
+    let Service { cache, blobs, pages, census, .. } = &service;
+    let ([mismatched, matched], census) =
+        (REPORTS.each_ref().map(|count| count.load(Relaxed)), census.clone());
+    assert!(cache.size() <= BUDGET && mismatched == 0 && matched > 0);
     assert_eq!(cache.size(), blobs.size() + pages.size() + cache.of::<Id>().size());
     drop(service);
 
     let peaks = peaks.map(|peak| peak.into_inner());
     let shares = peaks.map(|peak| format!("{:.2}", peak as f64 / BUDGET as f64)).join(" ");
     println!(
-        "{} calls; peak heap over budget, by tenths of the run: {shares}",
-        calls.iter().sum::<u64>()
+        "{} calls; peak heap over budget, by tenths of the run: {shares}; at most {} files alive",
+        calls.iter().sum::<u64>(),
+        census.peak()
     );
-    assert!(peaks.iter().all(|&peak| peak <= BUDGET / 100 * 115 + MIB));
-    assert!(counting::live() < before + MIB / 4, "the cache has leaked");
+    let threads = threads as usize;
+    assert!(
+        peaks
+            .iter()
+            .all(|&peak| peak <= BUDGET / 100 * 115 + MIB + threads * ((16 << 10) + MAX_VALUE))
+    );
+    assert!(census.peak() <= MAX_FILES * 115 / 100 + 64 + threads * 32 && census.alive() == 0);
+    // What the threads kept goes as their thread-locals do, and as later calls find that they have.
+    eventually(|| counting::live() < before + MIB / 4 + threads * (5 << 10));
 }

@@ -35,7 +35,7 @@ pub fn replay(
                     let _ = cache.insert_with(request.key, (), options);
                 }
             }
-            if start.is_multiple_of(STRIDE << 12) {
+            if start % (STRIDE << 12) == 0 {
                 progress(start);
             }
         }

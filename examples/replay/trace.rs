@@ -60,7 +60,7 @@ impl Trace {
                 }
             };
             chunk.trim_ascii_end().split(|&byte| byte == b'\r').for_each(|line| parser.line(line));
-            if parser.lines.is_multiple_of(1 << 16) {
+            if parser.lines % (1 << 16) == 0 {
                 progress(parser.lines);
             }
         }
@@ -185,7 +185,7 @@ fn fields(line: &[u8]) -> Result<Vec<&[u8]>, &'static str> {
         };
     }
     // Spreadsheets pad rows with empty cells.
-    while fields.pop_if(|field| field.is_empty()).is_some() {}
+    fields.truncate(fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1));
     Ok(fields)
 }
 
@@ -206,7 +206,7 @@ fn is_header(fields: &[&[u8]]) -> bool {
 fn parse_size(field: &[u8]) -> Result<usize, &'static str> {
     // Data frames write whole numbers so. More zeros could be thousands.
     let field = field.strip_suffix(b".0").unwrap_or(field);
-    let text = str::from_utf8(field).ok().filter(|_| is_number(field));
+    let text = std::str::from_utf8(field).ok().filter(|_| is_number(field));
     text.ok_or("is not a whole number of bytes")?.parse().map_err(|_| "is too large")
 }
 

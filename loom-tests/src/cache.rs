@@ -1,8 +1,6 @@
 //! Races through the public API, from end to end.
 
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 use std::time::Duration;
 
 use chickadee::{Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace};
@@ -12,19 +10,19 @@ use crate::{Drops, Probe, model, race, whole_model};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-struct World {
-    cache: Cache,
-    entries: Namespace<u32, Probe>,
+pub struct World {
+    pub cache: Cache,
+    pub entries: Namespace<u32, Probe>,
     clock: ManualClock,
-    drops: Drops,
+    pub drops: Drops,
 }
 
-fn room_for(entries: usize) -> CacheBuilder {
+pub fn room_for(entries: usize) -> CacheBuilder {
     Cache::builder(usize::MAX).max_entries(entries).seed(0)
 }
 
 impl World {
-    fn new(builder: CacheBuilder) -> Arc<World> {
+    pub fn new(builder: CacheBuilder) -> Arc<World> {
         let clock = ManualClock::new();
         let cache = builder.clock(clock.clone()).build();
         Arc::new(World {
@@ -35,11 +33,11 @@ impl World {
         })
     }
 
-    fn get(&self, key: u32) -> Option<u32> {
+    pub fn get(&self, key: u32) -> Option<u32> {
         self.entries.get(&key).map(|value| value.get())
     }
 
-    fn insert(&self, key: u32, number: u32) {
+    pub fn insert(&self, key: u32, number: u32) {
         self.entries.insert(key, self.drops.value(number));
     }
 
@@ -49,7 +47,7 @@ impl World {
         assert!(self.entries.insert_with(0, self.drops.value(number), options).is_ok());
     }
 
-    fn load(&self, number: u32) -> u32 {
+    pub fn load(&self, number: u32) -> u32 {
         self.entries.get_or_insert_with(&0, || self.drops.value(number)).get()
     }
 }
@@ -81,6 +79,17 @@ fn two_writers_leave_the_cache_within_its_limit() {
 }
 
 #[test]
+fn a_writer_that_cannot_wait_leaves_the_cache_within_its_limit() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        let try_insert = |world: &World| world.entries.try_insert(0, world.drops.value(0)).is_ok();
+        race(&world, try_insert, |world| world.insert(1, 1));
+        assert_eq!(world.cache.len(), 1);
+        world.cache.validate();
+    });
+}
+
+#[test]
 fn an_entrys_two_events_may_come_in_either_order() {
     model(1, || {
         let world = World::new(room_for(1));
@@ -103,7 +112,7 @@ fn a_writer_that_finds_the_ring_full_loses_nothing() {
 }
 
 #[test]
-fn an_overwrite_in_place_against_emptying_the_bins() {
+fn an_overwrite_in_place_against_gathering_the_bags() {
     model(1, || {
         let world = World::new(room_for(8));
         (0..2).for_each(|number| world.insert(0, number));
@@ -167,69 +176,6 @@ fn an_insert_against_lowering_the_budget() {
         let world = World::new(room_for(1));
         race(&world, |world| world.insert(0, 0), |world| world.cache.set_max_size(0));
         assert!(world.cache.is_empty());
-    });
-}
-
-#[test]
-fn two_callers_share_one_load() {
-    model(1, || {
-        let (first, second) =
-            race(&World::new(room_for(4)), |world| world.load(1), |world| world.load(2));
-        assert_eq!(first, second);
-    });
-}
-
-/// The load reads a source, which the other thread changes before it calls `write`.
-fn load_against(write: fn(&World)) -> Option<u32> {
-    let shared = Arc::new((World::new(room_for(4)), loom::sync::Mutex::new(1)));
-    race(
-        &shared,
-        |(world, source)| {
-            drop(
-                world.entries.get_or_insert_with(&0, || world.drops.value(*source.lock().unwrap())),
-            )
-        },
-        |(world, source)| {
-            *source.lock().unwrap() = 2;
-            write(world);
-        },
-    );
-    shared.0.get(0)
-}
-
-#[test]
-fn a_load_against_remove() {
-    model(1, || assert_ne!(load_against(|world| drop(world.entries.remove(&0))), Some(1)));
-}
-
-#[test]
-fn a_load_against_clear() {
-    model(1, || assert_ne!(load_against(|world| world.cache.clear()), Some(1)));
-}
-
-#[test]
-fn a_load_against_insert() {
-    model(1, || assert_eq!(load_against(|world| world.insert(0, 3)), Some(3)));
-}
-
-#[test]
-fn a_leaders_cancellation_against_a_waiter() {
-    fn against(waiter: fn(&World) -> u32) {
-        let cancel = |world: &World| {
-            let load = pin!(world.entries.get_or_insert_async(&0, std::future::pending()));
-            drop(load.poll(&mut Context::from_waker(Waker::noop())));
-        };
-        let world = World::new(room_for(4));
-        assert_eq!((race(&world, waiter, cancel).0, world.get(0)), (2, Some(2)));
-    }
-    model(1, || against(|world| world.load(2)));
-    model(1, || {
-        against(|world| {
-            loom::future::block_on(
-                world.entries.get_or_insert_async(&0, async { world.drops.value(2) }),
-            )
-            .get()
-        });
     });
 }
 
@@ -300,8 +246,11 @@ fn the_background_thread_frees_after(write: fn(&Namespace<u32, Farewell>)) {
 }
 
 #[test]
-fn the_background_thread_wakes_for_a_removal() {
-    whole_model(1, || the_background_thread_frees_after(|entries| drop(entries.remove(&0))));
+fn the_background_thread_wakes_for_a_replaced_entry() {
+    fn replace(entries: &Namespace<u32, Farewell>) {
+        assert!(entries.insert_with(0, Farewell(None), InsertOptions::new().size(9)).is_ok());
+    }
+    whole_model(1, || the_background_thread_frees_after(replace));
 }
 
 #[test]

@@ -1,17 +1,22 @@
-//! Loom models of the shipped code, with the real collector. Run `cargo test` in this folder, whose
+//! Loom models of the shipped code. Run `cargo test` in this folder, whose
 //! `.cargo/config.toml` sets the flags. `weaken.py` shows that the models bite.
 //!
 //! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads
-//! or four writes.
+//! or four writes. A thread has three reservations, and two threads have permanent records.
 
 #![cfg(test)]
 
 mod cache;
+mod entry;
+mod loads;
+mod maintenance;
+mod map;
+mod reclaim;
 mod rings;
 mod table;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use loom::cell::UnsafeCell;
 use loom::thread::{self, JoinHandle};
@@ -39,7 +44,7 @@ fn whole_model(preemptions: usize, run: fn()) {
 }
 
 fn spawn<T: Send + 'static>(run: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
-    thread::Builder::new().stack_size(1 << 15).spawn(run).unwrap()
+    thread::Builder::new().stack_size(1 << 17).spawn(run).unwrap()
 }
 
 /// Setting up and checking afterwards stay outside this, or they would multiply the schedules.
@@ -64,9 +69,9 @@ fn race<S: Send + Sync + 'static, A: Send + 'static, B>(
     })
 }
 
-/// Counts drops, unseen by loom, so that counting orders nothing.
+/// Counts drops, and keeps a bit for each number that has been dropped. Loom sees neither, so they order nothing.
 #[derive(Clone, Default)]
-struct Drops(Arc<AtomicUsize>);
+struct Drops(Arc<(AtomicUsize, AtomicU64)>);
 
 impl Drops {
     fn value(&self, number: u32) -> Probe {
@@ -74,7 +79,14 @@ impl Drops {
     }
 
     fn count(&self) -> usize {
-        self.0.load(Relaxed)
+        self.0.0.load(Relaxed)
+    }
+
+    /// The probe's number, which no other has had. It does not trust freed memory to look freed.
+    fn read(&self, probe: &Probe) -> u32 {
+        let number = probe.get();
+        assert_eq!(self.0.1.load(Relaxed) >> number & 1, 0, "read after its drop");
+        number
     }
 }
 
@@ -108,8 +120,9 @@ impl Probe {
 
 impl Drop for Probe {
     fn drop(&mut self) {
+        self.drops.0.1.fetch_or(1 << self.get(), Relaxed);
         self.set(u32::MAX);
-        self.drops.0.fetch_add(1, Relaxed);
+        self.drops.0.0.fetch_add(1, Relaxed);
     }
 }
 

@@ -1,11 +1,11 @@
-//! The rings, the latch, and the hand-off of the maintenance lock.
+//! The rings, the inbox and the box slot.
 
+use std::collections::VecDeque;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use chickadee::internals::{MaintenanceLock, Offer, ReadRings, SpinLock, write_ring};
+use chickadee::internals::{BoxSlot, Inbox, Offer, ReadRings, WriteProducer, write_ring};
 use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use loom::thread::yield_now;
 
 use crate::{Drops, Probe, model, race, spawn, whole_model};
 
@@ -34,91 +34,83 @@ fn the_read_ring_delivers_what_it_accepts_once() {
 
 #[test]
 fn the_write_ring_loses_nothing_when_it_fills_and_wraps() {
-    whole_model(3, || {
+    whole_model(2, || {
         let (producer, mut consumer) = write_ring::<Probe, ()>(2, ());
         let producer = Arc::new(producer);
         let producers = [&[1, 2][..], &[3]].map(|events| {
             let producer = Arc::clone(&producer);
-            let accepted = move |&event: &u32| producer.push(Drops::default().value(event)).is_ok();
+            let accepted = move |&event: &u32| {
+                producer
+                    .reserve()
+                    .map(|ticket| ticket.fill(Drops::default().value(event)))
+                    .is_some()
+            };
             spawn(move || events.iter().copied().filter(accepted).collect::<Vec<_>>())
         });
-        let mut delivered = Vec::from_iter(consumer.pop().map(|event| event.get()));
-        consumer.release();
+        let mut delivered = Vec::new();
+        consumer.drain(|event| delivered.push(event.get()));
         let accepted = producers.map(|producer| producer.join().unwrap()).concat();
-        delivered.extend((0..consumer.horizon()).map(|_| consumer.pop().unwrap().get()));
-        assert!(
-            accepted.len() >= 2
-                && delivered.iter().rfind(|&&event| event < 3)
-                    == accepted.iter().rfind(|&&event| event < 3)
-        );
+        consumer.drain(|event| delivered.push(event.get()));
         delivered.sort_unstable();
+        assert!(accepted.len() >= 2);
         assert_eq!(delivered, accepted);
     });
+}
+
+type Producer = WriteProducer<(), AtomicUsize>;
+
+/// Pushes an event, and then reads what is beside the ring.
+fn push(producer: &Producer) -> usize {
+    producer.reserve().unwrap().fill(());
+    producer.beside().load(Relaxed)
 }
 
 #[test]
 fn the_last_writer_to_push_sees_every_addition() {
     model(3, || {
-        let write = |producer: &chickadee::internals::WriteProducer<(), AtomicUsize>| {
-            producer.beside().fetch_add(1, Relaxed);
-            (producer.push(()).unwrap(), producer.beside().load(Relaxed))
-        };
+        let write =
+            |producer: &Producer| (producer.beside().fetch_add(1, Relaxed), push(producer)).1;
         let (first, second) = race(&Arc::new(write_ring(2, AtomicUsize::new(0)).0), write, write);
-        assert_eq!(first.max(second), (2, 2));
+        assert_eq!(first.max(second), 2);
     });
 }
 
 #[test]
-fn the_hand_off_strands_no_event() {
-    whole_model(4, || {
-        let (producer, consumer) = write_ring::<(), ()>(4, ());
-        let shared = Arc::new((producer, MaintenanceLock::new((consumer, 0))));
-        let writers = [(); 2].map(|()| {
-            let shared = Arc::clone(&shared);
-            spawn(move || {
-                let (producer, lock) = &*shared;
-                producer.push(()).unwrap();
-                let Some(mut state) = lock.lock_or_ask() else { return };
-                lock.serve(&mut state, |(consumer, applied)| {
-                    for _ in 0..consumer.horizon() {
-                        while consumer.pop().is_none() {
-                            yield_now();
-                        }
-                        *applied += 1;
-                    }
-                });
-            })
+fn either_a_drain_takes_an_event_or_its_writer_sees_the_flag() {
+    model(3, || {
+        let ((producer, mut consumer), mut taken) = (write_ring(2, AtomicUsize::new(0)), false);
+        let (flag, ()) = race(&Arc::new(producer), push, |producer| {
+            producer.beside().store(1, Relaxed);
+            consumer.drain(|()| taken = true);
         });
-        writers.into_iter().for_each(|writer| writer.join().unwrap());
-        assert_eq!(shared.1.lock().1, 2);
+        assert!(flag == 1 || taken);
     });
 }
 
 #[test]
-fn either_a_horizon_counts_an_event_or_its_writer_sees_the_flag() {
+fn the_inbox_delivers_each_threads_items_once_and_in_order() {
     model(3, || {
-        let (producer, mut consumer) = write_ring(2, AtomicUsize::new(0));
-        let (flag, horizon) = race(
-            &Arc::new(producer),
-            |producer| producer.push(()).map(|_| producer.beside().load(Relaxed)).unwrap(),
-            |producer| {
-                producer.beside().store(1, Relaxed);
-                consumer.horizon()
-            },
-        );
-        assert!(flag == 1 || horizon == 1);
+        let take = |inbox: &Inbox<Probe>| {
+            let mut queue = VecDeque::new();
+            inbox.move_to(&mut queue);
+            Vec::from_iter(queue.iter().map(Probe::get))
+        };
+        let push = |inbox: &Inbox<Probe>| {
+            (1..3).for_each(|number| inbox.push(Drops::default().value(number)))
+        };
+        let inbox = Arc::new(Inbox::default());
+        let (early, ()) = race(&inbox, take, push);
+        assert_eq!([early, take(&inbox)].concat(), [1, 2]);
     });
 }
 
 #[test]
-fn the_latch_hands_its_data_from_thread_to_thread() {
+fn a_box_is_taken_by_its_owner_or_by_another_thread() {
     model(3, || {
-        let latch = Arc::new(SpinLock::new(0));
-        let ((), tried) = race(
-            &latch,
-            |latch| latch.with(|sum| *sum += 1),
-            |latch| (latch.with(|sum| *sum += 2), latch.try_with(|sum| *sum += 4)).1,
-        );
-        assert_eq!(latch.with(|sum| *sum), if tried.is_some() { 7 } else { 3 });
+        let take = |slot: &BoxSlot<Probe>| slot.take().map(|probe| probe.get());
+        let owner =
+            |slot: &BoxSlot<Probe>| (slot.put(Box::new(Drops::default().value(1))), take(slot)).1;
+        let taken = race(&Arc::new(BoxSlot::default()), take, owner);
+        assert!(matches!(taken, (Some(1), None) | (None, Some(1))));
     });
 }

@@ -49,14 +49,14 @@ impl<T: Default, const CHUNK: usize> ChunkedVec<T, CHUNK> {
 impl<T, const CHUNK: usize> Index<usize> for ChunkedVec<T, CHUNK> {
     type Output = T;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, index: usize) -> &T {
         &self.chunks[index / CHUNK][index % CHUNK]
     }
 }
 
 impl<T, const CHUNK: usize> IndexMut<usize> for ChunkedVec<T, CHUNK> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, index: usize) -> &mut T {
         &mut self.chunks[index / CHUNK][index % CHUNK]
     }

@@ -9,15 +9,13 @@ pub struct LinearHashed<T, const CHUNK: usize> {
     cells: ChunkedVec<T, CHUNK>,
     /// One less than the least power of two that is not below the length.
     mask: usize,
-    /// `mask >> 1`.
-    half: usize,
 }
 
 impl<T: Copy + Default, const CHUNK: usize> LinearHashed<T, CHUNK> {
     pub fn new() -> Self {
         let mut cells = ChunkedVec::default();
         cells.push(T::default());
-        Self { cells, mask: 0, half: 0 }
+        Self { cells, mask: 0 }
     }
 
     #[inline]
@@ -25,19 +23,20 @@ impl<T: Copy + Default, const CHUNK: usize> LinearHashed<T, CHUNK> {
         self.cells.len()
     }
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, hash: u64) -> usize {
         let index = hash as usize & self.mask;
-        std::hint::select_unpredictable(index < self.len(), index, index & self.half)
+        // A branch here would be mispredicted up to half of the time.
+        index & self.mask >> u32::from(index >= self.len())
     }
 
     /// The cell for the low bits of `hash`.
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, hash: u64) -> &T {
         &self.cells[self.index(hash)]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get_mut(&mut self, hash: u64) -> &mut T {
         let index = self.index(hash);
         &mut self.cells[index]
@@ -56,7 +55,6 @@ impl<T: Copy + Default, const CHUNK: usize> LinearHashed<T, CHUNK> {
             merge(&mut self.cells[(len - 1) & (self.mask >> 1)], last);
             self.mask = (len - 1).next_power_of_two() - 1;
         }
-        self.half = self.mask >> 1;
         self.len() != len
     }
 }

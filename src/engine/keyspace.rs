@@ -1,42 +1,51 @@
-//! A space: the entries of one key type or one namespace, and the rules for them.
+//! A keyspace: the entries of one key type or one namespace, and the rules for them.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use crate::entry::{Attributes, KindHandle, Lifespan, Listener, NEVER, Role, SHARED_BYTES};
+use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
-use crate::maintenance::Totals;
-use crate::reclaim::{Count, Domain};
-use crate::sync::{AtomicBool, Ordering::Relaxed};
+use crate::maintenance::{Maintainer, Totals};
+use crate::reclaim::{Count, Counters};
 use crate::{InsertOptions, Priority};
 
-/// A timer, for entries with time fields.
-const TIMER_BYTES: usize = 12;
+/// What the cache spends on an entry outside the entry's own allocations: its share of the buckets,
+/// its cell in the policy, its share of the sketch and the ghosts, and the allocator's overhead.
+const SHARED_BYTES: usize = 72;
+/// A timer's cell in its wheel, for entries with time fields.
+const TIMER_BYTES: usize = size_of::<usize>();
 /// Below this, the compiler can see that the whole charge fits in an entry's header.
 const MAX_PLAIN_BYTES: usize = 1 << 31;
 
 /// What a key and value say of themselves.
 pub struct Measurement {
-    /// The key's heap, and the whole value.
-    pub bytes: usize,
+    pub size: Size,
     pub weight: u64,
     pub priority: Priority,
 }
 
-/// It may leave out what the options override.
+#[derive(Clone, Copy)]
+pub enum Size {
+    /// The key's heap and the whole value, to which the cache adds its overhead.
+    Contents(usize),
+    /// The entry's whole charge.
+    Charge(usize),
+}
+
+/// It applies the options, and so can leave out what they override.
 pub type Measure<K, V> = Box<dyn Fn(&K, &V, &InsertOptions) -> Measurement + Send + Sync>;
-/// What stands in the table for a running load. The engine does not look inside it.
-pub type Placeholder = Arc<dyn std::any::Any + Send + Sync>;
 type ExpireAfter<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 
-/// A space's settings. Those that are not set come from the cache.
+/// A keyspace's settings. Times are in nanoseconds.
 pub struct KeyspaceConfig<K, V> {
     pub time_to_live: Option<u64>,
     pub time_to_idle: Option<u64>,
     pub expire_after: Option<ExpireAfter<K, V>>,
     pub refresh_after: Option<u64>,
+    pub retry_refresh_after: Option<u64>,
+    pub weigh_by_load_time: bool,
     pub track_time: bool,
     pub listener: Option<Listener<K, V>>,
+    pub notify_on_drop: bool,
 }
 
 impl<K, V> Default for KeyspaceConfig<K, V> {
@@ -46,149 +55,167 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             time_to_idle: None,
             expire_after: None,
             refresh_after: None,
+            retry_refresh_after: None,
+            weigh_by_load_time: false,
             track_time: false,
             listener: None,
+            notify_on_drop: true,
         }
     }
+}
+
+/// What sets a keyspace apart from the others in its cache.
+#[derive(Clone, Copy)]
+pub struct Identity {
+    /// Whether it is a key type's, and not a namespace's.
+    pub by_type: bool,
+    /// Odd.
+    pub salt: u64,
+    pub preferred_row: usize,
 }
 
 pub struct Keyspace<K, V> {
     pub name: Box<str>,
     pub(super) salt: u64,
-    pub(super) values: KindHandle<K, V>,
-    pub(super) flights: KindHandle<K, Placeholder>,
-    pub(super) rules: KeyspaceConfig<K, V>,
-    measure: Measure<K, V>,
-    /// Whether the rules can give an entry time fields.
-    has_time_rules: bool,
-    /// Whether the space has ever had an entry with time fields.
-    timed: AtomicBool,
+    pub(super) kind: KindHandle<K, V>,
+    pub config: KeyspaceConfig<K, V>,
+    pub(super) measure: Measure<K, V>,
+    /// Whether the settings can give an entry time fields.
+    pub(super) has_time_rules: bool,
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
     pub(super) fn new(
-        domain: &Domain,
+        maintainer: &Maintainer,
         name: &str,
-        role: Role,
-        salt: u64,
-        mut rules: KeyspaceConfig<K, V>,
+        identity: Identity,
+        mut config: KeyspaceConfig<K, V>,
         measure: Measure<K, V>,
     ) -> Self {
-        rules.track_time |= rules.time_to_idle.is_some() || rules.refresh_after.is_some();
+        config.track_time |= config.time_to_idle.is_some() || config.refresh_after.is_some();
+        if config.listener.is_some() || std::mem::needs_drop::<(K, V)>() {
+            maintainer.expect_callbacks();
+        }
+        let settings = KindSettings {
+            by_type: identity.by_type,
+            idle_limit: config.time_to_idle.unwrap_or(NEVER),
+            refresh_after: config.refresh_after,
+            tracks_time: config.track_time,
+            preferred_row: identity.preferred_row,
+        };
         Self {
             name: name.into(),
-            salt,
-            values: KindHandle::new(domain, role, rules.listener.take()),
-            flights: KindHandle::new(domain, Role::Flight, None),
-            has_time_rules: rules.time_to_live.is_some()
-                || rules.expire_after.is_some()
-                || rules.track_time,
-            rules,
+            salt: identity.salt,
+            kind: KindHandle::new(maintainer.table().domain(), settings, config.listener.take()),
+            has_time_rules: config.time_to_live.is_some()
+                || config.expire_after.is_some()
+                || config.track_time,
+            config,
             measure,
-            timed: AtomicBool::new(false),
         }
     }
 }
 
 impl<K, V> Keyspace<K, V> {
-    #[inline(always)]
-    pub fn appraiser(&self) -> impl Fn(&K, &V, &InsertOptions) -> Measurement {
-        &*self.measure
+    pub fn is_named(&self) -> bool {
+        !self.kind.kind().settings.by_type
     }
 
-    /// What [`Self::attributes`] would give, if that is [plain](Attributes::plain) and needs no clock.
+    #[inline]
+    pub(super) fn counters(&self) -> &Counters {
+        &self.kind.kind().counters
+    }
+
+    /// What [`attributes`](Self::attributes) would give, if that is [plain](Attributes::plain) and needs no clock.
     #[inline(always)]
     pub(super) fn plain_attributes(
         &self,
         measurement: &Measurement,
         options: &InsertOptions,
     ) -> Option<Attributes> {
-        let &Measurement {
-            bytes: bytes @ ..MAX_PLAIN_BYTES,
-            weight: 1,
-            priority: Priority::Standard,
-        } = measurement
-        else {
+        let &Measurement { size, weight: 1, priority: Priority::Standard } = measurement else {
             return None;
         };
-        let timeless =
-            options.time_to_live.is_none() && !self.has_time_rules && !self.timed.load(Relaxed);
-        timeless.then(|| charged::<K, V>(Attributes::plain(bytes), options))
+        let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
+            return None;
+        };
+        (options.time_to_live.is_none() && !self.has_time_rules)
+            .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
-    pub fn is_named(&self) -> bool {
-        self.values.kind().role == Role::Named
-    }
-}
-
-/// Turns the size of a key and value into the whole charge for their entry.
-#[inline(always)]
-fn charged<K, V>(attributes: Attributes, options: &InsertOptions) -> Attributes {
-    let arc = (2 * size_of::<usize>()).max(align_of::<V>());
-    let timer = if attributes.lifespan.is_some() { TIMER_BYTES } else { 0 };
-    let whole = attributes
-        .size
-        .saturating_add(attributes.entry_bytes::<K, V>() + arc + timer + SHARED_BYTES);
-    Attributes { size: options.size.map_or(whole, |size| size.max(1)), ..attributes }
-}
-
-impl<K, V> Keyspace<K, V> {
-    /// The time, unless the space has never had a use for it.
+    /// The attributes of a new entry. It runs user code, the clock last.
     #[inline]
-    pub(super) fn now(&self, time: &TimeSource) -> Option<u64> {
-        self.timed.load(Relaxed).then(|| time.now())
-    }
-
-    /// The attributes for a new entry, and [`now`](Self::now). Runs user code, the clock last.
-    #[inline(always)]
     pub(super) fn attributes(
         &self,
         time: &TimeSource,
         key: &K,
         value: &V,
-        Measurement { bytes, weight, priority }: Measurement,
+        measurement: Measurement,
         options: &InsertOptions,
-    ) -> (Attributes, Option<u64>) {
-        let rules = &self.rules;
-        let own_ttl = options.time_to_live.or_else(|| rules.expire_after.as_ref()?(key, value));
-        let ttl = own_ttl.map(nanos).or(rules.time_to_live);
-        let timed = ttl.is_some() || rules.track_time;
-        if timed && !self.timed.load(Relaxed) {
+    ) -> Attributes {
+        let Measurement { size, weight, priority } = measurement;
+        let own_ttl =
+            options.time_to_live.or_else(|| self.config.expire_after.as_ref()?(key, value));
+        let ttl = own_ttl.map(nanos).or(self.config.time_to_live);
+        let lifespan = (ttl.is_some() || self.config.track_time).then(|| {
             time.start_using();
-            self.timed.store(true, Relaxed);
-        }
-        let now = self.now(time);
-        let lifespan = now.filter(|_| timed).map(|now| Lifespan {
-            written: now,
-            deadline: now.saturating_add(ttl.unwrap_or(NEVER)),
-            idle_limit: rules.time_to_idle.unwrap_or(NEVER),
+            let now = time.now();
+            Lifespan { written: now, deadline: now.saturating_add(ttl.unwrap_or(NEVER)) }
         });
-        (charged::<K, V>(Attributes { size: bytes, weight, priority, lifespan }, options), now)
+        self.charged(
+            Attributes { weight, priority, lifespan, ..Attributes::plain(0) },
+            size,
+            options,
+        )
+    }
+
+    /// Fills in the whole charge, and what the options asked for.
+    #[inline(always)]
+    fn charged(&self, attributes: Attributes, size: Size, options: &InsertOptions) -> Attributes {
+        let arc = (2 * size_of::<usize>()).max(align_of::<V>());
+        let timer = if attributes.lifespan.is_some() { TIMER_BYTES } else { 0 };
+        let size = match size {
+            Size::Contents(bytes) => {
+                // Whether the entry is wide depends on its size.
+                let entry_bytes = Attributes { size: bytes, ..attributes }.entry_bytes(&self.kind);
+                bytes.saturating_add(entry_bytes + arc + timer + SHARED_BYTES)
+            }
+            Size::Charge(charge) => charge.max(1),
+        };
+        let explicit = Explicit {
+            size: options.size.is_some(),
+            weight: options.weight.is_some(),
+            priority: options.priority.is_some(),
+            time_to_live: options.time_to_live.is_some(),
+        };
+        Attributes { size, explicit, ..attributes }
     }
 
     pub fn len(&self, totals: Totals<'_>) -> usize {
-        within(self.values.kind().counters.sum(Count::Entries), totals.len())
+        let removed = self.counters().sum(Count::Removed);
+        within(self.counters().sum(Count::Added).wrapping_sub(removed), totals.len())
     }
 
     pub fn size(&self, totals: Totals<'_>) -> usize {
-        within(self.values.kind().counters.sum(Count::Bytes), totals.size())
+        within(self.counters().sum(Count::Bytes), totals.size())
+    }
+
+    /// Whether there was a moment in the call at which it had no entry and no running load. Call this
+    /// [steadily](Counters::steadily).
+    pub(super) fn was_vacant(&self) -> bool {
+        let total =
+            |counts: [Count; 2]| counts.map(|count| self.counters().sum(count)).iter().sum::<u64>();
+        // None of these goes down, so summing what has left first can only overstate what is there.
+        let gone = total([Count::Removed, Count::PlaceholdersRemoved]);
+        total([Count::PlaceholdersAdded, Count::Added]) == gone
     }
 }
 
-/// A sum over lanes, held within `0..=whole`. While others count, it can stray outside.
+/// A sum over threads, held within `0..=whole`. While others count, it can stray outside.
 pub(super) fn within(sum: u64, whole: usize) -> usize {
     match usize::try_from(sum) {
         Ok(sum) if sum <= whole => sum,
-        _ if sum.cast_signed() < 0 => 0,
+        _ if (sum as i64) < 0 => 0,
         _ => whole,
     }
-}
-
-pub(super) fn is_stale<K, V>(
-    space: &Keyspace<K, V>,
-    entry: crate::entry::ErasedEntry<'_>,
-    now: impl FnOnce() -> Option<u64>,
-) -> bool {
-    let Some((after, times)) = space.rules.refresh_after.zip(entry.times()) else { return false };
-    now().is_some_and(|now| times.age(now) >= after)
 }

@@ -2,28 +2,32 @@
 //! one keyspace, and each of those is given only the parts of the cache that it needs.
 
 mod handle;
-mod insert;
 mod keyspace;
 mod placeholder;
 mod read;
 mod registry;
 mod scan;
+mod source;
 #[cfg(feature = "metrics")]
 mod stats;
+mod store;
 mod write;
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::entry::Listener;
-use crate::maintenance::{Maintainer, MaintainerConfig};
-use crate::{CacheKey, InsertOptions, Rejected};
+use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Sweeper};
+use crate::table::Entered;
+use crate::{CacheKey, InsertOptions};
 pub use handle::EngineHandle;
-pub use keyspace::{Keyspace, KeyspaceConfig, Measure, Measurement};
-pub use placeholder::{PlaceholderGuard, Reserved};
-pub use read::{Keyed, Reader};
+pub use keyspace::{Keyspace, KeyspaceConfig, Measure, Measurement, Size};
+pub use placeholder::{AnyFlight, Begun, Ending, LoadRequest, PendingLoad};
+pub use read::{Cached, Reader};
 use registry::{KeyspaceOf, Registry, measure, scramble};
 pub use scan::{IterState, Scanner};
+use source::Keyed;
+use write::InsertResult;
 pub use write::Writer;
 
 /// A validated configuration.
@@ -50,33 +54,40 @@ impl Engine {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn maintainer(&self) -> &Maintainer {
         &self.maintainer
     }
 
-    #[inline(always)]
-    pub fn reader<'a, K, V>(&'a self, space: &'a Keyspace<K, V>) -> Reader<'a, &'a Keyspace<K, V>> {
-        Reader::new(&self.maintainer, space)
-    }
-
     /// The reader for any key type, whether or not that has a keyspace yet.
-    #[inline(always)]
-    pub fn keyed_reader(&self) -> Reader<'_, Keyed<'_>> {
+    #[inline]
+    pub fn keyed_reader<K: CacheKey>(&self) -> Reader<'_, Keyed<'_, K>> {
         Reader::new(&self.maintainer, Keyed::new(&self.registry))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn writer<'a, K, V>(&'a self, space: &'a Keyspace<K, V>) -> Writer<'a, K, V> {
         Writer::new(&self.maintainer, space)
     }
 
     pub fn scanner<'a, K, V>(&'a self, space: &'a Keyspace<K, V>) -> Scanner<'a, K, V> {
-        Scanner::new(&self.maintainer, space)
+        Scanner::new(self.writer(space))
+    }
+
+    fn sweep(&self, sweep: impl FnOnce(Sweeper<'_>)) {
+        sweep(Sweeper::new(&self.maintainer, Entered::new(self.maintainer.table()).access()));
     }
 
     pub fn clear(&self) {
-        self.maintainer.clear(self.maintainer.time().now_if_used(), |_| true);
+        self.sweep(|sweeper| sweeper.clear(Selection::ALL, self.maintainer.time().now_if_used()));
+    }
+
+    pub fn maintain(&self) {
+        self.sweep(|sweeper| sweeper.maintain());
+    }
+
+    pub fn set_max_size(&self, max_size: usize) {
+        self.sweep(|sweeper| sweeper.set_max_size(max_size));
     }
 
     pub fn new_namespace<K: Send + Sync + 'static, V: Send + Sync + 'static>(
@@ -85,7 +96,7 @@ impl Engine {
         config: KeyspaceConfig<K, V>,
         measure: Measure<K, V>,
     ) -> Arc<Keyspace<K, V>> {
-        self.registry.new_namespace(self.maintainer.table().domain(), name, config, measure)
+        self.registry.new_namespace(&self.maintainer, name, config, measure)
     }
 
     #[inline]
@@ -93,14 +104,14 @@ impl Engine {
         self.registry.get::<K>()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn space<K: CacheKey>(&self) -> Cow<'_, KeyspaceOf<K>> {
         self.registry.get::<K>().unwrap_or_else(|| Cow::Owned(self.register::<K>(None)))
     }
 
     /// Makes `K`'s keyspace, unless it has one.
     pub fn register<K: CacheKey>(&self, listener: Option<Listener<K, K::Value>>) -> KeyspaceOf<K> {
-        self.registry.register::<K>(self.maintainer.table().domain(), listener)
+        self.registry.register::<K>(&self.maintainer, listener)
     }
 
     /// As [`Writer::insert`], into `K`'s keyspace.
@@ -110,12 +121,12 @@ impl Engine {
         key: K,
         value: K::Value,
         options: &InsertOptions,
-    ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
+    ) -> InsertResult<K::Value> {
         let registered;
         let space = match self.registry.shortcut::<K>() {
             Some(space) => space,
             None => {
-                std::hint::cold_path();
+                crate::sync::cold_path();
                 registered = self.space::<K>();
                 &*registered
             }
@@ -131,6 +142,12 @@ impl Engine {
     #[cfg(feature = "metrics")]
     pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>) -> crate::CacheMetrics {
         self.registry.stats().metrics_of(space, self.maintainer.totals())
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.sweep(|sweeper| sweeper.close());
     }
 }
 

@@ -1,119 +1,362 @@
-//! Placeholders, which stand in the table for running loads.
+//! Beginning and ending a load, as the table sees it.
 //!
-//! A placeholder is in its key's own chain. Every write to the key unlinks it under the chain's
-//! lock, and the load stores its value only if it is still there. That one lock is all that orders
-//! loads against inserts, removals and clears. An overwrite in place needs none, as a caller who
-//! finds an entry without time fields under that lock does not load.
+//! A load's placeholder is in its key's own chain. Every write to the key unlinks it under the chain's
+//! lock, and the load stores its value only if it is still there. That one lock is all that orders loads
+//! against inserts, removals and clears. An overwrite in place needs none, as a caller who finds an entry
+//! without time fields under that lock does not load.
 
-use std::hash::Hash;
+use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Placeholder, is_stale};
-use super::write::{Expect, Writer};
-use crate::entry::{Attributes, EntryRef, KeyHash, Linked, NewEntry};
-use crate::key::hashed_heap_size;
-use crate::maintenance::WriteEvent;
-use crate::reclaim::Count;
-use crate::sync::Ordering::Relaxed;
-use crate::{InsertOptions, RemovalCause};
+use super::keyspace::{Keyspace, KeyspaceConfig};
+use super::store::KeySource;
+use super::write::Writer;
+use crate::InsertOptions;
+use crate::entry::{
+    ErasedEntry, KeyHash, KindHandle, LoadState, NEVER, Placeholder, PlaceholderLink,
+};
+use crate::expiry::TimeSource;
+use crate::maintenance::{Disposal, Publisher};
+use crate::reclaim::{Count, alloc};
+use crate::sync::{Ordering::Relaxed, Wait, contain, thread_token};
+use crate::table::{Access, Index, Locked, Occupants};
 
-/// A marker with a larger key than this does not wait for a batch of events.
-const LARGE_KEY: usize = 256;
+/// What a load's waiters wait on. The engine does not look inside it.
+pub type AnyFlight = Arc<dyn Any + Send + Sync>;
+
+/// How a caller wants to take part in a load.
+#[derive(Clone, Copy)]
+pub struct LoadRequest {
+    /// Whether the load would run as a task of its own.
+    pub is_detached: bool,
+    /// Whether an error that is being remembered will do.
+    pub accepts_remembered: bool,
+    pub wait: Wait,
+}
 
 /// What a caller who has missed finds under the chain's lock.
-pub enum Reserved<'a, K, V> {
-    Value(Arc<V>),
-    Running(Placeholder),
-    /// The caller's own placeholder is now in the table.
-    Vacant(PlaceholderGuard<'a, K, V>),
+pub enum Begun<K> {
+    /// The key has a value that needs no load from this caller, or the caller would have had to wait.
+    Unneeded,
+    /// Another caller's load.
+    Running(AnyFlight),
+    /// The caller's own placeholder is now in the table, perhaps in the place of that of a load which it
+    /// has superseded.
+    Leading { load: PendingLoad<K>, superseded: Option<AnyFlight> },
 }
 
-/// Owns a placeholder, and takes it out of the table when it is dropped.
-pub struct PlaceholderGuard<'a, K, V> {
-    writer: Writer<'a, K, V>,
-    /// `None` once it has been released.
-    linked: Option<Linked>,
-    failed: bool,
+/// How a load has ended without storing a value.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    /// Its loader never ran, or has been counted.
+    Uncounted,
+    /// Its loader has answered.
+    Answered,
+    /// Its loader has failed, panicked or been cancelled. The next refresh waits for this many nanoseconds.
+    Failed { delay: u64 },
 }
 
-impl<'a, K: Hash + Eq, V> Writer<'a, K, V> {
-    pub fn new_value(self, value: V) -> Arc<V> {
-        self.space.values.new_value(value)
+/// A placeholder in the hands of its leader, who has to [store](Writer::store_loaded) a value or
+/// [abandon](Writer::abandon) it.
+pub struct PendingLoad<K> {
+    placeholder: Placeholder<K>,
+    /// What the insert of the entry that it refreshes asked for.
+    inherited: Option<Box<InsertOptions>>,
+    is_crowding: bool,
+}
+
+impl<K> PendingLoad<K> {
+    #[inline]
+    pub fn key(&self) -> &K {
+        self.placeholder.key()
     }
 
-    /// Puts `placeholder` in the table, unless the key has a usable value or a running load.
-    pub fn reserve<Q>(self, hash: KeyHash, key: &Q, placeholder: Placeholder) -> Reserved<'a, K, V>
+    #[inline]
+    pub fn state(&self) -> &LoadState {
+        &self.placeholder.header().state
+    }
+
+    #[inline]
+    fn hash(&self) -> KeyHash {
+        self.placeholder.header().hash()
+    }
+
+    pub fn is_refresh(&self) -> bool {
+        self.inherited.is_some()
+    }
+}
+
+/// The explicit priority, weight and length of life of an entry.
+fn inheritance(entry: ErasedEntry<'_>) -> InsertOptions {
+    let (explicit, lifespan) = (entry.explicit(), entry.times().map(|times| times.lifespan()));
+    let length = lifespan.map(|lifespan| match lifespan.deadline {
+        NEVER => Duration::MAX,
+        deadline => Duration::from_nanos(deadline.saturating_sub(lifespan.written)),
+    });
+    InsertOptions {
+        size: None,
+        weight: explicit.weight.then(|| entry.weight()),
+        priority: explicit.priority.then(|| entry.priority()),
+        time_to_live: length.filter(|_| explicit.time_to_live),
+    }
+}
+
+/// Whether a load that is in the table gives way to a new one, when the key has no live value.
+///
+/// A refresh may hang, and nobody was waiting for it. So if it or the caller is detached, it does not
+/// block the key. Between callers who run their own loaders, there is never a second load.
+fn gives_way(running: &LoadState, request: LoadRequest, now: Option<u64>) -> bool {
+    match running.remembered_until.load(Relaxed) {
+        NEVER => running.is_refresh.load(Relaxed) && (running.is_detached || request.is_detached),
+        until => !request.accepts_remembered || now.is_none_or(|now| now >= until),
+    }
+}
+
+/// The key source of a load that is storing its value.
+struct Loaded<'l, K, V, F> {
+    /// `None` once the write has taken it.
+    load: &'l mut Option<PendingLoad<K>>,
+    space: &'l Keyspace<K, V>,
+    flight: Option<AnyFlight>,
+    land: F,
+}
+
+impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F> {
+    fn key(&self) -> &K {
+        self.load.as_ref().expect("the write has not taken it").key()
+    }
+
+    #[inline(always)]
+    fn occupants<W>(
+        &mut self,
+        locked: &Locked<'_>,
+        kind: &KindHandle<K, W>,
+        hash: KeyHash,
+    ) -> Option<Occupants> {
+        let load = self.load.as_ref()?;
+        let (index, has_neighbours) = locked.locate_placeholder(&load.placeholder);
+        let entry = has_neighbours.then(|| locked.find(kind, hash, load.key()).entry).flatten();
+        Some(Occupants { entry, placeholder: Some(index?) })
+    }
+
+    #[inline(always)]
+    fn commit(
+        &mut self,
+        locked: &mut Locked<'_>,
+        placeholder: Option<Index>,
+    ) -> (K, Option<PlaceholderLink>) {
+        let load = self.load.take().expect("a load commits once");
+        let index = placeholder.expect("a load commits while it is linked");
+        self.flight = load.state().flight.get().cloned();
+        (locked.take_placeholder(index, load.placeholder), None)
+    }
+
+    #[inline(always)]
+    fn committed(&mut self, access: Access<'_>) {
+        self.space
+            .counters()
+            .add(access.scratch(), [(Count::PlaceholdersRemoved, 1), (Count::Loads, 1)]);
+        (self.land)(self.flight.take());
+    }
+}
+
+impl<'a, K, V> Writer<'a, K, V> {
+    pub fn config(self) -> &'a KeyspaceConfig<K, V> {
+        &self.space.config
+    }
+
+    pub fn time(self) -> &'a TimeSource {
+        self.maintainer.time()
+    }
+
+    #[inline]
+    pub fn new_value(self, value: V) -> Arc<V> {
+        alloc::new_value(self.enter().access().scratch(), value)
+    }
+
+    /// Counts a loader that has run.
+    pub fn count_load(self, ending: Ending) {
+        let (ran, failed) = (ending != Ending::Uncounted, matches!(ending, Ending::Failed { .. }));
+        let entered = self.enter();
+        self.space.counters().add(entered.access().scratch(), [(Count::Loads, ran.into())]);
+        if failed {
+            self.space.counters().add(entered.access().scratch(), [(Count::LoadFailures, 1)]);
+        }
+    }
+
+    /// Takes a placeholder out of the table, if it is still there. Then it gives `land` what its waiters
+    /// wait on, if there are any. It runs no user code that can unwind.
+    pub fn abandon(
+        self,
+        load: PendingLoad<K>,
+        ending: Ending,
+        land: impl FnOnce(Option<AnyFlight>),
+    ) {
+        let (entered, hash) = (self.enter(), load.hash());
+        let retry_at = match ending {
+            Ending::Failed { delay: delay @ 1.. } if load.is_refresh() => {
+                contain(|| self.time().now())
+                    .map_or(0, |now| now.saturating_add(delay).min(NEVER - 1))
+            }
+            _ => 0,
+        };
+        let mut locked = entered.access().lock(hash.position);
+        let flight = load.state().flight.get().cloned();
+        let link = locked
+            .locate_placeholder(&load.placeholder)
+            .0
+            .and_then(|index| locked.unlink_placeholder(index));
+        if load.is_refresh() {
+            // It compares no keys. If it marks a neighbour, that one's next load finds its placeholder.
+            let entries = locked.indices().filter_map(|index| locked.entry(index));
+            let ours = entries.filter(|entry| {
+                entry.hash() == hash && std::ptr::eq(entry.kind(), self.space.kind.kind())
+            });
+            for refresh_at in
+                ours.filter_map(ErasedEntry::refresh_at).filter(|at| at.load(Relaxed) == NEVER)
+            {
+                refresh_at.store(retry_at, Relaxed);
+            }
+        }
+        drop((locked, link));
+        self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.count_load(ending);
+        self.uncrowd(entered.access(), load.is_crowding);
+        land(flight);
+    }
+
+    #[inline]
+    fn uncrowd(self, access: Access<'_>, was_crowding: bool) {
+        if was_crowding {
+            Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(-1);
+        }
+    }
+
+    /// Runs the upkeep that ended loads have left. Call it while holding no placeholder.
+    pub fn catch_up(self) {
+        Publisher::new(self.maintainer, self.enter().access(), Wait::Allowed).publish_nothing();
+    }
+}
+
+impl<K: Eq, V> Writer<'_, K, V> {
+    /// Puts a placeholder in the table, unless the key has a usable value or a running load. If the
+    /// request is detached, or there is a running load that nobody waits for yet, it calls `new_flight`.
+    ///
+    /// # Panics
+    ///
+    /// If this thread is inside the running load's loader.
+    #[inline]
+    pub fn begin_load<Q>(
+        self,
+        hash: KeyHash,
+        key: &Q,
+        request: LoadRequest,
+        new_flight: impl Fn() -> AnyFlight,
+    ) -> Begun<K>
     where
         Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let Self { maintainer, space } = self;
-        // Placeholders take room in the table, so a crowd of them has to drive its growth.
-        if maintainer.placeholders().load(Relaxed) >= 8 {
-            maintainer.publish(WriteEvent::NUDGE, false);
-        }
+        let (entered, kind, mut now) = (self.enter(), &self.space.kind, None);
+        let access = entered.access();
         // Declared before the lock, so that unwinding drops it after.
-        let owned = key.to_owned();
-        let size = size_of::<K>().saturating_add(hashed_heap_size(&owned));
-        let now = space.now(maintainer.time());
-        let pin = maintainer.table().pin();
-        let mut locked = pin.lock(hash);
-        let running = locked.find(&space.flights, hash, key);
-        let usable = |entry: &EntryRef<'_, K, V>| {
-            entry.is_live(now) && (running.is_some() || !is_stale(space, **entry, || now))
-        };
-        let found = match (locked.find(&space.values, hash, key).filter(usable), running) {
-            (Some(entry), _) => Reserved::Value(entry.value().to_arc()),
-            (None, Some(running)) => Reserved::Running(Arc::clone(running.value().get())),
-            (None, None) => {
-                let value = space.flights.new_value(placeholder);
-                let new =
-                    NewEntry::new(&space.flights, hash, owned, value, Attributes::plain(size));
-                let linked = Some(locked.link(new));
-                maintainer.placeholders().fetch_add(1, Relaxed);
-                return Reserved::Vacant(PlaceholderGuard { writer: self, linked, failed: true });
+        let mut placeholder =
+            Placeholder::new(access.scratch(), kind, hash, key.to_owned(), request.is_detached);
+        if request.is_detached {
+            placeholder.header().state.flight.get_or_init(&new_flight);
+        }
+        loop {
+            let locked = if request.wait == Wait::Never {
+                access.try_lock(hash.position)
+            } else {
+                Some(access.lock(hash.position))
+            };
+            let Some(mut locked) = locked else { return Begun::Unneeded };
+            let (found, mut inherited, mut superseded) = (locked.find(kind, hash, key), None, None);
+            if found.entry.is_some() || found.placeholder.is_some() {
+                let entry = found.entry.and_then(|index| locked.entry(index));
+                let running = found
+                    .placeholder
+                    .and_then(|index| locked.placeholder(index))
+                    .map(|header| &header.state);
+                let is_remembered =
+                    running.is_some_and(|running| running.remembered_until.load(Relaxed) != NEVER);
+                if now.is_none() && (is_remembered || entry.is_some_and(ErasedEntry::is_timed)) {
+                    drop(locked);
+                    now = Some(self.time().now());
+                    continue;
+                }
+                if let Some(entry) = entry.filter(|entry| entry.is_live(now)) {
+                    let due = entry
+                        .refresh_at()
+                        .filter(|at| running.is_none() && Some(at.load(Relaxed)) <= now);
+                    let Some(refresh_at) = due else { return Begun::Unneeded };
+                    refresh_at.store(NEVER, Relaxed);
+                    placeholder.header().state.is_refresh.store(true, Relaxed);
+                    inherited = Some(Box::new(inheritance(entry)));
+                } else if let Some(running) =
+                    running.filter(|running| !gives_way(running, request, now))
+                {
+                    assert!(
+                        running.runner.load(Relaxed) != thread_token(),
+                        "recursive load: a loader asked the cache for its own key, and would wait for itself"
+                    );
+                    return Begun::Running(Arc::clone(running.flight.get_or_init(&new_flight)));
+                }
+                superseded = found.placeholder.and_then(|index| locked.unlink_placeholder(index));
             }
-        };
-        drop(locked);
-        // If this panicked after the result was moved out, Rust would leak the result.
-        drop(owned);
-        found
-    }
-}
-
-impl<K: Hash + Eq, V> PlaceholderGuard<'_, K, V> {
-    /// Stores the loaded value, unless a write has come first. `stored` runs before any listener.
-    pub fn fulfil(&mut self, key: impl FnOnce() -> K, value: &Arc<V>, stored: &dyn Fn()) {
-        self.failed = false;
-        if let Some(linked) = &self.linked {
-            let (hash, expect) = (linked.entry().hash(), Expect::Flight(linked, stored));
-            self.writer.put_if(hash, key(), value, InsertOptions::NONE, expect);
+            self.space.counters().add(access.scratch(), [(Count::PlaceholdersAdded, 1)]);
+            let is_crowding = locked.link_placeholder(&mut placeholder);
+            drop(locked);
+            if is_crowding {
+                Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(1);
+            }
+            let superseded = superseded.and_then(|link| link.header().state.flight.get().cloned());
+            return Begun::Leading {
+                load: PendingLoad { placeholder, inherited, is_crowding },
+                superseded,
+            };
         }
     }
-}
 
-impl<K, V> PlaceholderGuard<'_, K, V> {
-    /// Takes the placeholder out of the table. `unlinked` runs before any listener.
-    pub fn release(&mut self, unlinked: impl FnOnce()) {
-        let Some(linked) = self.linked.take() else { return };
-        let Writer { maintainer, space } = self.writer;
-        let pin = maintainer.table().pin();
-        let left = pin.lock(linked.entry().hash()).unlink(linked.entry(), RemovalCause::Removed);
-        let counters = &space.values.kind().counters;
-        counters.add(pin.lane(), Count::Loads, 1);
-        counters.add(pin.lane(), Count::LoadFailures, self.failed.into());
-        drop(pin);
-        unlinked();
-        maintainer.placeholders().fetch_sub(1, Relaxed);
-        // Its key may have been unlinked long ago, and is freed only now.
-        let urgent = linked.entry().size() > LARGE_KEY;
-        maintainer.publish(WriteEvent::Write { arrived: Some(linked), left }, urgent);
+    /// Stores a load's value, unless a write has come first. Then it leaves `load` for the caller to
+    /// abandon. Otherwise it calls `land` before any listener or destructor can run, as those may wait for
+    /// one of the load's waiters. `load_time` is the entry's weight, unless it has an explicit one.
+    #[inline]
+    pub fn store_loaded(
+        self,
+        load: &mut Option<PendingLoad<K>>,
+        value: Arc<V>,
+        load_time: Option<u64>,
+        land: impl FnMut(Option<AnyFlight>),
+    ) {
+        let Some(pending) = load else { return };
+        let mut options = pending.inherited.as_deref().copied().unwrap_or_default();
+        let has_explicit_weight = options.weight.is_some();
+        options.weight = options.weight.or(load_time.map(|nanos| nanos.max(1)));
+        let mut attributes = self.attributes(pending.key(), &value, &options);
+        attributes.explicit.weight = has_explicit_weight;
+        let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding);
+        let mut source = Loaded { load, space: self.space, flight: None, land };
+        self.store(entered.access(), hash).put(
+            &mut source,
+            value,
+            attributes,
+            None,
+            Disposal::Later,
+        );
+        self.uncrowd(entered.access(), is_crowding && source.load.is_none());
     }
-}
 
-impl<K, V> Drop for PlaceholderGuard<'_, K, V> {
-    fn drop(&mut self) {
-        self.release(|| ());
+    /// Removes the entry that a load is refreshing, unless a write has come first.
+    pub fn remove_refreshed(self, load: &PendingLoad<K>) {
+        let (entered, hash) = (self.enter(), load.hash());
+        let occupants = |locked: &Locked<'_>| {
+            let placeholder = Some(locked.locate_placeholder(&load.placeholder).0?);
+            Some(Occupants { placeholder, ..locked.find(&self.space.kind, hash, load.key()) })
+        };
+        self.store(entered.access(), hash).take(occupants, Disposal::Later);
     }
 }

@@ -6,83 +6,36 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::Keyspace;
-use super::registry::{Registry, salt_of};
-use crate::entry::{ByType, EntryRef, ErasedEntry, KeyHash, NEVER, Selector};
-use crate::maintenance::Maintainer;
-#[cfg(feature = "metrics")]
-use crate::reclaim::{Count, ThreadSlot};
-use crate::sync::prefetch;
-use crate::table::{Pinned, Probe, Protected, View};
-use crate::{CacheKey, EntryInfo};
+use super::source::Source;
+use crate::EntryInfo;
+use crate::entry::{ErasedEntry, KeyHash, NEVER, State};
+use crate::maintenance::{Maintainer, upkeep_as_reader};
+use crate::reclaim::Count;
+use crate::sync::{Ordering::Relaxed, prefetch};
+use crate::table::{Access, Entered, Found, Probe, Protected};
 
 /// How many look-ups of a batch overlap their cache misses.
 const OVERLAP: usize = 32;
 
-/// Where a read looks.
-pub trait Source<K, V>: Copy {
-    fn salt(self) -> u64;
-    fn selector(self) -> impl Selector<K, V>;
-    #[cfg(feature = "metrics")]
-    fn count_miss(self, lane: ThreadSlot);
+type FoundIn<'a, S> = Found<'a, <S as Source>::Key, <S as Source>::Value>;
+
+/// What a load finds before it takes any lock.
+pub enum Cached<V> {
+    Fresh(Arc<V>),
+    /// The value is due for a refresh, and none is running.
+    Stale(Arc<V>),
+    Missing,
 }
 
-/// The space of a key type, whether or not that exists yet.
-#[derive(Clone, Copy)]
-pub struct Keyed<'a> {
-    /// Only misses need it, and only to be counted.
-    #[cfg(feature = "metrics")]
-    registry: &'a Registry,
-    borrows: std::marker::PhantomData<&'a Registry>,
-}
-
-impl<'a> Keyed<'a> {
+impl<V> Cached<V> {
     #[inline(always)]
-    pub(super) fn new(_registry: &'a Registry) -> Self {
-        Self {
-            #[cfg(feature = "metrics")]
-            registry: _registry,
-            borrows: std::marker::PhantomData,
+    fn of<K>(found: Found<'_, K, V>, now: u64) -> Self {
+        let is_stale = found.entry().refresh_at().is_some_and(|at| at.load(Relaxed) <= now);
+        if is_stale {
+            Self::Stale(found.value().to_arc())
+        } else {
+            Self::Fresh(found.value().to_arc())
         }
-    }
-}
-
-impl<K: CacheKey> Source<K, K::Value> for Keyed<'_> {
-    #[inline(always)]
-    fn salt(self) -> u64 {
-        salt_of::<K>()
-    }
-
-    #[inline(always)]
-    fn selector(self) -> impl Selector<K, K::Value> {
-        ByType
-    }
-
-    #[cfg(feature = "metrics")]
-    #[inline(never)]
-    fn count_miss(self, lane: ThreadSlot) {
-        match self.registry.shortcut::<K>() {
-            Some(space) => space.count_miss(lane),
-            None => self.registry.stats().count_early_miss(salt_of::<K>()),
-        }
-    }
-}
-
-impl<K, V> Source<K, V> for &Keyspace<K, V> {
-    #[inline(always)]
-    fn salt(self) -> u64 {
-        self.salt
-    }
-
-    #[inline(always)]
-    fn selector(self) -> impl Selector<K, V> {
-        &self.values
-    }
-
-    #[cfg(feature = "metrics")]
-    #[inline]
-    fn count_miss(self, lane: ThreadSlot) {
-        self.values.kind().counters.add(lane, Count::Misses, 1);
     }
 }
 
@@ -93,92 +46,175 @@ pub struct Reader<'a, S> {
     source: S,
 }
 
-impl<'a, S: Copy> Reader<'a, S> {
-    #[inline(always)]
+impl<'a, S: Source> Reader<'a, S> {
+    #[inline]
     pub(super) fn new(maintainer: &'a Maintainer, source: S) -> Self {
         Self { maintainer, source }
     }
 
-    /// Finds the key's live entry, and counts that as a use.
     #[inline(always)]
-    pub(super) fn read<'p, K, V, Q: Equivalent<K> + ?Sized>(
+    pub fn hash(self, key: &(impl Hash + ?Sized)) -> KeyHash {
+        let hash = self.maintainer.table().hash(self.source.salt(), key);
+        self.maintainer.table().prefetch_bucket(hash);
+        hash
+    }
+
+    /// As [`hash`](Self::hash). A prefetch lets the bucket's cache miss overlap the pin's fence, which in
+    /// a read pays only for keys that own memory.
+    #[inline(always)]
+    pub fn hash_to_read(self, key: &(impl Hash + ?Sized)) -> KeyHash {
+        if std::mem::needs_drop::<S::Key>() {
+            self.hash(key)
+        } else {
+            self.maintainer.table().hash(self.source.salt(), key)
+        }
+    }
+
+    /// Counts a use of an entry, unless it has expired. See [`Maintainer::record_hit`].
+    #[inline(always)]
+    fn touch(self, access: Access<'_>, found: &FoundIn<'_, S>) -> Option<u64> {
+        let (entry, mut now) = (*found.entry(), 0);
+        if !entry.is_quiet() {
+            // These arrive while the clock is read.
+            entry.prefetch_stamps();
+            prefetch(found.value().as_ptr().as_ptr());
+            now = self.maintainer.record_hit(access.local(), entry)?;
+        }
+        entry.kind().counters.add_at(
+            access.scratch(),
+            self.source.preferred_row(),
+            [(Count::Hits, 1)],
+        );
+        Some(now)
+    }
+
+    /// Settles a look-up by its probe, or gives `None` if that is not enough.
+    #[inline(always)]
+    fn settle<Q: Equivalent<S::Key> + ?Sized, R>(
         self,
-        pin: &'p Pinned<'_>,
+        access: Access<'_>,
+        probe: Probe<'_, S::Key, S::Value>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<EntryRef<'p, K, V>>
-    where
-        S: Source<K, V>,
-    {
-        let view = pin.view();
-        let found = match view.probe(self.source.selector(), hash, key) {
-            Probe::Found(entry)
-                if entry.is_quiet() || self.maintainer.record_hit(view.lane(), *entry) =>
-            {
-                Some(entry)
+        finish: impl Fn(FoundIn<'_, S>, u64) -> R,
+    ) -> Option<Option<R>> {
+        match probe {
+            Probe::Candidate(found) if key.equivalent(found.entry().key()) => {
+                let now = self.touch(access, &found)?;
+                Some(Some(finish(found, now)))
             }
-            Probe::Absent if !self.maintainer.wants_misses() => None,
-            _ => self.search(view, hash, key),
-        };
-        #[cfg(feature = "metrics")]
-        match found {
-            Some(entry) => entry.kind().counters.count_hit(pin.lane(), self.source.salt()),
-            None => self.source.count_miss(pin.lane()),
+            Probe::Absent => {
+                self.source.count_miss(access.scratch());
+                if self.maintainer.wants_misses() {
+                    self.maintainer.record_miss(access.local(), hash);
+                }
+                Some(None)
+            }
+            _ => None,
+        }
+    }
+
+    /// Finds the key's live entry, counts that as a use, and gives `finish` the entry and the time.
+    #[inline(always)]
+    fn read<Q: Equivalent<S::Key> + ?Sized, R>(
+        self,
+        hash: KeyHash,
+        key: &Q,
+        finish: impl Fn(FoundIn<'_, S>, u64) -> R + Copy,
+    ) -> Option<R> {
+        if let Some(access) = Access::current(self.maintainer.table()) {
+            if let Some(pinned) = access.try_pin(hash.position) {
+                if let Some(result) = self.settle(
+                    access,
+                    pinned.probe(self.source.selector(), hash.tag()),
+                    hash,
+                    key,
+                    finish,
+                ) {
+                    return result;
+                }
+            }
+        }
+        self.read_slowly(hash, key, finish)
+    }
+
+    /// What [`read`](Self::read) does when the thread is new, holds a guard or is due for a tick, and
+    /// when a probe is not enough.
+    #[cold]
+    #[inline(never)]
+    fn read_slowly<Q: Equivalent<S::Key> + ?Sized, R>(
+        self,
+        hash: KeyHash,
+        key: &Q,
+        finish: impl Fn(FoundIn<'_, S>, u64) -> R,
+    ) -> Option<R> {
+        let entered = Entered::new(self.maintainer.table());
+        let (access, mut saw_expired) = (entered.access(), false);
+        let has_ticked = self.tick(access);
+        let result =
+            self.search(access, hash, key, &mut saw_expired).map(|(found, now)| finish(found, now));
+        if saw_expired && !has_ticked {
+            upkeep_as_reader(self.maintainer, access, None);
+        }
+        result
+    }
+
+    /// Does the upkeep that is due, if any is. A call does that at most once.
+    #[inline]
+    pub(super) fn tick(self, access: Access<'_>) -> bool {
+        access
+            .local()
+            .take_tick()
+            .is_some_and(|tick| upkeep_as_reader(self.maintainer, access, Some(tick)))
+    }
+
+    /// As [`read`](Self::read), by a search of the whole chain, and with no upkeep.
+    #[inline]
+    fn search<'l, Q: Equivalent<S::Key> + ?Sized>(
+        self,
+        access: Access<'l>,
+        hash: KeyHash,
+        key: &Q,
+        saw_expired: &mut bool,
+    ) -> Option<(FoundIn<'l, S>, u64)> {
+        let found = self.find_live(access, hash, key, |found| {
+            let now = self.touch(access, found);
+            *saw_expired |= now.is_none();
+            now
+        });
+        if found.is_none() {
+            self.source.count_miss(access.scratch());
+            if !*saw_expired && self.maintainer.wants_misses() {
+                self.maintainer.record_miss(access.local(), hash);
+            }
         }
         found
     }
 
-    /// What [`read`](Self::read) does when a probe is not enough.
-    #[cold]
-    #[inline(never)]
-    fn search<'p, K, V, Q: Equivalent<K> + ?Sized>(
+    /// The key's entry, if `check` finds it live.
+    ///
+    /// An entry that has expired may have been replaced in good time, before `check` read the clock. So
+    /// the key is missing only if its entry is still in place after that.
+    #[inline]
+    fn find_live<'l, Q: Equivalent<S::Key> + ?Sized, T>(
         self,
-        view: View<'p>,
+        access: Access<'l>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<EntryRef<'p, K, V>>
-    where
-        S: Source<K, V>,
-    {
-        match view.find(self.source.selector(), hash, key) {
-            Some(entry)
-                if !entry.is_quiet() && !self.maintainer.record_hit(view.lane(), *entry) =>
-            {
-                let successor = self.successor(view, hash, key, entry, |next| {
-                    self.maintainer.record_hit(view.lane(), next)
-                });
-                self.maintainer.drain_as_reader();
-                successor
-            }
-            None if self.maintainer.wants_misses() => {
-                self.maintainer.record_miss(view.lane(), hash);
-                None
-            }
-            found => found,
-        }
-    }
-
-    /// The live entry that has replaced `expired` since that was found, if any. Without this, a
-    /// slow reader could miss a key that was overwritten in good time.
-    #[cold]
-    fn successor<'p, K, V, Q: Equivalent<K> + ?Sized>(
-        self,
-        view: View<'p>,
-        hash: KeyHash,
-        key: &Q,
-        mut expired: EntryRef<'p, K, V>,
-        is_live: impl Fn(ErasedEntry<'_>) -> bool,
-    ) -> Option<EntryRef<'p, K, V>>
-    where
-        S: Source<K, V>,
-    {
+        mut check: impl FnMut(&FoundIn<'l, S>) -> Option<T>,
+    ) -> Option<(FoundIn<'l, S>, T)> {
+        let mut found = access.find(self.source.selector(), hash, key)?;
         loop {
-            let entry =
-                view.find(self.source.selector(), hash, key).filter(|entry| **entry != *expired)?;
-            if is_live(*entry) {
-                return Some(entry);
+            if let Some(checked) = check(&found) {
+                return Some((found, checked));
             }
-            expired = entry;
+            if matches!(found.entry().state(), State::Plain | State::Guarded) {
+                return None;
+            }
+            // The old entry is still protected here, so its address is its own.
+            found = access
+                .find(self.source.selector(), hash, key)
+                .filter(|next| *next.entry() != *found.entry())?;
         }
     }
 
@@ -188,129 +224,170 @@ impl<'a, S: Copy> Reader<'a, S> {
 
     /// Finds the key's live entry, and records nothing.
     #[inline]
-    pub(super) fn look<'p, K, V, Q: Equivalent<K> + ?Sized>(
+    pub(super) fn look<'l, Q: Equivalent<S::Key> + ?Sized>(
         self,
-        pin: &'p Pinned<'_>,
+        access: Access<'l>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<EntryRef<'p, K, V>>
+    ) -> Option<FoundIn<'l, S>> {
+        self.find_live(access, hash, key, |found| self.is_live(*found.entry()).then_some(()))
+            .map(|(found, ())| found)
+    }
+
+    /// As [`look`](Self::look), as a call of its own.
+    #[inline]
+    fn inspect<Q, R>(self, key: &Q, finish: impl FnOnce(FoundIn<'_, S>) -> R) -> Option<R>
     where
-        S: Source<K, V>,
+        Q: Hash + Equivalent<S::Key> + ?Sized,
     {
-        let entry = pin.view().find(self.source.selector(), hash, key)?;
-        if self.is_live(*entry) {
-            return Some(entry);
-        }
-        self.successor(pin.view(), hash, key, entry, |next| self.is_live(next))
+        let (hash, entered) = (self.hash(key), Entered::new(self.maintainer.table()));
+        self.tick(entered.access());
+        self.look(entered.access(), hash, key).map(finish)
     }
 
     #[inline(always)]
-    pub fn get<K, V, Q>(self, key: &Q) -> Option<Protected<'a, V>>
-    where
-        S: Source<K, V>,
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        let hash = self.maintainer.table().hash_and_prefetch(self.source.salt(), key);
-        self.maintainer.table().pin().hold(
+    pub fn get<Q: Hash + Equivalent<S::Key> + ?Sized>(
+        self,
+        key: &Q,
+    ) -> Option<Protected<'a, S::Value>> {
+        let table = self.maintainer.table();
+        self.read(
+            self.hash_to_read(key),
+            key,
             #[inline(always)]
-            |pin| self.read(pin, hash, key),
+            move |found, _| found.into_protected(table),
         )
     }
 
-    #[inline]
-    pub fn peek<K, V, Q>(self, key: &Q) -> Option<Protected<'a, V>>
-    where
-        S: Source<K, V>,
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        let hash = self.maintainer.table().hash(self.source.salt(), key);
-        self.maintainer.table().pin().hold(|pin| self.look(pin, hash, key))
+    #[inline(always)]
+    pub fn get_arc<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> Option<Arc<S::Value>> {
+        self.read(
+            self.hash_to_read(key),
+            key,
+            #[inline(always)]
+            |found, _| found.value().to_arc(),
+        )
     }
 
-    /// Looks up each key in turn, after prefetching the buckets and entries of a run of them.
-    #[inline]
-    pub fn get_many<'q, K, V: 'a, Q>(
+    /// As [`get_arc`](Self::get_arc), for a load.
+    #[inline(always)]
+    pub fn get_for_load<Q: Equivalent<S::Key> + ?Sized>(
+        self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Cached<S::Value> {
+        self.read(hash, key, Cached::of).unwrap_or(Cached::Missing)
+    }
+
+    /// As [`get_for_load`](Self::get_for_load) for each key, with its hash.
+    pub fn get_many_for_load<'q, Q>(
         self,
         keys: impl Iterator<Item = &'q Q>,
-        mut found: impl FnMut(Option<Protected<'a, V>>),
-    ) where
-        S: Source<K, V>,
-        Q: Hash + Equivalent<K> + ?Sized + 'q,
+    ) -> Vec<(KeyHash, &'q Q, Cached<S::Value>)>
+    where
+        Q: Hash + Equivalent<S::Key> + ?Sized + 'q,
     {
-        let mut keys = keys.fuse();
+        let mut all = Vec::new();
+        self.read_many(keys, Cached::of, |hash, key, cached| {
+            all.push((hash, key, cached.unwrap_or(Cached::Missing)))
+        });
+        all
+    }
+
+    /// The key's live value, with nothing recorded and no upkeep.
+    pub fn look_again<Q: Equivalent<S::Key> + ?Sized>(
+        self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Arc<S::Value>> {
+        let entered = Entered::new(self.maintainer.table());
+        self.look(entered.access(), hash, key).map(|found| found.value().to_arc())
+    }
+
+    pub fn peek<Q: Hash + Equivalent<S::Key> + ?Sized>(
+        self,
+        key: &Q,
+    ) -> Option<Protected<'a, S::Value>> {
+        self.inspect(key, |found| found.into_protected(self.maintainer.table()))
+    }
+
+    pub fn contains<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> bool {
+        self.inspect(key, |_| ()).is_some()
+    }
+
+    pub fn info<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> Option<EntryInfo> {
+        self.inspect(key, |found| {
+            let entry = found.entry();
+            let times = entry.times().map(|times| (times, self.maintainer.time().now()));
+            let due = times.map(|(times, now)| (times.due(), now)).filter(|&(due, _)| due != NEVER);
+            EntryInfo {
+                size: entry.size(),
+                weight: entry.weight(),
+                priority: entry.priority(),
+                time_left: due.map(|(due, now)| Duration::from_nanos(due.saturating_sub(now))),
+                age: times.map(|(times, now)| Duration::from_nanos(times.age(now))),
+                idle: times.map(|(times, now)| Duration::from_nanos(times.idle(now))),
+            }
+        })
+    }
+
+    #[inline]
+    pub fn get_many<'q, Q>(
+        self,
+        keys: impl Iterator<Item = &'q Q>,
+        mut found: impl FnMut(Option<Protected<'a, S::Value>>),
+    ) where
+        Q: Hash + Equivalent<S::Key> + ?Sized + 'q,
+        S::Value: 'a,
+    {
+        let table = self.maintainer.table();
+        let finish = move |found: FoundIn<'_, S>, _| {
+            prefetch(found.value().as_ptr().as_ptr());
+            found.into_protected(table)
+        };
+        self.read_many(keys, finish, |_, _, value| found(value));
+    }
+
+    /// Looks up a run of keys at a time, in stages, so that their cache misses overlap. One fence serves
+    /// all of a run's pins, and each is narrowed before the first key is compared.
+    #[inline]
+    fn read_many<'q, Q, R>(
+        self,
+        keys: impl Iterator<Item = &'q Q>,
+        finish: impl Fn(FoundIn<'_, S>, u64) -> R + Copy,
+        mut result: impl FnMut(KeyHash, &'q Q, Option<R>),
+    ) where
+        Q: Hash + Equivalent<S::Key> + ?Sized + 'q,
+    {
+        let (table, mut keys) = (self.maintainer.table(), keys.fuse());
+        let entered = Entered::new(table);
+        let (access, mut saw_expired) = (entered.access(), false);
+        let has_ticked = self.tick(access);
         while let Some(first) = keys.next() {
-            // Pins inside this one cost no atomic operation.
-            let pin = self.maintainer.table().pin();
-            let mut run = [(first, KeyHash::new(0)); OVERLAP];
-            let mut len = 0;
-            for (place, key) in run.iter_mut().zip([first].into_iter().chain(&mut keys)) {
-                *place = (key, self.maintainer.table().hash_and_prefetch(self.source.salt(), key));
+            let (mut run, mut hashes, mut len) = ([first; OVERLAP], [KeyHash::new(0); OVERLAP], 0);
+            for ((place, hash), key) in
+                run.iter_mut().zip(&mut hashes).zip([first].into_iter().chain(&mut keys))
+            {
+                (*place, *hash) = (key, self.hash(key));
                 len += 1;
             }
-            run[..len].iter().for_each(|&(_, hash)| pin.prefetch_entry(hash));
-            for &(key, hash) in &run[..len] {
-                let held = self.maintainer.table().pin().hold(|pin| self.read(pin, hash, key));
-                held.iter().for_each(|held| prefetch(held.value().as_ptr()));
-                found(held);
+            let mut probes = [const { Probe::Unsure }; OVERLAP];
+            access.probe_all(self.source.selector(), &hashes[..len], &mut probes);
+            for ((probe, &hash), &key) in probes.iter_mut().zip(&hashes).zip(&run[..len]) {
+                let settled =
+                    self.settle(access, std::mem::replace(probe, Probe::Unsure), hash, key, finish);
+                result(
+                    hash,
+                    key,
+                    settled.unwrap_or_else(|| {
+                        self.search(access, hash, key, &mut saw_expired)
+                            .map(|(found, now)| finish(found, now))
+                    }),
+                );
             }
         }
-    }
-
-    /// A read that also hands the hash on. Only a namespace can have a refresh age.
-    #[inline(always)]
-    pub fn load_hit<K, V, Q>(
-        self,
-        refreshing: Option<&Keyspace<K, V>>,
-        key: &Q,
-    ) -> Result<Arc<V>, KeyHash>
-    where
-        S: Source<K, V>,
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        let (hash, pin) = (
-            self.maintainer.table().hash_and_prefetch(self.source.salt(), key),
-            self.maintainer.table().pin(),
-        );
-        let entry = self.read(&pin, hash, key).ok_or(hash)?;
-        if let Some(space) = refreshing
-            && space.rules.refresh_after.is_some()
-            && self.wants_refresh(pin.view(), space, *entry, key)
-        {
-            return Err(hash);
+        if saw_expired && !has_ticked {
+            upkeep_as_reader(self.maintainer, access, None);
         }
-        Ok(entry.value().to_arc())
-    }
-
-    /// Whether the key's entry is stale, and nobody is reloading it.
-    #[cold]
-    #[inline(never)]
-    fn wants_refresh<K, V, Q: Equivalent<K> + ?Sized>(
-        self,
-        view: View<'_>,
-        space: &Keyspace<K, V>,
-        entry: ErasedEntry<'_>,
-        key: &Q,
-    ) -> bool {
-        super::keyspace::is_stale(space, entry, || Some(self.maintainer.time().now()))
-            && view.find(&space.flights, entry.hash(), key).is_none()
-    }
-
-    pub fn info<K, V, Q>(self, key: &Q) -> Option<EntryInfo>
-    where
-        S: Source<K, V>,
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        let pin = self.maintainer.table().pin();
-        let entry = self.look(&pin, self.maintainer.table().hash(self.source.salt(), key), key)?;
-        let times = entry.times().map(|times| (times, self.maintainer.time().now()));
-        let due = times.map(|(times, now)| (times.due(), now)).filter(|&(due, _)| due != NEVER);
-        Some(EntryInfo {
-            size: entry.size(),
-            weight: entry.weight(),
-            priority: entry.priority(),
-            time_left: due.map(|(due, now)| Duration::from_nanos(due.saturating_sub(now))),
-            age: times.map(|(times, now)| Duration::from_nanos(times.age(now))),
-            idle: times.map(|(times, now)| Duration::from_nanos(times.idle(now))),
-        })
     }
 }

@@ -1,105 +1,170 @@
-//! The operations that walk the whole table, a bucket at a time.
+//! The calls that walk the whole table, a bucket at a time.
 
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
-use super::read::Reader;
-use super::write::{Expect, Writer};
-use crate::entry::{EntryRef, ErasedEntry, KeyHash, Selector};
-use crate::maintenance::Maintainer;
-use crate::reclaim::Count;
-use crate::table::ScanPosition;
+use super::store::{Expect, Store};
+use super::write::Writer;
+use crate::entry::{ErasedEntry, KeyHash, Selector};
+use crate::maintenance::{Disposal, Selection, Sweeper};
+use crate::table::{Access, Found, ScanPosition};
 
-/// How many buckets without a match one pin covers.
-const BUCKETS_PER_PIN: usize = 64;
-
-/// An iteration's place. It holds no pin.
+/// An iteration's place. It holds no pin and no value.
 pub struct IterState<K> {
-    cursor: ScanPosition,
-    /// Keys from the buckets that the cursor has passed. Their values are read when their turn comes.
-    keys: Vec<(KeyHash, K)>,
+    /// `None` before the first step.
+    scan: Option<ScanPosition>,
+    /// From the buckets that the scan has passed. Their entries are read when their turn comes.
+    hashes: Vec<KeyHash>,
+    /// More keys that have the same whole hash as the last one.
+    colliding: Vec<(KeyHash, K)>,
     /// If set, only entries that have been idle this long are of interest.
     min_idle: Option<u64>,
 }
 
 impl<K> IterState<K> {
     pub fn new(min_idle: Option<u64>) -> Self {
-        Self { cursor: ScanPosition::default(), keys: Vec::new(), min_idle }
+        Self { scan: None, hashes: Vec::new(), colliding: Vec::new(), min_idle }
     }
 }
 
 /// The scans of one keyspace.
-pub struct Scanner<'a, K, V> {
-    maintainer: &'a Maintainer,
-    space: &'a Keyspace<K, V>,
-}
+pub struct Scanner<'a, K, V>(Writer<'a, K, V>);
 
 impl<'a, K, V> Scanner<'a, K, V> {
-    pub(super) fn new(maintainer: &'a Maintainer, space: &'a Keyspace<K, V>) -> Self {
-        Self { maintainer, space }
+    pub(super) fn new(writer: Writer<'a, K, V>) -> Self {
+        Self(writer)
     }
 
-    fn reader(&self) -> Reader<'a, &'a Keyspace<K, V>> {
-        Reader::new(self.maintainer, self.space)
+    fn space(&self) -> &'a Keyspace<K, V> {
+        self.0.space
     }
 
-    pub fn clear(&self) {
-        let (values, flights) = (&self.space.values, &self.space.flights);
-        self.maintainer.clear(self.maintainer.time().now_for_maintenance(), |entry| {
-            values.selects(entry) || flights.selects(entry)
-        });
+    fn is_vacant(&self) -> bool {
+        self.space().counters().steadily(|| self.space().was_vacant())
     }
 
-    /// Clears a namespace whose last handle has gone, so that nobody can be writing to it.
-    pub fn close(&self) {
-        if self.space.values.kind().counters.sum(Count::Entries) != 0 {
-            self.clear();
+    /// Removes the keyspace's entries and placeholders. Its listener is told only if `notify` is set.
+    pub fn clear(&self, notify: bool) {
+        if !self.is_vacant() {
+            let (entered, maintainer) = (self.0.enter(), self.0.maintainer);
+            let selection = Selection { kind: Some(self.space().kind.kind()), notify };
+            Sweeper::new(maintainer, entered.access())
+                .clear(selection, maintainer.time().now_for_maintenance());
         }
+    }
+
+    /// Cancels the running loads in the next bucket, and gathers the hashes of its entries. Both are under
+    /// its lock, so a load that began before the scan is either cancelled or has stored its value by then.
+    fn cancel_loads_and_gather(
+        &self,
+        access: Access<'_>,
+        scan: &mut ScanPosition,
+    ) -> Option<Vec<KeyHash>> {
+        let (kind, mut hashes, mut cancelled) = (&self.space().kind, Vec::new(), Vec::new());
+        let (mut locked, range) = access.lock_next(scan)?;
+        for index in locked.indices() {
+            if locked.placeholder(index).is_some_and(|placeholder| placeholder.is_of(kind.kind())) {
+                cancelled.extend(locked.unlink_placeholder(index));
+            }
+            let hash =
+                locked.entry(index).and_then(|entry| kind.select(entry)).map(|entry| entry.hash());
+            hashes.extend(hash.filter(|hash| range.contains(&hash.position.into())));
+        }
+        drop((locked, cancelled));
+        hashes.sort_unstable();
+        hashes.dedup();
+        Some(hashes)
     }
 
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool)
     where
         K: Eq,
     {
-        let mut cursor = ScanPosition::default();
-        while self.maintainer.table().pin().scan_kind(&self.space.values, &mut cursor, |entry| {
-            let value = entry.value();
-            if self.reader().is_live(*entry) && !keep(entry.key(), value.get()) {
-                Writer::new(self.maintainer, self.space).take(
-                    entry.hash(),
-                    entry.key(),
-                    Expect::Value(Some(value.as_ptr())),
-                );
+        if self.is_vacant() {
+            return;
+        }
+        let (entered, kind, mut scan) =
+            (self.0.enter(), &self.space().kind, ScanPosition::default());
+        let (access, mut seen) = (entered.access(), Vec::new());
+        while let Some(hashes) = self.cancel_loads_and_gather(access, &mut scan) {
+            for hash in hashes {
+                let (mut candidates, store) = (access.candidates(hash), self.0.store(access, hash));
+                seen.clear();
+                while let Some(found) = candidates.next(kind) {
+                    let (entry, value) = (found.entry(), found.value());
+                    // A resize can show an entry twice.
+                    if seen.contains(&value.as_ptr()) && seen.contains(&entry.as_ptr().cast()) {
+                        continue;
+                    }
+                    seen.extend([value.as_ptr(), entry.as_ptr().cast()]);
+                    if self.0.reader().is_live(*entry) && !keep(entry.key(), value.get()) {
+                        let (mut values, store) = (
+                            Vec::new(),
+                            Store { expect: Expect::value(Some(value.get())), ..store },
+                        );
+                        store.take(
+                            |locked| Some(locked.find(kind, hash, entry.key())),
+                            Disposal::Into(&mut values),
+                        );
+                        drop(found);
+                        store.publisher().reclaim_now(values);
+                    }
+                }
             }
-        }) {}
-        self.maintainer.finish_in_bulk();
+        }
+        Sweeper::new(self.0.maintainer, access).finish_in_bulk();
     }
 
-    pub fn next(&self, walk: &mut IterState<K>) -> Option<(K, Arc<V>)>
+    fn is_idle_for(&self, entry: ErasedEntry<'_>, min_idle: Option<u64>) -> bool {
+        min_idle.is_none_or(|min| {
+            entry.times().is_some_and(|times| times.idle(self.0.time().now()) >= min)
+        })
+    }
+
+    pub fn next(&self, state: &mut IterState<K>) -> Option<(K, Arc<V>)>
     where
         K: Eq + Clone,
     {
+        let (entered, space, reader) = (self.0.enter(), self.space(), self.0.reader());
+        let access = entered.access();
+        reader.tick(access);
+        let is_vacant = || space.counters().try_steadily(|| space.was_vacant()) == Some(true);
+        let scan = state.scan.get_or_insert_with(|| {
+            if is_vacant() { ScanPosition::END } else { ScanPosition::default() }
+        });
+        let wanted = |found: Found<'_, K, V>| {
+            self.is_idle_for(*found.entry(), state.min_idle).then(|| found.value().to_arc())
+        };
         loop {
-            let pin = self.maintainer.table().pin();
-            while let Some((hash, key)) = walk.keys.pop() {
-                let wanted = |entry: ErasedEntry<'_>| {
-                    let idle =
-                        || entry.times().map(|times| times.idle(self.maintainer.time().now()));
-                    walk.min_idle.is_none_or(|min| idle().is_some_and(|idle| idle >= min))
-                };
-                if let Some(entry) = self.reader().look(&pin, hash, &key).filter(|e| wanted(**e)) {
-                    return Some((key, entry.value().to_arc()));
+            if let Some((hash, key)) = state.colliding.pop() {
+                match reader.look(access, hash, &key).and_then(wanted) {
+                    Some(value) => return Some((key, value)),
+                    None => continue,
                 }
             }
-            for _ in 0..BUCKETS_PER_PIN {
-                let note =
-                    |entry: EntryRef<'_, K, V>| walk.keys.push((entry.hash(), entry.key().clone()));
-                let more = pin.scan_kind(&self.space.values, &mut walk.cursor, note);
-                match (more, walk.keys.is_empty()) {
-                    (false, true) => return None,
-                    (true, true) => {}
-                    (_, false) => break,
+            let Some(hash) = state.hashes.pop() else {
+                if !access.scan_hashes(&space.kind, scan, &mut state.hashes) {
+                    return None;
                 }
+                state.hashes.sort_unstable();
+                state.hashes.dedup();
+                continue;
+            };
+            let mut candidates = access.candidates(hash);
+            let Some(first) = candidates.next(&space.kind) else { continue };
+            while let Some(other) = candidates.next(&space.kind) {
+                let key = other.entry().key();
+                if key != first.entry().key() && state.colliding.iter().all(|(_, seen)| key != seen)
+                {
+                    state.colliding.push((hash, key.clone()));
+                }
+            }
+            let key = first.entry().key().clone();
+            if !reader.is_live(*first.entry()) {
+                // It may have been replaced in good time.
+                state.colliding.push((hash, key));
+            } else if let Some(value) = wanted(first) {
+                return Some((key, value));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Metrics. Each space counts in its own counters, and the cache's figures are the sums.
+//! Metrics. Each keyspace counts in its own counters, and the cache's figures are the sums.
 
 use super::keyspace::{Keyspace, within};
 use crate::CacheMetrics;
@@ -8,8 +8,8 @@ use crate::sync::{Mutex, Ordering::Relaxed, hint::AtomicU64};
 
 #[derive(Default)]
 pub struct Stats {
-    tallies: Mutex<Tallies>,
-    /// Misses on key types that have no shortcut to a space, by salt. A read may not make the space, as that
+    all: Mutex<AllCounters>,
+    /// Misses on key types that have no shortcut to a keyspace, by salt. A read may not make the keyspace, as that
     /// allocates and can wait.
     early_misses: [(AtomicU64, AtomicU64); 32],
     /// Those that found `early_misses` full. They count for the cache alone.
@@ -17,13 +17,18 @@ pub struct Stats {
 }
 
 #[derive(Default)]
-struct Tallies {
+struct AllCounters {
     open: Vec<Counters>,
-    /// The counts of the spaces that are gone.
+    /// The counts of the keyspaces that are gone.
     closed: CacheMetrics,
 }
 
+/// The counters never go down, as no count is seen both before and after it has moved between rows.
 fn add(metrics: &mut CacheMetrics, counters: &Counters) {
+    counters.steadily(|| add_steadily(metrics, counters));
+}
+
+fn add_steadily(metrics: &mut CacheMetrics, counters: &Counters) {
     metrics.hits += counters.sum(Count::Hits);
     metrics.misses += counters.sum(Count::Misses);
     metrics.inserts += counters.sum(Count::Inserts);
@@ -40,10 +45,16 @@ fn add(metrics: &mut CacheMetrics, counters: &Counters) {
 
 impl Stats {
     pub fn enrol(&self, counters: &Counters) {
-        let Tallies { open, closed } = &mut *self.tallies.lock();
+        let AllCounters { open, closed } = &mut *self.all.lock();
         // Only when the vector would grow, so that enrolling is O(1) on average.
         if open.len() == open.capacity() {
-            open.extract_if(.., Counters::is_final).for_each(|counters| add(closed, &counters));
+            open.retain_mut(|counters| {
+                let is_final = counters.is_final();
+                if is_final {
+                    add(closed, counters);
+                }
+                !is_final
+            });
             open.reserve(open.len());
         }
         open.push(counters.clone());
@@ -65,14 +76,14 @@ impl Stats {
     }
 
     pub fn metrics(&self, totals: Totals<'_>) -> CacheMetrics {
-        let tallies = self.tallies.lock();
+        let all = self.all.lock();
         let mut metrics = CacheMetrics {
             current_size_bytes: totals.size(),
             capacity_bytes: totals.max_size(),
             entry_count: totals.len(),
-            ..tallies.closed
+            ..all.closed
         };
-        tallies.open.iter().for_each(|counters| add(&mut metrics, counters));
+        all.open.iter().for_each(|counters| add(&mut metrics, counters));
         metrics.misses += self.early_misses(|_| true) + self.stray_misses.load(Relaxed);
         metrics
     }
@@ -85,7 +96,7 @@ impl Stats {
             entry_count: space.len(totals),
             ..CacheMetrics::default()
         };
-        add(&mut metrics, &space.values.kind().counters);
+        add(&mut metrics, space.counters());
         metrics
     }
 }

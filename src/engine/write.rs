@@ -1,82 +1,37 @@
-//! The write path. A write changes the table and the totals under its bucket's lock, and then, with
-//! no lock or pin held, publishes an event. An overwrite in place takes no lock.
+//! The calls that write. Each works out its entry's attributes, overwrites the value in place if it
+//! can, and otherwise leaves the rest to a [`Store`].
 
 use std::hash::Hash;
+use std::ptr::NonNull;
 use std::sync::Arc;
+use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::Keyspace;
-use crate::entry::{
-    Attributes, Displaced, EntryRef, ErasedEntry, KeyHash, Linked, NewEntry, Unlinked, Value,
-};
-use crate::maintenance::{Change, Maintainer};
-use crate::policy::Usage;
-use crate::reclaim::Count;
-use crate::table::{Locked, View};
-use crate::{Priority, RejectReason, RemovalCause};
+use super::keyspace::{Keyspace, Measurement};
+use super::read::Reader;
+use super::store::{Expect, KeySource, Outcome, Store};
+use crate::entry::{Attributes, Displaced, ErasedEntry, Explicit, KeyHash, NEVER};
+use crate::maintenance::{Disposal, Maintainer};
+use crate::reclaim::alloc;
+use crate::sync::Wait;
+use crate::table::{Access, Entered, Found, Pinned, Probe};
+use crate::{Compute, InsertOptions, Maintenance, RejectReason, Rejected};
 
-/// The condition for a write.
-pub enum Expect<'a, V> {
-    Anything,
-    /// The key's live value is at this address, which the caller keeps from being reused.
-    Value(Option<*const V>),
-    /// Nothing has unlinked this load's marker. The function wakes its waiters, and is called before
-    /// any listener or destructor can run, as those may wait for one of them.
-    Flight(&'a Linked, &'a dyn Fn()),
-}
+pub type InsertResult<V> = Result<Option<Arc<V>>, Rejected<V>>;
 
-impl<V> Expect<'_, V> {
-    /// For a key with this live value and this marker.
-    #[inline(always)]
-    fn holds(&self, value: Option<*const V>, flight: Option<ErasedEntry<'_>>) -> bool {
-        match *self {
-            Expect::Anything => true,
-            Expect::Value(expected) => value == expected,
-            Expect::Flight(linked, _) => flight == Some(linked.entry()),
+impl<V> Outcome<V> {
+    /// For a write whose value nobody else has seen.
+    #[inline]
+    fn into_result(self) -> Option<InsertResult<V>> {
+        match self {
+            Outcome::Done(old) => Some(Ok(old)),
+            Outcome::Refused(value, reason) => Some(Err(Rejected::new(
+                Arc::into_inner(value).expect("it was never shared"),
+                reason,
+            ))),
+            Outcome::Unexpected => None,
         }
-    }
-}
-
-pub enum Outcome<V> {
-    /// With the live value that the key had.
-    Done(Option<Arc<V>>),
-    Refused(Arc<V>, RejectReason),
-    /// The condition did not hold, and nothing changed.
-    Unexpected,
-}
-
-/// What a key has in its chain.
-struct Occupants<'p, K, V> {
-    entry: Option<EntryRef<'p, K, V>>,
-    /// Its value, if it is live. That is sealed, so no overwrite comes between a look at it and its removal.
-    value: Option<Value<'p, V>>,
-    flight: Option<ErasedEntry<'p>>,
-}
-
-impl<'p, K, V> Occupants<'p, K, V> {
-    /// `None` if they are not as expected. This is the only user code under the lock: the key's `Eq`.
-    #[inline(always)]
-    fn find<Q: Equivalent<K> + ?Sized>(
-        locked: &Locked<'p>,
-        space: &Keyspace<K, V>,
-        hash: KeyHash,
-        key: &Q,
-        expect: &Expect<'_, V>,
-        now: Option<u64>,
-    ) -> Option<Self> {
-        let (entry, flight) = locked.find_both(&space.values, &space.flights, hash, key);
-        let flight = flight.map(|flight| *flight);
-        let value = match entry.filter(|entry| entry.is_live(now)) {
-            Some(live) => Some(live.seal_if(|value| expect.holds(Some(value), flight))?),
-            None => expect.holds(None, flight).then_some(None)?,
-        };
-        Some(Self { entry, value, flight })
-    }
-
-    #[inline(always)]
-    fn cause(&self, if_live: RemovalCause) -> RemovalCause {
-        if self.value.is_some() { if_live } else { RemovalCause::Expired }
     }
 }
 
@@ -95,212 +50,332 @@ impl<K, V> Clone for Writer<'_, K, V> {
 impl<K, V> Copy for Writer<'_, K, V> {}
 
 impl<'a, K, V> Writer<'a, K, V> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(maintainer: &'a Maintainer, space: &'a Keyspace<K, V>) -> Self {
         Self { maintainer, space }
     }
-}
 
-impl<K: Eq, V> Writer<'_, K, V> {
-    /// Links `new` in the place of the key's entry.
-    #[inline(always)]
-    fn link(
-        self,
-        locked: &mut Locked<'_>,
-        old: &Occupants<'_, K, V>,
-        new: NewEntry<'_, K, V>,
-    ) -> (Linked, Option<Unlinked>) {
-        let (entry, lane, mut change) = (*new.entry(), locked.lane(), Change::default());
-        let (counters, size, is_new) =
-            (&entry.kind().counters, entry.size() as u64, u64::from(old.value.is_none()));
-        self.maintainer.totals().book(&mut change, entry.priority(), size, 1);
-        counters
-            .add_all(lane, [(Count::Entries, 1), (Count::Bytes, size), (Count::Inserts, is_new)]);
-        let Some(replaced) = old.entry else {
-            self.maintainer.totals().commit(change);
-            return (locked.link(new), None);
-        };
-        // An overwrite is a use. An exact policy counts it from the event.
-        entry.set_visited(!self.maintainer.is_exact());
-        let cause = old.cause(RemovalCause::Replaced);
-        self.maintainer.totals().discharge(lane, &mut change, *replaced, cause);
-        self.maintainer.totals().commit(change);
-        let (linked, unlinked) = locked.replace(*replaced, new, cause);
-        (linked, Some(unlinked))
-    }
-
-    /// Unlinks the key's entry.
     #[inline]
-    fn vacate(self, locked: &mut Locked<'_>, old: &Occupants<'_, K, V>) -> Option<Unlinked> {
-        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Removed));
-        let left = old
-            .entry
-            .and_then(|entry| self.maintainer.totals().unlink(locked, &mut change, *entry, cause));
-        self.maintainer.totals().commit(change);
-        left
+    pub fn reader(self) -> Reader<'a, &'a Keyspace<K, V>> {
+        Reader::new(self.maintainer, self.space)
     }
 
-    /// Exchanges the value of the key's entry, if nothing else about that need change. Returns the old
-    /// value, or gives the new one back.
-    ///
-    /// Such an entry has no time fields, so it is live, and no load of its key gets to run.
-    #[inline(always)]
-    fn overwrite(
-        self,
-        view: View<'_>,
-        hash: KeyHash,
-        key: &K,
-        value: Arc<V>,
-        attributes: &Attributes,
-        expect: &Expect<'_, V>,
-    ) -> Result<(Arc<V>, Displaced), Arc<V>> {
-        let kind = self.space.values.kind();
-        if attributes.lifespan.is_some() || self.maintainer.is_exact() || kind.has_listener() {
-            return Err(value);
-        }
-        // An entry that eviction is about to choose, or has chosen, must not take the new value with it.
-        let done = view.overwrite(
-            &self.space.values,
+    #[inline]
+    pub(super) fn enter(self) -> Entered<'a> {
+        Entered::new(self.maintainer.table())
+    }
+
+    /// A write with no condition, which may wait.
+    #[inline]
+    pub(super) fn store<'l>(self, access: Access<'l>, hash: KeyHash) -> Store<'l, K, V>
+    where
+        'a: 'l,
+    {
+        Store {
+            maintainer: self.maintainer,
+            space: self.space,
+            access,
             hash,
+            expect: Expect::Anything,
+            wait: Wait::Allowed,
+        }
+    }
+
+    /// The keyspace's own way to measure an entry.
+    #[inline]
+    pub fn measure(self) -> impl Fn(&K, &V, &InsertOptions) -> Measurement + 'a {
+        &*self.space.measure
+    }
+
+    /// It runs user code.
+    #[inline]
+    pub(super) fn attributes(self, key: &K, value: &V, options: &InsertOptions) -> Attributes {
+        self.space.attributes(
+            self.maintainer.time(),
             key,
             value,
-            attributes,
-            #[inline(always)]
-            |old| expect.holds(Some(old), None) && !self.maintainer.totals().needs_room(),
-        )?;
-        let old = done.old.to_arc();
-        kind.counters.add_all(
-            view.lane(),
-            [(Count::Updates, 1), (Count::Unreclaimed, attributes.size as u64)],
-        );
-        if !done.entry.is_quiet() {
-            self.maintainer.record_hit(view.lane(), done.entry);
-        }
-        Ok((old, done.displaced))
-    }
-
-    /// Stores a value, and ends the key's running load, if the condition holds.
-    #[inline(always)]
-    pub(super) fn put(
-        self,
-        hash: KeyHash,
-        key: K,
-        value: Arc<V>,
-        mut attributes: Attributes,
-        mut now: Option<u64>,
-        expect: Expect<'_, V>,
-    ) -> Outcome<V> {
-        if self.maintainer.time().is_used() && !self.maintainer.totals().fits(&attributes, None) {
-            // Expired entries of higher priority may be what is in the way.
-            self.maintainer.expire_until(move || self.maintainer.totals().fits(&attributes, None));
-            self.restart(&mut attributes, &mut now);
-        }
-        // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
-        let pin = self.maintainer.table().pin();
-        let value = match self.overwrite(pin.view(), hash, &key, value, &attributes, &expect) {
-            Ok((old, displaced)) => {
-                let lane = pin.lane();
-                drop(pin);
-                self.maintainer.publish_displaced(lane, displaced);
-                // If this panicked after the result was built, Rust would leak the result.
-                drop(key);
-                return Outcome::Done(Some(old));
-            }
-            Err(value) => value,
-        };
-        let mut locked = pin.try_lock(hash).unwrap_or_else(|| {
-            if now.is_some() {
-                // Time spent waiting for another writer must not come out of the entry's life.
-                drop(pin.lock(hash));
-                self.restart(&mut attributes, &mut now);
-            }
-            pin.lock(hash)
-        });
-        let Some(old) = Occupants::find(&locked, self.space, hash, &key, &expect, now) else {
-            return Outcome::Unexpected;
-        };
-        let pinning = (attributes.priority == Priority::Pinned)
-            .then(|| self.maintainer.totals().lock_pinned());
-        let (write, refused) =
-            if self.maintainer.totals().fits(&attributes, old.entry.map(|old| *old)) {
-                let (linked, left) = self.link(
-                    &mut locked,
-                    &old,
-                    NewEntry::new(&self.space.values, hash, key, value, attributes),
-                );
-                ((Some(linked), left), None)
-            } else {
-                self.space.values.kind().counters.add(pin.lane(), Count::Rejections, 1);
-                ((None, self.vacate(&mut locked, &old)), Some((key, value)))
-            };
-        drop(pinning);
-        let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
-        drop(locked);
-        let old_value = old.value.filter(|_| refused.is_none()).map(Value::to_arc);
-        drop(pin);
-
-        if let Expect::Flight(_, land) = expect {
-            land();
-        }
-        self.maintainer.publish_write(
-            self.space.values.kind().has_listener(),
-            write.0,
-            write.1,
-            flight,
-            now,
-        );
-        let Some((key, value)) = refused else { return Outcome::Done(old_value) };
-        drop(key);
-        let too_large = Usage::of(attributes.size).exceeds(self.maintainer.totals().limit());
-        Outcome::Refused(
-            value,
-            if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom },
+            self.measure()(key, value, options),
+            options,
         )
     }
+}
 
-    /// Reads the clock again after a wait.
+impl<K: Hash + Eq, V> Writer<'_, K, V> {
+    /// `measure` is the keyspace's own. It is an argument so that it can be inlined.
     #[inline(always)]
-    fn restart(self, attributes: &mut Attributes, now: &mut Option<u64>) {
-        *now = now.map(|_| self.maintainer.time().now());
-        attributes.lifespan =
-            attributes.lifespan.zip(*now).map(|(lifespan, now)| lifespan.starting_at(now));
-    }
-
-    /// Removes a key's value, and ends its running load, if the condition holds.
-    pub(super) fn take<Q: Equivalent<K> + ?Sized>(
+    pub fn insert(
         self,
-        hash: KeyHash,
-        key: &Q,
-        expect: Expect<'_, V>,
-    ) -> Outcome<V> {
-        let now = self.space.now(self.maintainer.time());
-        let pin = self.maintainer.table().pin();
-        let mut locked = pin.lock(hash);
-        let Some(old) = Occupants::find(&locked, self.space, hash, key, &expect, now) else {
-            return Outcome::Unexpected;
+        key: K,
+        value: V,
+        options: &InsertOptions,
+        measure: impl FnOnce(&K, &V, &InsertOptions) -> Measurement,
+    ) -> InsertResult<V> {
+        let (hash, entered) = (self.reader().hash(&key), self.enter());
+        let store = self.store(entered.access(), hash);
+        let value = alloc::new_value(store.access.scratch(), value);
+        let measurement = measure(&key, &value, options);
+        let outcome = match self.space.plain_attributes(&measurement, options) {
+            // Most of `put` folds away for these.
+            Some(attributes) => put(&store, key, value, attributes, Disposal::Later),
+            None => {
+                let attributes = self.space.attributes(
+                    self.maintainer.time(),
+                    &key,
+                    &value,
+                    measurement,
+                    options,
+                );
+                put_any(store, key, value, attributes, Disposal::Later)
+            }
         };
-        let left = self.vacate(&mut locked, &old);
-        let flight = old.flight.and_then(|flight| locked.unlink(flight, RemovalCause::Removed));
-        drop(locked);
-        let old = old.value.map(Value::to_arc);
-        drop(pin);
-        self.maintainer.publish_write(
-            self.space.values.kind().has_listener(),
-            None,
-            left,
-            flight,
-            now,
-        );
-        Outcome::Done(old)
+        outcome.into_result().expect("the write has no condition")
     }
 
-    pub fn remove<Q>(self, key: &Q) -> Option<Arc<V>>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
-        match self.take(self.maintainer.table().hash(self.space.salt, key), key, Expect::Anything) {
+    pub fn try_insert(self, key: K, value: V) -> InsertResult<V> {
+        let (hash, entered) = (self.reader().hash(&key), self.enter());
+        let store = Store { wait: Wait::Never, ..self.store(entered.access(), hash) };
+        let attributes = self.attributes(&key, &value, InsertOptions::NONE);
+        if store.publisher().would_wait_for_freeing(attributes.size) {
+            drop(key);
+            return Err(Rejected::new(value, RejectReason::Busy));
+        }
+        let value = alloc::new_value(store.access.scratch(), value);
+        put_any(store, key, value, attributes, Disposal::Later)
+            .into_result()
+            .expect("the write has no condition")
+    }
+
+    pub fn insert_arc(self, key: K, value: Arc<V>) -> Option<Arc<V>> {
+        let (hash, entered) = (self.reader().hash(&key), self.enter());
+        let attributes = self.attributes(&key, &value, InsertOptions::NONE);
+        match put_any(self.store(entered.access(), hash), key, value, attributes, Disposal::Later) {
             Outcome::Done(old) => old,
             _ => None,
         }
     }
+
+    pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q) -> Option<Arc<V>> {
+        let (hash, entered) = (self.reader().hash(key), self.enter());
+        let (store, mut values) = (self.store(entered.access(), hash), Vec::new());
+        let outcome = store.take(
+            |locked| Some(locked.find(&self.space.kind, hash, key)),
+            Disposal::Into(&mut values),
+        );
+        store.publisher().reclaim_now(values);
+        match outcome {
+            Outcome::Done(old) => old,
+            _ => None,
+        }
+    }
+
+    /// Decides under no lock, and tries again if the value has changed meanwhile.
+    pub fn compute<Q>(
+        self,
+        key: &Q,
+        mut decide: impl FnMut(Option<&V>) -> Compute<V>,
+    ) -> InsertResult<V>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let (hash, entered) = (self.reader().hash(key), self.enter());
+        let access = entered.access();
+        loop {
+            // Holding the value keeps its address from being reused, so the address identifies it.
+            let found = self.reader().look(access, hash, key);
+            let (current, kept) =
+                found.map(|found| (found.value().to_arc(), Kept::of(*found.entry()))).unzip();
+            let store =
+                Store { expect: Expect::value(current.as_deref()), ..self.store(access, hash) };
+            let mut values = Vec::new();
+            let (value, options, kept) = match decide(current.as_deref()) {
+                Compute::Keep => {
+                    store.publisher().publish_nothing();
+                    return Ok(current);
+                }
+                Compute::Remove => match store.take(
+                    |locked| Some(locked.find(&self.space.kind, hash, key)),
+                    Disposal::Into(&mut values),
+                ) {
+                    Outcome::Unexpected => continue,
+                    _ => {
+                        store.publisher().reclaim_now(values);
+                        return Ok(None);
+                    }
+                },
+                Compute::Put(value) => (value, InsertOptions::new(), None),
+                Compute::PutWith(value, options) => (value, options, None),
+                Compute::Update(value) => {
+                    (value, kept.map_or(InsertOptions::new(), |kept| kept.options), kept)
+                }
+            };
+            let (key, value) = (key.to_owned(), alloc::new_value(access.scratch(), value));
+            let mut attributes = self.attributes(&key, &value, &options);
+            kept.into_iter().for_each(|kept| kept.apply(&mut attributes));
+            let outcome =
+                put_any(store, key, Arc::clone(&value), attributes, Disposal::Into(&mut values));
+            store.publisher().reclaim_now(values);
+            // If a destructor panicked after the result was built, Rust would leak the result.
+            drop(current);
+            match outcome {
+                Outcome::Done(old) => {
+                    drop(old);
+                    return Ok(Some(value));
+                }
+                outcome => {
+                    drop(value);
+                    if let Some(refusal) = outcome.into_result() {
+                        return refusal;
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// What [`Compute::Update`] keeps of an entry.
+#[derive(Clone, Copy)]
+struct Kept {
+    options: InsertOptions,
+    deadline: u64,
+    explicit: Explicit,
+}
+
+impl Kept {
+    fn of(entry: ErasedEntry<'_>) -> Self {
+        let options = InsertOptions {
+            size: None,
+            weight: entry.explicit().weight.then(|| entry.weight()),
+            priority: Some(entry.priority()),
+            // This only gives the new entry time fields, and keeps `expire_after` from being asked.
+            time_to_live: entry.is_timed().then_some(Duration::MAX),
+        };
+        Self {
+            options,
+            deadline: entry.times().map_or(NEVER, |times| times.lifespan().deadline),
+            explicit: entry.explicit(),
+        }
+    }
+
+    fn apply(self, attributes: &mut Attributes) {
+        attributes.explicit = Explicit { size: false, ..self.explicit };
+        attributes.lifespan.iter_mut().for_each(|lifespan| lifespan.deadline = self.deadline);
+        attributes.keeps_deadline = true;
+    }
+}
+
+/// One copy of [`put`] for all but the commonest inserts.
+#[inline(never)]
+fn put_any<K: Eq, V>(
+    store: Store<'_, K, V>,
+    key: K,
+    value: Arc<V>,
+    attributes: Attributes,
+    disposal: Disposal<'_>,
+) -> Outcome<V> {
+    put(&store, key, value, attributes, disposal)
+}
+
+/// Stores a value if the condition holds: in place if nothing else about the entry need change.
+#[inline(always)]
+fn put<K: Eq, V>(
+    store: &Store<'_, K, V>,
+    key: K,
+    mut value: Arc<V>,
+    attributes: Attributes,
+    disposal: Disposal<'_>,
+) -> Outcome<V> {
+    let (mut key, mut pinned) = (Some(key), None);
+    if attributes.lifespan.is_none() && !store.maintainer.is_exact() {
+        if let Some(found) = find_to_overwrite(store, key.key(), &mut pinned) {
+            value = match overwrite(
+                store,
+                found,
+                value,
+                &attributes,
+                matches!(disposal, Disposal::Into(_)),
+            ) {
+                Ok(old) => {
+                    // If this panicked after the result was built, Rust would leak the result.
+                    drop(key);
+                    return Outcome::Done(Some(old));
+                }
+                Err(value) => value,
+            };
+        }
+    }
+    let outcome = store.put(&mut key, value, attributes, pinned, disposal);
+    // As above.
+    drop(key);
+    outcome
+}
+
+/// The key's entry. If there is none, this may leave its pin in `pinned`, which saves the write another.
+#[inline(always)]
+fn find_to_overwrite<'a, K: Eq, V>(
+    store: &Store<'a, K, V>,
+    key: &K,
+    pinned: &mut Option<Pinned<'a>>,
+) -> Option<Found<'a, K, V>> {
+    let (kind, hash) = (&store.space.kind, store.hash);
+    match store.access.pin(hash.position).probe_or_keep(kind, hash.tag(), |pin| *pinned = Some(pin))
+    {
+        Probe::Candidate(found) if found.entry().hash() == hash && key == found.entry().key() => {
+            Some(found)
+        }
+        Probe::Absent => None,
+        other => {
+            drop(other);
+            store.access.find(kind, hash, key)
+        }
+    }
+}
+
+/// Exchanges the entry's value, under no lock. Returns the old value, or gives the new one back.
+///
+/// Such an entry has no time fields, so it is live, and no load of its key gets to run.
+#[inline(always)]
+fn overwrite<K, V>(
+    store: &Store<'_, K, V>,
+    found: Found<'_, K, V>,
+    value: Arc<V>,
+    attributes: &Attributes,
+    is_prompt: bool,
+) -> Result<Arc<V>, Arc<V>> {
+    let (kind, publisher, entry) = (&store.space.kind, store.publisher(), found.entry());
+    if !entry.has_attributes(attributes) {
+        return Err(value);
+    }
+    // Only a removal that unlinks can wait its turn to be reported.
+    let mut scope = None;
+    if kind.kind().has_listener() {
+        scope = (store.maintainer.mode() != Maintenance::Background)
+            .then(|| publisher.enter_scope())
+            .flatten();
+        if scope.is_none() {
+            return Err(value);
+        }
+    }
+    // An entry that eviction is about to choose, or has chosen, must not take the new value with it.
+    let Displaced { value: old, retired } = kind.overwrite(
+        store.access.scratch(),
+        entry,
+        value,
+        store.should_guard(attributes),
+        #[inline(always)]
+        |old| store.expect.holds(old.map(NonNull::cast)) && !store.maintainer.totals().needs_room(),
+    )?;
+    if !entry.is_quiet() {
+        store.maintainer.record_hit(store.access.local(), *entry);
+    }
+    if let Some(scope) = scope {
+        kind.report_replaced(entry, &old);
+        publisher.leave_scope(scope);
+    }
+    drop(found);
+    if is_prompt && kind.kind().value_drops {
+        publisher.reclaim_now(vec![retired]);
+    } else {
+        publisher.publish_displaced(retired, attributes.size);
+    }
+    Ok(old)
 }

@@ -1,58 +1,88 @@
 //! Kinds: the one place where an entry's types are erased and recovered.
 //!
-//! A kind lives until its handle, its entries and their displaced values are gone. To keep a shared
-//! counter off the write path, entries are counted per lane as they are linked, and in bulk as they
-//! are freed. `holds` starts at a bias, which the handle's drop exchanges for the number linked.
+//! A *kind* is what all the entries of one keyspace share: the functions that free them, their
+//! listener and their counters. It lives until its handle, its entries and their displaced values
+//! are gone. To keep a shared counter off the write path, each thread counts the entries that it
+//! adds, and they are subtracted in bulk as they are freed. `holds` starts at a bias, which the
+//! handle's drop exchanges for the number that were added.
 //!
 //! # Orderings
 //!
-//! As in `Arc`: each subtraction from `holds` is `AcqRel`, so whoever takes it to zero has seen
-//! every other use of the kind end. The lanes' counts are final when the handle is dropped, as
-//! linking borrows the handle.
+//! As in `Arc`, each subtraction from `holds` is `AcqRel`, so whoever takes it to zero has seen
+//! every other use of the kind end. The threads' counts are final when the handle is dropped, as
+//! adding borrows the handle.
 
 use std::any::TypeId;
 use std::marker::PhantomData;
-use std::mem::offset_of;
+use std::mem::{needs_drop, offset_of};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::layout::{self, Body, Header};
-use super::value::drop_values;
-use super::{Displaced, ErasedEntry};
+use super::layout::{Body, layout};
+use super::value::prefetch_counts;
+use super::{Displaced, EntryRef, ErasedEntry, NEVER, State, Value};
 use crate::RemovalCause;
-use crate::reclaim::{Count, Counters, Domain, alloc};
-use crate::sync::{AtomicU64, Ordering, contain};
+use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Reach, Retired, alloc};
+use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::{AtomicU64, contain, hint};
 
-/// More than the entries that can ever be linked: 290 years' worth at one a nanosecond.
+/// More than the entries that can ever be added: 290 years' worth at one a nanosecond.
 const BIAS: u64 = 1 << 63;
+/// A key or value is *bulky* if it is larger than this, or has a destructor.
+const MAX_SMALL_BYTES: usize = 128;
 
 pub type Listener<K, V> = Box<dyn Fn(&K, &Arc<V>, RemovalCause) + Send + Sync>;
-type ErasedListener = Box<dyn Fn(ErasedEntry<'_>, RemovalCause) + Send + Sync>;
+/// It is given an entry, and a value that is or was that entry's.
+type ErasedListener = Box<dyn Fn(ErasedEntry<'_>, NonNull<()>, RemovalCause) + Send + Sync>;
 
-/// What a kind's entries are, and how they are found.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    /// Values, found through the kind's handle or by [`ByType`].
-    Keyed,
-    /// Values, found only through the kind's handle.
-    Named,
-    /// Markers for running loads. They are never counted, evicted or reported.
-    Flight,
+/// What holds for every entry of a kind. Times are in nanoseconds.
+#[derive(Clone, Copy)]
+pub struct KindSettings {
+    /// Whether [`ByType`] finds its entries.
+    pub by_type: bool,
+    /// [`NEVER`] if there is none.
+    pub idle_limit: u64,
+    pub refresh_after: Option<u64>,
+    /// Whether each read has to be timed precisely. It is set if there is an idle limit.
+    pub tracks_time: bool,
+    /// Which of a thread's rows its counters would like.
+    pub preferred_row: usize,
 }
 
+impl Default for KindSettings {
+    fn default() -> Self {
+        Self {
+            by_type: false,
+            idle_limit: NEVER,
+            refresh_after: None,
+            tracks_time: false,
+            preferred_row: 0,
+        }
+    }
+}
+
+#[repr(C)]
 pub struct Kind {
-    /// The id of `(K, V)` for [`Role::Keyed`], and otherwise of a type that is no pair.
+    /// First, so that a pointer to the kind is one to this.
+    owner: Owner,
+    /// The id of `(K, V)` if [`ByType`] finds it, and otherwise of a type that is no pair.
     types: TypeId,
     pub counters: Counters,
-    pub role: Role,
-    pub table: u64,
-    pub free: unsafe fn(u64, &[NonNull<Header>]),
-    pub drop_values: unsafe fn(u64, &[Displaced]),
+    pub settings: KindSettings,
+    /// No other kind ever has this number.
+    pub(super) serial: u64,
+    /// That of the table's domain.
+    pub domain: u64,
     /// From an entry's header.
-    pub value_offset: usize,
-    pub listener: Option<ErasedListener>,
+    pub(super) value_offset: usize,
+    pub(super) body_size: usize,
+    pub(super) key_drops: bool,
+    pub value_drops: bool,
+    pub key_is_bulky: bool,
+    pub value_is_bulky: bool,
+    listener: Option<ErasedListener>,
     holds: CachePadded<AtomicU64>,
 }
 
@@ -62,20 +92,91 @@ impl Kind {
         self.listener.is_some()
     }
 
+    #[inline]
+    pub(super) fn refreshes(&self) -> bool {
+        self.settings.refresh_after.is_some()
+    }
+
+    /// Tells the listener, if there is one, and contains its panic.
+    ///
+    /// # Safety
+    ///
+    /// The entry is of this kind, and `value` is the raw pointer of a live `Arc` of its value type.
+    pub(super) unsafe fn notify(
+        &self,
+        entry: ErasedEntry<'_>,
+        value: NonNull<()>,
+        cause: RemovalCause,
+    ) {
+        if let Some(listener) = &self.listener {
+            contain(|| listener(entry, value, cause));
+        }
+    }
+
+    /// Takes one more hold.
+    pub(super) fn hold(&self) {
+        self.holds.fetch_add(1, Relaxed);
+    }
+
     /// Gives up `holds` holds, and frees the kind if they were the last.
     ///
     /// # Safety
     ///
     /// The caller owns that many, and does not use the kind through them again.
-    pub unsafe fn release(kind: NonNull<Kind>, holds: u64) {
+    unsafe fn release(kind: NonNull<Kind>, holds: u64) {
         // SAFETY: the caller's holds keep the kind alive. Only the atomic is borrowed.
         let counter: &AtomicU64 = unsafe { &(*kind.as_ptr()).holds };
-        if counter.fetch_sub(holds, Ordering::AcqRel) == holds {
+        if counter.fetch_sub(holds, AcqRel) == holds {
             // SAFETY: the kind came from a box, and nobody else holds it.
             let kind = unsafe { Box::from_raw(kind.as_ptr()) };
             contain(|| drop(kind));
         }
     }
+}
+
+/// [`Owner::free`] for a kind. It frees everything even if keys and values panic when dropped.
+///
+/// # Safety
+///
+/// The owner is a kind with these types. Each item is its entry, its value or both, and has a hold on it.
+unsafe fn free<K, V>(owner: NonNull<Owner>, items: &[Retired], own: Option<OwnScratch<'_>>) {
+    // SAFETY: the items' holds keep it alive until they are released below.
+    let kind = unsafe { owner.cast::<Kind>().as_ref() };
+    items.iter().filter_map(Retired::value).for_each(prefetch_counts);
+    let mut bytes = 0u64;
+    for item in items {
+        if let Some(header) = item.object() {
+            // SAFETY: the caller owns the entry, which `NewEntry::new` allocated with this layout.
+            let key = unsafe {
+                let Body { header: fields, key, .. } = header.cast::<Body<K, V>>().read();
+                let (layout, offset) = layout::<K, V>(fields.shape, kind.refreshes());
+                alloc::release_entry(own, header.cast::<u8>().sub(offset), layout);
+                key
+            };
+            contain(|| drop(key));
+        }
+        if let Some(value) = item.value() {
+            bytes += item.size();
+            // SAFETY: the item owns a count of this `Arc`.
+            alloc::release_value(own, unsafe { Arc::from_raw(value.cast::<V>().as_ptr()) });
+        }
+    }
+    match own {
+        Some(own) => kind.counters.add(own, [(Count::Unreclaimed, bytes.wrapping_neg())]),
+        None => kind.counters.add_shared(Count::Unreclaimed, bytes.wrapping_neg()),
+    }
+    // SAFETY: the items that owned these holds are gone.
+    unsafe { Kind::release(owner.cast(), items.len() as u64) };
+}
+
+/// [`Owner::hold`] for a kind.
+///
+/// # Safety
+///
+/// The owner is a live kind.
+unsafe fn hold(owner: NonNull<Owner>) {
+    // SAFETY: the caller's promise.
+    unsafe { owner.cast::<Kind>().as_ref() }.hold();
 }
 
 /// The owner of a kind, and the proof of its types.
@@ -91,26 +192,28 @@ unsafe impl<K, V> Send for KindHandle<K, V> {}
 unsafe impl<K, V> Sync for KindHandle<K, V> {}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
-    pub fn new(domain: &Domain, role: Role, listener: Option<Listener<K, V>>) -> Self {
+    pub fn new(domain: &Domain, settings: KindSettings, listener: Option<Listener<K, V>>) -> Self {
+        static NEXT_SERIAL: hint::AtomicU64 = hint::AtomicU64::new(0);
         let erase = |listener: Listener<K, V>| -> ErasedListener {
-            Box::new(move |entry, cause| {
-                // SAFETY: a kind's listener is called only with that kind's entries (rule 2).
-                let entry = unsafe { entry.assume::<K, V>() };
-                entry.value().with_arc(|value| listener(entry.key(), value, cause));
+            Box::new(move |entry, value, cause| {
+                // SAFETY: the promise of `Kind::notify`.
+                let (entry, value) = unsafe { (entry.assume::<K, V>(), Value::new(value.cast())) };
+                value.with_arc(|value| listener(entry.key(), value, cause));
             })
         };
         let kind = Kind {
-            types: if role == Role::Keyed { TypeId::of::<(K, V)>() } else { TypeId::of::<()>() },
-            counters: Counters::new(if role == Role::Flight {
-                0
-            } else {
-                domain.reservations().len()
-            }),
-            role,
-            table: domain.id(),
-            free: layout::free::<K, V>,
-            drop_values: drop_values::<V>,
+            owner: Owner { free: free::<K, V>, hold },
+            types: if settings.by_type { TypeId::of::<(K, V)>() } else { TypeId::of::<()>() },
+            counters: domain.new_counters(settings.preferred_row),
+            settings,
+            serial: NEXT_SERIAL.fetch_add(1, Relaxed),
+            domain: domain.id(),
             value_offset: offset_of!(Body<K, V>, value),
+            body_size: size_of::<Body<K, V>>(),
+            key_drops: needs_drop::<K>(),
+            value_drops: needs_drop::<V>(),
+            key_is_bulky: needs_drop::<K>() || size_of::<K>() > MAX_SMALL_BYTES,
+            value_is_bulky: needs_drop::<V>() || size_of::<V>() > MAX_SMALL_BYTES,
             listener: listener.map(erase),
             holds: CachePadded::new(AtomicU64::new(BIAS)),
         };
@@ -125,51 +228,79 @@ impl<K, V> KindHandle<K, V> {
         unsafe { self.kind.as_ref() }
     }
 
-    /// As `Arc::new`, in a spare allocation if there is one.
-    #[inline(always)]
-    pub fn new_value(&self, value: V) -> Arc<V> {
-        alloc::new_value(self.kind().table, value)
+    #[inline]
+    pub(super) fn as_ptr(&self) -> NonNull<Kind> {
+        self.kind
     }
 
-    #[inline]
-    pub fn as_ptr(&self) -> NonNull<Kind> {
-        self.kind
+    /// Exchanges the value of an entry of this kind, unless it has been removed or `allowed` refuses the
+    /// old value's address. Then it gives the new value back.
+    #[inline(always)]
+    pub fn overwrite(
+        &self,
+        own: OwnScratch<'_>,
+        entry: EntryRef<'_, K, V>,
+        value: Arc<V>,
+        guarded: bool,
+        allowed: impl Fn(Option<NonNull<V>>) -> bool,
+    ) -> Result<Displaced<V>, Arc<V>> {
+        assert!(entry.header().kind == self.kind);
+        let old = entry.body().value.exchange(value, guarded, allowed)?;
+        let reach = if old.state() == State::Guarded { Reach::Guarded } else { Reach::Chain };
+        // SAFETY: the cell was open, so it had a value, which is now this thread's (rule 5). The
+        // count of `Displaced` below is its hold on the kind.
+        let (value, retired) = unsafe {
+            let old = old.pointer().unwrap_unchecked();
+            let retired =
+                Retired::new(self.kind.cast(), reach, entry.hash().position, entry.size());
+            (Value::new(old).to_arc(), retired.with_value(Some(old), needs_drop::<V>()))
+        };
+        self.kind().counters.add(
+            own,
+            [(Count::Displaced, 1), (Count::Updates, 1), (Count::Unreclaimed, retired.size())],
+        );
+        Ok(Displaced { value, retired })
+    }
+
+    /// Tells the listener that `value` has been replaced in this entry, and contains its panic.
+    pub fn report_replaced(&self, entry: EntryRef<'_, K, V>, value: &Arc<V>) {
+        let value = NonNull::new(Arc::as_ptr(value).cast_mut()).expect("an `Arc` is not null");
+        // SAFETY: the entry and the value have the types of the entry's kind.
+        unsafe { entry.kind().notify(*entry, value.cast(), RemovalCause::Replaced) };
     }
 }
 
 impl<K, V> Drop for KindHandle<K, V> {
     fn drop(&mut self) {
-        let linked = self.kind().counters.sum(Count::Linked);
-        // SAFETY: the handle owns the bias, less one hold for each entry that it linked.
-        unsafe { Kind::release(self.kind, BIAS - linked) };
+        let counters = &self.kind().counters;
+        let added =
+            counters.steadily(|| counters.sum(Count::Added) + counters.sum(Count::Displaced));
+        // SAFETY: the handle owns the bias, less one hold for each entry or value that was counted.
+        unsafe { Kind::release(self.kind, BIAS - added) };
     }
 }
 
 /// Picks out entries of one kind.
-///
-/// # Safety
-///
-/// `selects` is true only of entries whose key is a `K` and whose value is a `V`.
-pub unsafe trait Selector<K, V>: Copy {
-    fn selects(self, entry: ErasedEntry<'_>) -> bool;
+pub trait Selector<K, V>: Copy {
+    fn select(self, entry: ErasedEntry<'_>) -> Option<EntryRef<'_, K, V>>;
 }
 
-// SAFETY: both kinds are alive, so equal addresses mean this handle's kind, and rule 2 applies.
-unsafe impl<K, V> Selector<K, V> for &KindHandle<K, V> {
+impl<K, V> Selector<K, V> for &KindHandle<K, V> {
     #[inline]
-    fn selects(self, entry: ErasedEntry<'_>) -> bool {
-        entry.header().kind == self.kind
+    fn select(self, entry: ErasedEntry<'_>) -> Option<EntryRef<'_, K, V>> {
+        // SAFETY: both kinds are alive, so equal addresses mean this handle's kind, and rule 2 applies.
+        (entry.header().kind == self.kind).then(|| unsafe { entry.assume() })
     }
 }
 
-/// Selects the [`Role::Keyed`] kind for a pair of types, with no need to look up its handle.
+/// Selects the kind of a key type, with no need to look up its handle.
 #[derive(Clone, Copy)]
 pub struct ByType;
 
-// SAFETY: only `KindHandle::<K, V>::new` stores this id.
-unsafe impl<K: 'static, V: 'static> Selector<K, V> for ByType {
+impl<K: 'static, V: 'static> Selector<K, V> for ByType {
     #[inline]
-    fn selects(self, entry: ErasedEntry<'_>) -> bool {
-        entry.kind().types == TypeId::of::<(K, V)>()
+    fn select(self, entry: ErasedEntry<'_>) -> Option<EntryRef<'_, K, V>> {
+        // SAFETY: only `KindHandle::<K, V>::new` stores this id.
+        (entry.kind().types == TypeId::of::<(K, V)>()).then(|| unsafe { entry.assume() })
     }
 }

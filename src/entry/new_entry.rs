@@ -1,115 +1,149 @@
-//! An entry that has been built and not yet linked.
+//! An entry that has been built and not yet linked, and the attributes that it is built from.
 
-use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::layout::{Body, Header, Wide, dismantle, layout, prefix_bytes, shape};
+use super::handle::GUARDED;
+use super::layout::{Body, Header, Wide, layout, shape, stamps_offset};
 use super::value::ValueCell;
-use super::{EntryRef, ErasedEntry, KeyHash, KindHandle, Lifespan, Times};
+use super::{ErasedEntry, KeyHash, KindHandle, Lifespan, Stamps};
 use crate::Priority;
-use crate::reclaim::{Count, ThreadSlot, alloc};
-use crate::sync::{AtomicU8, AtomicU32};
+use crate::reclaim::{Count, OwnScratch, alloc};
+use crate::sync::{AtomicU8, AtomicU32, AtomicU64};
 
-/// The attributes on which an entry is stored.
+/// Which of an entry's attributes its insert asked for, and which therefore outlast a refresh.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Explicit {
+    pub size: bool,
+    pub weight: bool,
+    pub priority: bool,
+    pub time_to_live: bool,
+}
+
+impl Explicit {
+    #[inline]
+    fn to_shape(self) -> u8 {
+        u8::from(self.size) << 4
+            | u8::from(self.weight) << 5
+            | u8::from(self.priority) << 6
+            | u8::from(self.time_to_live) << 7
+    }
+
+    pub(super) fn from_shape(shape: u8) -> Self {
+        let [size, weight, priority, time_to_live] = [4, 5, 6, 7].map(|bit| shape >> bit & 1 == 1);
+        Self { size, weight, priority, time_to_live }
+    }
+}
+
+/// All of an entry but its key and its value.
 #[derive(Clone, Copy)]
 pub struct Attributes {
     pub size: usize,
     pub weight: u64,
     pub priority: Priority,
     pub lifespan: Option<Lifespan>,
+    /// Whether the deadline stays where it is if the write has to wait.
+    pub keeps_deadline: bool,
+    pub explicit: Explicit,
 }
 
 impl Attributes {
     /// With the default weight and priority, and no time fields.
-    #[inline(always)]
+    #[inline]
     pub fn plain(size: usize) -> Self {
-        Self { size, weight: 1, priority: Priority::Standard, lifespan: None }
+        Self {
+            size,
+            weight: 1,
+            priority: Priority::Standard,
+            lifespan: None,
+            keeps_deadline: false,
+            explicit: Explicit::default(),
+        }
     }
 
-    #[inline]
-    pub fn shape(&self) -> u8 {
+    #[inline(always)]
+    pub(super) fn shape(&self) -> u8 {
         let wide = self.weight != 1 || u32::try_from(self.size).is_err();
         self.priority as u8
             | if wide { shape::WIDE } else { 0 }
             | if self.lifespan.is_some() { shape::TIMED } else { 0 }
+            | self.explicit.to_shape()
     }
 
-    /// The size of the allocation for an entry on these attributes.
+    /// The size of the allocation for an entry of this kind with these attributes.
     #[inline]
-    pub fn entry_bytes<K, V>(&self) -> usize {
-        layout::<K, V>(self.shape()).0.size()
+    pub fn entry_bytes<K, V>(&self, kind: &KindHandle<K, V>) -> usize {
+        layout::<K, V>(self.shape(), kind.kind().refreshes()).0.size()
     }
 }
 
-/// Owns an entry, and borrows the handle that keeps its kind alive until it is linked.
-pub struct NewEntry<'k, K, V> {
+/// An entry with two holds: one for the table, and one for the policy. Dropping it leaks the entry.
+#[must_use]
+pub struct NewEntry {
     header: NonNull<Header>,
-    owns: PhantomData<(&'k KindHandle<K, V>, K, Arc<V>)>,
+    guarded: bool,
 }
 
-impl<'k, K, V> NewEntry<'k, K, V> {
+impl NewEntry {
+    /// Counts the entry as added to its kind. If it is `guarded`, so is its value.
     #[inline(always)]
-    pub fn new(
-        kind: &'k KindHandle<K, V>,
+    pub fn new<K, V>(
+        own: OwnScratch<'_>,
+        kind: &KindHandle<K, V>,
         hash: KeyHash,
         key: K,
         value: Arc<V>,
-        attributes: Attributes,
+        attributes: &Attributes,
+        guarded: bool,
     ) -> Self {
-        let shape = attributes.shape();
-        let (layout, offset) = layout::<K, V>(shape);
+        let (shape, refresh_after) = (attributes.shape(), kind.kind().settings.refresh_after);
+        let (layout, offset) = layout::<K, V>(shape, refresh_after.is_some());
         let header = Header {
             kind: kind.as_ptr(),
             position: hash.position,
             tag: hash.tag,
             shape,
             visited: AtomicU8::new(0),
-            fate: AtomicU8::new(0),
+            holds: AtomicU8::new(if guarded { GUARDED | 2 } else { 2 }),
             place: AtomicU32::new(0),
             size: attributes.size as u32,
         };
-        const { assert!(size_of::<Wide>().is_multiple_of(8) && align_of::<Times>() == 8) };
-        // SAFETY: the layout is a multiple of the body's alignment. It has room for the prefix
-        // before `offset` and the body after it. The body is aligned to at least 8, and so, by
-        // their sizes, are the parts of the prefix.
+        kind.kind().counters.add(own, [(Count::Added, 1), (Count::Bytes, attributes.size as u64)]);
+        const { assert!(size_of::<Wide>() % 8 == 0 && align_of::<Stamps>() == 8) };
+        // SAFETY: the layout has room for the parts before `offset`, and for the body and the timer
+        // after it. The body is aligned to at least 8, and so, by their sizes, are the other parts.
         let header = unsafe {
-            let start = alloc::allocate_entry(kind.kind().table, layout);
-            let body = start.add(offset);
-            body.cast().write(Body { header, key, value: ValueCell::new(value) });
+            let body = alloc::allocate_entry(own, layout).add(offset);
+            body.cast().write(Body { header, key, value: ValueCell::new(value, guarded) });
             if shape & shape::WIDE != 0 {
                 body.cast::<Wide>()
                     .sub(1)
                     .write(Wide { size: attributes.size, weight: attributes.weight });
             }
             if let Some(lifespan) = attributes.lifespan {
-                body.sub(prefix_bytes(shape)).cast().write(Times::new(lifespan));
+                let stamps = body.sub(stamps_offset(shape));
+                stamps.cast().write(Stamps::new(lifespan));
+                body.add(size_of::<Body<K, V>>()).cast().write(AtomicU32::new(0));
+                if let Some(age) = refresh_after {
+                    stamps
+                        .cast::<AtomicU64>()
+                        .sub(1)
+                        .write(AtomicU64::new(lifespan.written.saturating_add(age)));
+                }
             }
             body.cast()
         };
-        Self { header, owns: PhantomData }
+        Self { header, guarded }
     }
 
     #[inline]
-    pub fn entry(&self) -> EntryRef<'_, K, V> {
-        // SAFETY: `self` owns the entry, which has these types.
-        unsafe { ErasedEntry::new(self.header).assume() }
-    }
-
-    /// Gives the entry up to be linked into `table`, with a hold of its own on its kind.
-    #[inline(always)]
-    pub fn into_linked(self, table: u64, lane: ThreadSlot) -> NonNull<Header> {
-        let kind = self.entry().kind();
-        assert!(kind.table == table, "an entry for another table");
-        kind.counters.add(lane, Count::Linked, 1);
-        ManuallyDrop::new(self).header
-    }
-}
-
-impl<K, V> Drop for NewEntry<'_, K, V> {
-    fn drop(&mut self) {
+    pub fn entry(&self) -> ErasedEntry<'_> {
         // SAFETY: `self` owns the entry.
-        drop(unsafe { dismantle::<K, V>(self.entry().kind().table, self.header) });
+        unsafe { ErasedEntry::new(self.header) }
+    }
+
+    #[inline]
+    pub fn is_guarded(&self) -> bool {
+        self.guarded
     }
 }

@@ -1,9 +1,9 @@
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A monotonic time source, for [`CacheBuilder::clock`](crate::CacheBuilder::clock).
 ///
-/// The default reads [`Instant`]. Tests can use [`ManualClock`](crate::ManualClock). A cache reads
+/// The default reads the same clock as [`Instant`](std::time::Instant). Tests can use [`ManualClock`](crate::ManualClock). A cache reads
 /// its clock only once it holds an entry that expires or tracks time, and never under a lock.
 pub trait Clock: Send + Sync + 'static {
     /// The time since any fixed moment, less than 584 years ago.
@@ -18,18 +18,6 @@ pub trait Clock: Send + Sync + 'static {
     /// after each jump. The default does nothing.
     fn wake_on_jump(&self, waker: Waker) {
         let _ = waker;
-    }
-}
-
-/// The default clock, which starts at its first reading.
-#[derive(Default)]
-pub struct SystemClock(std::sync::OnceLock<Instant>);
-
-impl Clock for SystemClock {
-    #[inline]
-    fn now(&self) -> Duration {
-        // A read finds a timed entry only after its writer has been here, so it never waits.
-        self.0.get_or_init(Instant::now).elapsed()
     }
 }
 

@@ -3,9 +3,10 @@
 mod clock;
 mod manual;
 mod source;
+mod system;
 mod wheel;
 
-pub use clock::{Clock, SystemClock, nanos};
+pub use clock::{Clock, nanos};
 pub use manual::ManualClock;
 pub use source::TimeSource;
-pub use wheel::Wheel;
+pub use wheel::{Timer, Wheel};

@@ -2,29 +2,43 @@
 
 use std::task::Waker;
 
-use super::{Clock, nanos};
+use super::{Clock, nanos, system};
 use crate::sync::{AtomicBool, Ordering::Relaxed, contain};
 
+/// The coarse clock is behind by one timer interrupt, which is at most 10 ms. This is a hundred times
+/// that, for a machine whose timekeeping has been held up.
+const COARSE_MARGIN: u64 = 1_000_000_000;
+
 pub struct TimeSource {
-    clock: Box<dyn Clock>,
+    /// The user's, if there is one.
+    clock: Option<Box<dyn Clock>>,
     /// Whether there has ever been an entry with time fields.
     used: AtomicBool,
 }
 
 impl TimeSource {
-    pub fn new(clock: Box<dyn Clock>) -> Self {
+    pub fn new(clock: Option<Box<dyn Clock>>) -> Self {
         Self { clock, used: AtomicBool::new(false) }
     }
 
     /// Always below `u64::MAX`. It runs user code, so call it under no lock.
     #[inline]
     pub fn now(&self) -> u64 {
-        nanos(self.clock.now()).min(u64::MAX - 1)
+        self.clock.as_ref().map_or_else(system::now, |clock| nanos(clock.now()).min(u64::MAX - 1))
+    }
+
+    /// A cheap reading that is a few milliseconds behind, if it shows `deadline` to be far off.
+    #[inline]
+    pub fn coarse_now_if_well_before(&self, deadline: u64) -> Option<u64> {
+        self.clock.is_none().then(system::coarse_now)?.filter(|&now| now + COARSE_MARGIN < deadline)
     }
 
     /// Call this before the first entry with time fields is stored.
+    #[inline]
     pub fn start_using(&self) {
-        self.used.store(true, Relaxed);
+        if !self.is_used() {
+            self.used.store(true, Relaxed);
+        }
     }
 
     #[inline]
@@ -43,6 +57,6 @@ impl TimeSource {
     }
 
     pub fn wake_on_jump(&self, waker: Waker) {
-        contain(|| self.clock.wake_on_jump(waker));
+        self.clock.as_ref().and_then(|clock| contain(|| clock.wake_on_jump(waker)));
     }
 }

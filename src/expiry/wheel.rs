@@ -4,152 +4,248 @@
 //! it differs from `reached`, in the list for its value of that digit. When time enters a list's
 //! span, the owner takes its timers one by one, and either expires each or files it again, lower
 //! down. So every operation is O(1), and a timer is filed at most eleven times for one deadline.
-
-use crate::arena::{Lists, Slot};
+//!
+//! A list is a stack of pages, all full but the top one. Cancelling a timer moves the list's last
+//! timer into its cell, so a timer takes one word here and an index in its entry.
 
 const BITS: u32 = 6;
-const WIDTH: u32 = 1 << BITS;
+const WIDTH: usize = 1 << BITS;
 const LEVELS: usize = 11;
+const CELLS: usize = if cfg!(test) { 4 } else { 64 };
 
-/// A timer names a slot of its owner's. No timer is 0.
-pub struct Wheel {
-    timers: Lists<Slot>,
+pub trait Timer {
+    /// Tells the timer where it is. No timer is at 0.
+    fn set_index(&self, index: u32);
+}
+
+struct Page<T> {
+    timers: Vec<T>,
+    /// The next page of its list, or of the vacant pages. Page 0 stands for none.
+    below: u32,
+    list: u16,
+}
+
+pub struct Wheel<T> {
+    pages: Vec<Page<T>>,
+    first_vacant: u32,
+    /// The top page of each list.
+    tops: [u32; LEVELS * WIDTH],
     /// For each level, a bit for each list that is not empty.
     occupied: [u64; LEVELS],
+    /// The start of the earliest span, and its list. On a tie the higher level comes first, so that
+    /// it is empty before `reached` moves on.
+    earliest: Option<(u64, usize)>,
     /// No list's span starts before this.
     reached: u64,
 }
 
-impl Wheel {
+impl<T: Timer> Wheel<T> {
     pub fn new() -> Self {
-        Self { timers: Lists::new(WIDTH * LEVELS as u32), occupied: [0; LEVELS], reached: 0 }
-    }
-
-    fn occupy(&mut self, due: u64) -> Slot {
-        let due = due.max(self.reached);
-        let level = ((due ^ self.reached) | 1).ilog2() / BITS;
-        let digit = (due >> (level * BITS)) as u32 % WIDTH;
-        self.occupied[level as usize] |= 1 << digit;
-        level * WIDTH + digit
-    }
-
-    fn vacate(&mut self, timer: Slot) {
-        if let Some(list) = self.timers.alone_in(timer) {
-            self.occupied[(list / WIDTH) as usize] &= !(1 << (list % WIDTH));
+        Self {
+            pages: vec![Page { timers: Vec::new(), below: 0, list: 0 }],
+            first_vacant: 0,
+            tops: [0; LEVELS * WIDTH],
+            occupied: [0; LEVELS],
+            earliest: None,
+            reached: 0,
         }
     }
 
-    pub fn schedule(&mut self, owner: Slot, due: u64) -> Slot {
-        let list = self.occupy(due);
-        self.timers.push_front(list, owner)
+    #[inline]
+    pub fn schedule(&mut self, timer: T, due: u64) {
+        if due < self.reached && self.earliest.is_none() {
+            // An empty wheel can follow a clock that has gone back.
+            self.reached = 0;
+        }
+        let due = due.max(self.reached);
+        let level = ((due ^ self.reached) | 1).ilog2() / BITS;
+        let list = level as usize * WIDTH + (due >> (level * BITS)) as usize % WIDTH;
+        let mut top = self.tops[list] as usize;
+        if top == 0 || self.pages[top].timers.len() == CELLS {
+            top = self.add_page(list);
+        }
+        let timers = &mut self.pages[top].timers;
+        timer.set_index((top * CELLS + timers.len()) as u32);
+        timers.push(timer);
     }
 
-    pub fn reschedule(&mut self, timer: Slot, due: u64) {
-        self.vacate(timer);
-        let list = self.occupy(due);
-        self.timers.move_to_front(list, timer);
-    }
-
-    pub fn cancel(&mut self, timer: Slot) {
-        self.vacate(timer);
-        self.timers.remove(timer);
-    }
-
-    pub fn set_owner(&mut self, timer: Slot, owner: Slot) {
-        self.timers[timer] = owner;
-    }
-
-    /// The start of the earliest span, and its list. On a tie the higher level comes first, so
-    /// that it is empty before `reached` moves on.
-    fn earliest(&self) -> Option<(u64, Slot)> {
-        let first_of = |level: u32| {
-            let occupied = Some(self.occupied[level as usize]).filter(|&bits| bits != 0)?;
-            let digit = occupied.trailing_zeros();
-            let above = u64::MAX.checked_shl((level + 1) * BITS).unwrap_or(0);
-            Some((self.reached & above | u64::from(digit) << (level * BITS), level * WIDTH + digit))
+    #[cold]
+    fn add_page(&mut self, list: usize) -> usize {
+        let below = self.tops[list];
+        let page = Page {
+            timers: Vec::with_capacity(if below == 0 { 1 } else { CELLS }),
+            below,
+            list: list as u16,
         };
-        (0..LEVELS as u32).rev().filter_map(first_of).min_by_key(|&(start, _)| start)
+        let id = match self.first_vacant as usize {
+            0 => {
+                self.pages.push(page);
+                self.pages.len() - 1
+            }
+            vacant => {
+                self.first_vacant = std::mem::replace(&mut self.pages[vacant], page).below;
+                vacant
+            }
+        };
+        self.tops[list] = id as u32;
+        if below == 0 {
+            self.occupied[list / WIDTH] |= 1 << (list % WIDTH);
+            self.find_earliest();
+        }
+        id
+    }
+
+    pub fn get(&self, index: u32) -> &T {
+        &self.pages[index as usize / CELLS].timers[index as usize % CELLS]
+    }
+
+    #[inline]
+    pub fn cancel(&mut self, index: u32) -> T {
+        let (page, cell) = (index as usize / CELLS, index as usize % CELLS);
+        let list = usize::from(self.pages[page].list);
+        let top = self.tops[list] as usize;
+        let mut timer = self.pages[top].timers.pop().expect("a list's top page is not empty");
+        if let Some(place) = self.pages[page].timers.get_mut(cell) {
+            timer.set_index(index);
+            std::mem::swap(place, &mut timer);
+        }
+        if self.pages[top].timers.is_empty() {
+            self.remove_page(list, top);
+        }
+        timer.set_index(0);
+        timer
+    }
+
+    #[cold]
+    fn remove_page(&mut self, list: usize, top: usize) {
+        let vacant = Page { timers: Vec::new(), below: self.first_vacant, list: 0 };
+        self.tops[list] = std::mem::replace(&mut self.pages[top], vacant).below;
+        self.first_vacant = top as u32;
+        if self.tops[list] == 0 {
+            self.occupied[list / WIDTH] &= !(1 << (list % WIDTH));
+            self.find_earliest();
+        }
+        if self.earliest.is_none() {
+            self.pages.truncate(1);
+            self.pages.shrink_to(8);
+            self.first_vacant = 0;
+        }
+    }
+
+    fn start_of(&self, list: usize) -> u64 {
+        let shift = (list / WIDTH) as u32 * BITS;
+        self.reached & u64::MAX.checked_shl(shift + BITS).unwrap_or(0)
+            | ((list % WIDTH) as u64) << shift
+    }
+
+    fn find_earliest(&mut self) {
+        let levels = self.occupied.iter().enumerate().rev().filter(|(_, bits)| **bits != 0);
+        let firsts = levels.map(|(level, bits)| level * WIDTH + bits.trailing_zeros() as usize);
+        self.earliest =
+            firsts.map(|list| (self.start_of(list), list)).min_by_key(|&(start, _)| start);
     }
 
     /// No timer is due before this.
+    #[inline]
     pub fn next_due(&self) -> Option<u64> {
-        self.earliest().map(|(start, _)| start)
+        self.earliest.map(|(start, _)| start)
     }
 
-    /// The owner of a timer that may be due. The caller cancels that timer, or reschedules it for
-    /// later than `now`.
-    pub fn poll(&mut self, now: u64) -> Option<Slot> {
-        match self.earliest() {
-            Some((start, list)) if start <= now => {
-                self.reached = start;
-                self.timers.before(list).map(|timer| self.timers[timer])
-            }
-            Some(_) => {
-                self.reached = self.reached.max(now);
-                None
-            }
-            None => {
-                // An empty wheel can follow a clock that has gone back.
-                self.reached = now;
-                None
-            }
-        }
+    /// The index of a timer that may be due. The caller cancels it, and may schedule it again for later
+    /// than `now`.
+    #[inline]
+    pub fn poll(&mut self, now: u64) -> Option<u32> {
+        let (start, list) = self.earliest?;
+        self.reached = self.reached.max(start.min(now));
+        let top = self.tops[list] as usize;
+        (start <= now).then(|| (top * CELLS + self.pages[top].timers.len() - 1) as u32)
     }
 
-    /// Gives back memory. `moved` gets the owner and the new name of each timer that moves.
-    pub fn compact(&mut self, mut moved: impl FnMut(Slot, Slot)) {
-        self.timers.compact(|&owner, _, timer| moved(owner, timer));
+    /// The timers that may be due, in no order.
+    pub fn maybe_due(&self, now: u64) -> impl Iterator<Item = &T> {
+        let lists = (0..LEVELS * WIDTH)
+            .filter(move |&list| self.tops[list] != 0 && self.start_of(list) <= now);
+        let below = |&page: &u32| Some(self.pages[page as usize].below).filter(|&below| below != 0);
+        let pages = lists.flat_map(move |list| std::iter::successors(Some(self.tops[list]), below));
+        pages.flat_map(|page| &self.pages[page as usize].timers)
     }
 
-    /// Every timer with its owner, after checking the structure.
+    /// Every timer with its index, after checking the structure.
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    pub fn validate(&self) -> Vec<(Slot, Slot)> {
-        self.timers.validate();
+    pub fn validate(&self) -> Vec<(u32, &T)> {
         assert!(self.next_due().is_none_or(|due| due >= self.reached));
-        let lists = 0..WIDTH * LEVELS as u32;
-        for list in lists.clone() {
-            let marked = self.occupied[(list / WIDTH) as usize] >> (list % WIDTH) & 1 == 1;
-            assert_eq!(marked, self.timers.before(list).is_some());
+        for (list, &top) in self.tops.iter().enumerate() {
+            assert_eq!(self.occupied[list / WIDTH] >> (list % WIDTH) & 1 == 1, top != 0);
+            assert!(top == 0 || self.next_due().is_some_and(|due| due <= self.start_of(list)));
         }
-        lists.flat_map(|list| self.timers.slots(list)).map(|t| (t, self.timers[t])).collect()
+        let pages = self.pages.iter().enumerate();
+        let timers: Vec<_> =
+            pages.flat_map(|(id, page)| ((id * CELLS) as u32..).zip(&page.timers)).collect();
+        assert_eq!(timers.len(), self.maybe_due(u64::MAX).count());
+        timers
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
+    use std::rc::Rc;
+
     use rand::{Rng, SeedableRng, rngs::SmallRng};
 
     use super::*;
+
+    struct Probe {
+        due: u64,
+        index: Cell<u32>,
+    }
+
+    impl Timer for Rc<Probe> {
+        fn set_index(&self, index: u32) {
+            self.index.set(index);
+        }
+    }
 
     #[test]
     fn fires_exactly_the_due_timers_at_every_scale() {
         let mut rng = SmallRng::seed_from_u64(1);
         for scale in [4, 12, 30, 45, 58] {
             let (mut wheel, mut now) = (Wheel::new(), 0u64);
-            let mut timers: Vec<Option<(Slot, u64)>> = Vec::new();
+            let mut timers: Vec<Rc<Probe>> = Vec::new();
             let mut filings = 0;
             for _ in 0..300 {
                 let due =
                     now.saturating_add(rng.random::<u64>() >> rng.random_range(58 - scale..64));
-                timers.push(Some((wheel.schedule(timers.len() as Slot, due), due)));
+                for _ in 0..5 {
+                    timers.push(Rc::new(Probe { due, index: Cell::new(0) }));
+                    wheel.schedule(Rc::clone(&timers[timers.len() - 1]), due);
+                }
+                let cancelled = timers.swap_remove(rng.random_range(0..timers.len()));
+                assert!(Rc::ptr_eq(&wheel.cancel(cancelled.index.get()), &cancelled));
+
                 now = now.saturating_add(rng.random_range(0..1 << scale)).min(u64::MAX - 1);
-                while let Some(owner) = wheel.poll(now) {
-                    let (timer, due) = timers[owner as usize].unwrap();
-                    if due <= now {
-                        wheel.cancel(timer);
-                        timers[owner as usize] = None;
-                    } else {
-                        wheel.reschedule(timer, due);
+                let is_due = |timer: &&Rc<Probe>| timer.due <= now;
+                assert_eq!(
+                    wheel.maybe_due(now).filter(is_due).count(),
+                    timers.iter().filter(is_due).count()
+                );
+                while let Some(index) = wheel.poll(now) {
+                    let timer = wheel.cancel(index);
+                    if timer.due > now {
+                        wheel.schedule(Rc::clone(&timer), timer.due);
                         filings += 1;
                     }
                 }
-                wheel.compact(|owner, timer| timers[owner as usize].as_mut().unwrap().0 = timer);
-                let soonest = timers.iter().flatten().map(|&(_, due)| due).min();
-                assert!(soonest.is_none_or(|due| due > now));
-                assert!(wheel.next_due() <= soonest);
-                assert_eq!(wheel.validate().len(), timers.iter().flatten().count());
+                assert!(timers.iter().all(|timer| (timer.index.get() == 0) == (timer.due <= now)));
+                timers.retain(|timer| timer.due > now);
+                assert!(wheel.next_due() <= timers.iter().map(|timer| timer.due).min());
+                let filed = wheel.validate();
+                assert!(
+                    filed.len() == timers.len()
+                        && filed.iter().all(|(index, timer)| timer.index.get() == *index)
+                );
             }
-            assert!(filings <= timers.len() * LEVELS);
+            assert!(filings <= 5 * 300 * LEVELS);
         }
     }
 }

@@ -1,101 +1,127 @@
-//! One running load, and the callers who wait for it, sync and async alike.
+//! What the callers who wait for one load share, sync and async alike. It is made for the first of them.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use crate::sync::{AtomicUsize, Condvar, Mutex, Ordering::Relaxed, contain, thread_token};
+use crate::engine::AnyFlight;
+use crate::sync::{Condvar, Mutex, contain};
+
+/// How a load has ended, as its waiters see it.
+pub enum Outcome<V> {
+    Value(Arc<V>),
+    /// The loader says that there is no such key.
+    Absent,
+    /// An error that the loader shares with whoever has the same error type.
+    Failed(Arc<dyn Any + Send + Sync>),
+    /// A detached loader has panicked, or its task has been dropped.
+    Aborted,
+    /// The load has nothing for its waiters, who should start again.
+    Retry,
+}
+
+impl<V> Clone for Outcome<V> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Value(value) => Self::Value(Arc::clone(value)),
+            Self::Absent => Self::Absent,
+            Self::Failed(error) => Self::Failed(Arc::clone(error)),
+            Self::Aborted => Self::Aborted,
+            Self::Retry => Self::Retry,
+        }
+    }
+}
 
 pub struct Flight<V> {
-    /// The token of the thread that is inside the loader, or 0. A thread only ever compares it with
-    /// its own, so it needs no ordering.
-    runner: AtomicUsize,
     state: Mutex<State<V>>,
     landed: Condvar,
 }
 
 struct State<V> {
-    landed: bool,
-    /// Kept only while there are waiters, as the flight itself outlives them by a grace period.
-    value: Option<Arc<V>>,
-    /// Each waiter by its ticket, with its waker if it is a task.
-    waiters: BTreeMap<u64, Option<Waker>>,
+    outcome: Option<Outcome<V>>,
+    /// The waker of each waiting task, by its ticket.
+    wakers: BTreeMap<u64, Waker>,
     tickets: u64,
 }
 
-impl<V> Flight<V> {
-    pub fn new() -> Self {
-        let state = State { landed: false, value: None, waiters: BTreeMap::new(), tickets: 0 };
-        Self { runner: AtomicUsize::new(0), state: Mutex::new(state), landed: Condvar::default() }
+impl<V: Send + Sync + 'static> Flight<V> {
+    pub fn new_erased() -> AnyFlight {
+        let state = State::<V> { outcome: None, wakers: BTreeMap::new(), tickets: 0 };
+        Arc::new(Self { state: Mutex::new(state), landed: Condvar::default() })
     }
 
-    /// Runs the loader, or one poll of it.
-    pub fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
-        self.runner.store(thread_token(), Relaxed);
-        let result = loader();
-        self.runner.store(0, Relaxed);
-        result
+    pub fn from_erased(flight: AnyFlight) -> Arc<Self> {
+        flight
+            .downcast()
+            .unwrap_or_else(|_| unreachable!("a keyspace's flights have its value type"))
     }
 
-    /// Ends the flight, with a value or without, and wakes the waiters. Only the first call counts.
-    pub fn land(&self, value: Option<&Arc<V>>) {
-        self.runner.store(0, Relaxed);
-        let mut state = self.state.lock();
-        if std::mem::replace(&mut state.landed, true) || state.waiters.is_empty() {
-            return;
+    /// Lands a flight, if any caller has made one.
+    #[inline]
+    pub fn land_erased(flight: Option<AnyFlight>, outcome: impl FnOnce() -> Outcome<V>) {
+        if let Some(flight) = flight {
+            Self::from_erased(flight).land(&outcome());
         }
-        state.value = value.cloned();
-        let wakers: Vec<Waker> = state.waiters.values_mut().filter_map(Option::take).collect();
+    }
+}
+
+impl<V> Flight<V> {
+    /// Ends the flight and wakes its waiters. Only the first call counts.
+    pub fn land(&self, outcome: &Outcome<V>) {
+        let mut state = self.state.lock();
+        state.outcome.get_or_insert_with(|| outcome.clone());
+        let wakers = std::mem::take(&mut state.wakers);
         drop(state);
         self.landed.notify_all();
-        for waker in wakers {
+        for waker in wakers.into_values() {
             contain(|| waker.wake());
         }
     }
+
+    pub fn has_landed(&self) -> bool {
+        self.state.lock().outcome.is_some()
+    }
 }
 
-/// A caller's place among a flight's waiters. It yields `None` if the caller should start again.
+/// A caller's place among a flight's waiters.
 pub struct Waiter<V> {
     flight: Arc<Flight<V>>,
-    ticket: u64,
+    /// Taken when it first has to leave a waker.
+    ticket: Option<u64>,
 }
 
 impl<V> Waiter<V> {
-    /// Panics if this thread is inside the flight's loader.
-    pub fn join(flight: Arc<Flight<V>>) -> Self {
-        assert!(
-            flight.runner.load(Relaxed) != thread_token(),
-            "recursive load: a loader asked the cache for its own key, and would wait for itself"
-        );
-        let mut state = flight.state.lock();
-        state.tickets += 1;
-        let ticket = state.tickets;
-        state.waiters.insert(ticket, None);
-        drop(state);
-        Self { flight, ticket }
+    pub fn new(flight: Arc<Flight<V>>) -> Self {
+        Self { flight, ticket: None }
     }
 
-    pub fn wait(self) -> Option<Arc<V>> {
+    /// Blocks the thread.
+    pub fn wait(self) -> Outcome<V> {
         let mut state = self.flight.state.lock();
-        while !state.landed {
-            state = self.flight.landed.wait(&self.flight.state, state, None);
+        loop {
+            match &state.outcome {
+                Some(outcome) => return outcome.clone(),
+                None => state = self.flight.landed.wait(&self.flight.state, state),
+            }
         }
-        state.value.clone()
     }
 }
 
 impl<V> Future for Waiter<V> {
-    type Output = Option<Arc<V>>;
+    type Output = Outcome<V>;
 
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome<V>> {
         // Wakers are cloned and dropped outside the lock.
-        let waker = context.waker().clone();
-        let mut state = self.flight.state.lock();
-        if state.landed {
-            return Poll::Ready(state.value.clone());
+        let (this, waker) = (self.get_mut(), context.waker().clone());
+        let mut state = this.flight.state.lock();
+        if let Some(outcome) = &state.outcome {
+            return Poll::Ready(outcome.clone());
         }
-        let _old = state.waiters.insert(self.ticket, Some(waker));
+        state.tickets += 1;
+        let ticket = *this.ticket.get_or_insert(state.tickets);
+        let _old = state.wakers.insert(ticket, waker);
         drop(state);
         Poll::Pending
     }
@@ -103,9 +129,6 @@ impl<V> Future for Waiter<V> {
 
 impl<V> Drop for Waiter<V> {
     fn drop(&mut self) {
-        let mut state = self.flight.state.lock();
-        let _waker = state.waiters.remove(&self.ticket);
-        let _value = if state.waiters.is_empty() { state.value.take() } else { None };
-        drop(state);
+        let _waker = self.ticket.and_then(|ticket| self.flight.state.lock().wakers.remove(&ticket));
     }
 }

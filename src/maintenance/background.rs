@@ -1,108 +1,138 @@
-//! The thread of `Maintenance::Background`, and how it is woken and stopped.
+//! The thread of `Maintenance::Background`. `leftovers` argues how it is woken.
 //!
 //! # Orderings
 //!
-//! `asleep` is `Relaxed`. The thread sets it and then sweeps, which reads the write ring's horizon.
-//! A writer pushes its event and then reads it. The ring orders those two: either the sweep sees
-//! the event, or the writer sees the flag. The wake-up itself goes through the mutex.
+//! `stop` is `Relaxed`, as unparking the thread publishes it.
 
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
-use std::task::Wake;
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use crate::sync::{AtomicBool, Condvar, MODEL, Mutex, Ordering::Relaxed, thread, thread_token};
+use super::leftovers::Leftovers;
+use super::maintainer::Maintainer;
+use super::sweeper::Sweeper;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicBool, Condvar, MODEL, Mutex, hint, park, thread, thread_token};
+use crate::table::Entered;
 
 /// How long the thread lets writes gather after one has woken it.
 const GATHER: Duration = Duration::from_millis(2);
 /// The shortest sleep, so that close deadlines share a sweep.
-pub const MIN_SLEEP: Duration = Duration::from_millis(1);
-/// The longest sleep while a guard keeps garbage alive. Dropping a guard wakes nobody.
-pub const MAX_RETRY: Duration = Duration::from_millis(500);
+const MIN_SLEEP: Duration = Duration::from_millis(1);
+/// The longest sleep while a guard keeps a value alive. Dropping a guard wakes nobody.
+const MAX_RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Signal {
-    asleep: AtomicBool,
-    requests: Mutex<Requests>,
-    changed: Condvar,
+struct Control {
+    stop: AtomicBool,
+    /// The background thread's token, while it runs.
+    thread: hint::AtomicUsize,
+    /// Whether the thread has let go of the cache.
+    has_ended: Mutex<bool>,
+    ended: Condvar,
 }
 
-#[derive(Default)]
-struct Requests {
-    wake: bool,
-    stop: bool,
-    /// The background thread's token.
-    thread: usize,
-}
+/// Says that the thread has ended, even if it has panicked.
+struct Ending(Arc<Control>);
 
-impl Signal {
-    #[inline]
-    pub fn wake_if_asleep(&self) {
-        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
-            self.request(|requests| requests.wake = true);
-        }
-    }
-
-    #[cold]
-    fn request<R>(&self, change: impl FnOnce(&mut Requests) -> R) -> R {
-        let result = change(&mut self.requests.lock());
-        self.changed.notify_all();
-        result
-    }
-
-    pub fn prepare_to_sleep(&self) {
-        self.asleep.store(true, Relaxed);
-    }
-
-    /// Sleeps until there is a request or the time is up. Returns whether to go on.
-    pub fn sleep(&self, timeout: Option<Duration>) -> bool {
-        let mut requests = self.requests.lock();
-        if !requests.wake && !requests.stop {
-            requests = self.changed.wait(&self.requests, requests, timeout);
-        }
-        if requests.wake && !requests.stop && !MODEL {
-            requests = self.changed.wait(&self.requests, requests, Some(GATHER));
-        }
-        requests.wake = false;
-        !requests.stop
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.0.thread.store(0, Relaxed);
+        *self.0.has_ended.lock() = true;
+        self.0.ended.notify_all();
     }
 }
 
-impl Wake for Signal {
+/// A clock that has jumped may have made entries expire.
+impl Wake for Leftovers {
     fn wake(self: Arc<Self>) {
-        self.request(|requests| requests.wake = true);
+        self.note();
     }
 }
 
+fn work(maintainer: &Maintainer, control: &Control) {
+    let (leftovers, entered) = (&maintainer.shared().leftovers, Entered::new(maintainer.table()));
+    let mut retry = MIN_SLEEP;
+    while !control.stop.load(Relaxed) {
+        let Some(outlook) = Sweeper::new(maintainer, entered.access()).step_in_background() else {
+            continue;
+        };
+        retry = if outlook.has_leftovers { (2 * retry).min(MAX_RETRY) } else { MIN_SLEEP };
+        let until = |due: u64| match maintainer.time().now_for_maintenance() {
+            Some(now) => Duration::from_nanos(due.saturating_sub(now)).max(MIN_SLEEP),
+            None => MAX_RETRY,
+        };
+        let timeout = outlook
+            .next_due
+            .map(until)
+            .into_iter()
+            .chain(outlook.has_leftovers.then_some(retry))
+            .min();
+        // A callback that parks may have used up a wake-up, so look before sleeping.
+        if !leftovers.are_any() && !control.stop.load(Relaxed) {
+            park(timeout);
+        }
+        if leftovers.are_any() && !control.stop.load(Relaxed) && !MODEL {
+            park(Some(GATHER));
+        }
+    }
+}
+
+/// Owns the thread, and stops it when it is dropped.
 pub struct Worker {
-    signal: Arc<Signal>,
-    thread: Mutex<Option<thread::JoinHandle<()>>>,
+    control: Arc<Control>,
+    thread: Option<thread::JoinHandle<()>>,
+    process: u32,
 }
 
 impl Worker {
-    pub(super) fn spawn(
-        signal: Arc<Signal>,
-        work: impl FnOnce() + Send + 'static,
+    pub fn spawn(
+        maintainer: impl Deref<Target = Maintainer> + Clone + Send + 'static,
     ) -> io::Result<Self> {
+        let control = Arc::<Control>::default();
+        let (theirs, ending) = (maintainer.clone(), Ending(Arc::clone(&control)));
         let thread = thread::Builder::new().name("chickadee".to_owned());
         let thread = if MODEL { thread.stack_size(1 << 18) } else { thread };
-        let theirs = Arc::clone(&signal);
         let thread = thread.spawn(move || {
-            theirs.requests.lock().thread = thread_token();
-            work();
+            // Bound in this order, so that the cache is let go before the thread says that it has ended.
+            let ending = ending;
+            let maintainer = theirs;
+            ending.0.thread.store(thread_token(), Relaxed);
+            work(&maintainer, &ending.0);
         })?;
-        Ok(Self { signal, thread: Mutex::new(Some(thread)) })
+        let leftovers = &maintainer.shared().leftovers;
+        leftovers.set_worker(thread.thread().clone());
+        maintainer.time().wake_on_jump(Waker::from(Arc::clone(leftovers)));
+        Ok(Self { control, thread: Some(thread), process: std::process::id() })
+    }
+
+    /// Whether this is the child of a `fork`. The thread is not there, and may have held any lock.
+    pub fn is_in_forked_child(&self) -> bool {
+        std::process::id() != self.process
     }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        let worker = self.signal.request(|requests| {
-            requests.stop = true;
-            requests.thread
-        });
+        let Some(thread) = self.thread.take() else { return };
+        if self.is_in_forked_child() {
+            return std::mem::forget(thread);
+        }
+        self.control.stop.store(true, Relaxed);
+        thread.thread().unpark();
         // A listener or destructor may drop the last handle on the thread itself.
-        if let Some(thread) = self.thread.lock().take().filter(|_| worker != thread_token()) {
+        if self.control.thread.load(Relaxed) == thread_token() {
+            return;
+        }
+        let mut has_ended = self.control.has_ended.lock();
+        while !*has_ended {
+            has_ended = self.control.ended.wait(&self.control.has_ended, has_ended);
+        }
+        drop(has_ended);
+        // On Windows no thread can exit while another runs its thread-locals' destructors, as this may.
+        if !cfg!(windows) {
             let _ = thread.join();
         }
     }

@@ -4,13 +4,16 @@ use std::num::NonZeroU64;
 
 use crate::Priority;
 use crate::arena::Slot;
-use crate::entry::{ErasedEntry, Linked};
+use crate::entry::{EntryHandle, ErasedEntry};
 use crate::policy::Item;
 
 /// The low bit of a place: whether a hit should queue an event. The other bits are the slot.
 const WATCHED: u32 = 1;
 
-pub struct Resident(pub Linked);
+/// The place of an entry whose removal maintenance has heard of before its arrival. No entry has slot 0.
+pub const DEPARTED: u32 = WATCHED;
+
+pub struct Resident(pub EntryHandle);
 
 /// The entry's slot, if the policy holds it.
 #[inline]
@@ -61,27 +64,27 @@ impl ReadEvent {
 }
 
 impl Item for Resident {
-    #[inline(always)]
+    #[inline]
     fn hash(&self) -> u64 {
         self.0.entry().hash().bits()
     }
 
-    #[inline(always)]
+    #[inline]
     fn size(&self) -> usize {
         self.0.entry().size()
     }
 
-    #[inline(always)]
+    #[inline]
     fn weight(&self) -> u64 {
         self.0.entry().weight()
     }
 
-    #[inline(always)]
+    #[inline]
     fn priority(&self) -> Priority {
         self.0.entry().priority()
     }
 
-    #[inline(always)]
+    #[inline]
     fn take_visited(&self) -> bool {
         let visited = self.0.entry().is_visited();
         if visited {
@@ -90,19 +93,13 @@ impl Item for Resident {
         visited
     }
 
-    #[inline(always)]
+    #[inline]
     fn set_place(&self, slot: Slot, watched: bool) {
         self.0.entry().set_place(slot << 1 | if watched { WATCHED } else { 0 });
     }
 
-    /// Its timer names it by its slot.
-    #[inline(always)]
-    fn is_followed(&self) -> bool {
-        self.0.entry().times().is_some()
-    }
-
-    #[inline(always)]
+    #[inline]
     fn prefetch(&self) {
-        self.0.entry().prefetch();
+        ErasedEntry::prefetch(self.0.entry().as_ptr().as_ptr());
     }
 }

@@ -2,24 +2,22 @@
 //!
 //! # Orderings
 //!
-//! An entry is added before it is linked and subtracted after it is unlinked, so no total is ever
+//! An entry is added before it is linked and subtracted after it is removed, so no total is ever
 //! negative. All accesses are `Relaxed`: a writer adds, pushes its event and then compares the
-//! totals with the limits, and the write ring orders the pushes. So the last writer sees every
+//! totals with the limits, and a push ends with a fence. So the last writer to fence sees every
 //! addition, and if that leaves the cache over a limit, it sees to a drain of every event.
 //!
-//! The totals can fall below the limits while victims are still linked. So eviction sets the top bit of
-//! each common total *before* it decides, and clears it once its victims are unlinked. Whoever lowers
+//! The totals can fall below the limits while victims are still alive. So eviction sets the top bit of
+//! each common total *before* it decides, and clears it once its victims are dead. Whoever lowers
 //! that total after the decision, or reads the lower one, therefore sees the bit.
 
 use crossbeam_utils::CachePadded;
 
-use crate::Priority;
-use crate::RemovalCause;
-use crate::entry::{Attributes, ErasedEntry, Role, Unlinked};
+use crate::entry::{Attributes, ErasedEntry};
 use crate::policy::Usage;
-use crate::reclaim::{Count, ThreadSlot};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Ordering::Relaxed};
-use crate::table::Locked;
+use crate::reclaim::{Count, OwnScratch};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Ordering::Relaxed, Wait};
+use crate::{Priority, RemovalCause};
 
 /// The totals of standard entries under 4 GiB. They share the write ring's hottest line.
 #[derive(Default)]
@@ -111,7 +109,7 @@ impl Limits {
 
     /// Adds an entry (`sign` 1) or subtracts one (`sign` -1), in `change` if it is a common one.
     #[inline(always)]
-    pub fn book(&self, change: &mut Change, priority: Priority, size: u64, sign: i64) {
+    fn book(&self, change: &mut Change, priority: Priority, size: u64, sign: i64) {
         if priority == Priority::Standard && size >> 32 == 0 {
             change.entries = change.entries.wrapping_add(sign as usize);
             change.bytes = change.bytes.wrapping_add(size.wrapping_mul(sign as u64));
@@ -161,54 +159,45 @@ impl<'a> Totals<'a> {
     }
 
     /// Hold this from checking that a pinned entry fits until it is added, as none can be evicted.
-    pub fn lock_pinned(self) -> MutexGuard<'a, ()> {
-        self.limits.pinning.lock()
+    pub fn lock_pinned(self, wait: Wait) -> Option<MutexGuard<'a, ()>> {
+        self.limits.pinning.lock_if(wait)
     }
 
-    /// See [`Limits::book`].
+    /// Adds an entry that is about to be linked. The caller commits `change`.
     #[inline(always)]
-    pub fn book(self, change: &mut Change, priority: Priority, size: u64, sign: i64) {
-        self.limits.book(change, priority, size, sign);
+    pub fn charge(self, change: &mut Change, attributes: &Attributes) {
+        self.limits.book(change, attributes.priority, attributes.size as u64, 1);
     }
 
-    /// Takes an entry that is leaving off the books.
+    /// Subtracts an entry that has been removed. The caller commits `change`.
     #[inline(always)]
     pub fn discharge(
         self,
-        lane: ThreadSlot,
+        own: OwnScratch<'_>,
         change: &mut Change,
         entry: ErasedEntry<'_>,
         cause: RemovalCause,
     ) {
-        let (counters, size) = (&entry.kind().counters, entry.size() as u64);
-        self.book(change, entry.priority(), size, -1);
-        let (one_less, less) = (1u64.wrapping_neg(), size.wrapping_neg());
-        counters.add_all(
-            lane,
-            [(Count::Entries, one_less), (Count::Bytes, less), (Count::Unreclaimed, size)],
+        let size = entry.size() as u64;
+        self.limits.book(change, entry.priority(), size, -1);
+        let counters = &entry.kind().counters;
+        let unreclaimed = size.min(u32::MAX.into());
+        counters.add(
+            own,
+            [
+                (Count::Removed, 1),
+                (Count::Bytes, size.wrapping_neg()),
+                (Count::Unreclaimed, unreclaimed),
+            ],
         );
         match cause {
-            RemovalCause::Replaced => counters.add(lane, Count::Updates, 1),
-            RemovalCause::Evicted => counters.add(lane, Count::Evictions, 1),
-            RemovalCause::Expired => counters.add(lane, Count::Expirations, 1),
-            RemovalCause::Removed | RemovalCause::Cleared => counters.add(lane, Count::Removals, 1),
+            RemovalCause::Replaced => counters.add(own, [(Count::Updates, 1)]),
+            RemovalCause::Evicted => counters.add(own, [(Count::Evictions, 1)]),
+            RemovalCause::Expired => counters.add(own, [(Count::Expirations, 1)]),
+            RemovalCause::Removed | RemovalCause::Cleared => {
+                counters.add(own, [(Count::Removals, 1)])
+            }
         }
-    }
-
-    /// Unlinks an entry, unless somebody already has. The caller commits `change`.
-    #[inline(always)]
-    pub fn unlink(
-        self,
-        locked: &mut Locked<'_>,
-        change: &mut Change,
-        entry: ErasedEntry<'_>,
-        cause: RemovalCause,
-    ) -> Option<Unlinked> {
-        let unlinked = locked.unlink(entry, cause)?;
-        if entry.kind().role != Role::Flight {
-            self.discharge(locked.lane(), change, entry, cause);
-        }
-        Some(unlinked)
     }
 
     #[inline]
@@ -246,7 +235,7 @@ impl<'a> Totals<'a> {
         None
     }
 
-    /// Whether an entry on these attributes fits, once `old` has gone.
+    /// Whether an entry with these attributes fits, once `old` has gone.
     #[inline(always)]
     pub fn fits(self, attributes: &Attributes, old: Option<ErasedEntry<'_>>) -> bool {
         if attributes.priority == Priority::Volatile || self.limits.mixed.load(Relaxed) {
@@ -255,10 +244,21 @@ impl<'a> Totals<'a> {
         !Usage::of(attributes.size).exceeds(self.limits.limit())
     }
 
+    /// How much of the entries that it may not evict would have to go, for an entry to fit once `old` has.
+    pub fn shortfall(self, attributes: &Attributes, old: Option<ErasedEntry<'_>>) -> Usage {
+        self.immovable(attributes.priority, old)
+            .plus(Usage::of(attributes.size))
+            .minus(self.limit())
+    }
+
     /// The room beside the entries that one of this priority may not evict, once `old` has gone.
     #[inline(never)]
     fn room_for(self, priority: Priority, old: Option<ErasedEntry<'_>>) -> Usage {
-        let lowest = (priority as usize + 1).min(Priority::Pinned as usize);
+        self.limit().minus(self.immovable(priority, old))
+    }
+
+    fn immovable(self, priority: Priority, old: Option<ErasedEntry<'_>>) -> Usage {
+        let lowest = priority.lowest_that_blocks() as usize;
         let mut taken = self.limits.rare_from(lowest);
         if priority == Priority::Volatile {
             taken = taken.plus(self.common.usage());
@@ -266,7 +266,7 @@ impl<'a> Totals<'a> {
         if let Some(old) = old.filter(|old| old.priority() as usize >= lowest) {
             taken = taken.minus(Usage::of(old.size()));
         }
-        self.limits.limit().minus(taken)
+        taken
     }
 
     pub fn len(self) -> usize {

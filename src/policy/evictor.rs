@@ -24,7 +24,7 @@ pub(super) trait Evictor<T: Item>: Send {
         0
     }
 
-    /// It has been.
+    /// That entry is now in the first queue, at `slot`.
     fn inserted(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
 
     /// A read event has arrived.
@@ -74,10 +74,11 @@ pub(super) trait Evictor<T: Item>: Send {
 
     /// Adds victims until the quota is met, or there is none.
     fn evict(&mut self, queues: &mut Queues<T>, mut quota: Quota, victims: &mut Vec<T>) -> Quota {
-        while quota.wants_more()
-            && let Some(slot) = self.victim(queues)
-            && quota.take(queues.item(slot).size())
-        {
+        while quota.wants_more() {
+            let Some(slot) = self.victim(queues) else { break };
+            if !quota.take(queues.item(slot).size()) {
+                break;
+            }
             let mut taken = queues.remove(slot);
             self.removed(queues, taken.node(), true);
             victims.push(taken.item);

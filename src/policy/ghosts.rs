@@ -14,13 +14,13 @@ const MAX_AGE: u16 = 512;
 
 pub(super) struct Ghosts(LinearHashed<u64, 512>);
 
-#[inline(always)]
+#[inline]
 fn fingerprint(hash: u64) -> u64 {
     (hash >> 53).max(1)
 }
 
 /// The shift of the key's ghost in its queue, and the time since its stamp.
-#[inline(always)]
+#[inline]
 fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
     let is_ours = |shift: &u32| (queue >> shift & GHOST) >> STAMP_BITS == fingerprint(hash);
     let shift = [0, GHOST_BITS, 2 * GHOST_BITS].into_iter().find(is_ours)?;
@@ -32,12 +32,12 @@ impl Ghosts {
         Self(LinearHashed::new())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.0.get(hash));
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn remember(&mut self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
         let queue = self.0.get_mut(hash);
@@ -50,7 +50,7 @@ impl Ghosts {
     }
 
     /// As [`peek`](Self::peek), and removes the ghost.
-    #[inline(always)]
+    #[inline]
     pub fn recall(&mut self, hash: u64, now: u16) -> Option<u16> {
         let queue = self.0.get_mut(hash);
         let (shift, gap) = find(*queue, hash, now)?;

@@ -129,8 +129,6 @@ pub trait Item: Send + 'static {
     fn take_visited(&self) -> bool;
     /// Tells the entry its slot, and whether a hit should queue an event.
     fn set_place(&self, slot: Slot, watched: bool);
-    /// Whether something else keeps its slot, and has to hear from [`Tiers::follow`] when that changes.
-    fn is_followed(&self) -> bool;
     fn prefetch(&self);
 }
 
@@ -152,7 +150,7 @@ struct Scale {
 
 impl Scale {
     /// What an entry of this size takes of the capacity.
-    #[inline(always)]
+    #[inline]
     fn cost(self, size: usize) -> u64 {
         if self.by_entries { 1 } else { size as u64 }
     }

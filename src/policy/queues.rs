@@ -57,7 +57,7 @@ pub(super) struct Taken<T> {
 }
 
 impl<T> Taken<T> {
-    #[inline(always)]
+    #[inline]
     pub fn node(&mut self) -> Node<'_, T> {
         Node { item: &self.item, data: &mut self.data, queue: self.queue }
     }
@@ -72,22 +72,20 @@ pub(super) struct Queues<T> {
     thinned: Vec<PageId>,
     /// The latest insert, which only a later one may evict. It follows its entry.
     pub newest: Slot,
-    /// The slots that followed items have been put in. They may have left again.
-    pub moved_slots: Vec<Slot>,
 }
 
-#[inline(always)]
+#[inline]
 fn split(slot: Slot) -> (usize, usize) {
     (slot as usize / CELLS, slot as usize % CELLS)
 }
 
-#[inline(always)]
+#[inline]
 fn join(page: PageId, cell: u32) -> Slot {
     page * CELLS as Slot + cell
 }
 
 /// The numbers of the set bits, lowest first.
-#[inline(always)]
+#[inline]
 fn cells(mut bits: u64) -> impl Iterator<Item = u32> {
     std::iter::from_fn(move || {
         let cell = (bits != 0).then(|| bits.trailing_zeros());
@@ -111,7 +109,6 @@ impl<T: Item> Queues<T> {
             vacancies: Vacancies::default(),
             thinned: Vec::new(),
             newest: NONE,
-            moved_slots: Vec::new(),
         }
     }
 
@@ -121,18 +118,18 @@ impl<T: Item> Queues<T> {
     }
 
     /// The item at `slot`, which may be stale.
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, slot: Slot) -> Option<&T> {
         let (page, cell) = split(slot);
         self.pages.get(page)?.items[cell].as_ref()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn item(&self, slot: Slot) -> &T {
         self.get(slot).expect("the slot is occupied")
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn node(&mut self, slot: Slot) -> Node<'_, T> {
         let (page, cell) = split(slot);
         let Page { items, data, queue, .. } = &mut *self.pages[page];
@@ -141,7 +138,7 @@ impl<T: Item> Queues<T> {
     }
 
     /// `slot` may be stale.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, slot: Slot) {
         let (page, cell) = split(slot);
         if let Some(page) = self.pages.get(page) {
@@ -151,18 +148,18 @@ impl<T: Item> Queues<T> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn first_of(&self, page: PageId, mask: u64) -> Option<Slot> {
         cells(self.pages[page as usize].occupied & mask).next().map(|cell| join(page, cell))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn back(&self, queue: Queue) -> Option<Slot> {
         self.first_of(self.ends[usize::from(queue)].back, u64::MAX)
     }
 
     /// The back of `queue`, or the slot in front of it if that is the newest insert.
-    #[inline(always)]
+    #[inline]
     pub fn oldest(&self, queue: Queue) -> Option<Slot> {
         let back = self.back(queue)?;
         if back == self.newest { self.after(back) } else { Some(back) }
@@ -177,7 +174,7 @@ impl<T: Item> Queues<T> {
     }
 
     /// The items of a run of cells, `runs` nearer the front than the one with `slot`.
-    #[inline(always)]
+    #[inline]
     pub fn run_after(&self, slot: Slot, runs: usize) -> impl Iterator<Item = &T> {
         let (page, cell) = split(slot);
         let (page, start) = (&self.pages[page], (cell / RUN + runs) * RUN);
@@ -185,7 +182,7 @@ impl<T: Item> Queues<T> {
         page.items[start % CELLS..][..RUN].iter().flatten()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
         let Ends { mut front, watched, .. } = self.ends[usize::from(queue)];
         let mut cell = u64::BITS - self.pages[front as usize].occupied.leading_zeros();
@@ -194,7 +191,7 @@ impl<T: Item> Queues<T> {
             (front, cell) = (self.extend(queue), 0);
         }
         let slot = join(front, cell);
-        announce(&mut self.moved_slots, &item, slot, watched);
+        item.set_place(slot, watched);
         let page = &mut *self.pages[front as usize];
         page.occupied |= 1 << cell;
         page.data[cell as usize] = data;
@@ -207,13 +204,13 @@ impl<T: Item> Queues<T> {
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let (page, cell) = split(slot);
         let page = &mut self.pages[page];
-        announce(&mut self.moved_slots, &item, slot, self.ends[usize::from(page.queue)].watched);
+        item.set_place(slot, self.ends[usize::from(page.queue)].watched);
         let old = page.items[cell].replace(item).expect("the slot is occupied");
         old.set_place(NONE, false);
         old
     }
 
-    #[inline(always)]
+    #[inline]
     fn take(&mut self, slot: Slot) -> Taken<T> {
         let (id, cell) = split(slot);
         let page = &mut *self.pages[id];
@@ -228,7 +225,7 @@ impl<T: Item> Queues<T> {
         taken
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn remove(&mut self, slot: Slot) -> Taken<T> {
         if self.newest == slot {
             self.newest = NONE;
@@ -239,7 +236,7 @@ impl<T: Item> Queues<T> {
     }
 
     /// Returns the entry's new slot.
-    #[inline(always)]
+    #[inline]
     pub fn move_to_front(&mut self, queue: Queue, slot: Slot) -> Slot {
         let Taken { item, data, .. } = self.take(slot);
         let to = self.push(queue, item, data);
@@ -249,7 +246,7 @@ impl<T: Item> Queues<T> {
         to
     }
 
-    #[inline(always)]
+    #[inline]
     fn note_thinned(&mut self, id: PageId) {
         if !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
             self.thinned.push(id);
@@ -318,7 +315,7 @@ impl<T: Item> Queues<T> {
             }
             let source = &mut self.pages[from as usize];
             let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
-            item.iter().for_each(|item| announce(&mut self.moved_slots, item, new, watched));
+            item.iter().for_each(|item| item.set_place(new, watched));
             let target = &mut self.pages[to as usize];
             (target.items[place as usize], target.data[place as usize]) = (item, data);
             if self.newest == old {
@@ -361,15 +358,6 @@ impl<T: Item> Queues<T> {
         }
         self.vacancies.shrink(self.pages.len(), 64 * SPARE);
         self.thinned.shrink_to(64 * SPARE);
-    }
-}
-
-/// Tells an item where it is.
-#[inline(always)]
-fn announce(moved_slots: &mut Vec<Slot>, item: &impl Item, slot: Slot, watched: bool) {
-    item.set_place(slot, watched);
-    if item.is_followed() {
-        moved_slots.push(slot);
     }
 }
 

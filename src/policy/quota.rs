@@ -21,18 +21,18 @@ impl Quota {
     }
 
     /// Whether a limit is still exceeded.
-    #[inline(always)]
+    #[inline]
     pub fn is_over(&self) -> bool {
         self.total.exceeds(self.limit)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn wants_more(&self) -> bool {
         self.headroom > 0 && self.total.exceeds(self.low_water)
     }
 
     /// Counts a victim of this size, unless that would leave more headroom than is allowed.
-    #[inline(always)]
+    #[inline]
     pub fn take(&mut self, size: usize) -> bool {
         let after =
             Usage { entries: self.total.entries - 1, bytes: self.total.bytes - size as u128 };

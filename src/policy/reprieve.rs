@@ -9,7 +9,7 @@
 struct Median(f64);
 
 impl Median {
-    #[inline(always)]
+    #[inline]
     fn see(&mut self, value: f64) {
         // Unlike `max` and `min`, these comparisons spend nothing on NaN.
         let (low, high) = (self.0 * 0.99, self.0 * 1.01);
@@ -38,18 +38,18 @@ pub(super) struct Reprieves {
 
 impl Reprieves {
     /// A density as a multiple of the usual resident's.
-    #[inline(always)]
+    #[inline]
     pub fn relative(&self, density: f64) -> f64 {
         if self.resident.0 == 0.0 { 1.0 } else { density / self.resident.0 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn note_eviction(&mut self, density: f64) {
         self.evicted.see(density);
     }
 
     /// Whether an entry that is next to go should have another round instead.
-    #[inline(always)]
+    #[inline]
     pub fn grant(&mut self, density: f64, idle: u16, frequency: impl FnOnce() -> u8) -> bool {
         self.resident.see(density);
         let mut reprieved = false;

@@ -15,7 +15,7 @@ pub(super) struct Segments {
     pub scale: Scale,
 }
 
-#[inline(always)]
+#[inline]
 fn bytes_of(size: usize) -> u64 {
     (size as u64).min(1 << 32)
 }
@@ -25,57 +25,57 @@ impl Segments {
         Self { first, entries: Default::default(), bytes: Default::default(), scale }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn queue(&self, segment: Segment) -> Queue {
         self.first + segment
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn of<T>(&self, node: &Node<'_, T>) -> Segment {
         node.queue - self.first
     }
 
     /// The back of `segment`, but for the newest insert.
-    #[inline(always)]
+    #[inline]
     pub fn last<T: Item>(&self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         queues.oldest(self.queue(segment))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn len(&self) -> usize {
         self.entries.iter().sum::<u64>() as usize
     }
 
-    #[inline(always)]
+    #[inline]
     fn costs(&self) -> &[u64; SEGMENTS] {
         if self.scale.by_entries { &self.entries } else { &self.bytes }
     }
 
     /// What `segment` holds, in the scale's unit.
-    #[inline(always)]
+    #[inline]
     pub fn cost(&self, segment: Segment) -> u64 {
         self.costs()[usize::from(segment)]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn total(&self) -> u64 {
         self.costs().iter().sum()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn add(&mut self, segment: Segment, size: usize) {
         self.entries[usize::from(segment)] += 1;
         self.bytes[usize::from(segment)] += bytes_of(size);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn subtract(&mut self, segment: Segment, size: usize) {
         self.entries[usize::from(segment)] -= 1;
         self.bytes[usize::from(segment)] -= bytes_of(size);
     }
 
     /// Moves an entry to the front of `to`.
-    #[inline(always)]
+    #[inline]
     pub fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
         let node = queues.node(slot);
         let size = node.item.size();

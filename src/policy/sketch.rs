@@ -22,13 +22,13 @@ pub(super) struct Sketch {
 }
 
 /// The half of the block, the byte and the shift of a key's counter in `row`.
-#[inline(always)]
+#[inline]
 fn counter(hash: u64, row: usize) -> (usize, usize, usize) {
     (row / 2, (hash >> (32 + 5 * row)) as usize % 32, row % 2 * 4)
 }
 
 impl Block {
-    #[inline(always)]
+    #[inline]
     fn counts(&self, hash: u64) -> [u8; 4] {
         let count = |(half, byte, shift): (usize, usize, usize)| self.0[half][byte] >> shift & 15;
         let count = |row| count(counter(hash, row));
@@ -42,7 +42,7 @@ impl Block {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn least([a, b, c, d]: [u8; 4]) -> u8 {
     a.min(b).min(c.min(d))
 }
@@ -55,18 +55,18 @@ impl Sketch {
         Self { blocks, fixed, hand: 0, debt: 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.blocks.get(hash));
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn frequency(&self, hash: u64) -> u8 {
         least(self.blocks.get(hash).counts(hash))
     }
 
     /// Counts a use, and returns the new frequency.
-    #[inline(always)]
+    #[inline]
     pub fn count(&mut self, hash: u64) -> u8 {
         let block = self.blocks.get_mut(hash);
         let counts = block.counts(hash);

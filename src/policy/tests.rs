@@ -1,6 +1,6 @@
 //! The queues against a model, and what eviction costs, with items that record what is done to them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
@@ -56,10 +56,6 @@ impl Item for Probe {
         self.slot.store(self.touch(slot), Relaxed);
     }
 
-    fn is_followed(&self) -> bool {
-        self.id.is_multiple_of(2)
-    }
-
     fn prefetch(&self) {}
 }
 
@@ -69,7 +65,7 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
         let (mut rng, touches) = (SmallRng::seed_from_u64(seed), Arc::default());
         let mut queues = Queues::new();
         let mut model: [VecDeque<Probe>; 3] = Default::default();
-        let (mut newest, mut followed) = (None, HashMap::new());
+        let mut newest = None;
         for id in 0..3000 {
             let (from, to) = (rng.random_range(0..3), rng.random_range(0..3));
             // It grows and shrinks in turn.
@@ -94,15 +90,11 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
             }
             queues.compact(|node, slot| assert_eq!(node.item.slot.load(Relaxed), slot));
             queues.validate();
-            for slot in std::mem::take(&mut queues.moved_slots) {
-                followed.extend(queues.get(slot).map(|item| (item.id, slot)));
-            }
             assert_eq!(queues.get(queues.newest).map(|item| item.id), newest);
             for (queue, items) in (0..).zip(&model) {
                 assert!(queues.slots(queue).eq(items.iter().map(|item| item.slot.load(Relaxed))));
                 for (slot, item) in queues.slots(queue).zip(items) {
                     assert_eq!((queues.item(slot).id, queues.data(slot)), (item.id, item.id));
-                    assert!(!item.is_followed() || followed[&item.id] == slot);
                 }
             }
         }

@@ -56,10 +56,6 @@ impl<T: Item> Tiers<T> {
         self.total.entries
     }
 
-    pub fn bytes_and_limit(&self) -> [usize; 2] {
-        [self.total, self.limit].map(|usage| usage.bytes.try_into().unwrap_or(usize::MAX))
-    }
-
     /// Sets the limits, which even the newest entry has to meet.
     pub fn set_limit(&mut self, limit: Usage) {
         (self.limit, self.queues.newest) = (limit, NONE);
@@ -72,7 +68,7 @@ impl<T: Item> Tiers<T> {
         self.queues.get(slot)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_slot(&self, slot: Slot) {
         self.queues.prefetch(slot);
     }
@@ -131,7 +127,7 @@ impl<T: Item> Tiers<T> {
     }
 
     /// Adds an entry. Call [`admit`](Self::admit) after the last of a run of these.
-    #[inline(always)]
+    #[inline]
     pub fn insert(&mut self, item: T) {
         if item.priority() as usize != self.arriving {
             self.admit();
@@ -261,14 +257,6 @@ impl<T: Item> Tiers<T> {
         if self.len() == 0 {
             *self = Self::new(self.settings.clone(), self.limit);
         }
-    }
-
-    /// Visits each followed item that has come to its slot since the last call.
-    pub fn follow(&mut self, mut visit: impl FnMut(&T, Slot)) {
-        while let Some(slot) = self.queues.moved_slots.pop() {
-            self.get(slot).into_iter().for_each(|item| visit(item, slot));
-        }
-        self.queues.moved_slots.shrink_to(1024);
     }
 
     /// Every item with its slot, after checking the queues and the sums.

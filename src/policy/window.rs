@@ -42,7 +42,7 @@ pub(super) struct WindowSizer {
     near_misses: usize,
 }
 
-#[inline(always)]
+#[inline]
 fn fingerprint(hash: u64) -> u16 {
     ((hash >> 48) as u16).max(1)
 }
@@ -53,7 +53,7 @@ impl WindowSizer {
         Self { recent: LinearHashed::new(), share, adapts, unearned_evictions: 0, near_misses: 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn share(&self) -> f64 {
         self.share
     }
@@ -62,20 +62,21 @@ impl WindowSizer {
         self.share = (self.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn remember(&mut self, hash: u64, side: Side) {
         let [any, sampled] = &mut self.recent.get_mut(hash)[side as usize];
         *any = fingerprint(hash);
-        *sampled = std::hint::select_unpredictable(hash >> 45 & 7 == 0, *any, *sampled);
+        // A branch here would be mispredicted often.
+        *sampled ^= (*sampled ^ *any) * u16::from(hash >> 45 & 7 == 0);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn note_eviction(&mut self) {
         self.unearned_evictions = (self.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
     }
 
     /// Moves the share if this key has just left. `worth` is its density against the usual one.
-    #[inline(always)]
+    #[inline]
     pub fn recall(&mut self, hash: u64, entries: usize, worth: f64) {
         let cell = self.recent.get_mut(hash);
         if !cell.as_flattened().contains(&fingerprint(hash)) || !self.adapts {
@@ -93,7 +94,7 @@ impl WindowSizer {
         self.grow(steps * worth.min(MAX_WORTH), entries);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn note_main_hit(&mut self) {
         self.unearned_evictions = self.unearned_evictions.saturating_sub(HIT_CREDIT);
         self.near_misses = self.near_misses.saturating_sub(HIT_CREDIT);

@@ -1,50 +1,54 @@
 //! Reuse of the small allocations that entries and values leave.
 //!
 //! The cache frees in batches and allocates one at a time, which overflows an allocator's own
-//! per-thread cache on both sides. So each thread with a lane keeps a small `LocalPool` of blocks, and exchanges
-//! them in bulk with the table's `SharedPool`. Nobody waits for the shared: if it is busy or empty, the
+//! per-thread cache on both sides. So each thread keeps a small pool of blocks, and exchanges them in
+//! bulk with a pool that the table's threads share. Nobody waits for that: if it is busy or empty, the
 //! allocator serves. Blocks hold no key or value.
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::domain::with_pool;
 use super::pool::Class;
+use super::scratch::OwnScratch;
 use crate::sync::contain;
 
 /// # Safety
 ///
 /// The caller owns the block, which is of this class.
 #[inline(always)]
-unsafe fn give(table: u64, class: Class, block: NonNull<u8>) {
+unsafe fn give(own: Option<OwnScratch<'_>>, class: Class, block: NonNull<u8>) {
     // SAFETY: the caller's promise. The block is freed only if the pool does not take it.
-    unsafe { with_pool(table, |pool| pool.give(class, block)).unwrap_or_else(|| class.free(block)) }
+    unsafe {
+        own.and_then(|own| own.pool().give(class, block)).unwrap_or_else(|| class.free(block))
+    }
 }
 
-/// Memory for an entry of `table`.
+/// Memory for an entry or a placeholder.
 ///
 /// # Safety
 ///
-/// The layout's size is a multiple of its alignment, and not 0.
+/// The layout's size is not 0.
 #[inline(always)]
-pub unsafe fn allocate_entry(table: u64, layout: Layout) -> NonNull<u8> {
-    Class::of_entry(layout)
-        .and_then(|class| with_pool(table, |pool| pool.take(class)))
-        // SAFETY: the layout is not empty.
-        .or_else(|| NonNull::new(unsafe { alloc(layout) }))
-        .unwrap_or_else(|| handle_alloc_error(layout))
+pub unsafe fn allocate_entry(own: OwnScratch<'_>, layout: Layout) -> NonNull<u8> {
+    if let Some(class) = Class::of_entry(layout) {
+        if let Some(block) = own.pool().take(class) {
+            return block;
+        }
+    }
+    // SAFETY: the layout is not empty.
+    NonNull::new(unsafe { alloc(layout) }).unwrap_or_else(|| handle_alloc_error(layout))
 }
 
 /// # Safety
 ///
 /// The caller owns `start`, which is from [`allocate_entry`] with this layout.
 #[inline(always)]
-pub unsafe fn release_entry(table: u64, start: NonNull<u8>, layout: Layout) {
+pub unsafe fn release_entry(own: Option<OwnScratch<'_>>, start: NonNull<u8>, layout: Layout) {
     // SAFETY: the caller's promise. Layouts of one class are equal.
     unsafe {
         match Class::of_entry(layout) {
-            Some(class) => give(table, class, start),
+            Some(class) => give(own, class, start),
             None => dealloc(start.as_ptr(), layout),
         }
     }
@@ -52,8 +56,8 @@ pub unsafe fn release_entry(table: u64, start: NonNull<u8>, layout: Layout) {
 
 /// As `Arc::new`.
 #[inline(always)]
-pub fn new_value<V>(table: u64, value: V) -> Arc<V> {
-    match Class::of_value::<V>().and_then(|class| with_pool(table, |pool| pool.take(class))) {
+pub fn new_value<V>(own: OwnScratch<'_>, value: V) -> Arc<V> {
+    match Class::of_value::<V>().and_then(|class| own.pool().take(class)) {
         // SAFETY: the block is a unique `Arc` of something with the size and alignment of `V`.
         Some(block) => unsafe {
             block.cast().write(value);
@@ -65,7 +69,7 @@ pub fn new_value<V>(table: u64, value: V) -> Arc<V> {
 
 /// Drops a value, and contains its panic.
 #[inline(always)]
-pub fn release_value<V>(table: u64, mut value: Arc<V>) {
+pub fn release_value<V>(own: Option<OwnScratch<'_>>, mut value: Arc<V>) {
     let Some(class) = Class::of_value::<V>().filter(|_| Arc::get_mut(&mut value).is_some()) else {
         contain(|| drop(value));
         return;
@@ -75,6 +79,6 @@ pub fn release_value<V>(table: u64, mut value: Arc<V>) {
     unsafe {
         let block = NonNull::new_unchecked(Arc::into_raw(value).cast_mut());
         contain(|| block.drop_in_place());
-        give(table, class, block.cast());
+        give(own, class, block.cast());
     }
 }

@@ -1,110 +1,86 @@
-//! Counters with a copy for each lane, so that counting writes no line that another thread writes.
+//! Counters with a copy for each thread, so that counting writes no line that another thread writes.
 
 use std::sync::Arc;
 
-use super::ThreadSlot;
-use crate::sync::{AtomicU64, Ordering::Relaxed};
+use super::rows::{Count, SharedRow};
+use super::scratch::OwnScratch;
+use super::threads::Threads;
+use crate::sync::Ordering::Relaxed;
 
-/// What is counted for each kind of entry. All but the first three need the `metrics` feature.
-#[derive(Clone, Copy)]
-pub enum Count {
-    Linked,
-    Entries,
-    Bytes,
-    #[cfg(feature = "metrics")]
-    Hits,
-    #[cfg(feature = "metrics")]
-    Misses,
-    Inserts,
-    Updates,
-    Evictions,
-    Removals,
-    Expirations,
-    Rejections,
-    Loads,
-    LoadFailures,
-    Unreclaimed,
-}
-
-const COUNTS: usize = if cfg!(feature = "metrics") { Count::Unreclaimed as usize + 1 } else { 3 };
-
-#[repr(align(64))]
-#[derive(Default)]
-struct Row([AtomicU64; COUNTS]);
-
-/// A row that the threads with no lane share, and then one for each lane.
+/// One keyspace's counters. A clone is a handle on the same ones.
 #[derive(Clone)]
 pub struct Counters {
-    rows: Arc<[Row]>,
-    #[cfg(feature = "metrics")]
-    pub(super) serial: u64,
+    shared: Arc<SharedRow>,
+    /// Which of a thread's rows it would like.
+    preferred: usize,
+    set: Arc<Set>,
 }
 
-/// From 1 up. Only uniqueness matters, so this need not be loom's.
-#[cfg(feature = "metrics")]
-fn next_serial() -> u64 {
-    static NEXT: crate::sync::hint::AtomicU64 = crate::sync::hint::AtomicU64::new(1);
-    NEXT.fetch_add(1, Relaxed)
+struct Set {
+    shared: Arc<SharedRow>,
+    threads: Arc<Threads>,
 }
 
-/// For a counter that no other thread writes.
-#[inline(always)]
-pub fn add_alone(counter: &AtomicU64, amount: u64) {
-    counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+impl Drop for Set {
+    fn drop(&mut self) {
+        self.shared.closed.store(true, Relaxed);
+    }
 }
 
 impl Counters {
-    pub fn new(lanes: usize) -> Self {
-        Self {
-            rows: (0..=lanes).map(|_| Row::default()).collect(),
-            #[cfg(feature = "metrics")]
-            serial: next_serial(),
-        }
+    pub(super) fn new(threads: Arc<Threads>, preferred: usize) -> Self {
+        let shared = SharedRow::new();
+        Self { set: Arc::new(Set { shared: Arc::clone(&shared), threads }), shared, preferred }
     }
 
-    /// Adds, wrapping. Compiles to nothing if `count` is not kept.
+    /// Adds each amount, wrapping. A count that is not kept compiles to nothing.
     #[inline(always)]
-    pub fn add(&self, lane: ThreadSlot, count: Count, amount: u64) {
-        self.add_all(lane, [(count, amount)]);
+    pub fn add<const N: usize>(&self, own: OwnScratch<'_>, amounts: [(Count, u64); N]) {
+        self.add_at(own, self.preferred, amounts);
     }
 
-    /// As [`add`](Self::add) for each.
+    /// As [`add`](Self::add), for a caller who knows the preferred row already. A store to an address
+    /// that came through an entry would wait for that entry's cache miss.
     #[inline(always)]
-    pub fn add_all<const N: usize>(&self, lane: ThreadSlot, amounts: [(Count, u64); N]) {
-        let own = self.rows.get(lane.index());
-        for (count, amount) in amounts {
-            match own {
-                _ if count as usize >= COUNTS => {}
-                Some(Row(own)) => add_alone(&own[count as usize], amount),
-                None => self.add_shared(count, amount),
-            }
-        }
+    pub fn add_at<const N: usize>(
+        &self,
+        own: OwnScratch<'_>,
+        preferred: usize,
+        amounts: [(Count, u64); N],
+    ) {
+        debug_assert_eq!(preferred, self.preferred);
+        // SAFETY: `own` shows that this thread owns its record.
+        unsafe { own.rows().add(&self.shared, preferred, amounts) };
     }
 
-    /// The lane's own counter, unless it is the shared lane.
-    #[cfg(feature = "metrics")]
-    pub fn own(&self, lane: ThreadSlot, count: Count) -> Option<&AtomicU64> {
-        self.rows.get(lane.index())?.0.get(count as usize)
+    /// Adds to a count from a thread that may have no record.
+    pub fn add_shared(&self, count: Count, amount: u64) {
+        self.shared.add_if_kept(count, amount);
     }
 
-    #[cold]
-    fn add_shared(&self, count: Count, amount: u64) {
-        self.rows[0].0[count as usize].fetch_add(amount, Relaxed);
-    }
-
-    #[inline(always)]
-    pub fn subtract(&self, lane: ThreadSlot, count: Count, amount: u64) {
-        self.add(lane, count, amount.wrapping_neg());
-    }
-
-    /// The wrapping sum, which is exact when nobody is counting.
+    /// The wrapping sum, which is exact when no call is in flight. It never waits.
     pub fn sum(&self, count: Count) -> u64 {
-        self.rows.iter().fold(0, |sum, row| sum.wrapping_add(row.0[count as usize].load(Relaxed)))
+        let mut sum = self.shared.get(count);
+        self.set.threads.for_each(|record| {
+            sum = sum.wrapping_add(record.scratch.rows.get(&self.shared, self.preferred, count));
+        });
+        sum
+    }
+
+    /// Runs `sums` while no count moves between rows, so that a sum takes in all that happened before it.
+    pub fn steadily<R>(&self, sums: impl FnOnce() -> R) -> R {
+        let _paused = self.set.threads.pause_trimming();
+        sums()
+    }
+
+    /// As [`steadily`](Self::steadily), but gives `None` where that would wait.
+    pub fn try_steadily<R>(&self, sums: impl FnOnce() -> R) -> Option<R> {
+        self.set.threads.try_pause_trimming().map(|_paused| sums())
     }
 
     /// Whether this is the last handle, so that the counts are final.
     #[cfg(feature = "metrics")]
     pub fn is_final(&mut self) -> bool {
-        Arc::get_mut(&mut self.rows).is_some()
+        Arc::get_mut(&mut self.set).is_some()
     }
 }

@@ -1,155 +1,205 @@
-//! How a thread with a lane pins, and how the collector sees its pins end.
+//! A reservation: where one look-up, or one guard, says what it may be using.
 //!
-//! Each lane has a reservation: a word with the number of pins that its thread holds, and an epoch of its own
-//! that steps whenever that number rises from 0. So a pin touches no line that another pin touches.
-//! The collector's pins share one epoch, and each 128th of them reads every thread's.
+//! | `word` | `entry` | State |
+//! |---|---|---|
+//! | 0 | | Free. |
+//! | odd | 0, or an entry | *Pinned.* The word is a hash's position and the thread's epoch. It protects all bucket arrays, and whatever is in that position's chain. |
+//! | a value | its entry | *Narrowed.* It protects those two alone. |
+//! | a value | 0 | A guard. It protects that value alone. |
+//!
+//! A pin runs no user code and waits for nothing, so only the scheduler can make it last. While one
+//! does, writers mark what they put in its chain as *guarded*. A pin does not protect a guarded
+//! entry or value, so the pin cannot come to hold more and more. A reader has to protect such an
+//! item by its address, and then check that it is still in place, as with any hazard pointer.
 //!
 //! # Orderings
 //!
-//! - A first pin stores the word and then fences, and the collector fences and then loads it. Both fences
-//!   are `SeqCst`. So either the collector sees the pin, or the pin sees every unlink before the collector's fence.
-//! - Only the lane's thread stores the word, always with `Release`, and the collector loads it with
-//!   `Acquire`. So whichever word shows that a pin has ended, the reads under that pin come before the free.
-//! - A thread that ends while it is pinned passes its lane on through the word too, in the same way. And in the
-//!   same way, whoever frees the reservations sees that its pins have ended.
+//! - **Pinning.** A reader stores the word and then fences. A scan starts after its garbage was
+//!   unlinked, fences, and then loads the word. Both fences are `SeqCst`, so either the scan sees
+//!   the pin, or the pin sees the unlinking and cannot reach the garbage.
+//! - **Guarded items.** The same holds for the store of an address, the fence after it, and the
+//!   reader's check.
+//! - **Narrowing** needs no fence. The pin covers the entry and the value until their addresses
+//!   replace it, and a scan that sees them there sees the entry too, which was stored first.
+//! - **Ending.** Every store is `Release` and every load `Acquire`. So whichever later state a scan
+//!   sees, the reads under the earlier ones come before the free.
+//! - **A scan loads the word again** after the entry. A reader may have gone from a pin to a guard
+//!   in between, and for a guarded entry neither the pin nor the cleared `entry` would protect it.
 
-use std::ops::Deref;
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
-use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, fence};
+use crate::sync::Ordering::{Acquire, Release, SeqCst};
+use crate::sync::{AtomicU64, AtomicUsize, fence};
 
-/// The most threads that can have a lane on one table at a time.
-pub const LANES: usize = 64;
-
-/// A number from 1 up that only this thread uses on this table, or [`ThreadSlot::SHARED`].
-#[derive(Clone, Copy)]
-pub struct ThreadSlot(pub(super) usize);
-
-impl ThreadSlot {
-    /// The lane of every thread that has none of its own.
-    pub const SHARED: ThreadSlot = ThreadSlot(LANES + 1);
-
-    #[inline]
-    pub fn index(self) -> usize {
-        self.0
-    }
-}
-
-/// The low half of a word counts pins. Above that is a flag for a reservation that its thread has left, and then the
-/// epoch. That may wrap, which at worst makes a new pin look like an old one.
-const LEFT: u64 = 1 << 32;
-const EPOCH: u64 = 1 << 33;
-
-fn pins(word: u64) -> u32 {
-    word as u32
-}
-
-/// It is aligned to two lines, as processors fetch them in pairs.
-#[repr(align(128))]
+#[derive(Default)]
 pub struct Reservation {
     word: AtomicU64,
-    pub lane: ThreadSlot,
+    entry: AtomicUsize,
 }
 
-/// The reservations of a table's lanes, in order. A `Box` would claim sole access when it is moved to be leaked.
-pub struct Reservations(Vec<Reservation>);
-
-impl Reservations {
-    pub fn new(lanes: impl Iterator<Item = ThreadSlot>) -> Self {
-        Self(lanes.map(|lane| Reservation { word: AtomicU64::new(0), lane }).collect())
-    }
-}
-
-impl Deref for Reservations {
-    type Target = [Reservation];
-
-    fn deref(&self) -> &[Reservation] {
-        &self.0
-    }
-}
-
-impl Drop for Reservations {
-    /// Leaks them if a guard has outlived both the table and its thread's local, as it may yet be dropped.
-    fn drop(&mut self) {
-        if self.iter().any(|reservation| reservation.epoch().is_some()) {
-            std::mem::forget(std::mem::take(&mut self.0));
-        }
-    }
-}
-
-#[inline(always)]
-fn update(word: &AtomicU64, value: u64) {
-    word.store(value, Release);
+/// What a reservation protects.
+pub enum Protects {
+    /// With the whole word, which is the same only for the same pin.
+    Chain {
+        position: u32,
+        word: u64,
+    },
+    Address(usize),
 }
 
 impl Reservation {
-    /// Only the lane's thread calls this and [`unpin`](Self::unpin), in pairs.
-    #[inline(always)]
-    pub fn pin(&self) {
-        let word = self.word.load(Relaxed);
-        if pins(word) == 0 {
-            update(&self.word, word.wrapping_add(EPOCH + 1));
-            fence(SeqCst);
-        } else {
-            std::hint::cold_path();
-            assert!(pins(word) < u32::MAX, "too many guards have been forgotten");
-            update(&self.word, word + 1);
+    #[inline]
+    fn word(&self) -> u64 {
+        self.word.load(Acquire)
+    }
+
+    #[inline]
+    fn set_word(&self, word: u64) {
+        self.word.store(word, Release);
+    }
+
+    #[inline]
+    fn set_entry(&self, address: usize) {
+        self.entry.store(address, Release);
+    }
+
+    #[inline]
+    pub fn is_free(&self) -> bool {
+        self.word() == 0
+    }
+
+    /// Gives `note` all that this may protect. The caller has fenced.
+    #[inline]
+    pub fn scan(&self, mut note: impl FnMut(Protects)) {
+        let word = self.word();
+        if word == 0 {
+            return;
         }
-    }
-
-    /// It takes no reference, as another thread may free the reservation before this returns.
-    ///
-    /// # Safety
-    ///
-    /// The caller holds a pin on the reservation, and gives it up.
-    #[inline(always)]
-    pub unsafe fn unpin(reservation: NonNull<Self>) {
-        // SAFETY: a pinned reservation is never freed.
-        let word = unsafe { &(*reservation.as_ptr()).word };
-        update(word, word.load(Relaxed) - 1);
-    }
-
-    /// Only the lane's thread can rely on the answer.
-    pub fn is_pinned(&self) -> bool {
-        pins(self.word.load(Relaxed)) != 0
-    }
-
-    /// The lane's thread gives the reservation up, but for ending the pins that it still holds.
-    pub fn leave(&self) {
-        self.word.fetch_or(LEFT, Relaxed);
-    }
-
-    /// Takes over a reservation that has been left, if its pins have ended.
-    pub fn inherit(&self) -> bool {
-        let clear = |word| (word % EPOCH == LEFT).then(|| word - LEFT);
-        // Unseen by loom, which does not model a thread that has lost its thread-locals.
-        self.word.fetch_update(Acquire, Relaxed, clear).is_ok()
-    }
-
-    /// The epoch of the pins that are held, if any are.
-    fn epoch(&self) -> Option<u64> {
-        let word = self.word.load(Acquire);
-        (pins(word) != 0).then_some(word / EPOCH)
+        let entry = self.entry.load(Acquire);
+        if entry != 0 {
+            note(Protects::Address(entry));
+        }
+        if word % 2 == 0 {
+            return note(Protects::Address(word as usize));
+        }
+        note(Protects::Chain { position: (word >> 32) as u32, word });
+        let later = self.word();
+        if later != 0 && later % 2 == 0 {
+            note(Protects::Address(later as usize));
+        }
     }
 }
 
-/// The pins that were held at some moment, and may still be: a reservation's index and its epoch for each.
-#[derive(Default)]
-pub struct Watch(Vec<(usize, u64)>);
+/// Owns a reservation that is pinned or narrowed, and frees it when it is dropped.
+pub struct PinGuard<'l> {
+    reservation: &'l Reservation,
+    /// Whether it may become a [`ValueGuard`]. Some reservations are kept for look-ups.
+    can_keep: bool,
+    not_send: PhantomData<*mut ()>,
+}
 
-impl Watch {
-    /// Watches the pins that may reach whatever has been unlinked so far.
-    pub fn start(&mut self, reservations: &[Reservation]) {
-        fence(SeqCst);
-        let pinned =
-            |(index, reservation): (usize, &Reservation)| Some((index, reservation.epoch()?));
-        self.0.extend(reservations.iter().enumerate().filter_map(pinned));
+impl<'l> PinGuard<'l> {
+    /// Pins a free reservation of this thread's. The pin holds only after [`fence`](Self::fence).
+    /// `epoch` is odd.
+    #[inline]
+    pub(super) fn new(
+        reservation: &'l Reservation,
+        can_keep: bool,
+        position: u32,
+        epoch: u32,
+    ) -> Self {
+        reservation.set_word(u64::from(position) << 32 | u64::from(epoch));
+        Self { reservation, can_keep, not_send: PhantomData }
     }
 
-    /// Whether they have all ended.
-    pub fn is_over(&mut self, reservations: &[Reservation]) -> bool {
-        self.0.retain(|&(index, epoch)| reservations[index].epoch() == Some(epoch));
-        self.0.is_empty()
+    /// Makes every scan from now on see what this thread has reserved so far.
+    #[inline]
+    pub fn fence() {
+        fence(SeqCst);
+    }
+
+    /// Protects a guarded entry, if the caller fences and then finds it still linked.
+    #[inline]
+    pub fn protect_entry<T>(&self, entry: NonNull<T>) {
+        self.reservation.set_entry(entry.addr().get());
+    }
+
+    /// Ends the pin, and protects only an entry and a value that were found under it.
+    #[inline]
+    pub fn narrow<E, V>(&self, entry: NonNull<E>, value: NonNull<V>) {
+        self.protect_entry(entry);
+        self.reservation.set_word(value.addr().get() as u64);
+    }
+
+    /// Goes on protecting the value alone, unless this reservation is kept for look-ups.
+    #[inline]
+    pub fn keep_value<V>(self, value: NonNull<V>) -> Result<ValueGuard, Self> {
+        if !self.can_keep {
+            return Err(self);
+        }
+        let reservation = ManuallyDrop::new(self).reservation;
+        reservation.set_entry(0);
+        Ok(ValueGuard { value: value.cast(), holder: std::ptr::from_ref(reservation).cast() })
+    }
+}
+
+impl Drop for PinGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.reservation.set_entry(0);
+        self.reservation.set_word(0);
+    }
+}
+
+/// Keeps one value alive, by a reservation or by a count on its `Arc`.
+///
+/// It has no lifetime or type parameter, so that a public guard may be dropped after its cache. A
+/// record is never freed while one of its reservations is in use.
+///
+/// It is two words, which a call returns in registers.
+pub struct ValueGuard {
+    value: NonNull<()>,
+    /// The reservation, or with its low bit set, the [`DropCount`] for the value's type.
+    holder: *const (),
+}
+
+struct DropCount(unsafe fn(NonNull<()>));
+
+impl ValueGuard {
+    /// # Safety
+    ///
+    /// The caller gives up a count of the `Arc` with this raw pointer, which may be dropped at any later time.
+    pub unsafe fn counted<V>(value: NonNull<V>) -> Self {
+        unsafe fn drop_count<V>(value: NonNull<()>) {
+            // SAFETY: the guard owned a count of this `Arc`.
+            unsafe { Arc::decrement_strong_count(value.cast::<V>().as_ptr()) };
+        }
+        let holder: &'static DropCount = const { &DropCount(drop_count::<V>) };
+        Self {
+            value: value.cast(),
+            holder: std::ptr::from_ref(holder).cast::<()>().wrapping_byte_add(1),
+        }
+    }
+
+    #[inline]
+    pub fn value(&self) -> NonNull<()> {
+        self.value
+    }
+}
+
+impl Drop for ValueGuard {
+    #[inline]
+    fn drop(&mut self) {
+        if self.holder.addr() % 2 == 0 {
+            // SAFETY: the reservation is in use, so its record is alive until this store.
+            unsafe { &*self.holder.cast::<Reservation>() }.set_word(0);
+        } else {
+            crate::sync::cold_path();
+            // SAFETY: `counted` made the holder, and its promise covers the call.
+            unsafe { ((*self.holder.wrapping_byte_sub(1).cast::<DropCount>()).0)(self.value) };
+        }
     }
 }

@@ -1,10 +1,11 @@
-//! The rings that carry events to whoever holds the maintenance lock, and the spin_lock of
-//! the bags that feed them.
+//! The concurrent queues. None of them makes a producer wait.
 
+mod box_slot;
+mod inbox;
 mod read;
-mod spin_lock;
 mod write;
 
+pub use box_slot::BoxSlot;
+pub use inbox::Inbox;
 pub use read::{Offer, ReadRings};
-pub use spin_lock::SpinLock;
-pub use write::{WriteConsumer, WriteProducer, write_ring};
+pub use write::{Ticket, WriteConsumer, WriteProducer, write_ring};

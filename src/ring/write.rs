@@ -6,25 +6,29 @@
 //!   The consumer reads the stamp with `Acquire`.
 //! - The consumer takes events and then stores `head` with `Release`. A producer loads it with
 //!   `Acquire` before it reuses a slot.
-//! - Every reservation is an `AcqRel` read-modify-write of `tail`, and every
-//!   [`WriteConsumer::horizon`] a `Release` one. So they are totally ordered, a horizon counts the
-//!   reservations before it, and a producer sees all that was done before the earlier reservations
-//!   and horizons. The engine builds its handshakes on this, and so needs no fence.
+//! - A producer fences after its stamp, and the consumer before it looks. Both fences are `SeqCst`.
+//!   So either a drain takes an event, or the event's producer sees all that came before the drain.
+//!   And of two producers, one sees the other's event and all that came before it. Maintenance
+//!   builds its handshakes on these two facts.
 
 #![allow(unsafe_code)]
 
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sync::{AtomicU64, UnsafeCell};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, UnsafeCell, fence};
 
 struct Slot<T> {
     /// One more than the index of the last event that was written here.
     stamp: AtomicU64,
     event: UnsafeCell<Option<T>>,
 }
+
+// SAFETY: events move between threads, and the stamp and `head` give the slot to one at a time.
+unsafe impl<T: Send> Sync for Slot<T> {}
 
 /// `tail` and what producers write along with it, so that a write fetches one shared line for both.
 struct Front<S> {
@@ -38,9 +42,6 @@ struct Ring<T, S> {
     slots: Box<[Slot<T>]>,
 }
 
-// SAFETY: events move between threads, and the stamps and `head` give each slot to one at a time.
-unsafe impl<T: Send, S: Sync> Sync for Ring<T, S> {}
-
 impl<T, S> Ring<T, S> {
     #[inline]
     fn slot(&self, index: u64) -> &Slot<T> {
@@ -53,6 +54,13 @@ pub struct WriteProducer<T, S>(Arc<Ring<T, S>>);
 pub struct WriteConsumer<T, S> {
     ring: Arc<Ring<T, S>>,
     head: u64,
+}
+
+/// A reserved slot. Dropping the ticket leaves the slot empty.
+pub struct Ticket<'r, T> {
+    slot: &'r Slot<T>,
+    stamp: u64,
+    queued: usize,
 }
 
 /// A ring of `capacity` events, which is a power of two, with `beside` on its hottest line.
@@ -76,46 +84,71 @@ impl<T, S> WriteProducer<T, S> {
         &self.0.front.beside
     }
 
-    /// Returns how many events are now queued, or gives the event back if the ring may be full.
+    /// `None` if the ring is full.
     #[inline]
-    pub fn push(&self, event: T) -> Result<usize, T> {
+    pub fn reserve(&self) -> Option<Ticket<'_, T>> {
         let ring = &*self.0;
-        let head = ring.head.load(Acquire);
-        let reserve = |tail: u64| {
-            (tail.wrapping_sub(head) < ring.slots.len() as u64).then_some(tail.wrapping_add(1))
-        };
-        let Ok(index) = ring.front.tail.fetch_update(AcqRel, Relaxed, reserve) else {
-            return Err(event);
-        };
-        let slot = ring.slot(index);
-        // SAFETY: the index is this producer's alone. It is less than a lap ahead of `head`, so
-        // the consumer has emptied the slot, and it will not come back before the stamp.
-        slot.event.with_mut(|place| unsafe { place.write(Some(event)) });
-        slot.stamp.store(index.wrapping_add(1), Release);
-        Ok(index.wrapping_sub(head) as usize + 1)
+        loop {
+            let head = ring.head.load(Acquire);
+            let index = ring.front.tail.load(Relaxed);
+            let (queued, stamp) = (index.wrapping_sub(head), index.wrapping_add(1));
+            if queued >= ring.slots.len() as u64 {
+                return None;
+            }
+            if ring.front.tail.compare_exchange_weak(index, stamp, Relaxed, Relaxed).is_ok() {
+                return Some(Ticket { slot: ring.slot(index), stamp, queued: queued as usize + 1 });
+            }
+        }
+    }
+}
+
+impl<T> Ticket<'_, T> {
+    /// Returns how many events were queued, counting this one.
+    #[inline]
+    pub fn fill(self, event: T) -> usize {
+        let this = ManuallyDrop::new(self);
+        // SAFETY: the index is this ticket's alone. It is less than a lap ahead of `head`, so the
+        // consumer has emptied the slot, and it will not come back before the stamp.
+        this.slot.event.with_mut(|place| unsafe { place.write(Some(event)) });
+        this.stamp();
+        fence(SeqCst);
+        this.queued
+    }
+
+    #[inline]
+    fn stamp(&self) {
+        self.slot.stamp.store(self.stamp, Release);
+    }
+}
+
+impl<T> Drop for Ticket<'_, T> {
+    fn drop(&mut self) {
+        self.stamp();
     }
 }
 
 impl<T, S> WriteConsumer<T, S> {
-    /// How many events have been reserved and not taken. They may not all be written yet.
-    pub fn horizon(&mut self) -> usize {
-        self.ring.front.tail.fetch_add(0, Release).wrapping_sub(self.head) as usize
-    }
-
-    /// Takes the next event, unless it is not written yet.
+    /// Takes the events in order. It passes over any slot whose producer has not filled it yet, and
+    /// comes back to that in the next drain.
     #[inline]
-    pub fn pop(&mut self) -> Option<T> {
-        let slot = self.ring.slot(self.head);
-        if slot.stamp.load(Acquire) != self.head.wrapping_add(1) {
-            return None;
+    pub fn drain(&mut self, mut take: impl FnMut(T)) {
+        fence(SeqCst);
+        let (ring, first) = (&*self.ring, self.head);
+        let (mut index, tail) = (first, ring.front.tail.load(Relaxed));
+        let mut first_unfilled = None;
+        while index != tail {
+            let (slot, stamp) = (ring.slot(index), index.wrapping_add(1));
+            if slot.stamp.load(Acquire) != stamp {
+                first_unfilled.get_or_insert(index);
+            // SAFETY: the stamp shows that the producer is done, and the next one waits for `head`.
+            } else if let Some(event) = slot.event.with_mut(|place| unsafe { (*place).take() }) {
+                take(event);
+            }
+            index = stamp;
         }
-        self.head = self.head.wrapping_add(1);
-        // SAFETY: the stamp shows that the producer is done, and the next one waits for `release`.
-        slot.event.with_mut(|place| unsafe { (*place).take() })
-    }
-
-    /// Gives the slots of the events that have been taken back to the producers.
-    pub fn release(&mut self) {
-        self.ring.head.store(self.head, Release);
+        self.head = first_unfilled.unwrap_or(tail);
+        if self.head != first {
+            ring.head.store(self.head, Release);
+        }
     }
 }

@@ -1,37 +1,104 @@
 //! A bucket: one cache line, with a control word and seven slots.
 //!
-//! The control word has a byte of hash for each slot, and a byte of flags. A slot holds an entry, or
-//! has its low bit set. Then the rest is null, or in the last slot may link to an overflow bucket.
+//! The control word has a byte of hash for each slot, and a byte of flags. The low two bits of a slot
+//! say what it points to: an entry, a guarded entry, a placeholder, or in the last slot an overflow
+//! bucket. A first bucket and its overflow buckets are a *chain*.
+//!
+//! Counted along its chain, an entry's index never falls. It rises only when a full last slot gives
+//! way to a link, and only empty buckets at the chain's end are removed. So a search that stops to run
+//! user code can go on from where it was.
 //!
 //! # Orderings
 //!
 //! - **Publication.** A slot is stored with `Release` and loaded with `Acquire`, which covers the
 //!   entry or overflow bucket behind it. The store to the slot is the moment at which a write takes
-//!   effect: a tag is set before its slot is filled and cleared after it is emptied, so tags only
-//!   filter, and can be `Relaxed`.
+//!   effect. A tag is set before its slot is filled and cleared after it is emptied, so tags only filter.
 //! - **No false miss.** Within an array an entry moves only from a last slot to the overflow bucket
 //!   that takes its place, in one store. A reader that has found no match always loads the last
-//!   slot. If it missed the tag because that was already cleared, it must see the link too: so
-//!   tags are cleared with `Release`, and readers load the control word with `Acquire`.
+//!   slot. If it missed the tag because that was already cleared, it must see the link too. It may
+//!   have read any later control word, so every store to one is `Release`, and readers load it with
+//!   `Acquire`.
 //! - **Locking.** [`LOCKED`] is set with `Acquire` and cleared with `Release`. Readers ignore it.
 //! - **Moving.** [`MOVED`] is stored with `Release` after the entries have been copied, and is
 //!   loaded with `Acquire`, which covers the next array and its buckets. A reader that loaded the
 //!   word just before goes on in the old chain. That is frozen, and was current when it began.
 
+use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 
-use crate::entry::{ErasedEntry, Header};
+use super::tags;
+use crate::entry::{Header, PlaceholderHeader};
+use crate::reclaim::{OwnScratch, Owner, Reach, Retired};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, AtomicU64, Backoff, MODEL};
+use crate::sync::{AtomicPtr, AtomicU64, MODEL};
 
 pub const SLOTS: usize = if MODEL { 2 } else { 7 };
 const LAST: usize = SLOTS - 1;
 const LOCKED: u64 = 1 << 56;
 const MOVED: u64 = 1 << 57;
+
+const MARKS: usize = 0b11;
 const LINK: usize = 1;
-const EMPTY: *mut Header = ptr::without_provenance_mut(LINK);
-/// The low bit of every tag.
-const ONES: u64 = 0x0101_0101_0101_0101 >> (8 * (8 - SLOTS));
+const GUARDED: usize = 2;
+const PLACEHOLDER: usize = 3;
+
+/// A snapshot of a slot.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Content(*mut ());
+
+impl Content {
+    /// A link to nothing.
+    const EMPTY: Self = Self(ptr::without_provenance_mut(LINK));
+
+    #[inline]
+    fn marked<T>(pointer: NonNull<T>, mark: usize) -> Self {
+        Self(pointer.as_ptr().cast::<()>().map_addr(|address| address | mark))
+    }
+
+    #[inline]
+    fn with_mark<T>(self, mark: usize) -> Option<NonNull<T>> {
+        NonNull::new(self.0.map_addr(|address| address & !MARKS).cast())
+            .filter(|_| self.0.addr() & MARKS == mark)
+    }
+
+    #[inline]
+    pub fn of_entry(header: NonNull<Header>, guarded: bool) -> Self {
+        Self::marked(header, if guarded { GUARDED } else { 0 })
+    }
+
+    #[inline]
+    pub fn of_placeholder(header: NonNull<PlaceholderHeader>) -> Self {
+        Self::marked(header, PLACEHOLDER)
+    }
+
+    /// An entry that is not guarded.
+    #[inline]
+    pub fn plain_entry(self) -> Option<NonNull<Header>> {
+        // SAFETY: only a link is ever null.
+        (self.0.addr() & MARKS == 0).then(|| unsafe { NonNull::new_unchecked(self.0.cast()) })
+    }
+
+    /// An entry, guarded or not.
+    #[inline]
+    pub fn entry(self) -> Option<NonNull<Header>> {
+        Self(self.0.map_addr(|address| address & !GUARDED)).plain_entry()
+    }
+
+    #[inline]
+    pub fn placeholder(self) -> Option<NonNull<PlaceholderHeader>> {
+        self.with_mark(PLACEHOLDER)
+    }
+
+    #[inline]
+    fn link(self) -> Option<NonNull<Bucket>> {
+        if self == Self::EMPTY { None } else { self.with_mark(LINK) }
+    }
+
+    #[inline]
+    pub fn address(self) -> *const Header {
+        self.0.cast()
+    }
+}
 
 /// A snapshot of a control word.
 #[derive(Clone, Copy)]
@@ -46,43 +113,44 @@ impl Control {
     /// The slots with this tag, lowest first. After the first there may be false matches.
     #[inline]
     fn matches(self, tag: u8) -> impl Iterator<Item = usize> {
-        let difference = self.0 ^ (ONES * u64::from(tag));
-        let mut found = difference.wrapping_sub(ONES) & !difference & (ONES << 7);
-        std::iter::from_fn(move || {
-            let slot = (found != 0).then(|| found.trailing_zeros() as usize / 8);
-            found &= found.wrapping_sub(1);
-            slot
-        })
+        tags::matches::<SLOTS>(self.0, tag)
     }
 }
 
-/// Whoever has a `&Bucket` keeps alive all that it leads to: by a pin (rule 5), or by owning it.
+/// Whoever has a `&Bucket` keeps its overflow buckets alive too: by a pin, by the chain's lock, or by
+/// owning it.
 #[repr(C, align(64))]
 pub struct Bucket {
     control: AtomicU64,
-    slots: [AtomicPtr<Header>; SLOTS],
+    slots: [AtomicPtr<()>; SLOTS],
 }
 
-/// What a look at the likeliest slot shows.
-pub enum Probe<T> {
-    Found(T),
-    Absent,
-    /// It takes a search of the whole chain to tell.
-    Unsure,
-}
-
-/// Where in a chain an entry is.
+/// A slot in a chain, and what it held.
 #[derive(Clone, Copy)]
 pub struct Location<'a> {
-    pub bucket: &'a Bucket,
+    bucket: &'a Bucket,
     slot: usize,
-    pub entry: ErasedEntry<'a>,
+    /// Counted along the whole chain.
+    pub index: usize,
+    pub content: Content,
+}
+
+impl Location<'_> {
+    /// The slot's content, if that has the same address as before, in a chain that has not moved. It may
+    /// be a new entry in the old one's memory.
+    pub fn reload(self, head: &Bucket) -> Option<Content> {
+        let content = self.bucket.content(self.slot);
+        (content == self.content && !head.control().is_moved()).then_some(content)
+    }
 }
 
 /// Reading, which needs no lock.
 impl Bucket {
     pub fn new() -> Self {
-        Self { control: AtomicU64::new(0), slots: std::array::from_fn(|_| AtomicPtr::new(EMPTY)) }
+        Self {
+            control: AtomicU64::new(0),
+            slots: std::array::from_fn(|_| AtomicPtr::new(Content::EMPTY.0)),
+        }
     }
 
     #[inline]
@@ -90,40 +158,14 @@ impl Bucket {
         Control(self.control.load(Acquire))
     }
 
-    /// Gives `test` the entry that a slot held, if it held one.
-    #[inline(always)]
-    fn test_entry<'a, T>(
-        &'a self,
-        pointer: *mut Header,
-        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
-    ) -> Option<T> {
-        if pointer.addr() & LINK != 0 {
-            return None;
-        }
-        // SAFETY: a slot without the bit holds an entry, which lives as long as a borrow of its bucket.
-        test(unsafe { ErasedEntry::new(NonNull::new_unchecked(pointer)) })
-    }
-
-    #[inline(always)]
-    fn test_slot<'a, T>(
-        &'a self,
-        slot: usize,
-        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
-    ) -> Option<T> {
-        self.test_entry(self.slots.get(slot)?.load(Acquire), test)
-    }
-
     #[inline]
-    fn as_link(pointer: *mut Header) -> Option<NonNull<Bucket>> {
-        if pointer.addr() & LINK == 0 {
-            return None;
-        }
-        NonNull::new(pointer.map_addr(|address| address ^ LINK).cast())
+    fn content(&self, slot: usize) -> Content {
+        self.slots.get(slot).map_or(Content::EMPTY, |slot| Content(slot.load(Acquire)))
     }
 
     #[inline]
     pub fn link(&self) -> Option<NonNull<Bucket>> {
-        Self::as_link(self.slots[LAST].load(Acquire))
+        self.content(LAST).link()
     }
 
     #[inline]
@@ -132,61 +174,56 @@ impl Bucket {
         self.link().map(|link| unsafe { link.as_ref() })
     }
 
-    /// Tests the first entry with this tag, if it is in this bucket and the bucket has not moved.
-    #[inline(always)]
-    pub fn probe<'a, T>(
-        &'a self,
-        tag: u8,
-        test: impl FnOnce(ErasedEntry<'a>) -> Option<T>,
-    ) -> Probe<T> {
-        let control = self.control();
-        match control.matches(tag).next() {
-            Some(slot) => self.test_slot(slot, test).map_or(Probe::Unsure, Probe::Found),
-            None if control.is_moved() || self.link().is_some() => Probe::Unsure,
-            None => Probe::Absent,
-        }
+    /// The first slot of this bucket that has the tag, by a snapshot of its control word.
+    #[inline]
+    pub fn first_match(&self, control: Control, tag: u8) -> Option<Content> {
+        control.matches(tag).next().map(|slot| self.content(slot))
     }
 
-    /// Searches the chain among the entries with this tag, from a snapshot of `self`'s control word.
-    #[inline(always)]
+    /// Searches the chain among the slots with this tag, from a snapshot of `self`'s control word.
+    #[inline]
     pub fn search<'a, T>(
         &'a self,
         mut control: Control,
         tag: u8,
         mut test: impl FnMut(Location<'a>) -> Option<T>,
     ) -> Option<T> {
-        let mut bucket = self;
+        let (mut bucket, mut first) = (self, 0);
         loop {
             for slot in control.matches(tag) {
-                if let Some(found) =
-                    bucket.test_slot(slot, |entry| test(Location { bucket, slot, entry }))
-                {
+                if let Some(found) = test(Location {
+                    bucket,
+                    slot,
+                    index: first + slot,
+                    content: bucket.content(slot),
+                }) {
                     return Some(found);
                 }
             }
-            bucket = bucket.overflow()?;
+            (bucket, first) = (bucket.overflow()?, first + SLOTS);
             control = bucket.control();
         }
     }
 
-    /// Visits each entry of the chain once. It loads each slot once, for the last may become a link.
-    #[inline]
-    pub fn for_each<'a>(&'a self, mut visit: impl FnMut(ErasedEntry<'a>)) {
-        let mut next = Some(self);
-        while let Some(bucket) = next.take() {
-            for slot in &bucket.slots {
-                let pointer = slot.load(Acquire);
-                match bucket.test_entry(pointer, Some) {
-                    Some(entry) => visit(entry),
-                    // SAFETY: as in `overflow`.
-                    None => next = Self::as_link(pointer).map(|link| unsafe { link.as_ref() }),
-                }
-            }
-        }
+    /// What this bucket alone holds.
+    pub fn first_contents(&self) -> impl Iterator<Item = Content> {
+        (0..SLOTS).map(|slot| self.content(slot))
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.control.load(Relaxed) == 0
+    /// Each slot of the chain. It loads each once, for the last may become a link.
+    #[inline]
+    pub fn locations(&self) -> impl Iterator<Item = Location<'_>> {
+        let at = |bucket, slot, index| Location {
+            bucket,
+            slot,
+            index,
+            content: Bucket::content(bucket, slot),
+        };
+        std::iter::successors(Some(at(self, 0, 0)), move |last| match last.slot {
+            // SAFETY: as in `overflow`.
+            LAST => Some(at(unsafe { last.content.link()?.as_ref() }, 0, last.index + 1)),
+            slot => Some(at(last.bucket, slot + 1, last.index + 1)),
+        })
     }
 }
 
@@ -200,9 +237,9 @@ pub enum Unlockable {
 pub struct ChainLock<'a>(&'a Bucket);
 
 impl Bucket {
-    /// `seen` is a recent snapshot of the control word.
-    #[inline(always)]
-    pub fn try_lock(&self, mut seen: Control) -> Result<ChainLock<'_>, Unlockable> {
+    #[inline]
+    pub fn try_lock(&self) -> Result<ChainLock<'_>, Unlockable> {
+        let mut seen = self.control();
         while seen.0 & (LOCKED | MOVED) == 0 {
             match self.control.compare_exchange_weak(seen.0, seen.0 | LOCKED, Acquire, Relaxed) {
                 Ok(_) => return Ok(ChainLock(self)),
@@ -212,34 +249,49 @@ impl Bucket {
         Err(if seen.is_moved() { Unlockable::Moved } else { Unlockable::Busy })
     }
 
-    /// Waits for the lock. `None` if the bucket has moved.
-    #[inline]
-    pub fn lock(&self, mut seen: Control) -> Option<ChainLock<'_>> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.try_lock(seen) {
-                Ok(chain) => return Some(chain),
-                Err(Unlockable::Moved) => return None,
-                Err(Unlockable::Busy) => backoff.wait(),
-            }
-            seen = self.control();
-        }
-    }
-
     /// The lock of a bucket that nobody else can reach yet, at the cost of no atomic operation.
     pub fn exclusive(&mut self) -> ChainLock<'_> {
         ChainLock(self)
     }
 
+    /// Under the chain's lock.
     #[inline]
-    fn fill(&self, slot: usize, entry: NonNull<Header>, tag: u8) {
-        self.control.store(self.control.load(Relaxed) | u64::from(tag) << (8 * slot), Relaxed);
-        self.slots[slot].store(entry.as_ptr(), Release);
+    fn update_control(&self, change: impl FnOnce(u64) -> u64) {
+        self.control.store(change(self.control.load(Relaxed)), Release);
+    }
+
+    #[inline]
+    fn store(&self, slot: usize, content: Content) {
+        self.slots[slot].store(content.0, Release);
+    }
+
+    #[inline]
+    fn fill(&self, slot: usize, content: Content, tag: u8) {
+        self.update_control(|control| control | u64::from(tag) << (8 * slot));
+        self.store(slot, content);
     }
 
     #[inline]
     fn clear_tag(&self, slot: usize) {
-        self.control.store(self.control.load(Relaxed) & !(0xff << (8 * slot)), Release);
+        self.update_control(|control| control & !(0xff << (8 * slot)));
+    }
+
+    /// # Safety
+    ///
+    /// The caller has taken this overflow bucket out of the chain that answers for `position`.
+    pub unsafe fn retire(bucket: NonNull<Bucket>, position: u32) -> Retired {
+        unsafe fn free(_: NonNull<Owner>, items: &[Retired], _: Option<OwnScratch<'_>>) {
+            for bucket in items.iter().filter_map(Retired::object) {
+                // SAFETY: it came from a box, and nobody can reach it.
+                drop(unsafe { Box::from_raw(bucket.cast::<Bucket>().as_ptr()) });
+            }
+        }
+        static OWNER: Owner = Owner { free, hold: |_| () };
+        // SAFETY: the caller's promise. The owner is static, and needs no hold.
+        unsafe {
+            Retired::new((&OWNER).into(), Reach::Chain, position, size_of::<Bucket>())
+                .with_object(bucket, false)
+        }
     }
 }
 
@@ -249,68 +301,90 @@ impl<'a> ChainLock<'a> {
         self.0
     }
 
-    /// Links an entry into the first free slot, growing the chain if there is none.
-    #[inline(always)]
-    pub fn push(&mut self, entry: NonNull<Header>, tag: u8) {
+    /// The same lock, for a call that is not inlined. Its own address then need not be taken.
+    #[inline]
+    pub fn reborrow(&mut self) -> ManuallyDrop<ChainLock<'_>> {
+        ManuallyDrop::new(ChainLock(self.0))
+    }
+
+    #[inline]
+    fn slot(&self, mut index: usize) -> (&'a Bucket, usize) {
         let mut bucket = self.0;
+        while index >= SLOTS {
+            (bucket, index) =
+                (bucket.overflow().expect("the index is in the chain"), index - SLOTS);
+        }
+        (bucket, index)
+    }
+
+    #[inline]
+    pub fn content(&self, index: usize) -> Content {
+        let (bucket, slot) = self.slot(index);
+        bucket.content(slot)
+    }
+
+    /// Fills the first free slot, growing the chain if there is none. Returns how many overflow
+    /// buckets it went through.
+    #[inline]
+    pub fn push(&mut self, content: Content, tag: u8) -> usize {
+        let (mut bucket, mut depth) = (self.0, 0);
         loop {
-            let control = Control(bucket.control.load(Relaxed));
-            match (control.matches(0).next(), bucket.overflow()) {
-                (Some(LAST) | None, Some(overflow)) => bucket = overflow,
-                (Some(slot), _) => return bucket.fill(slot, entry, tag),
-                (None, None) => return Self::spill(bucket, entry, tag),
+            let free = Control(bucket.control.load(Relaxed)).matches(0).next();
+            match (
+                free,
+                if free.is_none_or(|slot| slot == LAST) { bucket.overflow() } else { None },
+            ) {
+                (_, Some(overflow)) => (bucket, depth) = (overflow, depth + 1),
+                (Some(slot), None) => break bucket.fill(slot, content, tag),
+                (None, None) => break Self::spill(bucket, content, tag),
             }
         }
+        depth
     }
 
     #[cold]
-    fn spill(full: &Bucket, entry: NonNull<Header>, tag: u8) {
-        let last = NonNull::new(full.slots[LAST].load(Relaxed)).expect("the bucket is full");
+    fn spill(full: &Bucket, content: Content, tag: u8) {
         let overflow = Box::new(Bucket::new());
-        overflow.fill(0, last, (full.control.load(Relaxed) >> (8 * LAST)) as u8);
-        overflow.fill(1, entry, tag);
-        let link = Box::into_raw(overflow).cast::<Header>().map_addr(|address| address | LINK);
-        full.slots[LAST].store(link, Release);
+        overflow.fill(0, full.content(LAST), (full.control.load(Relaxed) >> (8 * LAST)) as u8);
+        overflow.fill(1, content, tag);
+        full.store(LAST, Content::marked(NonNull::from(Box::leak(overflow)), LINK));
         full.clear_tag(LAST);
     }
 
-    /// Puts an entry with the same tag in the place of the one at `location`, which is in this chain.
+    /// Puts something with the same tag in the place of what is at `index`.
     #[inline]
-    pub fn swap(&mut self, location: Location<'a>, entry: NonNull<Header>) {
-        location.bucket.slots[location.slot].store(entry.as_ptr(), Release);
+    pub fn swap(&mut self, index: usize, content: Content) {
+        let (bucket, slot) = self.slot(index);
+        bucket.store(slot, content);
     }
 
-    /// Empties `location`, which is in this chain.
     #[inline]
-    pub fn clear(&mut self, location: Location<'a>) {
-        location.bucket.slots[location.slot].store(EMPTY, Relaxed);
-        location.bucket.clear_tag(location.slot);
+    pub fn clear(&mut self, index: usize) {
+        let (bucket, slot) = self.slot(index);
+        bucket.store(slot, Content::EMPTY);
+        bucket.clear_tag(slot);
     }
 
-    /// Unlinks the first empty overflow bucket, for the caller to retire.
+    /// Unlinks the chain's last overflow bucket if it is empty, for the caller to retire.
     pub fn prune(&mut self) -> Option<NonNull<Bucket>> {
-        let mut bucket = self.0;
-        loop {
-            let overflow = bucket.overflow()?;
-            if overflow.is_empty() {
-                let link = bucket.link();
-                // Its last slot is empty, or links to the rest of the chain.
-                bucket.slots[LAST].store(overflow.slots[LAST].load(Relaxed), Release);
-                return link;
-            }
-            bucket = overflow;
+        let (mut before, mut last) = (self.0, self.0.overflow()?);
+        while let Some(next) = last.overflow() {
+            (before, last) = (last, next);
         }
+        let link = before.link().filter(|_| last.control.load(Relaxed) == 0)?;
+        before.store(LAST, Content::EMPTY);
+        Some(link)
     }
 
     /// Unlocks for good: from now on everybody goes on to the next array.
     pub fn mark_moved(self) {
-        std::mem::ManuallyDrop::new(self).0.control.store(MOVED, Release);
+        ManuallyDrop::new(self).0.update_control(|_| MOVED);
     }
 }
 
 impl Drop for ChainLock<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.control.store(self.0.control.load(Relaxed) & !LOCKED, Release);
+        self.0.update_control(|control| control & !LOCKED);
     }
 }

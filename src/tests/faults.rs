@@ -5,12 +5,13 @@ use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use super::tools::*;
-use crate::{Cache, CacheKey, CacheValue, Clock, Compute, ManualClock, Namespace, Priority};
+use crate::{Cache, CacheKey, CacheValue, Clock, Compute, ManualClock, Namespace, Priority, Task};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Site {
@@ -27,9 +28,10 @@ enum Site {
     Loader,
     Closure,
     Clock,
+    Spawn,
 }
 
-const SITES: [Site; 13] = {
+const SITES: [Site; 14] = {
     use Site::*;
     [
         Hash,
@@ -45,6 +47,7 @@ const SITES: [Site; 13] = {
         Loader,
         Closure,
         Clock,
+        Spawn,
     ]
 };
 
@@ -53,6 +56,7 @@ type Fault = Box<dyn FnOnce()>;
 thread_local! {
     /// The site, how many calls to it go by first, and the fault.
     static ARMED: RefCell<Option<(Site, usize, Fault)>> = const { RefCell::new(None) };
+    static UNFINISHED: Cell<bool> = const { Cell::new(false) };
     static KEYS: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -62,7 +66,12 @@ fn reach(site: Site) {
         *before = before.wrapping_sub(1);
         armed.take_if(|armed| armed.1 == usize::MAX)
     });
-    due.into_iter().for_each(|(_, _, fault)| fault());
+    if let Some((_, _, fault)) = due {
+        // The cache contains some sites' panics, and would hide one that a fault did not mean to raise.
+        UNFINISHED.set(true);
+        fault();
+        UNFINISHED.set(false);
+    }
 }
 
 struct Key(u64);
@@ -158,12 +167,47 @@ fn run(site: Site, nth: usize, fault: fn(&Namespace<Key, Value>, &Cache, &Census
     ARMED.set(Some((site, nth, Box::new(move || fault(&context.0, &context.1, &context.2)))));
 
     let value = |id| Value(census.value(id, 8));
+    let too_large = |id| Value(census.value(id, usize::MAX));
     let load = |id| {
         reach(Site::Loader);
         value(id)
     };
     for entries in [cache.of::<Key>(), timed.clone()] {
-        let operations: [&dyn Fn(u64); 12] = [
+        let census = census.clone();
+        // Its tasks run at once, inside `spawn`.
+        let spawn = |mut task: Task| {
+            reach(Site::Spawn);
+            while poll_once(task.as_mut()).is_pending() {}
+        };
+        let batch = move |keys: Vec<Key>| {
+            reach(Site::Loader);
+            let fails = keys.iter().any(|key| key.0 == 23);
+            let pairs =
+                Vec::from_iter(keys.iter().map(|key| (key.clone(), Value(census.value(key.0, 8)))));
+            // If this panicked after the result was built, Rust would leak the result.
+            drop(keys);
+            async move { if fails { Err(()) } else { Ok(pairs) } }
+        };
+        let through = entries
+            .read_through(spawn)
+            .remember_errors(SECOND)
+            .max_loads(1)
+            .build_batched(2, batch);
+        let operations: [&dyn Fn(u64); 15] = [
+            &|n| drop(entries.try_insert(Key::new(n), value(n))),
+            &|n| {
+                let fallible = || if n % 2 == 0 { Ok(load(n + 6)) } else { Err(load(n)) };
+                drop(entries.try_get_or_insert_shared(&Key::new(n + 6), fallible));
+            },
+            &|n| {
+                let keys = [n + 20, n + 21, n].map(Key::new);
+                let Poll::Ready(results) = poll_once(pin!(through.get_many(&keys))) else {
+                    panic!("a waiter hangs")
+                };
+                assert!(results.iter().zip(&keys).all(
+                    |(result, key)| !matches!(result, Ok(Some(value)) if value.0.id != key.0)
+                ));
+            },
             &|n| drop(entries.insert(Key::new(n), value(n))),
             &|n| drop(entries.insert(Key::new(n), value(n))),
             &|n| assert!(entries.get(&Key::new(n)).is_none_or(|value| value.0.id == n)),
@@ -179,7 +223,7 @@ fn run(site: Site, nth: usize, fault: fn(&Namespace<Key, Value>, &Cache, &Census
                     .is_ready()
                 )
             },
-            &|n| drop(entries.insert(Key::new(n + 5), Value(census.value(n, usize::MAX)))),
+            &|n| drop(entries.insert(Key::new(n + 5), too_large(n))),
             &|n| {
                 let decide = |_: Option<&Value>| {
                     reach(Site::Closure);
@@ -207,6 +251,7 @@ fn run(site: Site, nth: usize, fault: fn(&Namespace<Key, Value>, &Cache, &Census
         }
     }
     let reached = ARMED.take().is_none();
+    assert!(!UNFINISHED.take(), "{site:?} {nth}: the fault itself failed");
     assert_eq!(timed.get_or_insert_with(&Key::new(99), || value(99)).0.id, 99);
     drop((cache, timed));
     assert_eq!((census.alive(), KEYS.get()), (0, 0), "{site:?} {nth}");
@@ -221,9 +266,12 @@ fn at_every_call(site: Site, fault: fn(&Namespace<Key, Value>, &Cache, &Census))
 #[test]
 fn any_user_code_may_panic() {
     // This raises a panic without printing it.
-    SITES
-        .into_iter()
-        .for_each(|site| at_every_call(site, |_, _, _| resume_unwind(Box::new(Site::Hash))));
+    SITES.into_iter().for_each(|site| {
+        at_every_call(site, |_, _, _| {
+            UNFINISHED.set(false);
+            resume_unwind(Box::new(Site::Hash))
+        })
+    });
 }
 
 #[test]
@@ -277,7 +325,7 @@ fn keys_that_lie_cost_only_their_own_entries() {
     }
     impl PartialEq for Liar {
         fn eq(&self, _: &Self) -> bool {
-            lie().is_multiple_of(3)
+            lie() % 3 == 0
         }
     }
 

@@ -1,8 +1,10 @@
 //! P2 and P13: concurrent histories of one key, checked against a register that may lose its value.
 
 use std::collections::HashSet;
-use std::sync::Barrier;
+use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Barrier, mpsc};
+use std::task::Poll;
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
@@ -64,6 +66,41 @@ fn is_linearizable(calls: &[Call], evicts: bool) -> bool {
     false
 }
 
+/// Loads a key through a closure, a closure that shares errors, or a `ReadThrough`.
+fn load_somehow(
+    entries: &Namespace<u64, u64>,
+    key: u64,
+    way: u8,
+    load: impl FnOnce() -> u64,
+) -> Arc<u64> {
+    match way {
+        0 => entries.get_or_insert_with(&key, load),
+        1 => entries.try_get_or_insert_shared(&key, || Ok::<_, ()>(load())).unwrap(),
+        _ => {
+            // This thread runs the task, and so can hand it the value that `load` makes.
+            let ((task_sender, tasks), loaded) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
+            let (spawn, answer) =
+                (move |task| task_sender.send(task).unwrap(), Arc::clone(&loaded));
+            let through = entries
+                .read_through(spawn)
+                .build(move |_| std::future::ready(Ok::<_, ()>(Some(answer.load(SeqCst)))));
+            let (mut get, mut load) = (pin!(through.get(&key)), Some(load));
+            loop {
+                if let Poll::Ready(value) = poll_once(get.as_mut()) {
+                    return value.unwrap().unwrap();
+                }
+                match tasks.try_recv() {
+                    Ok(task) => {
+                        loaded.store(load.take().unwrap()(), SeqCst);
+                        futures_executor::block_on(task);
+                    }
+                    Err(_) => std::thread::yield_now(),
+                }
+            }
+        }
+    }
+}
+
 /// Makes one random call, and notes its steps under their keys.
 fn call(
     entries: &Namespace<u64, u64>,
@@ -81,7 +118,11 @@ fn call(
             let old = entries.insert_with(key, id, sized(rng.random_range(1..3))).unwrap();
             Step::Swap { old: old.map(|old| *old), new: Some(id) }
         }
-        11..14 => Step::Swap { old: entries.remove(&key).map(|old| *old), new: None },
+        11 => match entries.try_insert(key, id) {
+            Ok(old) => Step::Swap { old: old.map(|old| *old), new: Some(id) },
+            Err(_busy) => return,
+        },
+        12..14 => Step::Swap { old: entries.remove(&key).map(|old| *old), new: None },
         14..16 => {
             let mut old = None;
             let decide = |value: Option<&u64>| {
@@ -93,7 +134,7 @@ fn call(
             Step::Swap { old, new: Some(id) }
         }
         16..19 => {
-            let value = entries.get_or_insert_with(&key, || {
+            let value = load_somehow(entries, key, rng.random_range(0..3), || {
                 log.push((key, Call { from, to: tick(), step: Step::Begin(id) }));
                 std::thread::yield_now();
                 from = tick();

@@ -1,9 +1,10 @@
-//! The tests that need `Cache::validate`, which is not public. The others are in `/tests`.
+//! The tests that need what is not public, such as `Cache::validate`. The others are in `/tests`.
 
 mod faults;
 mod linearizability;
 mod model;
 mod properties;
 mod races;
+mod stalls;
 #[path = "../../tests/common/tools.rs"]
-mod tools;
+pub mod tools;

@@ -90,10 +90,15 @@ fn p14_each_value_is_reported_once_whichever_cause_wins() {
     let mut reports = reports.lock().unwrap();
     reports.sort_by_key(|&(id, _)| id);
     assert!(reports.iter().map(|&(id, _)| id).eq(0..100_000));
-    assert!(RemovalCause::ALL.iter().all(|cause| reports.iter().any(|report| report.1 == *cause)));
+    use RemovalCause::{Cleared, Evicted, Expired, Removed, Replaced};
+    assert!(
+        [Removed, Replaced, Evicted, Expired, Cleared]
+            .iter()
+            .all(|cause| reports.iter().any(|report| report.1 == *cause))
+    );
     let mut returned = returned.concat();
     returned.sort_by_key(|&(id, _)| id);
-    reports.retain(|(_, cause)| matches!(cause, RemovalCause::Removed | RemovalCause::Replaced));
+    reports.retain(|(_, cause)| matches!(cause, Removed | Replaced));
     assert_eq!(*reports, returned);
 }
 
@@ -107,4 +112,16 @@ fn the_policys_clock_wraps_harmlessly() {
         assert!(hits == 4 || round < 100);
     }
     cache.validate();
+}
+
+#[test]
+fn p8_the_table_grows_even_if_readers_do_all_the_draining() {
+    let cache = Cache::new(usize::MAX);
+    let entries = numbers(&cache);
+    for key in 0..100_000 {
+        entries.insert(key, 0);
+        // Each first hit is an event, so the read ring fills before the write ring has a batch.
+        entries.get(&(key * 9 / 10));
+    }
+    assert!(cache.engine.maintainer().table().buckets() >= 100_000 / 10);
 }

@@ -2,6 +2,7 @@
 
 #![allow(dead_code)]
 
+use std::cell::Cell;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, RwLock};
@@ -9,10 +10,14 @@ use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use chickadee::{Cache, CacheBuilder, CacheKey, CacheValue, InsertOptions, Namespace, Policy};
+use chickadee::{
+    Cache, CacheBuilder, CacheKey, CacheValue, InsertOptions, Maintenance, Namespace, Policy,
+};
 
 pub const MIB: usize = 1 << 20;
 pub const SECOND: Duration = Duration::from_secs(1);
+pub const MODES: [Maintenance; 3] =
+    [Maintenance::Inline, Maintenance::Writers, Maintenance::Background];
 pub const POLICIES: [Policy; 6] =
     [Policy::WTinyLfu, Policy::Lru, Policy::Slru, Policy::Lfu, Policy::Lfuda, Policy::Gdsf];
 
@@ -25,7 +30,21 @@ impl CacheKey for Id {
 
 /// Counts the values that it has made and that are not yet dropped.
 #[derive(Clone, Default)]
-pub struct Census(Arc<AtomicUsize>);
+pub struct Census(Arc<AtomicUsize>, Arc<AtomicUsize>);
+
+thread_local!(static CALLBACKS: Cell<usize> = const { Cell::new(0) });
+
+/// Counts a listener or a destructor on this thread. A [`Counted`] value counts its own.
+pub fn count_callback() {
+    CALLBACKS.set(CALLBACKS.get() + 1);
+}
+
+/// How many listeners and destructors a call runs.
+pub fn callbacks_of<R>(call: impl FnOnce() -> R) -> usize {
+    let before = CALLBACKS.get();
+    call();
+    CALLBACKS.get() - before
+}
 
 /// A value that claims `size` bytes.
 pub struct Counted {
@@ -36,18 +55,24 @@ pub struct Counted {
 
 impl Census {
     pub fn value(&self, id: u64, size: usize) -> Counted {
-        self.0.fetch_add(1, SeqCst);
+        self.1.fetch_max(self.0.fetch_add(1, SeqCst) + 1, SeqCst);
         Counted { id, size, census: self.clone() }
     }
 
     pub fn alive(&self) -> usize {
         self.0.load(SeqCst)
     }
+
+    /// The most that have been alive at once.
+    pub fn peak(&self) -> usize {
+        self.1.load(SeqCst)
+    }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
         assert_ne!(self.census.0.fetch_sub(1, SeqCst), 0, "a value was dropped twice");
+        count_callback();
     }
 }
 
@@ -99,16 +124,16 @@ pub fn on_threads<R: Send>(threads: u64, work: impl Fn(u64) -> R + Sync) -> Vec<
     })
 }
 
-/// Runs `work` while parked threads have all of the cache's lanes. Any thread that is new to the cache
-/// then pins the collector, and shares its counters.
-pub fn without_lanes<R>(cache: &Cache, work: impl FnOnce() -> R) -> R {
-    let (seated, door) = (Barrier::new(65), RwLock::new(()));
+/// Runs `work` while parked threads have all of the cache's permanent records, and more. Any thread that
+/// is new to the cache then gets a record that is removed after it ends.
+pub fn beside_a_crowd<R>(cache: &Cache, work: impl FnOnce() -> R) -> R {
+    let (arrived, door) = (Barrier::new(65), RwLock::new(()));
     thread::scope(|scope| {
         let _closed = door.write().unwrap();
         for _ in 0..64 {
-            scope.spawn(|| (cache.contains(&Id(0)), seated.wait(), drop(door.read())));
+            scope.spawn(|| (cache.contains(&Id(0)), arrived.wait(), drop(door.read())));
         }
-        seated.wait();
+        arrived.wait();
         work()
     })
 }
@@ -142,4 +167,39 @@ pub fn panic_of<R>(action: impl FnOnce() -> R) -> String {
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(action)).err().expect("no panic");
     let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
     text.or(payload.downcast_ref::<String>().cloned()).unwrap_or_default()
+}
+
+/// Stops one thread wherever it calls [`pass`](Self::pass), until the test lets it go on.
+#[derive(Clone, Default)]
+pub struct Turnstile(Arc<[AtomicUsize; 2]>);
+
+/// Lets every thread through for good when it is dropped, so that a failing test does not hang.
+pub struct Closed(Turnstile);
+
+impl Turnstile {
+    pub fn close(&self) -> Closed {
+        self.0[0].store(1, SeqCst);
+        Closed(self.clone())
+    }
+
+    pub fn pass(&self) {
+        if self.0[0].load(SeqCst) == 1 {
+            self.0[1].fetch_add(1, SeqCst);
+            while self.0[0].load(SeqCst) == 1 {
+                thread::sleep(SECOND / 2000);
+            }
+        }
+    }
+
+    /// Waits until this many threads have stopped at it.
+    #[track_caller]
+    pub fn await_stopped(&self, threads: usize) {
+        eventually(|| self.0[1].load(SeqCst) >= threads);
+    }
+}
+
+impl Drop for Closed {
+    fn drop(&mut self) {
+        self.0.0[0].store(0, SeqCst);
+    }
 }

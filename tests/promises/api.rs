@@ -29,13 +29,18 @@ fn p2_equal_keys_of_different_types_stay_apart() {
     struct OnExit(Cache);
     impl Drop for OnExit {
         fn drop(&mut self) {
-            self.0.insert(Numbered::<99, 0>(7), (0, 0));
+            // Enough to make the map that has them grow.
+            macro_rules! each {
+                ($($high:literal)*) => { $(each!($high; 0 1 2 3 4 5);)* };
+                ($high:literal; $($low:literal)*) => { $(self.0.insert(Numbered::<$high, $low>(7), (0, 0));)* };
+            }
+            each!(90 91 92 93 94 95);
         }
     }
     thread_local!(static EARLY: std::cell::Cell<Option<OnExit>> = const { std::cell::Cell::new(None) });
 
     let cache = Cache::new(MIB);
-    // More types than the registry has shortcuts for, and one more as the thread ends.
+    // More types than the registry has shortcuts for, and yet more as the thread ends.
     macro_rules! each {
         ($($high:literal)*; $lows:tt) => { $(each!($high, $lows);)* };
         ($high:literal, [$($low:literal)*]) => {$(
@@ -47,7 +52,7 @@ fn p2_equal_keys_of_different_types_stay_apart() {
         EARLY.set(Some(OnExit(cache.clone())));
         each!(0 1 2 3 4 5 6 7; [0 1 2 3 4 5 6 7 8]);
     });
-    assert_eq!((cache.len(), cache.of::<Numbered<7, 8>>().len()), (73, 1));
+    assert_eq!((cache.len(), cache.of::<Numbered<7, 8>>().len()), (108, 1));
 }
 
 #[test]

@@ -227,3 +227,33 @@ fn p11_a_ttl_does_not_run_while_its_writer_waits_for_a_bucket() {
     });
     assert_eq!(entries.get_clone(&Key(None)), Some(2));
 }
+
+/// The cheap clock serves only entries whose deadline is far off, so try deadlines on both sides of that.
+#[test]
+fn p11_the_system_clock_is_exact_too() {
+    let entries = numbers(&Cache::new(MIB));
+    for ttl in [SECOND / 2000, SECOND / 50, SECOND * 11 / 10] {
+        let before = std::time::Instant::now();
+        entries.insert_with(0, 0, living(ttl)).unwrap();
+        let after = std::time::Instant::now();
+        loop {
+            let was_due = after.elapsed() >= ttl;
+            if entries.get(&0).is_none() {
+                assert!(before.elapsed() >= ttl, "it expired early");
+                break;
+            }
+            assert!(!was_due, "it was served late");
+        }
+    }
+}
+
+#[test]
+fn time_fields_add_36_bytes() {
+    let size = |builder: CacheBuilder| {
+        let entries = numbers(&builder.build());
+        entries.insert(0, 0);
+        entries.size()
+    };
+    let timed = size(Cache::builder(MIB).time_to_live(SECOND).time_to_idle(SECOND));
+    assert!((28..=36).contains(&(timed - size(Cache::builder(MIB)))));
+}

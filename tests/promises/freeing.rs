@@ -30,27 +30,17 @@ fn p6_parked_threads_keep_nothing_alive() {
 }
 
 #[test]
-fn p6_the_backlog_of_overwrites_is_bounded_unless_a_guard_is_held() {
+fn p6_the_backlog_of_overwrites_is_bounded_even_under_a_guard() {
     let (cache, census) = (Cache::new(8 * MIB), Census::default());
     let entries = counted(&cache);
-    let overwrite = |times| {
-        let peak = |n| {
-            entries.insert(0, census.value(n, MIB + n as usize / 7 % 2));
-            census.alive()
-        };
-        on_threads(4, |_| (0..times).map(peak).max().unwrap()).into_iter().max().unwrap()
-    };
-    // A thread that the scheduler stops for 100 ms while it is pinned counts as a held guard.
-    let is_bounded = |_| {
-        cache.maintain();
-        overwrite(20_000) <= 24
-    };
-    assert!((0..4).any(is_bounded));
-
+    entries.insert(0, census.value(7, MIB));
     let guard = entries.get(&0).unwrap();
-    let id = guard.id;
-    assert!(overwrite(1000) > 4000);
-    assert_eq!(guard.id, id);
+    on_threads(4, |_| {
+        (0..20_000).for_each(|n| drop(entries.insert(0, census.value(n, MIB + n as usize / 7 % 2))))
+    });
+    // The budget, the guard's, and for each thread a new value and the old one that it is given.
+    assert!(census.peak() <= 10 + 1 + 4 * 2, "{}", census.peak());
+    assert_eq!(guard.id, 7);
     drop(guard);
     cache.maintain();
     assert_eq!(census.alive(), 1);
@@ -63,27 +53,6 @@ impl<F: Fn()> Drop for Slow<F> {
     fn drop(&mut self) {
         self.0();
     }
-}
-
-#[test]
-fn p4_few_threads_at_a_time_have_much_garbage_in_hand() {
-    static DROPPING: AtomicUsize = AtomicUsize::new(0);
-    static MOST: AtomicUsize = AtomicUsize::new(0);
-    let descheduled = || {
-        MOST.fetch_max(DROPPING.fetch_add(1, Relaxed) + 1, Relaxed);
-        thread::sleep(SECOND / 2000);
-        DROPPING.fetch_sub(1, Relaxed);
-    };
-    // A thread that the scheduler stops for 100 ms is no longer waited for.
-    let is_bounded = |_| {
-        let entries = Cache::new(8 * MIB).namespace("slow").build_with_sizer(|_, _| MIB);
-        MOST.store(0, Relaxed);
-        on_threads(16, |thread| {
-            (0..10).for_each(|n| drop(entries.insert((thread, n), Slow(descheduled))))
-        });
-        MOST.load(Relaxed) <= 2
-    };
-    assert!((0..4).any(is_bounded));
 }
 
 #[test]
@@ -105,22 +74,6 @@ fn p6_destructors_that_hang_stop_no_other_threads_freeing() {
             assert_eq!(census.alive(), 1);
         }
     });
-}
-
-#[test]
-fn p6_p8_writers_free_a_backlog_a_bounded_part_at_a_time() {
-    let (cache, census) = (Cache::new(MIB), Census::default());
-    let entries = counted(&cache);
-    entries.insert(0, census.value(0, 8));
-    let guard = entries.get(&0);
-    (0..100_000).for_each(|key| drop(entries.insert(key, census.value(key, 8))));
-    drop(guard);
-    for key in 100_000..102_000 {
-        let before = census.alive();
-        entries.insert(key, census.value(key, 8));
-        assert!(before.saturating_sub(census.alive()) < 3000);
-    }
-    assert!(census.alive() < cache.len() + 600);
 }
 
 #[test]
@@ -151,13 +104,15 @@ fn p6_a_guard_on_one_cache_delays_no_other() {
 }
 
 #[test]
-fn p6_a_leaked_guard_delays_freeing_only_until_the_cache_goes() {
+fn p6_a_leaked_guard_keeps_its_one_value_until_the_cache_goes() {
     let (cache, census) = (room_for(10).build(), Census::default());
     let entries = counted(&cache);
     entries.insert(0, census.value(0, 8));
     std::mem::forget(entries.get(&0));
     on_threads(1, |_| (0..10_000).for_each(|key| drop(entries.insert(key, census.value(key, 8)))));
-    assert_eq!((cache.len(), census.alive()), (10, 10_001));
+    entries.remove(&0);
+    cache.maintain();
+    assert_eq!(census.alive(), cache.len() + 1);
     drop((cache, entries));
     assert_eq!(census.alive(), 0);
 }
@@ -291,7 +246,9 @@ fn p6_a_crowd_of_threads_that_has_left_delays_nothing() {
     let entries = counted(&cache);
     entries.insert(0, census.value(0, 8));
     let guard = entries.get(&0);
-    without_lanes(&cache, || (0..3000).for_each(|_| drop(on_threads(1, |_| entries.contains(&0)))));
+    beside_a_crowd(&cache, || {
+        (0..3000).for_each(|_| drop(on_threads(1, |_| entries.contains(&0))))
+    });
     drop(guard);
     entries.remove(&0);
     cache.maintain();

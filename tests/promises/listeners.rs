@@ -89,3 +89,63 @@ fn p14_a_listener_keeps_a_folder_within_both_limits() {
     files.clear();
     assert_eq!(on_disk(), (0, 0));
 }
+
+#[test]
+fn p14_what_a_listener_removes_is_reported_after_it_and_before_the_call_returns() {
+    static LINKS: std::sync::OnceLock<chickadee::Namespace<u64, u64>> = std::sync::OnceLock::new();
+    static HEARD: Mutex<Vec<u64>> = Mutex::new(Vec::new());
+    let listener = |&key: &u64, _: &Arc<u64>, _| {
+        LINKS.get().unwrap().remove(&(key + 1));
+        HEARD.lock().unwrap().push(key);
+    };
+    let links =
+        LINKS.get_or_init(|| Cache::new(MIB).namespace("links").on_removal(listener).build());
+    access(links, 0..3000);
+    links.insert(0, 1);
+    assert!(HEARD.lock().unwrap().iter().copied().eq(0..3000));
+}
+
+/// The listener waits for a load, and the loader's own evictions queue up behind that listener.
+#[test]
+fn a_writer_gives_up_waiting_for_a_listener_that_is_waiting_for_it() {
+    let (census, turnstile) = (Census::default(), Turnstile::default());
+    let cache = room_for(16).maintenance(chickadee::Maintenance::Background).build();
+    let gate = turnstile.clone();
+    let entries =
+        cache.namespace::<u64, Counted>("files").on_removal(move |_, _, _| gate.pass()).build();
+    let (done, closed) = (std::sync::atomic::AtomicBool::new(false), turnstile.close());
+    std::thread::scope(|scope| {
+        let _closed = closed;
+        scope.spawn(|| (0..17).for_each(|key| drop(entries.insert(key, census.value(key, 8)))));
+        turnstile.await_stopped(1);
+        scope.spawn(|| {
+            (100..140).for_each(|key| drop(entries.insert(key, census.value(key, 8))));
+            done.store(true, std::sync::atomic::Ordering::SeqCst);
+        });
+        eventually(|| done.load(std::sync::atomic::Ordering::SeqCst));
+    });
+}
+
+#[test]
+fn p14_a_writer_does_not_overtake_a_report_that_the_background_thread_has_begun() {
+    let (clock, turnstile, heard) =
+        (ManualClock::new(), Turnstile::default(), Arc::new(Mutex::new(Vec::new())));
+    let cache =
+        room_for(8).maintenance(chickadee::Maintenance::Background).clock(clock.clone()).build();
+    let (gate, log) = (turnstile.clone(), Arc::clone(&heard));
+    let listener = move |_: &u64, value: &Arc<u64>, _| {
+        if **value == 1 {
+            gate.pass();
+        }
+        log.lock().unwrap().push(**value);
+    };
+    let entries = cache.namespace("write-back").time_to_live(SECOND).on_removal(listener).build();
+    let closed = turnstile.close();
+    entries.insert(0, 1);
+    clock.advance(SECOND);
+    turnstile.await_stopped(1);
+    (2..4).for_each(|value| drop(entries.insert(0, value)));
+    entries.remove(&0);
+    drop((closed, entries, cache));
+    assert_eq!(*heard.lock().unwrap(), [1, 2, 3]);
+}

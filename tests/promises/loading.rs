@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
-use chickadee::{Cache, Compute, ManualClock, Namespace};
+use chickadee::{Cache, Compute, InsertOptions, ManualClock, Namespace, Priority};
 
 use crate::tools::*;
 
@@ -103,7 +103,10 @@ fn p12_a_loader_may_load_other_keys_but_not_its_own() {
 #[test]
 fn p13_a_write_beats_a_running_load() {
     type Write = fn(&Cache, &Namespace<u64, u64>);
-    let writes: [(Write, Option<u64>); 6] = [
+    let writes: [(Write, Option<u64>); 9] = [
+        (|_, entries| entries.retain(|_, _| true), None),
+        (|_, entries| drop(entries.try_insert(1, 9)), Some(9)),
+        (|_, entries| drop(entries.insert_arc(1, Arc::new(9))), Some(9)),
         (|_, entries| drop(entries.remove(&1)), None),
         (|_, entries| entries.clear(), None),
         (|cache, _| cache.clear(), None),
@@ -175,4 +178,160 @@ fn p12_waiters_are_woken_before_the_leader_runs_listeners() {
     });
     assert_eq!(heard.load(Relaxed), 1);
     drop(sender);
+}
+
+#[test]
+fn p12_every_waiter_shares_one_failure() {
+    let (entries, loads, turnstile) =
+        (numbers(&Cache::new(MIB)), AtomicUsize::new(0), Turnstile::default());
+    let failing = || {
+        turnstile.pass();
+        Err(loads.fetch_add(1, Relaxed))
+    };
+    std::thread::scope(|scope| {
+        let closed = turnstile.close();
+        let leader = scope.spawn(|| entries.try_get_or_insert_shared(&1, failing));
+        turnstile.await_stopped(1);
+        let waiter = |_| {
+            Box::pin(
+                entries
+                    .try_get_or_insert_shared_async(&1, async { Err(loads.fetch_add(1, Relaxed)) }),
+            )
+        };
+        let mut waiters = Vec::from_iter((0..100).map(waiter));
+        assert!(waiters.iter_mut().all(|waiter| poll_once(waiter.as_mut()).is_pending()));
+        drop(closed);
+        let error = leader.join().unwrap().unwrap_err();
+        for mut waiter in waiters {
+            assert!(
+                matches!(poll_once(waiter.as_mut()), Poll::Ready(Err(theirs)) if Arc::ptr_eq(&theirs, &error))
+            );
+        }
+    });
+    assert_eq!(loads.load(Relaxed), 1);
+    assert_eq!(entries.try_get_or_insert_shared(&1, || Ok::<_, usize>(5)), Ok(Arc::new(5)));
+}
+
+#[test]
+fn p12_a_waiter_who_cannot_use_a_shared_error_runs_its_own_loader() {
+    let entries = numbers(&Cache::new(MIB));
+    let mut leader = pin!(entries.try_get_or_insert_shared_async(&1, slowly(Err("down"))));
+    let mut other_type = pin!(entries.try_get_or_insert_shared_async(&1, async { Err(404) }));
+    let mut unshared = pin!(entries.try_get_or_insert_async(&1, async { Err("mine") }));
+    assert!(poll_once(leader.as_mut()).is_pending());
+    assert!(
+        poll_once(other_type.as_mut()).is_pending() && poll_once(unshared.as_mut()).is_pending()
+    );
+    assert_eq!(poll_once(leader), Poll::Ready(Err(Arc::new("down"))));
+    assert_eq!(poll_once(other_type), Poll::Ready(Err(Arc::new(404))));
+    assert_eq!(poll_once(unshared), Poll::Ready(Err("mine")));
+}
+
+#[test]
+fn p12_a_cancelled_loaders_destructor_that_asks_for_its_own_key_panics() {
+    struct Asks<'a>(&'a Namespace<u64, u64>);
+    impl Drop for Asks<'_> {
+        fn drop(&mut self) {
+            self.0.get_or_insert_with(&1, || 2);
+        }
+    }
+    let entries = numbers(&Cache::new(MIB));
+    let mut load = Box::pin(entries.get_or_insert_async(&1, async {
+        let _asks = Asks(&entries);
+        pending().await
+    }));
+    assert!(poll_once(load.as_mut()).is_pending());
+    assert!(panic_of(|| drop(load)).contains("its own key"));
+    assert_eq!(*entries.get_or_insert_with(&1, || 3), 3);
+}
+
+#[test]
+fn a_failed_refresh_serves_the_old_value_and_backs_off() {
+    let (clock, calls) = (ManualClock::new(), AtomicUsize::new(0));
+    let cache = Cache::builder(MIB).clock(clock.clone()).time_to_live(20 * SECOND).build();
+    let entries = cache
+        .namespace::<u64, u64>("fresh")
+        .refresh_after(SECOND)
+        .retry_refresh_after(5 * SECOND)
+        .build();
+    let down = || entries.try_get_or_insert_with(&1, || Err(calls.fetch_add(1, Relaxed)));
+    entries.insert(1, 1);
+    for second in 1..20 {
+        clock.advance(SECOND);
+        assert!((0..100).all(|_| down() == Ok(Arc::new(1))));
+        assert_eq!(calls.load(Relaxed), 1 + (second - 1) / 5);
+    }
+    clock.advance(SECOND);
+    assert_eq!(down(), Err(4));
+}
+
+#[test]
+fn a_refresh_keeps_what_the_insert_asked_for_and_measures_the_rest() {
+    let clock = ManualClock::new();
+    let cache = Cache::builder(MIB).clock(clock.clone()).build();
+    let builder = cache.namespace::<u64, u64>("fresh").refresh_after(SECOND);
+    let entries = builder.expire_after(|_, &value| Some(SECOND * 100 * value as u32)).build();
+    let options =
+        InsertOptions::new().priority(Priority::Pinned).weight(9).time_to_live(10 * SECOND);
+    entries.insert_with(0, 1, options).unwrap();
+    entries.insert_with(1, 1, InsertOptions::new().time_to_live(std::time::Duration::MAX)).unwrap();
+    entries.insert(2, 1);
+    for value in [2, 3] {
+        clock.advance(2 * SECOND);
+        assert!((0..3).all(|key| *entries.get_or_insert_with(&key, || value) == value));
+        let seen = [0, 1, 2].map(|key| {
+            entries.info(&key).map(|info| (info.priority, info.weight, info.time_left)).unwrap()
+        });
+        let by_value = Some(SECOND * 100 * value as u32);
+        assert_eq!(
+            seen,
+            [
+                (Priority::Pinned, 9, Some(10 * SECOND)),
+                (Priority::Standard, 1, None),
+                (Priority::Standard, 1, by_value)
+            ]
+        );
+    }
+}
+
+#[test]
+fn p13_a_refresh_that_retain_has_cancelled_is_tried_again() {
+    let clock = ManualClock::new();
+    let entries = Cache::builder(MIB)
+        .clock(clock.clone())
+        .build()
+        .namespace::<u64, u64>("fresh")
+        .refresh_after(SECOND)
+        .build();
+    entries.insert(1, 1);
+    clock.advance(SECOND);
+    let cancelled = || {
+        entries.retain(|_, _| true);
+        2
+    };
+    assert_eq!((*entries.get_or_insert_with(&1, cancelled), entries.get_clone(&1)), (2, Some(1)));
+    assert_eq!(*entries.get_or_insert_with(&1, || 3), 3);
+}
+
+#[test]
+fn weighing_by_load_time_cuts_the_time_spent_loading() {
+    use chickadee::Clock;
+    use rand::{Rng, SeedableRng, rngs::SmallRng};
+    let time_loading = |weighs: bool| {
+        let clock = ManualClock::new();
+        let builder = room_for(2500).clock(clock.clone()).build().namespace::<u64, u64>("slow");
+        let entries = if weighs { builder.weigh_by_load_time() } else { builder }.build();
+        let ranks = rand_distr::Zipf::new(50_000.0, 0.99).unwrap();
+        for key in
+            SmallRng::seed_from_u64(1).sample_iter(ranks).take(400_000).map(|rank| rank as u64)
+        {
+            entries.get_or_insert_with(&key, || {
+                (clock.advance(SECOND / if key % 10 == 3 { 10 } else { 1000 }), key).1
+            });
+        }
+        assert_eq!(entries.info(&3).unwrap().weight, if weighs { 100_000_000 } else { 1 });
+        clock.now()
+    };
+    let (plain, weighed) = (time_loading(false), time_loading(true));
+    assert!(weighed < plain * 65 / 100, "{weighed:?} against {plain:?}");
 }

@@ -2,9 +2,13 @@
 //! number of its promise. Those about memory are in `memory.rs`, which needs its own allocator.
 
 mod api;
+mod bounds;
 mod classic_policies;
 mod expiry;
+#[cfg(all(target_os = "linux", not(chickadee_asan)))]
+mod fork;
 mod freeing;
+mod frozen;
 mod guards;
 mod limits;
 mod listeners;
@@ -13,7 +17,9 @@ mod loading;
 mod metrics;
 mod namespaces;
 mod policy;
+mod ports;
 mod progress;
+mod read_through;
 mod reuse;
 #[path = "../common/seeded.rs"]
 mod seeded;

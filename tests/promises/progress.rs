@@ -1,4 +1,4 @@
-//! P1: reads complete, whatever a writer is stuck in. P8: growth keeps up.
+//! P1: reads complete, whatever a writer is stuck in.
 
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Barrier};
@@ -105,31 +105,4 @@ fn p1_while_a_resize_is_half_done() {
     };
     reads_complete(&cache, &colliding, grow, has_stopped);
     assert_eq!(cache.len(), 3003);
-}
-
-#[test]
-fn p8_the_table_grows_even_if_readers_do_all_the_draining() {
-    thread_local!(static COMPARISONS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
-    #[derive(Eq)]
-    struct Key(u64);
-    impl Hash for Key {
-        fn hash<H: Hasher>(&self, state: &mut H) {
-            self.0.hash(state);
-        }
-    }
-    impl PartialEq for Key {
-        fn eq(&self, other: &Self) -> bool {
-            COMPARISONS.set(COMPARISONS.get() + 1);
-            self.0 == other.0
-        }
-    }
-    let entries = Cache::new(usize::MAX).namespace::<Key, ()>("growing").build();
-    for key in 0..100_000 {
-        entries.insert(Key(key), ());
-        entries.get(&Key(key * 9 / 10));
-    }
-    // A miss compares keys with one in 255 of its chain's entries, of which there are at most 5 on average.
-    COMPARISONS.set(0);
-    assert!((100_000..200_000).all(|key| entries.get(&Key(key)).is_none()));
-    assert!(COMPARISONS.get() < 2500, "{}", COMPARISONS.get());
 }

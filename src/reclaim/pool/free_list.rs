@@ -1,4 +1,4 @@
-//! FreeLists of spare blocks, each for one class within which blocks are interchangeable.
+//! Lists of spare blocks, each for one class within which blocks are interchangeable.
 //!
 //! A block is an entry's allocation, or the raw pointer of a unique `Arc` whose value is uninitialised.
 
@@ -10,13 +10,16 @@ use std::sync::Arc;
 use crate::sync::prefetch;
 
 /// How many blocks move at a time.
-pub const TRANSFER: usize = 32;
-/// The largest block, in words.
-const WORDS: usize = 16;
-/// An entry's word, which is also its usual alignment.
-const ENTRY_WORD: usize = 8;
+pub const TRANSFER: usize = 24;
+/// The largest value, in words, and the largest entry, in bytes.
+const VALUE_WORDS: usize = 16;
+const ENTRY_BYTES: usize = 128;
+const ENTRY_ALIGN: usize = 8;
+/// Entries' sizes are multiples of this, and at least [`MIN_ENTRY_BYTES`].
+const ENTRY_STEP: usize = 4;
+const MIN_ENTRY_BYTES: usize = 32;
 
-/// The first [`WORDS`] are entries by their length, and the rest values.
+/// The first [`VALUE_WORDS`] are values by their length, and the rest entries.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Class(usize);
 
@@ -34,34 +37,41 @@ unsafe impl Send for FreeList {}
 pub struct FreeLists(Vec<FreeList>);
 
 impl Class {
-    #[inline(always)]
-    fn of(layout: Layout, word: usize, first: usize) -> Option<Class> {
-        let words = layout.size() / word;
-        (layout.align() == word && (1..=WORDS).contains(&words)).then(|| Class(first + words - 1))
-    }
-
-    /// The layout's size is a multiple of its alignment.
-    #[inline(always)]
+    #[inline]
     pub fn of_entry(layout: Layout) -> Option<Class> {
-        Self::of(layout, ENTRY_WORD, 0)
+        let size = layout.size();
+        (layout.align() == ENTRY_ALIGN
+            && size % ENTRY_STEP == 0
+            && (MIN_ENTRY_BYTES..=ENTRY_BYTES).contains(&size))
+        .then(|| Class(VALUE_WORDS + (size - MIN_ENTRY_BYTES) / ENTRY_STEP))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn of_value<V>() -> Option<Class> {
-        Self::of(Layout::new::<V>(), size_of::<usize>(), WORDS)
+        let words = size_of::<V>() / size_of::<usize>();
+        (align_of::<V>() == size_of::<usize>() && (1..=VALUE_WORDS).contains(&words))
+            .then(|| Class(words - 1))
+    }
+
+    fn is_value(self) -> bool {
+        self.0 < VALUE_WORDS
     }
 
     /// The bytes that an entry or a value of this class takes.
     fn size(self) -> usize {
-        (self.0 % WORDS + 1) * if self.0 < WORDS { ENTRY_WORD } else { size_of::<usize>() }
+        if self.is_value() {
+            (self.0 + 1) * size_of::<usize>()
+        } else {
+            MIN_ENTRY_BYTES + (self.0 - VALUE_WORDS) * ENTRY_STEP
+        }
     }
 
     /// With an `Arc`'s counts, and the block's place on a list.
     pub fn footprint(self) -> usize {
-        self.size() + size_of::<usize>() * if self.0 < WORDS { 1 } else { 3 }
+        self.size() + size_of::<usize>() * if self.is_value() { 3 } else { 1 }
     }
 
-    pub fn bit(self) -> usize {
+    pub fn bit(self) -> u64 {
         1 << self.0
     }
 
@@ -74,7 +84,7 @@ impl Class {
         set_poisoned(block, self, false);
         macro_rules! free_arc {
             ($($words:literal)*) => {
-                match self.0 - WORDS + 1 {
+                match self.0 + 1 {
                     $($words => drop(Arc::from_raw(block.cast::<[MaybeUninit<usize>; $words]>().as_ptr())),)*
                     _ => unreachable!(),
                 }
@@ -83,8 +93,11 @@ impl Class {
         // SAFETY: the caller's promise. An entry's class gives the layout that it was allocated with,
         // and an `Arc` may be rebuilt for any type with its value's size and alignment.
         unsafe {
-            if self.0 < WORDS {
-                dealloc(block.as_ptr(), Layout::from_size_align_unchecked(self.size(), ENTRY_WORD));
+            if !self.is_value() {
+                dealloc(
+                    block.as_ptr(),
+                    Layout::from_size_align_unchecked(self.size(), ENTRY_ALIGN),
+                );
             } else {
                 free_arc!(1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16);
             }
@@ -146,13 +159,13 @@ impl FreeList {
         self.blocks.drain(self.len().saturating_sub(TRANSFER)..)
     }
 
-    /// Moves up to a lot.
+    /// Moves up to [`TRANSFER`] blocks.
     pub fn transfer_to(&mut self, to: &mut FreeList) {
         assert!(self.class == to.class);
         to.blocks.extend(self.take_transfer());
     }
 
-    /// Frees up to a lot.
+    /// Frees up to [`TRANSFER`] blocks.
     pub fn free_transfer(&mut self) {
         let class = self.class;
         // SAFETY: the list owned them.

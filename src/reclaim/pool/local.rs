@@ -7,28 +7,45 @@ use std::sync::Arc;
 use super::SharedPool;
 use super::free_list::{Class, FreeList, FreeLists, TRANSFER};
 
-/// The most that a pool holds. The first classes to ask get room for two lots each, and any later
-/// ones go to the allocator.
-const MAX_BYTES: usize = 16 << 10;
+/// The most that a thread keeps, and the most once it has been granted more.
+const MAX_BYTES: [usize; 2] = [5632, 16 << 10];
+/// How often a thread has to find that too little before it asks for more.
+const PATIENCE: u32 = 512;
 
 pub struct LocalPool {
     /// A borrow fails only if the global allocator calls the cache.
     lists: RefCell<FreeLists>,
-    /// The bytes that have been set aside for classes.
+    /// The bytes that have been set aside for classes. The first classes to ask get room for two
+    /// transfers each, and any later ones go to the allocator.
     promised: Cell<usize>,
+    refusals: Cell<u32>,
+    has_grant: Cell<bool>,
     shared: Arc<SharedPool>,
 }
 
 impl LocalPool {
     pub fn new(shared: Arc<SharedPool>) -> Self {
-        Self { lists: RefCell::default(), promised: Cell::new(0), shared }
+        Self {
+            lists: RefCell::default(),
+            promised: Cell::new(0),
+            refusals: Cell::new(0),
+            has_grant: Cell::new(false),
+            shared,
+        }
     }
 
     /// The class's list, if it has or can be given its room.
     fn open<'s>(&self, lists: &'s mut FreeLists, class: Class) -> Option<&'s mut FreeList> {
         if lists.get(class).is_none_or(|list| list.capacity() == 0) {
             let promised = self.promised.get() + 2 * TRANSFER * class.footprint();
-            self.promised.set(Some(promised).filter(|&promised| promised <= MAX_BYTES)?);
+            if promised > MAX_BYTES[usize::from(self.has_grant.get())] {
+                self.refusals.set((self.refusals.get() + 1) % PATIENCE);
+                self.has_grant.set(
+                    self.has_grant.get() || (self.refusals.get() == 0 && self.shared.try_grant()),
+                );
+                return None;
+            }
+            self.promised.set(promised);
             lists.of(class).reserve(2 * TRANSFER);
         }
         lists.get(class)
@@ -73,10 +90,13 @@ impl LocalPool {
         Some(list)
     }
 
-    /// `None` if it could not.
-    pub fn clear(&self) -> Option<()> {
-        *self.lists.try_borrow_mut().ok()? = FreeLists::default();
-        self.promised.set(0);
-        Some(())
+    pub fn clear(&self) {
+        if let Ok(mut lists) = self.lists.try_borrow_mut() {
+            *lists = FreeLists::default();
+            self.promised.set(0);
+            if self.has_grant.take() {
+                self.shared.end_grant();
+            }
+        }
     }
 }

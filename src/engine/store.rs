@@ -1,0 +1,412 @@
+//! The part of a write that is under its chain's lock. It changes the table and the totals, and then,
+//! with no lock held, hands over to a [`Publisher`].
+
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::keyspace::Keyspace;
+use crate::entry::{Attributes, KeyHash, KindHandle, NewEntry, PlaceholderLink, Removed};
+use crate::maintenance::{Change, Disposal, Maintainer, Publisher};
+use crate::policy::Usage;
+use crate::reclaim::Count;
+use crate::sync::Wait;
+use crate::table::{Access, Index, Locked, Occupants, Pinned, Sealed};
+use crate::{Priority, RejectReason, RemovalCause};
+
+/// The condition for a write.
+#[derive(Clone, Copy)]
+pub enum Expect {
+    Anything,
+    /// The key's live value is at this address, which the caller keeps from being reused.
+    Value(Option<NonNull<()>>),
+}
+
+impl Expect {
+    pub fn value<V>(value: Option<&V>) -> Self {
+        Self::Value(value.map(|value| NonNull::from(value).cast()))
+    }
+
+    #[inline]
+    pub fn holds(self, value: Option<NonNull<()>>) -> bool {
+        match self {
+            Expect::Anything => true,
+            Expect::Value(expected) => value == expected,
+        }
+    }
+}
+
+pub enum Outcome<V> {
+    /// With the live value that the key had.
+    Done(Option<Arc<V>>),
+    Refused(Arc<V>, RejectReason),
+    /// The condition did not hold, and nothing changed.
+    Unexpected,
+}
+
+/// Where a write gets its key: it owns one, or it is a load whose placeholder does.
+pub trait KeySource<K> {
+    fn key(&self) -> &K;
+
+    /// What the key has in the chain, or `None` if the write has been overtaken.
+    fn occupants<V>(
+        &mut self,
+        locked: &Locked<'_>,
+        kind: &KindHandle<K, V>,
+        hash: KeyHash,
+    ) -> Option<Occupants>;
+
+    /// Takes the key, and unlinks the key's placeholder. If that is another caller's, it is returned.
+    fn commit(
+        &mut self,
+        locked: &mut Locked<'_>,
+        placeholder: Option<Index>,
+    ) -> (K, Option<PlaceholderLink>);
+
+    /// The write has taken effect, and no listener or destructor has run yet.
+    fn committed(&mut self, _access: Access<'_>) {}
+}
+
+/// It is `None` once the write has taken it.
+impl<K: Eq> KeySource<K> for Option<K> {
+    #[inline]
+    fn key(&self) -> &K {
+        self.as_ref().expect("the write has not taken it")
+    }
+
+    #[inline(always)]
+    fn occupants<V>(
+        &mut self,
+        locked: &Locked<'_>,
+        kind: &KindHandle<K, V>,
+        hash: KeyHash,
+    ) -> Option<Occupants> {
+        Some(locked.find(kind, hash, self.key()))
+    }
+
+    #[inline(always)]
+    fn commit(
+        &mut self,
+        locked: &mut Locked<'_>,
+        placeholder: Option<Index>,
+    ) -> (K, Option<PlaceholderLink>) {
+        (
+            self.take().expect("a write commits once"),
+            placeholder.and_then(|index| locked.unlink_placeholder(index)),
+        )
+    }
+}
+
+/// The key's entry, which this writer has sealed.
+struct OldEntry {
+    sealed: Sealed,
+    is_live: bool,
+}
+
+impl OldEntry {
+    #[inline]
+    fn cause(&self, if_live: RemovalCause) -> RemovalCause {
+        if self.is_live { if_live } else { RemovalCause::Expired }
+    }
+}
+
+/// One write to one key.
+pub struct Store<'a, K, V> {
+    pub maintainer: &'a Maintainer,
+    pub space: &'a Keyspace<K, V>,
+    pub access: Access<'a>,
+    pub hash: KeyHash,
+    pub expect: Expect,
+    pub wait: Wait,
+}
+
+impl<K, V> Clone for Store<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+/// What is not inlined takes a copy, so that the caller's own can stay in registers.
+impl<K, V> Copy for Store<'_, K, V> {}
+
+impl<'a, K, V> Store<'a, K, V> {
+    #[inline(always)]
+    pub fn publisher(&self) -> Publisher<'a> {
+        Publisher::new(self.maintainer, self.access, self.wait)
+    }
+
+    #[inline]
+    pub fn should_guard(&self, attributes: &Attributes) -> bool {
+        self.access.table().collector().should_guard(self.hash.position, attributes.size)
+    }
+
+    /// Whether the entry at `index` has time fields, and the caller has not read the clock.
+    #[inline]
+    fn needs_time(locked: &Locked<'_>, index: Option<Index>, now: Option<u64>) -> bool {
+        now.is_none()
+            && index.and_then(|index| locked.entry(index)).is_some_and(|entry| entry.is_timed())
+    }
+
+    /// Seals the key's entry, if it has one. It gives `None` if the write's condition does not hold.
+    #[inline(always)]
+    fn seal(
+        &self,
+        locked: &Locked<'_>,
+        index: Option<Index>,
+        now: Option<u64>,
+    ) -> Option<Option<OldEntry>> {
+        let Some(index) = index else { return self.expect.holds(None).then_some(None) };
+        let is_live = locked.entry(index).is_some_and(|entry| entry.is_live(now));
+        match locked.seal(index, |value| self.expect.holds(value.filter(|_| is_live))).ok()? {
+            Some(sealed) => Some(Some(OldEntry { sealed, is_live })),
+            // It has just been evicted.
+            None => self.expect.holds(None).then_some(None),
+        }
+    }
+
+    fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
+        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Removed));
+        let removed = locked.unlink(old.sealed, cause);
+        self.maintainer.totals().discharge(
+            self.access.scratch(),
+            &mut change,
+            removed.entry(),
+            cause,
+        );
+        self.maintainer.totals().commit(change);
+        removed
+    }
+
+    /// The value that a removed entry had, unless it had expired.
+    #[inline]
+    fn live_value(&self, removed: &Removed) -> Option<Arc<V>> {
+        (removed.cause() != RemovalCause::Expired).then(|| removed.to_arc(&self.space.kind))?
+    }
+
+    /// Stores a value, and ends the key's running load, if the condition holds. `pinned` is a pin on the
+    /// key's chain, if the caller has one.
+    #[inline(always)]
+    pub fn put(
+        &self,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        attributes: Attributes,
+        pinned: Option<Pinned<'a>>,
+        disposal: Disposal<'_>,
+    ) -> Outcome<V> {
+        let pinned = pinned.unwrap_or_else(|| self.access.pin(self.hash.position));
+        let attempt = self.access.try_lock_pinned(pinned);
+        // The commonest write has no condition, finds no entry, and is sure to fit.
+        let is_simple = self.wait == Wait::Allowed
+            && matches!(self.expect, Expect::Anything)
+            && attributes.priority != Priority::Pinned
+            && self.maintainer.totals().fits(&attributes, None);
+        let occupants = match &attempt {
+            Some(locked) if is_simple => source.occupants(locked, &self.space.kind, self.hash),
+            _ => None,
+        };
+        let (mut locked, placeholder) = match (attempt, occupants) {
+            (Some(locked), Some(Occupants { entry: None, placeholder })) => (locked, placeholder),
+            (attempt, _) => return self.put_in_full(source, value, attributes, attempt, disposal),
+        };
+        let (key, cancelled) = source.commit(&mut locked, placeholder);
+        let mut change = Change::default();
+        let new = self.new_entry(&mut change, key, value, &attributes, true);
+        self.maintainer.totals().commit(change);
+        let arrived = locked.link(new);
+        drop(locked);
+        source.committed(self.access);
+        let now = attributes.lifespan.map(|lifespan| lifespan.written);
+        self.publisher().publish_new(None, arrived, attributes.size, now);
+        drop(cancelled);
+        Outcome::Done(None)
+    }
+
+    /// Builds an entry, and charges it to `change`. It is an insert unless it replaces a live entry.
+    #[inline(always)]
+    fn new_entry(
+        &self,
+        change: &mut Change,
+        key: K,
+        value: Arc<V>,
+        attributes: &Attributes,
+        is_insert: bool,
+    ) -> NewEntry {
+        let (own, guarded) = (self.access.scratch(), self.should_guard(attributes));
+        self.maintainer.totals().charge(change, attributes);
+        self.space.counters().add(own, [(Count::Inserts, is_insert.into())]);
+        NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded)
+    }
+
+    /// Every case of [`put`](Self::put). `first` is the chain's lock, if the caller has got it.
+    #[inline(never)]
+    fn put_in_full(
+        self,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        mut attributes: Attributes,
+        first: Option<Locked<'a>>,
+        disposal: Disposal<'_>,
+    ) -> Outcome<V> {
+        let (totals, publisher, position) =
+            (self.maintainer.totals(), self.publisher(), self.hash.position);
+        let busy = |value| Outcome::Refused(value, RejectReason::Busy);
+        let mut now = attributes.lifespan.map(|lifespan| lifespan.written);
+        // The first try at expiring for room may take the key's own entry, whose room was counted already.
+        let mut expiry_tries = 2;
+        let mut attempt = first;
+        // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
+        let (mut locked, occupants) = loop {
+            match attempt {
+                Some(locked) => {
+                    let Some(occupants) = source.occupants(&locked, &self.space.kind, self.hash)
+                    else {
+                        return Outcome::Unexpected;
+                    };
+                    let old = || occupants.entry.and_then(|index| locked.entry(index));
+                    if expiry_tries > 0
+                        && !totals.fits(&attributes, old())
+                        && self.may_fit_after_expiry(&attributes)
+                    {
+                        let needed = totals.shortfall(&attributes, old());
+                        expiry_tries = if old().is_some() { expiry_tries - 1 } else { 0 };
+                        drop(locked);
+                        if !publisher.expire_for_room(attributes.priority, needed, attributes.size)
+                        {
+                            return busy(value);
+                        }
+                    } else if Self::needs_time(&locked, occupants.entry, now) {
+                        drop(locked);
+                        now = Some(0);
+                    } else {
+                        break (locked, occupants);
+                    }
+                }
+                None if self.wait == Wait::Never => return busy(value),
+                None => drop(self.access.lock(position)),
+            }
+            // Time spent waiting must not come out of the entry's life.
+            now = now.map(|_| self.maintainer.time().now());
+            if !attributes.keeps_deadline {
+                attributes.lifespan =
+                    attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
+            }
+            attempt = if self.wait == Wait::Never {
+                self.access.try_lock(position)
+            } else {
+                Some(self.access.lock(position))
+            };
+        };
+        let pinning =
+            (attributes.priority == Priority::Pinned).then(|| totals.lock_pinned(self.wait));
+        let ticket = (self.wait == Wait::Never).then(|| {
+            let old = occupants.entry.and_then(|index| locked.entry(index));
+            publisher.try_reserve(
+                Usage::of(attributes.size)
+                    .minus(old.map_or(Usage::default(), |old| Usage::of(old.size()))),
+            )
+        });
+        if matches!(pinning, Some(None)) || matches!(ticket, Some(None)) {
+            return busy(value);
+        }
+        let Some(old) = self.seal(&locked, occupants.entry, now) else {
+            return Outcome::Unexpected;
+        };
+        let fits = totals.fits(
+            &attributes,
+            old.as_ref().and(occupants.entry).and_then(|index| locked.entry(index)),
+        );
+        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        if !fits {
+            let removed = old.map(|old| self.unlink(&mut locked, old));
+            drop((pinning, locked));
+            source.committed(self.access);
+            self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
+            match removed {
+                Some(removed) => {
+                    publisher.publish_removal(ticket.flatten(), None, removed, disposal, now)
+                }
+                None => drop(ticket),
+            }
+            publisher.publish_nothing();
+            drop((cancelled, key));
+            let too_large = Usage::of(attributes.size).exceeds(totals.limit());
+            return Outcome::Refused(
+                value,
+                if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom },
+            );
+        }
+
+        let (own, mut change) = (self.access.scratch(), Change::default());
+        let new = self.new_entry(
+            &mut change,
+            key,
+            value,
+            &attributes,
+            old.as_ref().is_none_or(|old| !old.is_live),
+        );
+        let Some(old) = old else {
+            totals.commit(change);
+            let arrived = locked.link(new);
+            drop((pinning, locked));
+            source.committed(self.access);
+            publisher.publish_new(ticket.flatten(), arrived, attributes.size, now);
+            drop(cancelled);
+            return Outcome::Done(None);
+        };
+        // An overwrite is a use. An exact policy counts it from the event.
+        new.entry().set_visited(!self.maintainer.is_exact());
+        let cause = old.cause(RemovalCause::Replaced);
+        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
+            totals.discharge(own, &mut change, entry, cause);
+        }
+        totals.commit(change);
+        let (arrived, removed) = locked.replace(old.sealed, new, cause);
+        drop((pinning, locked));
+        source.committed(self.access);
+        let old_value = self.live_value(&removed);
+        publisher.publish_removal(ticket.flatten(), Some(arrived), removed, disposal, now);
+        drop(cancelled);
+        Outcome::Done(old_value)
+    }
+
+    /// Whether expired entries of higher priority could be what keeps an entry from fitting.
+    #[cold]
+    fn may_fit_after_expiry(&self, attributes: &Attributes) -> bool {
+        self.maintainer.time().is_used()
+            && !Usage::of(attributes.size).exceeds(self.maintainer.totals().limit())
+    }
+
+    /// Removes a key's value, and ends its running load, if the condition holds. `occupants` finds those
+    /// under the lock, or gives `None` if the removal has been overtaken.
+    #[inline]
+    pub fn take(
+        &self,
+        mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>,
+        disposal: Disposal<'_>,
+    ) -> Outcome<V> {
+        let mut now =
+            self.space.has_time_rules.then(|| self.maintainer.time().now_if_used()).flatten();
+        let (mut locked, occupants) = loop {
+            let locked = self.access.lock(self.hash.position);
+            let Some(occupants) = occupants(&locked) else { return Outcome::Unexpected };
+            if !Self::needs_time(&locked, occupants.entry, now) {
+                break (locked, occupants);
+            }
+            drop(locked);
+            now = Some(self.maintainer.time().now());
+        };
+        let Some(old) = self.seal(&locked, occupants.entry, now) else {
+            return Outcome::Unexpected;
+        };
+        let removed = old.map(|old| self.unlink(&mut locked, old));
+        let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
+        drop(locked);
+        let old_value = removed.as_ref().and_then(|removed| self.live_value(removed));
+        match removed {
+            Some(removed) => self.publisher().publish_removal(None, None, removed, disposal, now),
+            None => self.publisher().publish_nothing(),
+        }
+        drop(cancelled);
+        Outcome::Done(old_value)
+    }
+}

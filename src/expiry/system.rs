@@ -1,0 +1,33 @@
+//! The system's monotonic clock, in nanoseconds.
+
+#[cfg(target_os = "linux")]
+use crate::sync::Monotonic;
+
+#[cfg(target_os = "linux")]
+#[inline]
+pub fn now() -> u64 {
+    Monotonic::Precise
+        .nanos()
+        .expect("the system denies the monotonic clock: give the cache a `Clock` of your own")
+}
+
+#[cfg(not(target_os = "linux"))]
+#[inline]
+pub fn now() -> u64 {
+    use std::time::Instant;
+    static START: std::sync::OnceLock<Instant> = std::sync::OnceLock::new();
+    if cfg!(all(target_family = "wasm", target_os = "unknown")) {
+        panic!("this target has no system clock: give the cache one with `CacheBuilder::clock`");
+    }
+    // A read finds a timed entry only after its writer has been here, so it never waits.
+    super::nanos(START.get_or_init(Instant::now).elapsed())
+}
+
+/// A reading that is never ahead of [`now`], if the system has a cheaper one.
+#[inline]
+pub fn coarse_now() -> Option<u64> {
+    #[cfg(target_os = "linux")]
+    return Monotonic::Coarse.nanos();
+    #[cfg(not(target_os = "linux"))]
+    None
+}
