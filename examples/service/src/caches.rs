@@ -49,6 +49,6 @@ impl Caches {
     }
 }
 
-pub fn store_key(documents: &Documents, id: &str) -> String {
-    format!("{}:{id}", documents.name())
+pub fn store_key(kind: &str, id: &str) -> String {
+    format!("{kind}:{id}")
 }

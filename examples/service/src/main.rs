@@ -1,6 +1,7 @@
 //! A document service with a cache in front of its store. `design/service.md` explains it.
 
 mod caches;
+mod documents;
 mod metrics;
 mod near;
 mod routes;

@@ -14,16 +14,20 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, ErrorKind, IntoConnectionInfo, ProtocolVersion};
 use redis::{PushInfo, PushKind, RedisResult, Value};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::caches::Caches;
 
 /// With [`TIMEOUT`], this bounds how long a silent failure can leave stale values readable.
 const PING_INTERVAL: Duration = Duration::from_millis(250);
 const TIMEOUT: Duration = Duration::from_secs(1);
+/// How many connections of their own requests may have at once, while the cache is bypassed.
+const MAX_UNTRACKED: usize = 8;
 
 pub struct Link {
     client: Client,
     session: RwLock<Option<Session>>,
+    untracked: Semaphore,
 }
 
 struct Session {
@@ -60,7 +64,11 @@ impl Link {
         let info = address.into_connection_info()?;
         let settings = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
         let client = Client::open(info.set_redis_settings(settings))?;
-        let link = Arc::new(Link { client, session: RwLock::default() });
+        let link = Arc::new(Link {
+            client,
+            session: RwLock::default(),
+            untracked: Semaphore::new(MAX_UNTRACKED),
+        });
         tokio::spawn(Arc::clone(&link).supervise(caches));
         Ok(link)
     }
@@ -72,12 +80,18 @@ impl Link {
         Ok(open.ok_or((ErrorKind::Io, "the tracking connection is down"))?.connection.clone())
     }
 
-    /// That connection, or failing it a new one.
-    pub async fn any(&self) -> RedisResult<MultiplexedConnection> {
-        match self.tracked() {
-            Ok(connection) => Ok(connection),
-            Err(_) => self.client.get_multiplexed_async_connection_with_config(&config()).await,
+    /// That connection, or failing it a new one, with the permit to hold while it is in use.
+    pub async fn any(&self) -> RedisResult<(MultiplexedConnection, Option<SemaphorePermit<'_>>)> {
+        if let Ok(connection) = self.tracked() {
+            return Ok((connection, None));
         }
+        let permit =
+            tokio::time::timeout(TIMEOUT, self.untracked.acquire()).await.ok().and_then(Result::ok);
+        let permit = permit.ok_or((ErrorKind::Io, "too many requests are waiting for Redis"))?;
+        Ok((
+            self.client.get_multiplexed_async_connection_with_config(&config()).await?,
+            Some(permit),
+        ))
     }
 
     async fn supervise(self: Arc<Self>, caches: Caches) {

@@ -28,19 +28,21 @@ impl Store {
         }
     }
 
-    /// If `to_cache`, it fails unless the cache will hear of the document's next change.
-    pub async fn read(&self, key: &str, to_cache: bool) -> RedisResult<Option<Bytes>> {
+    /// Each key's document. If `to_cache`, it fails unless the cache will hear of their next changes.
+    pub async fn read(&self, keys: &[String], to_cache: bool) -> RedisResult<Vec<Option<Bytes>>> {
         match self {
             Store::Memory(documents) => {
-                let document = documents.lock().expect("no holder panics").get(key).cloned();
+                let read = |key| documents.lock().expect("no holder panics").get(key).cloned();
+                let found = keys.iter().map(read).collect();
                 tokio::time::sleep(Duration::from_millis(50)).await;
-                Ok(document)
+                Ok(found)
             }
             Store::Redis(link) => {
-                let mut connection = if to_cache { link.tracked()? } else { link.any().await? };
-                let document: Option<Vec<u8>> =
-                    redis::cmd("GET").arg(key).query_async(&mut connection).await?;
-                Ok(document.map(Bytes::from))
+                let (mut connection, _permit) =
+                    if to_cache { (link.tracked()?, None) } else { link.any().await? };
+                let found: Vec<Option<Vec<u8>>> =
+                    redis::cmd("MGET").arg(keys).query_async(&mut connection).await?;
+                Ok(found.into_iter().map(|document| document.map(Bytes::from)).collect())
             }
         }
     }
@@ -61,7 +63,8 @@ impl Store {
             }
             Store::Redis(link) => {
                 let mut command = redis::cmd(if document.is_some() { "SET" } else { "DEL" });
-                command.arg(key).arg(document).exec_async(&mut link.any().await?).await
+                let (mut connection, _permit) = link.any().await?;
+                command.arg(key).arg(document).exec_async(&mut connection).await
             }
         }
     }

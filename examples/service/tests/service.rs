@@ -54,6 +54,21 @@ impl Redis {
     fn run(&self, words: &[&str]) {
         self.try_run(words).unwrap();
     }
+
+    /// How many reads it has served or refused, since this was last asked.
+    fn take_reads(&self) -> u64 {
+        let mut connection = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
+        let stats: String = redis::cmd("INFO").arg("commandstats").query(&mut connection).unwrap();
+        self.run(&["CONFIG", "RESETSTAT"]);
+        let fields = stats
+            .lines()
+            .filter_map(|line| line.strip_prefix("cmdstat_mget:"))
+            .flat_map(|line| line.split(','));
+        let counts = fields.filter_map(|field| {
+            field.strip_prefix("calls=").or(field.strip_prefix("rejected_calls="))
+        });
+        counts.map(|count| count.parse::<u64>().unwrap()).sum()
+    }
 }
 
 struct Service {
@@ -195,4 +210,52 @@ fn a_redis_that_stops_answering_is_noticed() {
     service.get("users/1").unwrap();
     redis.run(&["CLIENT", "PAUSE", "60000"]);
     service.comes_to_serve("users/1", Err(503));
+}
+
+#[test]
+fn a_store_that_stalls_and_then_fails_sees_few_calls_and_cached_keys_are_served() {
+    let redis = Redis::start(None);
+    redis.run(&[
+        "MSET",
+        "users:cached",
+        "Ada",
+        "users:0",
+        "0",
+        "users:1",
+        "1",
+        "users:2",
+        "2",
+        "users:3",
+        "3",
+    ]);
+    let service = Service::start(Some(&redis));
+    let serves_the_cached_key = || assert_eq!(service.get("users/cached").unwrap(), "Ada");
+    serves_the_cached_key();
+    redis.take_reads();
+
+    // For less than a ping's timeout, so the cache stays coherent.
+    redis.run(&["CLIENT", "PAUSE", "200"]);
+    on_threads(32, |thread| {
+        serves_the_cached_key();
+        assert_eq!(
+            service.get(&format!("users/{}", thread % 4)).unwrap(),
+            (thread % 4).to_string()
+        );
+    });
+    assert!((1..=4).contains(&redis.take_reads()));
+
+    redis.run(&["ACL", "SETUSER", "default", "-mget"]);
+    let start = std::time::Instant::now();
+    on_threads(8, |thread| {
+        for _ in 0..50 {
+            assert_eq!(service.get(&format!("users/new{}", thread % 4)), Err(503));
+            serves_the_cached_key();
+        }
+    });
+    // Each of the four keys is tried once for each half second that its error is remembered.
+    let (reads, tries) = (redis.take_reads(), 1 + start.elapsed().as_millis() as u64 / 500);
+    assert!((1..=4 * tries).contains(&reads), "{reads} reads in {tries} periods");
+
+    redis.run(&["ACL", "SETUSER", "default", "+mget"]);
+    service.comes_to_serve("users/new0", Err(404));
 }
