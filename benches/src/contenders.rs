@@ -4,7 +4,6 @@
 
 use std::hash::Hash;
 use std::sync::Arc;
-use std::time::Duration;
 
 use ahash::RandomState;
 
@@ -40,7 +39,7 @@ impl<K: Key> priority_lfu::CacheKey for Typed<K> {
     type Value = u64;
 }
 
-pub trait Contender<K>: Send + Sync + 'static {
+pub trait Contender<K: Key>: Send + Sync + 'static {
     /// A cache with room for this many entries.
     fn new(entries: usize) -> Self;
     fn get(&self, key: &Typed<K>) -> Option<u64>;
@@ -50,6 +49,16 @@ pub trait Contender<K>: Send + Sync + 'static {
     #[inline(always)]
     fn get_owned(&self, key: &Typed<K>) -> Option<u64> {
         self.get(key)
+    }
+
+    /// The read that loads a missing key, where there is one.
+    #[inline(always)]
+    fn load(&self, key: &Typed<K>) -> u64 {
+        self.get(key).unwrap_or_else(|| (self.insert(key.clone(), 1), 1).1)
+    }
+
+    fn remove(&self, _key: &Typed<K>) {
+        unimplemented!("only the caches in `services` are asked to remove")
     }
 
     /// The sum of the values that are found.
@@ -111,8 +120,6 @@ fn builder<K: Key>(entries: usize) -> chickadee::CacheBuilder {
     chickadee::Cache::builder(entries * probe.size())
 }
 
-const HOUR: Duration = Duration::from_secs(3600);
-
 contender! {
     /// Through `Cache`, but for `get_many`, which only a namespace has.
     Chickadee<K>((chickadee::Cache, chickadee::Namespace<Typed<K>, u64>)),
@@ -147,12 +154,6 @@ contender! {
 }
 
 contender! {
-    ChickadeeTtl<K>(chickadee::Cache),
-    |entries| builder::<K>(2 * entries).time_to_live(HOUR).build(),
-    |cache, key, value| get cache.get(key).map(|value| *value), insert cache.insert(key, value)
-}
-
-contender! {
     QuickCache<K>(quick_cache::sync::Cache<Typed<K>, Arc<u64>>),
     |entries| quick_cache::sync::Cache::new(entries),
     |cache, key, value| get cache.get(key).map(|value| *value), insert cache.insert(key, Arc::new(value))
@@ -169,15 +170,6 @@ type MokaCache<K> = moka::sync::Cache<Typed<K>, Arc<u64>, RandomState>;
 contender! {
     Moka<K>(MokaCache<K>),
     |entries| moka::sync::Cache::builder().max_capacity(entries as u64).build_with_hasher(RandomState::new()),
-    |cache, key, value| get cache.get(key).map(|value| *value), insert cache.insert(key, Arc::new(value))
-}
-
-contender! {
-    MokaTtl<K>(MokaCache<K>),
-    |entries| {
-        let builder = moka::sync::Cache::builder().max_capacity(entries as u64);
-        builder.time_to_live(HOUR).build_with_hasher(RandomState::new())
-    },
     |cache, key, value| get cache.get(key).map(|value| *value), insert cache.insert(key, Arc::new(value))
 }
 

@@ -3,8 +3,11 @@
 pub mod chart;
 pub mod contenders;
 pub mod rounds;
+// The example keeps to the library's minimum Rust version, which lacks that method.
+#[allow(clippy::manual_is_multiple_of)]
 #[path = "../../examples/replay/run.rs"]
 pub mod run;
+pub mod services;
 pub mod simulate;
 #[path = "../../examples/replay/trace.rs"]
 pub mod trace;

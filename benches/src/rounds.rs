@@ -22,6 +22,10 @@ pub enum Work {
     /// One operation in four is an overwrite.
     Overwrite,
     InsertOnMiss,
+    /// A read that loads its key if it misses.
+    Load,
+    /// A removal, and an insert that puts the key back.
+    Remove,
 }
 
 pub fn draw<K: Key>(keys: usize) -> Vec<Typed<K>> {
@@ -52,6 +56,8 @@ impl<K: Key, C: Contender<K>> Runner<K> for C {
             Work::InsertOnMiss => {
                 keys.iter().map(|key| self.get(key).unwrap_or_else(|| insert(key))).sum()
             }
+            Work::Load => keys.iter().map(|key| self.load(key)).sum(),
+            Work::Remove => keys.iter().map(|key| (self.remove(key), insert(key)).1).sum(),
         }
     }
 }
@@ -124,7 +130,7 @@ pub fn compare<K: Sync>(
     speeds.iter().map(|own| (median(own.clone()), median(ratios(own)))).collect()
 }
 
-/// The median of a runner's total speed on `many` threads, over that on 2 just before.
+/// A runner's total speed on `many` threads, over that on 2 just before.
 pub fn crowding<K: Sync>(
     runner: &dyn Runner<K>,
     work: Work,
@@ -132,11 +138,8 @@ pub fn crowding<K: Sync>(
     many: usize,
 ) -> f64 {
     let mut start = 0;
-    let mut ratio = |_| {
-        let two = (0..3).map(|_| round(runner, work, keys, 2, &mut start)).sum::<f64>() / 3.0;
-        round(runner, work, keys, many, &mut start) / two
-    };
-    median((0..7).map(&mut ratio).collect())
+    let two = (0..3).map(|_| round(runner, work, keys, 2, &mut start)).sum::<f64>() / 3.0;
+    round(runner, work, keys, many, &mut start) / two
 }
 
 pub fn median(mut values: Vec<f64>) -> f64 {

@@ -1,7 +1,8 @@
 //! One kind of work on one cache, for a profiler.
 //!
-//! Usage: `profile chickadee|quick_cache get|overwrite|miss|evict ENTRIES STRIDES [THREADS]`. A stride is
-//! 65,536 operations. Everything but the set-up runs inside the function `measured`. With
+//! Usage: `profile chickadee|quick_cache WORK ENTRIES STRIDES [THREADS]`. The work is `get`, `overwrite`,
+//! `miss`, `evict`, or `row:` and the title of one of the `services` rows, which has its own number of entries.
+//! A stride is 65,536 operations. Everything but the set-up runs inside the function `measured`. With
 //! `START_CALLGRIND` set, it turns on callgrind's instrumentation after the set-up.
 
 use std::hint::black_box;
@@ -9,6 +10,7 @@ use std::time::Instant;
 
 use chickadee_benches::contenders::{Chickadee, QuickCache, Typed};
 use chickadee_benches::rounds::{Runner, Work, draw, prepare};
+use chickadee_benches::services;
 
 const STRIDE: usize = 1 << 16;
 
@@ -24,15 +26,16 @@ fn measured<'a>(
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let [cache, work, entries, strides, rest @ ..] = &args[..] else {
-        return Err(
-            "usage: profile chickadee|quick_cache get|overwrite|miss|evict ENTRIES STRIDES [THREADS]"
-                .into(),
-        );
+        return Err("usage: profile chickadee|quick_cache WORK ENTRIES STRIDES [THREADS]".into());
     };
     let (entries, strides): (usize, usize) = (entries.parse()?, strides.parse()?);
     let threads = rest.first().map_or(Ok(1), |threads| threads.parse())?;
     let evicts = work == "evict";
+    let row = services::ROWS.iter().find(|row| work.strip_prefix("row:") == Some(row.title));
     let (work, keys, room) = match work.as_str() {
+        _ if row.is_some() => {
+            row.map(|row| (row.work, row.keys, row.room)).expect("there is a row")
+        }
         "get" => (Work::Get, entries, None),
         "overwrite" => (Work::Overwrite, entries, None),
         "miss" => (Work::InsertOnMiss, 16 * entries, Some(entries)),
@@ -40,10 +43,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         other => return Err(format!("unknown work {other:?}").into()),
     };
     let mut drawn = draw::<u64>(keys);
-    let runner: Box<dyn Runner<u64>> = match cache.as_str() {
-        "chickadee" => Box::new(prepare::<u64, Chickadee<u64>>(keys, room, &drawn)),
-        "quick_cache" => Box::new(prepare::<u64, QuickCache<u64>>(keys, room, &drawn)),
-        other => return Err(format!("unknown cache {other:?}").into()),
+    let runner: Box<dyn Runner<u64>> = match (cache.as_str(), row) {
+        ("chickadee", Some(row)) => row.prepare::<services::Chickadee>(&drawn),
+        ("quick_cache", Some(row)) => row.prepare::<services::QuickCache>(&drawn),
+        ("chickadee", None) => Box::new(prepare::<u64, Chickadee<u64>>(keys, room, &drawn)),
+        ("quick_cache", None) => Box::new(prepare::<u64, QuickCache<u64>>(keys, room, &drawn)),
+        (other, _) => return Err(format!("unknown cache {other:?}").into()),
     };
     if room.is_none() {
         // Past each key's first hits, which promote it, and of which a larger cache has more.

@@ -1,4 +1,5 @@
-//! Throughput beside other caches, as multiples of quick_cache's.
+//! Throughput beside other caches, as multiples of quick_cache's. Each figure is the median of five runs,
+//! each of which builds its caches anew.
 //!
 //! Usage: `throughput [CHART_FOLDER]`. For a quick look, set `ROWS` to a part of a row's title, and
 //! `QUICK=1` to run only `u64` keys and the closest contenders.
@@ -13,7 +14,8 @@ use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, me
 
 const SMALL: usize = 1 << 16;
 const LARGE: usize = 1 << 20;
-const ROUNDS: usize = 15;
+const RUNS: usize = 5;
+const ROUNDS: usize = 3;
 
 /// Rows that share their caches: the number of keys, the room if it is less, and each row's work.
 type Group = (usize, Option<usize>, &'static [(&'static str, Work)]);
@@ -40,33 +42,67 @@ fn wanted(title: &str) -> bool {
     env::var("ROWS").map_or(true, |part| title.contains(&part))
 }
 
+/// What one run has measured of one row.
+struct Measured {
+    /// For each number of threads: quick_cache's speed, and then each other contender's ratio to it.
+    by_threads: Vec<Vec<f64>>,
+    /// The total on many threads over that on two, for `Cache` and for quick_cache.
+    crowded: [f64; 2],
+}
+
+/// Builds the contenders, and measures each of the group's rows that is wanted. Returns their names too.
+fn run<K: Key>(
+    group: Group,
+    drawn: &[Typed<K>],
+    thread_counts: &[usize],
+    quick: bool,
+) -> (Vec<&'static str>, Vec<Measured>) {
+    let (keys, room, rows) = group;
+    let (mut names, mut runners) = (Vec::new(), Vec::<Box<dyn Runner<K>>>::new());
+    macro_rules! enter {
+        ($name:literal, $type:ident) => {
+            if !quick || ["quick_cache", "Cache", "Namespace", "papaya"].contains(&$name) {
+                names.push($name);
+                runners.push(Box::new(prepare::<K, $type<K>>(keys, room, drawn)));
+            }
+        };
+    }
+    for_each_peer!(enter);
+    enter!("Cache", Chickadee);
+    enter!("Namespace", Namespace);
+    enter!("quick_cache inline", QuickCacheInline);
+    if room.is_none() {
+        enter!("papaya", Papaya);
+    }
+    let runners: Vec<&dyn Runner<K>> = runners.iter().map(Box::as_ref).collect();
+    let measure = |&(_, work): &(&str, Work)| {
+        let figures = |&threads: &usize| {
+            let results = compare(&runners, work, drawn, threads, ROUNDS);
+            [results[0].0 / 1e6]
+                .into_iter()
+                .chain(results[1..].iter().map(|result| result.1))
+                .collect()
+        };
+        let crowded = ["Cache", "quick_cache"].map(|name| {
+            let index = names.iter().position(|entered| *entered == name).expect("it is entered");
+            crowding(runners[index], work, drawn, 8 * cores())
+        });
+        Measured { by_threads: thread_counts.iter().map(figures).collect(), crowded }
+    };
+    let measured = rows.iter().filter(|row| wanted(row.0)).map(measure).collect();
+    (names, measured)
+}
+
 /// Prints a table, and returns a panel for each row on 1 and on 2 threads.
 fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
-    let mut thread_counts = vec![1, 2, cores(), 8 * cores()];
-    thread_counts.sort_unstable();
+    let mut thread_counts = vec![1, 2, cores().max(2)];
     thread_counts.dedup();
-    let (mut panels, mut crowded, mut headed) = (Vec::new(), Vec::new(), false);
-    for (keys, room, rows) in
-        GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0)))
-    {
-        let drawn = draw::<K>(keys);
-        let (mut names, mut runners) = (Vec::new(), Vec::<Box<dyn Runner<K>>>::new());
-        macro_rules! enter {
-            ($name:literal, $type:ident) => {
-                if !quick || ["quick_cache", "Cache", "Namespace", "papaya"].contains(&$name) {
-                    names.push($name);
-                    runners.push(Box::new(prepare::<K, $type<K>>(keys, room, &drawn)));
-                }
-            };
-        }
-        for_each_peer!(enter);
-        enter!("Cache", Chickadee);
-        enter!("Namespace", Namespace);
-        enter!("quick_cache inline", QuickCacheInline);
-        if room.is_none() {
-            enter!("papaya", Papaya);
-        }
-        if !std::mem::replace(&mut headed, true) {
+    let (mut panels, mut crowded) = (Vec::new(), Vec::new());
+    for group in GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0))) {
+        let drawn = draw::<K>(group.0);
+        let runs = [(); RUNS].map(|()| run(group, &drawn, &thread_counts, quick));
+        let names = &runs[0].0;
+        if crowded.is_empty() {
             println!(
                 "\n{key_type} keys. quick_cache is in million operations a second, and the rest are multiples of it.\n"
             );
@@ -76,32 +112,27 @@ fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
                 "--:|".repeat(names.len() + 1)
             );
         }
-        let runners: Vec<&dyn Runner<K>> = runners.iter().map(Box::as_ref).collect();
-        for &(title, work) in rows.iter().filter(|row| wanted(row.0)) {
-            for &threads in &thread_counts {
-                let rounds = if threads > cores() { 5 } else { ROUNDS };
-                let results = compare(&runners, work, &drawn, threads, rounds);
-                let ratios: Vec<String> =
-                    results[1..].iter().map(|result| format!("{:.2}", result.1)).collect();
-                println!(
-                    "| {title} | {threads} | {:.1} | {} |",
-                    results[0].0 / 1e6,
-                    ratios.join(" | ")
+        for (row, (title, _)) in group.2.iter().filter(|row| wanted(row.0)).enumerate() {
+            let middle = |figure: &dyn Fn(&Measured) -> f64| {
+                median(runs.iter().map(|run| figure(&run.1[row])).collect())
+            };
+            for (at, threads) in thread_counts.iter().enumerate() {
+                let mut figures = Vec::from_iter(
+                    (0..names.len()).map(|index| middle(&|run| run.by_threads[at][index])),
                 );
-                if threads <= 2 && !quick {
-                    let series = [5, 0, 1, 2, 3, 4].map(|index| results[index].1).into();
+                let cells = Vec::from_iter(figures.iter().map(|figure| format!("{figure:.2}")));
+                println!("| {title} | {threads} | {} |", cells.join(" | "));
+                if *threads <= 2 && !quick {
+                    figures[0] = 1.0;
+                    let series = [5, 0, 1, 2, 3, 4].map(|index| figures[index]).into();
                     panels.push(Panel { title: format!("{title}, {threads} thread(s)"), series });
                 }
             }
-            let [ours, theirs] = ["Cache", "quick_cache"].map(|name| {
-                let index =
-                    names.iter().position(|entered| *entered == name).expect("it is entered");
-                crowding(runners[index], work, &drawn, 8 * cores())
-            });
+            let [ours, theirs] = [0, 1].map(|index| middle(&|run| run.crowded[index]));
             crowded.push(format!("| {title} | {ours:.2} | {theirs:.2} |"));
         }
     }
-    if headed {
+    if !crowded.is_empty() {
         println!("\nThe total on 8 threads a core, as a multiple of that on 2 threads.\n");
         println!("| Work | Cache | quick_cache |\n|---|--:|--:|\n{}", crowded.join("\n"));
     }
@@ -129,7 +160,6 @@ fn main() -> Outcome {
     }
     if wanted("pairs") {
         println!();
-        pair::<MokaTtl<u64>, ChickadeeTtl<u64>>("A read with a TTL, against moka's");
         pair::<Namespace<u64>, Loading<u64>>("A hit through get_or_insert_with, against get_arc");
     }
     let Some(folder) = env::args_os().nth(1).map(PathBuf::from).filter(|_| !panels.is_empty())

@@ -1,0 +1,262 @@
+//! Caches as services set them up: with an expiry, loads, a listener, and many caches or threads.
+
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Barrier, RwLock};
+use std::task::{Context, Poll, Waker};
+use std::thread;
+use std::time::Duration;
+
+use crate::contenders::{Contender, Typed};
+use crate::rounds::{Runner, Work};
+
+const SMALL: usize = 1 << 16;
+const LARGE: usize = 1 << 20;
+const HOUR: Duration = Duration::from_secs(3600);
+const CACHES: usize = 24;
+const CROWD: usize = 500;
+
+type Id = Typed<u64>;
+
+/// What sets a row apart from the plain ones.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Setting {
+    Plain,
+    TimeToLive,
+    TimeToIdle,
+    Listener,
+    /// The keys are spread over many caches.
+    ManyCaches,
+    /// Many threads have used the cache, and are idle.
+    Crowd,
+    /// No key is asked for twice.
+    NewKeys,
+}
+
+pub struct Row {
+    pub title: &'static str,
+    pub work: Work,
+    pub setting: Setting,
+    pub keys: usize,
+    /// `None` if every key fits.
+    pub room: Option<usize>,
+}
+
+const fn fitting(title: &'static str, work: Work, setting: Setting) -> Row {
+    Row { title, work, setting, keys: SMALL, room: None }
+}
+
+const fn evicting(title: &'static str, work: Work, setting: Setting) -> Row {
+    Row { title, work, setting, keys: LARGE, room: Some(SMALL) }
+}
+
+pub const ROWS: [Row; 17] = [
+    fitting("read", Work::Get, Setting::Plain),
+    fitting("read, TTL", Work::Get, Setting::TimeToLive),
+    fitting("read, idle limit", Work::Get, Setting::TimeToIdle),
+    fitting("read, 24 caches in turn", Work::Get, Setting::ManyCaches),
+    fitting("read, after 500 threads", Work::Get, Setting::Crowd),
+    fitting("25% overwrites", Work::Overwrite, Setting::Plain),
+    fitting("25% overwrites, TTL", Work::Overwrite, Setting::TimeToLive),
+    fitting("25% overwrites, listener", Work::Overwrite, Setting::Listener),
+    evicting("load", Work::Load, Setting::Plain),
+    evicting("load, after 500 threads", Work::Load, Setting::Crowd),
+    evicting("load, TTL", Work::Load, Setting::TimeToLive),
+    evicting("load, listener", Work::Load, Setting::Listener),
+    Row { room: Some(1000), ..fitting("load, room for 1,000", Work::Load, Setting::Plain) },
+    evicting("insert on miss", Work::InsertOnMiss, Setting::Plain),
+    evicting("insert on miss, TTL", Work::InsertOnMiss, Setting::TimeToLive),
+    evicting("nothing but new keys", Work::InsertOnMiss, Setting::NewKeys),
+    fitting("remove and insert", Work::Remove, Setting::Plain),
+];
+
+/// A contender that can take a row's setting. It ignores one that it does not have.
+pub trait Configurable: Contender<u64> {
+    fn with(entries: usize, setting: Setting) -> Self;
+}
+
+/// Lets each implementation be one line for each operation.
+macro_rules! configurable {
+    ($name:ident($inner:ty), |$cache:ident, $key:ident| get $get:expr, load $load:expr, value $value:expr) => {
+        pub struct $name($inner);
+
+        impl Contender<u64> for $name {
+            fn new(entries: usize) -> Self {
+                Self::with(entries, Setting::Plain)
+            }
+
+            #[inline(always)]
+            fn get(&self, $key: &Id) -> Option<u64> {
+                let $cache = &self.0;
+                $get.map(|value| *value)
+            }
+
+            #[inline(always)]
+            fn insert(&self, key: Id, value: u64) {
+                self.0.insert(key, $value(value));
+            }
+
+            #[inline(always)]
+            fn load(&self, $key: &Id) -> u64 {
+                let $cache = &self.0;
+                *$load
+            }
+
+            #[inline(always)]
+            fn remove(&self, key: &Id) {
+                self.0.remove(key);
+            }
+        }
+    };
+}
+
+configurable! {
+    Chickadee(chickadee::Namespace<Id, u64>),
+    |cache, key| get cache.get_arc(key), load cache.get_or_insert_with(key, || 1), value u64::from
+}
+
+configurable! {
+    QuickCache(quick_cache::sync::Cache<Id, Arc<u64>>),
+    |cache, key| get cache.get(key),
+    load cache.get_or_insert_with(key, || Ok::<_, ()>(Arc::new(1))).expect("it cannot fail"),
+    value Arc::new
+}
+
+configurable! {
+    Moka(moka::sync::Cache<Id, Arc<u64>, ahash::RandomState>),
+    |cache, key| get cache.get(key), load cache.get_with_by_ref(key, || Arc::new(1)), value Arc::new
+}
+
+impl Configurable for Chickadee {
+    /// With a byte budget for this many entries.
+    fn with(entries: usize, setting: Setting) -> Self {
+        let build = |budget| {
+            let builder = chickadee::Cache::new(budget).namespace::<Id, u64>("bench");
+            match setting {
+                Setting::TimeToLive => builder.time_to_live(HOUR),
+                Setting::TimeToIdle => builder.time_to_idle(HOUR),
+                Setting::Listener => {
+                    builder.on_removal(|_, value, _| _ = std::hint::black_box(value))
+                }
+                _ => builder,
+            }
+            .build()
+        };
+        let probe = build(usize::MAX);
+        probe.insert(Typed(0), 0);
+        Self(build(entries * probe.size()))
+    }
+}
+
+impl Configurable for QuickCache {
+    fn with(entries: usize, _: Setting) -> Self {
+        Self(quick_cache::sync::Cache::new(entries))
+    }
+}
+
+impl Configurable for Moka {
+    fn with(entries: usize, setting: Setting) -> Self {
+        let builder = moka::sync::Cache::builder().max_capacity(entries as u64);
+        let builder = match setting {
+            Setting::TimeToLive => builder.time_to_live(HOUR),
+            Setting::TimeToIdle => builder.time_to_idle(HOUR),
+            Setting::Listener => {
+                builder.eviction_listener(|_, value, _| _ = std::hint::black_box(value))
+            }
+            _ => builder,
+        };
+        Self(builder.build_with_hasher(Default::default()))
+    }
+}
+
+/// Reads through `ReadThrough::get`, all of which hit.
+pub struct ReadThrough(chickadee::ReadThrough<Id, u64, ()>);
+
+impl Contender<u64> for ReadThrough {
+    fn new(entries: usize) -> Self {
+        Self(Chickadee::new(entries).0.read_through(drop).build(|_| async { Ok(None) }))
+    }
+
+    #[inline(always)]
+    fn get(&self, key: &Id) -> Option<u64> {
+        match pin!(self.0.get(key)).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(value)) => value.map(|value| *value),
+            _ => None,
+        }
+    }
+
+    fn insert(&self, key: Id, value: u64) {
+        self.0.namespace().insert(key, value);
+    }
+}
+
+/// Each key belongs to one of the caches.
+struct Spread<C>([C; CACHES]);
+
+impl<C: Contender<u64>> Contender<u64> for Spread<C> {
+    fn new(entries: usize) -> Self {
+        Self(std::array::from_fn(|_| C::new(2 * entries / CACHES)))
+    }
+
+    #[inline(always)]
+    fn get(&self, key: &Id) -> Option<u64> {
+        self.0[key.0 as usize % CACHES].get(key)
+    }
+
+    fn insert(&self, key: Id, value: u64) {
+        self.0[key.0 as usize % CACHES].insert(key, value);
+    }
+}
+
+/// Inserts a new key for each one that it is given.
+struct NewKeys<C>(C, AtomicU64);
+
+impl<C: Contender<u64>> Runner<u64> for NewKeys<C> {
+    fn run(&self, _: Work, keys: &[Id]) -> u64 {
+        let first = self.1.fetch_add(keys.len() as u64, Relaxed);
+        (first..first + keys.len() as u64).for_each(|key| self.0.insert(Typed(key), 1));
+        first
+    }
+}
+
+impl Row {
+    /// A warm contender for this row.
+    pub fn prepare<C: Configurable>(&self, drawn: &[Id]) -> Box<dyn Runner<u64>> {
+        let entries = self.room.unwrap_or(self.keys + self.keys / 4);
+        let runner: Box<dyn Runner<u64>> = match self.setting {
+            Setting::ManyCaches => Box::new(Spread::<C>::new(entries)),
+            Setting::NewKeys => Box::new(NewKeys(C::new(entries), AtomicU64::new(0))),
+            setting => Box::new(C::with(entries, setting)),
+        };
+        if self.room.is_none() {
+            runner.run(Work::InsertOnMiss, &Vec::from_iter((0..self.keys as u64).map(Typed)));
+        }
+        let warm = &drawn[..drawn.len() / 8];
+        let hits = runner.run(if self.room.is_some() { self.work } else { Work::Get }, warm);
+        assert!(self.room.is_some() || hits == warm.len() as u64, "{} lost keys", self.title);
+        runner
+    }
+
+    /// Runs `measure`, beside the idle threads that this row has.
+    pub fn beside_its_crowd<R>(
+        &self,
+        runners: &[&dyn Runner<u64>],
+        drawn: &[Id],
+        measure: impl FnOnce() -> R,
+    ) -> R {
+        let crowd = if self.setting == Setting::Crowd { CROWD } else { 0 };
+        let (arrived, door) = (Barrier::new(crowd + 1), RwLock::new(()));
+        thread::scope(|scope| {
+            let _closed = door.write();
+            for keys in drawn.chunks(16).take(crowd) {
+                scope.spawn(|| {
+                    runners.iter().for_each(|runner| _ = runner.run(self.work, keys));
+                    arrived.wait();
+                    drop(door.read());
+                });
+            }
+            arrived.wait();
+            measure()
+        })
+    }
+}
