@@ -1,5 +1,6 @@
 //! One round of maintenance, under the lock. It runs no user code, and waits for nothing.
 
+use std::collections::BTreeMap;
 use std::mem;
 
 use super::events::{BATCH, WriteEvent, batch};
@@ -132,12 +133,20 @@ impl<'a> Round<'a> {
             buffers.reads.push(event);
         });
         if self.shared.exact && !buffers.reads.is_empty() {
-            // Every hit counts, and moves entries. So find them all before their slots change.
+            // Every hit counts, and moves entries. So find them all before their slots change. An entry
+            // can have only a few holds, so all of its hits share one.
+            let (mut handles, mut indices) = (Vec::new(), BTreeMap::new());
+            let index_of = |(slot, resident): (Slot, &Resident)| {
+                *indices.entry(slot).or_insert_with(|| {
+                    handles.push(resident.0.share());
+                    handles.len() - 1
+                })
+            };
             let subjects = buffers.reads.drain(..).filter_map(|event| subject(tiers, event));
-            for handle in subjects.map(|(_, resident)| resident.0.share()).collect::<Vec<_>>() {
-                slot_of(handle.entry()).into_iter().for_each(|slot| tiers.hit(slot));
-                buffers.garbage.extend(handle.release());
+            for index in subjects.map(index_of).collect::<Vec<_>>() {
+                slot_of(handles[index].entry()).into_iter().for_each(|slot| tiers.hit(slot));
             }
+            buffers.garbage.extend(handles.into_iter().filter_map(EntryHandle::release));
         }
         for event in buffers.reads.drain(..) {
             if let ReadEvent::Miss { hash } = event {

@@ -110,3 +110,16 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn one_entry_may_be_hit_any_number_of_times_between_rounds() {
+    for policy in POLICIES {
+        let cache = room_for(2).policy(policy).build();
+        let entries = numbers(&cache);
+        access(&entries, [0, 1]);
+        cache.maintain();
+        assert_eq!(access(&entries, [0; 1000]), 1000);
+        entries.insert(2, 2);
+        assert_eq!((entries.len(), present(&entries, [0, 2])), (2, 2), "{policy:?}");
+    }
+}
