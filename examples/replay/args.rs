@@ -6,30 +6,46 @@ use std::path::PathBuf;
 use chickadee::Policy;
 use lexopt::prelude::*;
 
+use crate::format::columns::Selection;
+
 pub const USAGE: &str = "\
 Replays requests through the cache: read, and insert on a miss.
 
-Usage: replay [OPTIONS] [TRACE CAPACITY...]
+Usage: replay [OPTIONS] [TRACE [CAPACITY...]]
 
-  TRACE     Plain or gzipped text. Each line has a key, which is any word, and an optional size,
-            separated by a space, tab, comma or semicolon. Without one, a Zipf workload is made.
+  TRACE     A file, or - for standard input, plain or gzipped. Without one, a Zipf workload is made.
+            Its format is recognised:
+            - a key and an optional size on each line, split by a space, tab, comma or semicolon;
+            - a web server's Common or Combined Log Format, of which successful GETs are replayed;
+            - JSON Lines, or a table such as CSV, with a field called key, url or path, and
+              perhaps one called size or bytes.
   CAPACITY  Entries, or bytes if the trace has sizes: 5000, 64K, 2M, 1G, 512KiB, 64MiB, 4GiB.
+            Without one, a range is tried, and the hit ratio is drawn against the capacity.
 
 Options:
+  --key COLUMN    The key's column: a name, a number from 1, or a path in JSON such as request.uri
+  --size COLUMN   The column of the size in bytes, in the same way
   --policy NAMES  wtinylfu (the default), lru, slru, lfu, lfuda, gdsf; several with commas; or all
   --threads N     1 for a trace, and otherwise one for each core, and at least 2
   --byte-hits     Set each entry's weight to its size, to aim for bytes served
   --seed N        The seed of the cache's hash function; 0 unless given
 
-Bad lines are reported and left out, and the exit status is then 1.";
+Bad lines are reported and left out, and the exit status is then 1. A line may be 1 MiB long.";
 
 const POLICIES: [Policy; 6] =
     [Policy::WTinyLfu, Policy::Lru, Policy::Slru, Policy::Lfu, Policy::Lfuda, Policy::Gdsf];
 
+#[derive(Debug, PartialEq)]
+pub enum Source {
+    StandardInput,
+    File(PathBuf),
+}
+
 #[derive(Default)]
 pub struct Args {
     pub help: bool,
-    pub trace: Option<PathBuf>,
+    pub trace: Option<Source>,
+    pub columns: Selection,
     pub capacities: Vec<usize>,
     pub policies: Vec<Policy>,
     pub threads: Option<usize>,
@@ -46,13 +62,21 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Args, lexopt::Error> {
             Long("threads") => args.threads = Some(parser.value()?.parse_with(threads)?),
             Long("byte-hits") => args.byte_hits = true,
             Long("seed") => args.seed = parser.value()?.parse()?,
-            Value(path) if args.trace.is_none() => args.trace = Some(path.into()),
+            Long("key") => args.columns.key = Some(parser.value()?.parse()?),
+            Long("size") => args.columns.size = Some(parser.value()?.parse()?),
+            Value(path) if args.trace.is_none() => {
+                args.trace = Some(if path == "-" {
+                    Source::StandardInput
+                } else {
+                    Source::File(path.into())
+                });
+            }
             Value(value) => args.capacities.push(value.parse_with(capacity)?),
             _ => return Err(arg.unexpected()),
         }
     }
-    if args.trace.is_some() && args.capacities.is_empty() && !args.help {
-        return Err("give one or more capacities after the trace".into());
+    if args.trace.is_none() && args.columns.is_given() && !args.help {
+        return Err("--key and --size need a trace".into());
     }
     if args.policies.is_empty() {
         args.policies.push(Policy::default());
@@ -99,6 +123,7 @@ fn capacity(text: &str) -> Result<usize, &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::columns::Column;
 
     fn parse_line(line: &str) -> Result<Args, String> {
         parse(lexopt::Parser::from_args(line.split(' '))).map_err(|error| error.to_string())
@@ -112,9 +137,19 @@ mod tests {
     }
 
     #[test]
+    fn reads_standard_input_and_columns() {
+        let args = parse_line("- --key Uri --size 3").unwrap();
+        assert_eq!(args.trace, Some(Source::StandardInput));
+        assert_eq!(args.columns.key, Some(Column::Named("Uri".into())));
+        assert_eq!(args.columns.size, Some(Column::Index(2)));
+        assert!(args.capacities.is_empty());
+    }
+
+    #[test]
     fn says_what_is_wrong() {
         for (line, cause) in [
-            ("log", "one or more capacities"),
+            ("--key url", "need a trace"),
+            ("log --size 0", "numbered from 1"),
             ("log 1.5M", "whole number"),
             ("--threads 0", "from 1 to 1024"),
             ("--policy arc", "not one of"),

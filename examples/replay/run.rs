@@ -5,7 +5,7 @@ use std::thread;
 
 use chickadee::{InsertOptions, Namespace};
 
-use crate::trace::Request;
+use crate::trace::{Request, Requests};
 
 /// Threads take this many requests at a time, so that together they keep the trace's order.
 const STRIDE: usize = 16;
@@ -14,7 +14,7 @@ const STRIDE: usize = 16;
 /// number of requests so far.
 pub fn replay(
     cache: &Namespace<u64, ()>,
-    requests: &[Request],
+    requests: &impl Requests,
     threads: usize,
     weight: impl Fn(Request) -> u64 + Sync,
     progress: impl Fn(usize) + Sync,
@@ -24,8 +24,8 @@ pub fn replay(
         let (mut hits, mut bytes) = (0, 0);
         loop {
             let start = next.fetch_add(STRIDE, Relaxed);
-            let Some(rest) = requests.get(start..) else { return (hits, bytes) };
-            for &request in rest.iter().take(STRIDE) {
+            for index in start..start + STRIDE {
+                let Some(request) = requests.at(index) else { return (hits, bytes) };
                 if cache.get(&request.key).is_some() {
                     hits += 1;
                     bytes += request.size as u128;
