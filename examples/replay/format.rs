@@ -100,13 +100,22 @@ fn choose_plain_or_table(
     if selection.is_given() || layout.declared {
         return table.map(Format::Table);
     }
+    if layout.first_row.len() < 2 {
+        return Ok(Format::Plain(None));
+    }
     match table {
         Ok(table) if table.matches_plain() && (fit.bad == 0 || fit.has_header) => {
             Ok(Format::Plain(Some(table)))
         }
-        Ok(table) if fit.bad > 0 => Ok(Format::Table(table)),
+        // The plain format takes a second column of numbers for sizes, whatever its name.
+        Ok(table) if table.is_key_and_one_more() && fit.requests > fit.bad => {
+            Ok(Format::Plain(None))
+        }
+        Ok(table) if fit.bad > 0 && table.sound_rows(layout) >= fit.requests => {
+            Ok(Format::Table(table))
+        }
         Ok(table) => {
-            if layout.first_row.len() > 1 {
+            if fit.bad == 0 {
                 recorder.note(format!(
                     "each line is also valid as a key and an optional size, and was read so; to \
                      follow the header instead, give {}",
@@ -115,7 +124,7 @@ fn choose_plain_or_table(
             }
             Ok(Format::Plain(None))
         }
-        Err(_) if fit.bad <= fit.requests || layout.first_row.len() < 2 => Ok(Format::Plain(None)),
+        Err(_) if fit.bad <= fit.requests => Ok(Format::Plain(None)),
         Err(error) if layout.first_row.len() > 2 => Err(error),
         Err(error) => {
             // With two columns, the fault may as well lie in the sizes, so both causes are given.

@@ -125,6 +125,13 @@ fn list(names: &[String]) -> String {
 pub fn parse_optional_size(field: &[u8]) -> Result<Option<usize>, String> {
     match field.trim_ascii() {
         b"" | b"-" => Ok(None),
-        size => parse_size(size).map(Some),
+        size => parse_size(size).or_else(|cause| parse_exponent(size).ok_or(cause)).map(Some),
     }
+}
+
+/// R and spreadsheets write round or large numbers as `1e+05`.
+fn parse_exponent(field: &[u8]) -> Option<usize> {
+    let text = std::str::from_utf8(field).ok().filter(|text| text.contains(['e', 'E']))?;
+    let size: f64 = text.parse().ok()?;
+    (size.fract() == 0.0 && (0.0..usize::MAX as f64).contains(&size)).then_some(size as usize)
 }

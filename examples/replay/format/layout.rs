@@ -36,15 +36,7 @@ impl Layout {
         let mut splitter = Splitter::new(delimiter);
         let mut rows: Vec<_> =
             sample.iter().map(|line| splitter.split(line).unwrap_or_default()).collect();
-        // A title fills one cell. Only a header below it shows that it is not a row of data.
-        let is_title = |&(row, line): &(&Vec<Vec<u8>>, &&[u8])| {
-            line.starts_with(b"#") && !names_key(row) || filled_width(row) < 2
-        };
-        let titles = rows.iter().zip(sample).take(MAX_PREAMBLE).take_while(is_title).count();
-        let preamble = match rows.get(titles) {
-            Some(row) if !row.iter().any(|cell| is_number(cell)) => titles,
-            _ => rows.iter().take_while(|row| filled_width(row) == 0).count(),
-        };
+        let preamble = preamble(&rows);
         let mut later_rows = rows.split_off(preamble);
         let first_row = if later_rows.is_empty() { Vec::new() } else { later_rows.remove(0) };
         Layout { delimiter, declared: false, preamble, first_row, later_rows }
@@ -65,6 +57,26 @@ impl Layout {
             width,
         )
     }
+}
+
+/// The number of rows above the table.
+fn preamble(rows: &[Vec<Vec<u8>>]) -> usize {
+    let rows = &rows[..rows.len().min(MAX_PREAMBLE + 1)];
+    let is_comment = |row: &Vec<Vec<u8>>| row.first().is_some_and(|cell| cell.starts_with(b"#"));
+    let has_number = |row: &Vec<Vec<u8>>| row.iter().any(|cell| is_number(cell));
+    // Titles are narrower than the header below them.
+    let named = rows.iter().position(|row| names_key(row) && !has_number(row)).filter(|&header| {
+        let width = filled_width(&rows[header]);
+        rows[..header].iter().all(|row| is_comment(row) || filled_width(row) < width)
+    });
+    let below_titles = rows.iter().position(|row| filled_width(row) > 1 && !is_comment(row));
+    named.or(below_titles.filter(|&header| !has_number(&rows[header]))).unwrap_or_else(|| {
+        let start =
+            rows.iter().position(|row| filled_width(row) > 0 && !is_comment(row)).unwrap_or(0);
+        // A header may be written as a comment.
+        let is_header = |row| is_comment(row) && row.len() == rows[start].len();
+        start - usize::from(rows[..start].last().is_some_and(is_header))
+    })
 }
 
 fn names_key(row: &[Vec<u8>]) -> bool {

@@ -48,9 +48,24 @@ impl Table {
 
     /// Whether the plain format takes the same columns for the key and the size.
     pub fn matches_plain(&self) -> bool {
-        matches!(self.positions, Positions { key: 0, size: Some(1) })
-            && (self.preamble, *self.widths.start()) == (0, 2)
+        self.is_key_and_one_more() && self.positions.size == Some(1)
+    }
+
+    /// Whether the table has the shape of a plain file with sizes.
+    pub fn is_key_and_one_more(&self) -> bool {
+        self.positions.key == 0
+            && self.preamble == 0
+            && *self.widths.start() == 2
             && self.delimiter != b'|'
+    }
+
+    /// How many rows of the sample have the right number of cells, and no bad size.
+    pub fn sound_rows(&self, layout: &Layout) -> usize {
+        layout
+            .later_rows
+            .iter()
+            .filter(|row| self.has_valid_width(row) && self.size(row).is_ok())
+            .count()
     }
 
     /// The options that select this table's columns.
@@ -134,9 +149,11 @@ impl Table {
             let (expected, line, count) = (self.widths.start(), show(text), cells.len());
             return Err(format!("expected {expected} fields, but {line:?} has {count}"));
         }
-        let size =
-            self.positions.size.map_or(Ok(None), |size| parse_optional_size(&cells[size]))?;
-        recorder.request(&cells[self.positions.key], size)
+        recorder.request(&cells[self.positions.key], self.size(cells)?)
+    }
+
+    fn size(&self, cells: &[Vec<u8>]) -> Result<Option<usize>, String> {
+        self.positions.size.map_or(Ok(None), |size| parse_optional_size(&cells[size]))
     }
 }
 

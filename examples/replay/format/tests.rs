@@ -154,6 +154,8 @@ fn a_table_is_read_by_its_header() {
         "\tkey\tagent\tsize\n0\ta\tx, y\t5\n1\tb\t\t7\n2\ta\tz\t-\n",
         "time   key    size\n1   \"a b\"   5\n2   c   7 \n3 \"a b\" 5\n",
         "sep=|\r\nkey|size\r\na|5\r\nb|7\r\na|5\r\n",
+        "key,size\na,5e0\nb,0.7E+01\na,5\n",
+        "Object,Response,\nn,key,size\n1,a,5\n2,b,7\n3,a,5\n",
         "sep=;\na;5\nb;7\na;5\n",
         "Requests in May,,\n\nn,key,size\n1,a,5\n,,\nn,key,size\n2, \"b, c\" ,7\n3,a,5,\n",
         "key,size,note\na,5,\"one\n\ntwo\"\nb,7,\na,5,x\n",
@@ -171,6 +173,9 @@ fn options_name_or_number_columns() {
     assert_reads("1,a,5\n2,b,7\n3,a,5\n", "2", "3");
     assert_reads("1  5 a x\n2  7 b y z\n3 5 a\n", "3", "2");
     assert_eq!(read_with(table.as_bytes(), "2", "").unwrap().requests.len(), 3);
+    assert_reads("#t,id,n\n1,a,5\n2,b,7\n3,a,5\n", "id", "n");
+    assert_reads("#Version: 1\n#Fields: t id n\n1 a 5\n2 b 7\n3 a 5\n", "2", "3");
+    assert_eq!(read_with(&b"url\n/a b\n/a,c\n/a b\n"[..], "url", "").unwrap().keys, 2);
     let json = r#"{"n":5,"request":{"uri":"a"}}
         {"request":{"uri":"b"},"n":7}
         {"n":5,"request":{"uri":"a"}}"#;
@@ -235,6 +240,20 @@ fn a_valid_plain_file_is_plain_whatever_it_resembles() {
     assert_eq!(pairs(&trace), [(0, 1), (1, 2)]);
     assert!(has_note(&trace, "give --key 2 --size 1"), "{:?}", trace.notes);
     assert_eq!(pairs(&read(b"{\"id\":1}\n{\"id\":2}\n")), [(0, 1), (1, 1)]);
+}
+
+#[test]
+fn one_bad_line_does_not_change_how_a_plain_file_is_read() {
+    for file in ["url,length\na,5\nb,7\nc,-1\na,5\n", "size,key\na,5\nb,7\nc,-1\na,5\n"] {
+        let trace = read(file.as_bytes());
+        assert_eq!((pairs(&trace), trace.bad_lines), (EXPECTED.into(), 1), "{file}");
+    }
+}
+
+#[test]
+fn a_row_of_totals_is_pointed_out() {
+    assert!(has_note(&read(b"a,5\nb,7\nTotal,12\n"), "looks like a total"));
+    assert!(!has_note(&read(b"total,5\nb,7\ntotal,5\n"), "looks like a total"));
 }
 
 #[test]

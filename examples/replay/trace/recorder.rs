@@ -15,6 +15,8 @@ pub struct Recorder {
     /// Each key's latest size, by its number. It is empty until a line gives a size.
     latest_sizes: Vec<usize>,
     without_size: usize,
+    /// Whether the latest key looks like the label of a spreadsheet's sum.
+    ends_in_total: bool,
 }
 
 impl Recorder {
@@ -25,6 +27,7 @@ impl Recorder {
         }
         let number = self.numbers.get_or_insert(key).ok_or("there are over 4 billion keys")?;
         let index = number as usize;
+        self.ends_in_total = index == self.trace.keys && key.eq_ignore_ascii_case(b"total");
         self.trace.keys = self.trace.keys.max(index + 1);
         match size {
             Some(size) => {
@@ -83,6 +86,9 @@ impl Recorder {
     }
 
     pub fn finish(mut self) -> Trace<PackedRequests> {
+        if self.trace.sized && self.ends_in_total {
+            self.note("the last line looks like a total, but was replayed as a request".into());
+        }
         if self.trace.sized && self.without_size > 0 {
             let count = self.without_size;
             self.note(format!("{count} lines have no size, and get their key's last, or 1"));
