@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use crate::engine::{Cached, EngineHandle};
 use crate::load::{OwnErrors, load_async, load_sync};
-use crate::{CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, Rejected};
+use crate::{
+    CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, NamespaceInfo,
+    Rejected,
+};
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
 ///
@@ -156,6 +159,21 @@ impl Cache {
     /// types and name. The name is only a label for metrics.
     pub fn namespace<K, V>(&self, name: &str) -> NamespaceBuilder<K, V> {
         NamespaceBuilder::new(self.engine.clone(), name)
+    }
+
+    /// Describes each live namespace, oldest first, for an exporter of metrics. A [`CacheKey`] type counts as
+    /// a namespace once it has been written to.
+    ///
+    /// ```
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let users = cache.namespace::<u64, String>("users").build();
+    /// users.insert(7, "Ada".to_owned());
+    ///
+    /// let all = cache.namespaces();
+    /// assert_eq!((&*all[0].name, all[0].len, all[0].size), ("users", 1, cache.size()));
+    /// ```
+    pub fn namespaces(&self) -> Vec<NamespaceInfo> {
+        self.engine.namespaces()
     }
 
     /// The counters of the whole cache. Needs the `metrics` feature.

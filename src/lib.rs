@@ -28,6 +28,7 @@
 //! | shield a backend that may be slow or down | [`ReadThrough`] |
 //! | write without ever waiting | [`Namespace::try_insert`] |
 //! | say what is worth keeping | [`Priority`], [`CacheValue::weight`], [`InsertOptions`] |
+//! | keep one namespace from crowding out another | [`NamespaceBuilder::max_size`], [`NamespaceBuilder::min_size`] |
 //! | keep maintenance off readers' threads | [`Maintenance`] |
 //! | test expiry without sleeping | [`ManualClock`] |
 //!
@@ -73,6 +74,7 @@ mod metrics;
 mod mode;
 mod namespace;
 mod namespace_builder;
+mod namespace_info;
 mod options;
 mod priority;
 mod read_through;
@@ -117,6 +119,7 @@ pub use metrics::CacheMetrics;
 pub use mode::Maintenance;
 pub use namespace::Namespace;
 pub use namespace_builder::NamespaceBuilder;
+pub use namespace_info::NamespaceInfo;
 pub use options::InsertOptions;
 pub use policy::Policy;
 pub use priority::Priority;

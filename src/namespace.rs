@@ -35,8 +35,8 @@ use crate::{
 /// that. If the loader fails, panics or is cancelled, one of them runs its own. With the `shared` methods,
 /// they all get its error instead. For loads that outlive their callers, see [`read_through`](Self::read_through).
 ///
-/// Once an `insert`, `remove`, `retain` or `clear` has returned, a load of that key that began earlier is not
-/// stored, and later callers do not join it. Its own callers still get its value.
+/// Once an `insert`, `remove`, `retain`, `clear` or `invalidate_all` has returned, a load of that key that began
+/// earlier is not stored, and later callers do not join it. Its own callers still get its value.
 ///
 /// They take `&K`, or a form whose [`ToOwned`] gives a `K`, such as `&str` for `String`. With any other
 /// form, try [`get_arc`](Self::get_arc) first, and build the key on a miss. They take no
@@ -63,7 +63,7 @@ struct Shared<K, V> {
 impl<K, V> Drop for Shared<K, V> {
     fn drop(&mut self) {
         if self.space.is_named() && !self.engine.has_lost_worker() {
-            self.engine.scanner(&self.space).clear(self.space.config.notify_on_drop);
+            self.engine.close_namespace(&self.space);
         }
     }
 }
@@ -116,6 +116,26 @@ impl<K, V> Namespace<K, V> {
     /// takes time in proportion to the number of entries in the whole cache.
     pub fn clear(&self) {
         self.0.engine.scanner(self.space()).clear(true);
+    }
+
+    /// As [`clear`](Self::clear) to every reader and load, but in constant time.
+    ///
+    /// The entries count in [`len`](Self::len) and [`size`](Self::size), as expired ones do, until maintenance
+    /// has removed them and reported them as [`Cleared`](crate::RemovalCause::Cleared). They go before any
+    /// live entry is evicted.
+    ///
+    /// ```
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let prices = cache.namespace::<u32, f64>("prices").build();
+    /// prices.insert(7, 99.5);
+    ///
+    /// prices.invalidate_all();
+    /// assert!(prices.get(&7).is_none());
+    /// cache.maintain();
+    /// assert!(prices.is_empty());
+    /// ```
+    pub fn invalidate_all(&self) {
+        self.0.engine.scanner(self.space()).invalidate();
     }
 
     /// Its own counters. Needs the `metrics` feature.

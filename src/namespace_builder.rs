@@ -136,6 +136,56 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
         self
     }
 
+    /// Caps what its entries are charged, as the cache's budget does for all. Going over the cap evicts from
+    /// this namespace alone. An entry that cannot fit under it is [refused](crate::Rejected).
+    ///
+    /// A cap or a minimum gives the namespace a policy of its own, which adds 40 bytes to each entry's charge.
+    ///
+    /// ```
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let uploads = cache.namespace::<u32, Vec<u8>>("uploads").max_size(100_000).build();
+    /// for id in 0..1000 {
+    ///     uploads.insert(id, vec![0; 1000]);
+    /// }
+    /// assert!(uploads.size() <= 100_000);
+    /// ```
+    pub fn max_size(mut self, bytes: usize) -> Self {
+        self.config.share.cap.bytes = bytes as u128;
+        self
+    }
+
+    /// As [`max_size`](Self::max_size), for the number of its entries.
+    pub fn max_entries(mut self, entries: usize) -> Self {
+        self.config.share.cap.entries = entries;
+        self
+    }
+
+    /// Up to this much, only a higher priority can take its entries' room. What it does not use is lent to
+    /// others. Another namespace's entry that would fit only in this room is [refused](crate::Rejected).
+    ///
+    /// Minimums that add up to more than the cache's limit are scaled down together. A minimum above the
+    /// namespace's own cap counts as the cap.
+    pub fn min_size(mut self, bytes: usize) -> Self {
+        self.config.share.minimum.bytes = bytes as u128;
+        self
+    }
+
+    /// As [`min_size`](Self::min_size), for the number of its entries.
+    ///
+    /// ```
+    /// let cache = chickadee::Cache::builder(usize::MAX).max_entries(1000).build();
+    /// let quiet = cache.namespace::<u32, u32>("quiet").min_entries(100).build();
+    /// let busy = cache.namespace::<u32, u32>("busy").build();
+    ///
+    /// (0..100).for_each(|key| drop(quiet.insert(key, key)));
+    /// (0..100_000).for_each(|key| drop(busy.get_or_insert_with(&(key % 2000), || key)));
+    /// assert_eq!(quiet.len(), 100);
+    /// ```
+    pub fn min_entries(mut self, entries: usize) -> Self {
+        self.config.share.minimum.entries = entries;
+        self
+    }
+
     /// Sets the listener, which is told of each stored value exactly once, when it leaves.
     ///
     /// - It runs under no lock, and may call the cache. If it panics, the cache goes on.

@@ -20,10 +20,10 @@ pub struct Rejected<V> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RejectReason {
-    /// It would not fit in an empty cache.
+    /// It would not fit in an empty cache, or under its namespace's cap.
     TooLarge,
-    /// It does not fit beside the entries that it may not evict: those that are pinned, or have a
-    /// higher priority.
+    /// It does not fit beside the entries that it may not evict: those that are pinned, have a higher
+    /// priority, or are within another namespace's minimum.
     NoRoom,
     /// [`try_insert`](crate::Namespace::try_insert) would have had to wait for another thread. Nothing has
     /// changed, so the key still has its old value.
@@ -60,12 +60,12 @@ impl<V> fmt::Debug for Rejected<V> {
 impl<V> fmt::Display for Rejected<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.reason {
-            RejectReason::TooLarge => "the entry is too large: it exceeds the cache's whole budget",
+            RejectReason::TooLarge => "the entry is too large: it exceeds the cache's whole budget, or its namespace's cap",
             RejectReason::Busy => {
                 "the cache is busy: the insert would have had to wait for another thread"
             }
             RejectReason::NoRoom => {
-                "no room for the entry beside pinned entries and those of higher priority"
+                "no room for the entry beside pinned entries, those of higher priority and other namespaces' minimums"
             }
         })
     }

@@ -10,6 +10,6 @@ pub enum RemovalCause {
     Evicted,
     /// Its time was up, whichever call then found it.
     Expired,
-    /// By `clear`, or because its namespace or cache was dropped.
+    /// By `clear` or `invalidate_all`, or because its namespace or cache was dropped.
     Cleared,
 }

@@ -39,11 +39,28 @@ impl Meter {
 }
 
 #[test]
-fn p4_an_empty_cache_is_small() {
+fn p4_a_new_cache_with_five_entries_is_small() {
+    drop(numbers(&Cache::new(MIB)).insert(0, 0));
     let meter = Meter::start();
-    for (budget, shards) in [(0, 1), (MIB, 64), (usize::MAX, 4096)] {
+    for (budget, shards) in [(MIB, 1), (MIB, 64), (usize::MAX, 4096)] {
         let cache = Cache::with_shards(budget, shards);
-        assert!(cache.get(&Id(0)).is_none() && meter.used() < 64 << 10, "{}", meter.used());
+        let entries = numbers(&cache);
+        access(&entries, (0..10).map(|key| key % 5));
+        let before = meter.used();
+        cache.maintain();
+        assert!(before.max(meter.used()) < 12 << 10, "{before} {}", meter.used());
+    }
+}
+
+#[test]
+fn p4_tenants_stay_within_the_budget() {
+    let meter = Meter::start();
+    for count in [1, 500] {
+        let cache = Cache::new(16 * MIB);
+        let tenant = |_| cache.namespace::<u64, u64>("tenant").min_size(MIB).build();
+        let tenants = Vec::from_iter((0..count).map(tenant));
+        (0..300_000).for_each(|key| _ = access(&tenants[key as usize % count], [key, key / 2]));
+        assert!(meter.used() < 16 * MIB / 100 * 115 + MIB + count * (6 << 10), "{}", meter.used());
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use chickadee::{Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace};
+use chickadee::{Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace, NamespaceBuilder};
 use loom::sync::mpsc;
 
 use crate::{Drops, Probe, model, race, whole_model};
@@ -23,10 +23,14 @@ pub fn room_for(entries: usize) -> CacheBuilder {
 
 impl World {
     pub fn new(builder: CacheBuilder) -> Arc<World> {
+        Self::with(builder, |namespace| namespace)
+    }
+
+    pub fn with(builder: CacheBuilder, settings: fn(NamespaceBuilder<u32, Probe>) -> NamespaceBuilder<u32, Probe>) -> Arc<World> {
         let clock = ManualClock::new();
         let cache = builder.clock(clock.clone()).build();
         Arc::new(World {
-            entries: cache.namespace("model").build(),
+            entries: settings(cache.namespace("model")).build(),
             cache,
             clock,
             drops: Drops::default(),

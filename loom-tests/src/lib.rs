@@ -14,6 +14,7 @@ mod map;
 mod reclaim;
 mod rings;
 mod table;
+mod tenants;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};

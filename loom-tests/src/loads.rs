@@ -156,3 +156,8 @@ fn a_remove_beats_a_tasks_value_and_its_remembered_error() {
         });
     }
 }
+
+#[test]
+fn a_load_against_invalidate_all() {
+    model(1, || assert_ne!(load_against(|world| world.entries.invalidate_all()), Some(1)));
+}

@@ -46,7 +46,7 @@ impl Map {
 
     pub fn listening(keys: &[u32], listener: Option<Listener<Key, Probe>>) -> Arc<Map> {
         let (table, resizer) = Resizer::with_table(Default::default());
-        let kind = KindHandle::new(table.domain(), KindSettings::default(), listener);
+        let kind = KindHandle::new(table.domain(), KindSettings::default(), listener, None);
         let map = Map {
             kind,
             table,

@@ -18,6 +18,7 @@ fn the_read_ring_delivers_what_it_accepts_once() {
             events.iter().copied().filter(accepted).collect()
         };
         let rings = Arc::new(ReadRings::new(1));
+        rings.open();
         let producers = [&[1, 2][..], &[3]].map(|events| {
             let rings = Arc::clone(&rings);
             spawn(move || offer(&rings, events))
@@ -48,11 +49,33 @@ fn the_write_ring_loses_nothing_when_it_fills_and_wraps() {
             spawn(move || events.iter().copied().filter(accepted).collect::<Vec<_>>())
         });
         let mut delivered = Vec::new();
-        consumer.drain(|event| delivered.push(event.get()));
+        consumer.drain(2, |event| delivered.push(event.get()));
         let accepted = producers.map(|producer| producer.join().unwrap()).concat();
-        consumer.drain(|event| delivered.push(event.get()));
+        consumer.drain(2, |event| delivered.push(event.get()));
         delivered.sort_unstable();
         assert!(accepted.len() >= 2);
+        assert_eq!(delivered, accepted);
+    });
+}
+
+#[test]
+fn the_write_ring_loses_nothing_when_it_grows() {
+    model(3, || {
+        let (producer, mut consumer) = write_ring::<Probe, ()>(2, ());
+        let push = |producer: &WriteProducer<Probe, ()>, event| {
+            producer.reserve().map(|ticket| ticket.fill(Drops::default().value(event))).is_some()
+        };
+        assert!(push(&producer, 1));
+        let (producer, mut delivered) = (Arc::new(producer), Vec::new());
+        let mut drain = || consumer.drain(4, |event| delivered.push(event.get()));
+        let theirs = Arc::clone(&producer);
+        let mut accepted = crate::explored(|| {
+            let other = spawn(move || Vec::from_iter((2..5).filter(|&event| push(&theirs, event))));
+            drain();
+            other.join().unwrap()
+        });
+        drain();
+        accepted.insert(0, 1);
         assert_eq!(delivered, accepted);
     });
 }
@@ -81,7 +104,7 @@ fn either_a_drain_takes_an_event_or_its_writer_sees_the_flag() {
         let ((producer, mut consumer), mut taken) = (write_ring(2, AtomicUsize::new(0)), false);
         let (flag, ()) = race(&Arc::new(producer), push, |producer| {
             producer.beside().store(1, Relaxed);
-            consumer.drain(|()| taken = true);
+            consumer.drain(2, |()| taken = true);
         });
         assert!(flag == 1 || taken);
     });

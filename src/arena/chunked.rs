@@ -1,15 +1,15 @@
-//! A vector that allocates in fixed chunks, and so never moves its elements.
+//! A vector that allocates in chunks, and so never copies more than one of them.
 
 use std::ops::{Index, IndexMut};
 
-/// `CHUNK` should be a power of two. Elements past `len` hold the default value.
+/// `CHUNK` should be a power of two. The first chunk grows to that by doubling, so that a short vector is small.
 #[derive(Default)]
 pub struct ChunkedVec<T, const CHUNK: usize> {
-    chunks: Vec<Box<[T; CHUNK]>>,
+    chunks: Vec<Vec<T>>,
     len: usize,
 }
 
-impl<T: Default, const CHUNK: usize> ChunkedVec<T, CHUNK> {
+impl<T, const CHUNK: usize> ChunkedVec<T, CHUNK> {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -18,23 +18,15 @@ impl<T: Default, const CHUNK: usize> ChunkedVec<T, CHUNK> {
     #[inline]
     pub fn push(&mut self, value: T) {
         if self.len == self.chunks.len() * CHUNK {
-            self.grow();
+            self.chunks.push(Vec::with_capacity(if self.len == 0 { 1 } else { CHUNK }));
         }
-        let index = self.len;
-        self[index] = value;
+        self.chunks[self.len / CHUNK].push(value);
         self.len += 1;
     }
 
-    #[cold]
-    fn grow(&mut self) {
-        let chunk: Box<[T]> = std::iter::repeat_with(T::default).take(CHUNK).collect();
-        self.chunks.extend(chunk.try_into().ok());
-    }
-
     pub fn pop(&mut self) -> Option<T> {
-        let index = self.len.checked_sub(1)?;
-        let value = std::mem::take(&mut self[index]);
-        self.len = index;
+        self.len = self.len.checked_sub(1)?;
+        let value = self.chunks[self.len / CHUNK].pop();
         // Half a chunk of slack keeps a length that hovers at a boundary from allocating.
         if self.len + CHUNK + CHUNK / 2 <= self.chunks.len() * CHUNK {
             self.chunks.pop();
@@ -42,7 +34,7 @@ impl<T: Default, const CHUNK: usize> ChunkedVec<T, CHUNK> {
                 self.chunks.shrink_to(self.chunks.len() * 2);
             }
         }
-        Some(value)
+        value
     }
 }
 

@@ -1,10 +1,11 @@
 //! A keyspace: the entries of one key type or one namespace, and the rules for them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
-use crate::maintenance::{Maintainer, Totals};
+use crate::maintenance::{Maintainer, Share, Terms, Totals};
 use crate::reclaim::{Count, Counters};
 use crate::{InsertOptions, Priority};
 
@@ -13,8 +14,10 @@ use crate::{InsertOptions, Priority};
 const SHARED_BYTES: usize = 72;
 /// A timer's cell in its wheel, for entries with time fields.
 const TIMER_BYTES: usize = size_of::<usize>();
+/// A cell in a tenant's own policy, and a share of that policy's history.
+const TENANT_BYTES: usize = 36;
 /// Below this, the compiler can see that the whole charge fits in an entry's header.
-const MAX_PLAIN_BYTES: usize = 1 << 31;
+const MAX_PLAIN_BYTES: usize = 60_000;
 
 /// What a key and value say of themselves.
 pub struct Measurement {
@@ -46,6 +49,7 @@ pub struct KeyspaceConfig<K, V> {
     pub track_time: bool,
     pub listener: Option<Listener<K, V>>,
     pub notify_on_drop: bool,
+    pub share: Share,
 }
 
 impl<K, V> Default for KeyspaceConfig<K, V> {
@@ -60,6 +64,7 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             track_time: false,
             listener: None,
             notify_on_drop: true,
+            share: Share::ANY,
         }
     }
 }
@@ -75,13 +80,16 @@ pub struct Identity {
 }
 
 pub struct Keyspace<K, V> {
-    pub name: Box<str>,
+    pub name: Arc<str>,
     pub(super) salt: u64,
     pub(super) kind: KindHandle<K, V>,
     pub config: KeyspaceConfig<K, V>,
     pub(super) measure: Measure<K, V>,
     /// Whether the settings can give an entry time fields.
     pub(super) has_time_rules: bool,
+    /// Whether it has neither those nor terms.
+    is_plain: bool,
+    pub(super) terms: Option<Arc<Terms>>,
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
@@ -103,13 +111,21 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
             tracks_time: config.track_time,
             preferred_row: identity.preferred_row,
         };
+        let terms = Terms::new(config.share);
+        let has_time_rules =
+            config.time_to_live.is_some() || config.expire_after.is_some() || config.track_time;
         Self {
             name: name.into(),
             salt: identity.salt,
-            kind: KindHandle::new(maintainer.table().domain(), settings, config.listener.take()),
-            has_time_rules: config.time_to_live.is_some()
-                || config.expire_after.is_some()
-                || config.track_time,
+            kind: KindHandle::new(
+                maintainer.table().domain(),
+                settings,
+                config.listener.take(),
+                terms.clone().map(|terms| terms as _),
+            ),
+            has_time_rules,
+            is_plain: !has_time_rules && terms.is_none(),
+            terms,
             config,
             measure,
         }
@@ -139,7 +155,7 @@ impl<K, V> Keyspace<K, V> {
         let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
             return None;
         };
-        (options.time_to_live.is_none() && !self.has_time_rules)
+        (options.time_to_live.is_none() && self.is_plain)
             .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
@@ -163,7 +179,13 @@ impl<K, V> Keyspace<K, V> {
             Lifespan { written: now, deadline: now.saturating_add(ttl.unwrap_or(NEVER)) }
         });
         self.charged(
-            Attributes { weight, priority, lifespan, ..Attributes::plain(0) },
+            Attributes {
+                weight,
+                priority,
+                lifespan,
+                has_tenant: self.terms.is_some(),
+                ..Attributes::plain(0)
+            },
             size,
             options,
         )
@@ -176,9 +198,11 @@ impl<K, V> Keyspace<K, V> {
         let timer = if attributes.lifespan.is_some() { TIMER_BYTES } else { 0 };
         let size = match size {
             Size::Contents(bytes) => {
-                // Whether the entry is wide depends on its size.
-                let entry_bytes = Attributes { size: bytes, ..attributes }.entry_bytes(&self.kind);
-                bytes.saturating_add(entry_bytes + arc + timer + SHARED_BYTES)
+                // An entry that is wide only for its size is too large for that to matter.
+                let tenant = if attributes.has_tenant { TENANT_BYTES } else { 0 };
+                bytes.saturating_add(
+                    attributes.entry_bytes(&self.kind) + arc + timer + tenant + SHARED_BYTES,
+                )
             }
             Size::Charge(charge) => charge.max(1),
         };
@@ -192,12 +216,11 @@ impl<K, V> Keyspace<K, V> {
     }
 
     pub fn len(&self, totals: Totals<'_>) -> usize {
-        let removed = self.counters().sum(Count::Removed);
-        within(self.counters().sum(Count::Added).wrapping_sub(removed), totals.len())
+        len_of(self.counters(), totals)
     }
 
     pub fn size(&self, totals: Totals<'_>) -> usize {
-        within(self.counters().sum(Count::Bytes), totals.size())
+        size_of_entries(self.counters(), totals)
     }
 
     /// Whether there was a moment in the call at which it had no entry and no running load. Call this
@@ -209,6 +232,15 @@ impl<K, V> Keyspace<K, V> {
         let gone = total([Count::Removed, Count::PlaceholdersRemoved]);
         total([Count::PlaceholdersAdded, Count::Added]) == gone
     }
+}
+
+pub(super) fn len_of(counters: &Counters, totals: Totals<'_>) -> usize {
+    let removed = counters.sum(Count::Removed);
+    within(counters.sum(Count::Added).wrapping_sub(removed), totals.len())
+}
+
+pub(super) fn size_of_entries(counters: &Counters, totals: Totals<'_>) -> usize {
+    within(counters.sum(Count::Bytes), totals.size())
 }
 
 /// A sum over threads, held within `0..=whole`. While others count, it can stray outside.

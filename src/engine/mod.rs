@@ -1,6 +1,7 @@
 //! What a call does. An [`Engine`] hands out a short-lived [`Reader`], [`Writer`] or [`Scanner`] for
 //! one keyspace, and each of those is given only the parts of the cache that it needs.
 
+mod directory;
 mod handle;
 mod keyspace;
 mod placeholder;
@@ -19,7 +20,7 @@ use std::sync::Arc;
 use crate::entry::Listener;
 use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Sweeper};
 use crate::table::Entered;
-use crate::{CacheKey, InsertOptions};
+use crate::{CacheKey, InsertOptions, NamespaceInfo};
 pub use handle::EngineHandle;
 pub use keyspace::{Keyspace, KeyspaceConfig, Measure, Measurement, Size};
 pub use placeholder::{AnyFlight, Begun, Ending, LoadRequest, PendingLoad};
@@ -96,7 +97,34 @@ impl Engine {
         config: KeyspaceConfig<K, V>,
         measure: Measure<K, V>,
     ) -> Arc<Keyspace<K, V>> {
-        self.registry.new_namespace(&self.maintainer, name, config, measure)
+        let space = self.registry.new_namespace(&self.maintainer, name, config, measure);
+        self.count_minimum(&space, true);
+        space
+    }
+
+    /// Empties a namespace whose last handle has gone, and frees its minimum for others.
+    pub fn close_namespace<K, V>(&self, space: &Keyspace<K, V>) {
+        self.registry.directory.remove(space);
+        self.scanner(space).clear(space.config.notify_on_drop);
+        self.count_minimum(space, false);
+    }
+
+    fn count_minimum<K, V>(&self, space: &Keyspace<K, V>, is_open: bool) {
+        if let Some(terms) = space.terms.as_deref().filter(|terms| terms.has_minimum()) {
+            self.sweep(|sweeper| sweeper.count_minimum(terms, is_open));
+        }
+    }
+
+    pub fn namespaces(&self) -> Vec<NamespaceInfo> {
+        let totals = self.maintainer.totals();
+        let describe = |listing: directory::Listing| NamespaceInfo {
+            name: (*listing.name).to_owned(),
+            len: keyspace::len_of(&listing.counters, totals),
+            size: keyspace::size_of_entries(&listing.counters, totals),
+            #[cfg(feature = "metrics")]
+            metrics: self.registry.stats().metrics_of(&listing, totals),
+        };
+        self.registry.directory.listings().into_iter().map(describe).collect()
     }
 
     #[inline]
@@ -141,7 +169,7 @@ impl Engine {
 
     #[cfg(feature = "metrics")]
     pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>) -> crate::CacheMetrics {
-        self.registry.stats().metrics_of(space, self.maintainer.totals())
+        self.registry.stats().metrics_of(&directory::Listing::of(space), self.maintainer.totals())
     }
 }
 

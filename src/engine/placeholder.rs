@@ -3,7 +3,8 @@
 //! A load's placeholder is in its key's own chain. Every write to the key unlinks it under the chain's
 //! lock, and the load stores its value only if it is still there. That one lock is all that orders loads
 //! against inserts, removals and clears. An overwrite in place needs none, as a caller who finds an entry
-//! without time fields under that lock does not load.
+//! without time fields under that lock does not load. `invalidate_all` leaves placeholders where they are. One from
+//! an earlier generation stores nothing, and the key's next load unlinks it.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use super::store::KeySource;
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::entry::{
-    ErasedEntry, KeyHash, KindHandle, LoadState, NEVER, Placeholder, PlaceholderLink,
+    ErasedEntry, Generation, KeyHash, KindHandle, LoadState, NEVER, Placeholder, PlaceholderLink,
 };
 use crate::expiry::TimeSource;
 use crate::maintenance::{Disposal, Publisher};
@@ -135,8 +136,9 @@ impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F>
         locked: &Locked<'_>,
         kind: &KindHandle<K, W>,
         hash: KeyHash,
+        generation: Generation,
     ) -> Option<Occupants> {
-        let load = self.load.as_ref()?;
+        let load = self.load.as_ref().filter(|load| load.state().generation == generation)?;
         let (index, has_neighbours) = locked.locate_placeholder(&load.placeholder);
         let entry = has_neighbours.then(|| locked.find(kind, hash, load.key()).entry).flatten();
         Some(Occupants { entry, placeholder: Some(index?) })
@@ -261,12 +263,16 @@ impl<K: Eq, V> Writer<'_, K, V> {
     {
         let (entered, kind, mut now) = (self.enter(), &self.space.kind, None);
         let access = entered.access();
+        let new_placeholder = || {
+            let new =
+                Placeholder::new(access.scratch(), kind, hash, key.to_owned(), request.is_detached);
+            if request.is_detached {
+                new.header().state.flight.get_or_init(&new_flight);
+            }
+            new
+        };
         // Declared before the lock, so that unwinding drops it after.
-        let mut placeholder =
-            Placeholder::new(access.scratch(), kind, hash, key.to_owned(), request.is_detached);
-        if request.is_detached {
-            placeholder.header().state.flight.get_or_init(&new_flight);
-        }
+        let mut placeholder = new_placeholder();
         loop {
             let locked = if request.wait == Wait::Never {
                 access.try_lock(hash.position)
@@ -275,12 +281,22 @@ impl<K: Eq, V> Writer<'_, K, V> {
             };
             let Some(mut locked) = locked else { return Begun::Unneeded };
             let (found, mut inherited, mut superseded) = (locked.find(kind, hash, key), None, None);
+            let mut is_cancelled = false;
             if found.entry.is_some() || found.placeholder.is_some() {
+                let generation = kind.kind().generation();
+                if placeholder.header().state.generation != generation {
+                    // Its own load would be stored by nobody, and must not displace one that would.
+                    drop(locked);
+                    placeholder = new_placeholder();
+                    continue;
+                }
                 let entry = found.entry.and_then(|index| locked.entry(index));
                 let running = found
                     .placeholder
                     .and_then(|index| locked.placeholder(index))
-                    .map(|header| &header.state);
+                    .map(|header| &header.state)
+                    .filter(|running| running.generation == generation);
+                is_cancelled = running.is_none();
                 let is_remembered =
                     running.is_some_and(|running| running.remembered_until.load(Relaxed) != NEVER);
                 if now.is_none() && (is_remembered || entry.is_some_and(ErasedEntry::is_timed)) {
@@ -288,7 +304,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
                     now = Some(self.time().now());
                     continue;
                 }
-                if let Some(entry) = entry.filter(|entry| entry.is_live(now)) {
+                if let Some(entry) = entry.filter(|entry| entry.lapse(now, generation).is_none()) {
                     let due = entry
                         .refresh_at()
                         .filter(|at| running.is_none() && Some(at.load(Relaxed)) <= now);
@@ -313,7 +329,10 @@ impl<K: Eq, V> Writer<'_, K, V> {
             if is_crowding {
                 Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(1);
             }
-            let superseded = superseded.and_then(|link| link.header().state.flight.get().cloned());
+            // The waiters of a load that has been invalidated still get its value.
+            let superseded = superseded
+                .filter(|_| !is_cancelled)
+                .and_then(|link| link.header().state.flight.get().cloned());
             return Begun::Leading {
                 load: PendingLoad { placeholder, inherited, is_crowding },
                 superseded,

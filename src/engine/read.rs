@@ -70,10 +70,13 @@ impl<'a, S: Source> Reader<'a, S> {
         }
     }
 
-    /// Counts a use of an entry, unless it has expired. See [`Maintainer::record_hit`].
+    /// Counts a use of an entry, unless it has lapsed. See [`Maintainer::record_hit`].
     #[inline(always)]
     fn touch(self, access: Access<'_>, found: &FoundIn<'_, S>) -> Option<u64> {
         let (entry, mut now) = (*found.entry(), 0);
+        if entry.is_invalidated() {
+            return None;
+        }
         if !entry.is_quiet() {
             // These arrive while the clock is read.
             entry.prefetch_stamps();
@@ -219,7 +222,8 @@ impl<'a, S: Source> Reader<'a, S> {
     }
 
     pub(super) fn is_live(self, entry: ErasedEntry<'_>) -> bool {
-        entry.times().is_none_or(|times| times.is_live(self.maintainer.time().now()))
+        !entry.is_invalidated()
+            && entry.times().is_none_or(|times| times.is_live(self.maintainer.time().now()))
     }
 
     /// Finds the key's live entry, and records nothing.

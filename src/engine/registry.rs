@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
+use super::directory::Directory;
 use super::keyspace::{Identity, Keyspace, KeyspaceConfig, Measure, Measurement, Size};
 use crate::entry::Listener;
 use crate::maintenance::Maintainer;
@@ -17,17 +18,19 @@ const SHORTCUTS: usize = 64;
 pub type KeyspaceOf<K> = Arc<Keyspace<K, <K as CacheKey>::Value>>;
 /// A [`KeyspaceOf`] some key type.
 type AnyKeyspace = Box<dyn Any + Send + Sync>;
+type Shortcuts = [OnceLock<AnyKeyspace>; SHORTCUTS];
 type Overflow = papaya::HashMap<TypeId, AnyKeyspace, ahash::RandomState>;
 
 pub struct Registry {
     /// The first key types, probed from their salts.
-    shortcuts: [OnceLock<AnyKeyspace>; SHORTCUTS],
+    shortcuts: OnceLock<Box<Shortcuts>>,
     /// The key types beyond those. A thread-local's destructor may use this map after papaya's own
     /// thread-locals are gone. Papaya needs none if inserts use a [`MapGuard`], run one at a time, and
     /// resize by blocking.
     overflow: OnceLock<Overflow>,
     inserting: Mutex<()>,
     namespaces: AtomicU64,
+    pub directory: Directory,
     /// The defaults for every keyspace.
     time_to_live: Option<u64>,
     time_to_idle: Option<u64>,
@@ -77,13 +80,19 @@ pub fn measure<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) 
     }
 }
 
+#[inline]
+fn probes<K: 'static>(shortcuts: &Shortcuts) -> impl Iterator<Item = &OnceLock<AnyKeyspace>> {
+    (0..SHORTCUTS).map(|probe| &shortcuts[(identity_of::<K>().preferred_row + probe) % SHORTCUTS])
+}
+
 impl Registry {
     pub fn new(time_to_live: Option<u64>, time_to_idle: Option<u64>) -> Self {
         Self {
-            shortcuts: [const { OnceLock::new() }; SHORTCUTS],
+            shortcuts: OnceLock::new(),
             overflow: OnceLock::new(),
             inserting: Mutex::default(),
             namespaces: AtomicU64::new(0),
+            directory: Directory::default(),
             time_to_live,
             time_to_idle,
             #[cfg(feature = "metrics")]
@@ -96,21 +105,21 @@ impl Registry {
         &self.stats
     }
 
-    #[inline]
-    fn probes<K: 'static>(&self) -> impl Iterator<Item = &OnceLock<AnyKeyspace>> {
-        (0..SHORTCUTS)
-            .map(|probe| &self.shortcuts[(identity_of::<K>().preferred_row + probe) % SHORTCUTS])
-    }
-
     /// `K`'s keyspace, if it has a shortcut. Never waits.
     #[inline(always)]
     pub fn shortcut<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        self.probes::<K>().next()?.get()?.downcast_ref().or_else(|| self.probe::<K>())
+        probes::<K>(self.shortcuts.get()?)
+            .next()?
+            .get()?
+            .downcast_ref()
+            .or_else(|| self.probe::<K>())
     }
 
     #[inline(never)]
     fn probe<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        self.probes::<K>().map_while(OnceLock::get).find_map(|space| space.downcast_ref())
+        probes::<K>(self.shortcuts.get()?)
+            .map_while(OnceLock::get)
+            .find_map(|space| space.downcast_ref())
     }
 
     /// `K`'s keyspace, if it has one.
@@ -148,9 +157,14 @@ impl Registry {
         measure: Measure<K, V>,
     ) -> Arc<Keyspace<K, V>> {
         let number = self.namespaces.fetch_add(1, Relaxed);
-        let identity =
-            Identity { by_type: false, salt: scramble(number) | 1, preferred_row: number as usize };
-        self.new_keyspace(maintainer, name, identity, config, measure)
+        let identity = Identity {
+            by_type: false,
+            salt: scramble(!number) | 1,
+            preferred_row: number as usize,
+        };
+        let space = self.new_keyspace(maintainer, name, identity, config, measure);
+        self.directory.add(&space);
+        space
     }
 
     /// Makes `K`'s keyspace, unless it has one.
@@ -168,8 +182,13 @@ impl Registry {
             config,
             Box::new(measure),
         );
-        let boxed = || Box::new(Arc::clone(&new)) as AnyKeyspace;
-        let mut shortcuts = self.probes::<K>().map(|shortcut| shortcut.get_or_init(boxed));
+        let boxed = || {
+            self.directory.add(&new);
+            Box::new(Arc::clone(&new)) as AnyKeyspace
+        };
+        let shortcuts =
+            self.shortcuts.get_or_init(|| Box::new([const { OnceLock::new() }; SHORTCUTS]));
+        let mut shortcuts = probes::<K>(shortcuts).map(|shortcut| shortcut.get_or_init(boxed));
         if let Some(space) = shortcuts.find_map(|space| space.downcast_ref::<KeyspaceOf<K>>()) {
             return Arc::clone(space);
         }

@@ -1,4 +1,4 @@
-//! The calls that walk the whole table, a bucket at a time.
+//! The calls on all of a keyspace's entries. Most walk the whole table, a bucket at a time.
 
 use std::sync::Arc;
 
@@ -51,6 +51,12 @@ impl<'a, K, V> Scanner<'a, K, V> {
             Sweeper::new(maintainer, entered.access())
                 .clear(selection, maintainer.time().now_for_maintenance());
         }
+    }
+
+    /// As [`clear`](Self::clear) to every reader and load, but it removes nothing yet.
+    pub fn invalidate(&self) {
+        Sweeper::new(self.0.maintainer, self.0.enter().access())
+            .invalidate(self.space().kind.kind());
     }
 
     /// Cancels the running loads in the next bucket, and gathers the hashes of its entries. Both are under

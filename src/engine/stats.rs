@@ -1,6 +1,7 @@
 //! Metrics. Each keyspace counts in its own counters, and the cache's figures are the sums.
 
-use super::keyspace::{Keyspace, within};
+use super::directory::Listing;
+use super::keyspace::{len_of, size_of_entries, within};
 use crate::CacheMetrics;
 use crate::maintenance::Totals;
 use crate::reclaim::{Count, Counters};
@@ -88,15 +89,15 @@ impl Stats {
         metrics
     }
 
-    pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>, totals: Totals<'_>) -> CacheMetrics {
+    pub fn metrics_of(&self, space: &Listing, totals: Totals<'_>) -> CacheMetrics {
         let mut metrics = CacheMetrics {
             misses: self.early_misses(|salt| salt == space.salt),
-            current_size_bytes: space.size(totals),
+            current_size_bytes: size_of_entries(&space.counters, totals),
             capacity_bytes: totals.max_size(),
-            entry_count: space.len(totals),
+            entry_count: len_of(&space.counters, totals),
             ..CacheMetrics::default()
         };
-        add(&mut metrics, space.counters());
+        add(&mut metrics, &space.counters);
         metrics
     }
 }

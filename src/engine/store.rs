@@ -5,8 +5,10 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
-use crate::entry::{Attributes, KeyHash, KindHandle, NewEntry, PlaceholderLink, Removed};
-use crate::maintenance::{Change, Disposal, Maintainer, Publisher};
+use crate::entry::{
+    Attributes, EntryHandle, Generation, KeyHash, KindHandle, NewEntry, PlaceholderLink, Removed,
+};
+use crate::maintenance::{Change, Charge, Disposal, Fit, Maintainer, Publisher, Terms};
 use crate::policy::Usage;
 use crate::reclaim::Count;
 use crate::sync::Wait;
@@ -53,6 +55,7 @@ pub trait KeySource<K> {
         locked: &Locked<'_>,
         kind: &KindHandle<K, V>,
         hash: KeyHash,
+        generation: Generation,
     ) -> Option<Occupants>;
 
     /// Takes the key, and unlinks the key's placeholder. If that is another caller's, it is returned.
@@ -79,6 +82,7 @@ impl<K: Eq> KeySource<K> for Option<K> {
         locked: &Locked<'_>,
         kind: &KindHandle<K, V>,
         hash: KeyHash,
+        _: Generation,
     ) -> Option<Occupants> {
         Some(locked.find(kind, hash, self.key()))
     }
@@ -99,14 +103,21 @@ impl<K: Eq> KeySource<K> for Option<K> {
 /// The key's entry, which this writer has sealed.
 struct OldEntry {
     sealed: Sealed,
-    is_live: bool,
+    /// Why it is not live, if it is not.
+    lapse: Option<RemovalCause>,
 }
 
 impl OldEntry {
     #[inline]
     fn cause(&self, if_live: RemovalCause) -> RemovalCause {
-        if self.is_live { if_live } else { RemovalCause::Expired }
+        self.lapse.unwrap_or(if_live)
     }
+}
+
+/// Why a write has ended before it changed anything.
+enum Unprepared {
+    Overtaken,
+    Busy,
 }
 
 /// One write to one key.
@@ -134,6 +145,12 @@ impl<'a, K, V> Store<'a, K, V> {
         Publisher::new(self.maintainer, self.access, self.wait)
     }
 
+    /// The compiler can see that a plain entry has none.
+    #[inline(always)]
+    pub fn terms(&self, attributes: &Attributes) -> Option<&'a Terms> {
+        self.space.terms.as_deref().filter(|_| attributes.has_tenant)
+    }
+
     #[inline]
     pub fn should_guard(&self, attributes: &Attributes) -> bool {
         self.access.table().collector().should_guard(self.hash.position, attributes.size)
@@ -153,11 +170,15 @@ impl<'a, K, V> Store<'a, K, V> {
         locked: &Locked<'_>,
         index: Option<Index>,
         now: Option<u64>,
+        generation: Generation,
     ) -> Option<Option<OldEntry>> {
         let Some(index) = index else { return self.expect.holds(None).then_some(None) };
-        let is_live = locked.entry(index).is_some_and(|entry| entry.is_live(now));
-        match locked.seal(index, |value| self.expect.holds(value.filter(|_| is_live))).ok()? {
-            Some(sealed) => Some(Some(OldEntry { sealed, is_live })),
+        let lapse = locked.entry(index).and_then(|entry| entry.lapse(now, generation));
+        match locked
+            .seal(index, |value| self.expect.holds(value.filter(|_| lapse.is_none())))
+            .ok()?
+        {
+            Some(sealed) => Some(Some(OldEntry { sealed, lapse })),
             // It has just been evicted.
             None => self.expect.holds(None).then_some(None),
         }
@@ -176,10 +197,11 @@ impl<'a, K, V> Store<'a, K, V> {
         removed
     }
 
-    /// The value that a removed entry had, unless it had expired.
+    /// The value that a removed entry had, unless it had lapsed.
     #[inline]
     fn live_value(&self, removed: &Removed) -> Option<Arc<V>> {
-        (removed.cause() != RemovalCause::Expired).then(|| removed.to_arc(&self.space.kind))?
+        matches!(removed.cause(), RemovalCause::Removed | RemovalCause::Replaced)
+            .then(|| removed.to_arc(&self.space.kind))?
     }
 
     /// Stores a value, and ends the key's running load, if the condition holds. `pinned` is a pin on the
@@ -196,12 +218,17 @@ impl<'a, K, V> Store<'a, K, V> {
         let pinned = pinned.unwrap_or_else(|| self.access.pin(self.hash.position));
         let attempt = self.access.try_lock_pinned(pinned);
         // The commonest write has no condition, finds no entry, and is sure to fit.
+        let generation = self.space.kind.kind().generation();
         let is_simple = self.wait == Wait::Allowed
             && matches!(self.expect, Expect::Anything)
             && attributes.priority != Priority::Pinned
-            && self.maintainer.totals().fits(&attributes, None);
+            && !attributes.has_tenant
+            && generation.is_narrow()
+            && self.maintainer.totals().surely_fits((&attributes).into());
         let occupants = match &attempt {
-            Some(locked) if is_simple => source.occupants(locked, &self.space.kind, self.hash),
+            Some(locked) if is_simple => {
+                source.occupants(locked, &self.space.kind, self.hash, generation)
+            }
             _ => None,
         };
         let (mut locked, placeholder) = match (attempt, occupants) {
@@ -209,10 +236,8 @@ impl<'a, K, V> Store<'a, K, V> {
             (attempt, _) => return self.put_in_full(source, value, attributes, attempt, disposal),
         };
         let (key, cancelled) = source.commit(&mut locked, placeholder);
-        let mut change = Change::default();
-        let new = self.new_entry(&mut change, key, value, &attributes, true);
-        self.maintainer.totals().commit(change);
-        let arrived = locked.link(new);
+        let attributes = Attributes { generation, ..attributes };
+        let arrived = self.link_new(&mut locked, key, value, &attributes);
         drop(locked);
         source.committed(self.access);
         let now = attributes.lifespan.map(|lifespan| lifespan.written);
@@ -221,20 +246,89 @@ impl<'a, K, V> Store<'a, K, V> {
         Outcome::Done(None)
     }
 
-    /// Builds an entry, and charges it to `change`. It is an insert unless it replaces a live entry.
+    /// Builds an entry, and commits `change` with the entry's charge. It is an insert unless it replaces a
+    /// live entry.
     #[inline(always)]
     fn new_entry(
         &self,
-        change: &mut Change,
+        mut change: Change,
         key: K,
         value: Arc<V>,
         attributes: &Attributes,
         is_insert: bool,
     ) -> NewEntry {
         let (own, guarded) = (self.access.scratch(), self.should_guard(attributes));
-        self.maintainer.totals().charge(change, attributes);
         self.space.counters().add(own, [(Count::Inserts, is_insert.into())]);
-        NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded)
+        let new = NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded);
+        self.maintainer.totals().charge(&mut change, attributes);
+        self.maintainer.totals().commit(change);
+        self.terms(attributes)
+            .into_iter()
+            .for_each(|terms| terms.totals().book_now(attributes.into(), 1));
+        new
+    }
+
+    /// Links an entry for a key that has none.
+    #[inline(always)]
+    fn link_new(
+        &self,
+        locked: &mut Locked<'_>,
+        key: K,
+        value: Arc<V>,
+        attributes: &Attributes,
+    ) -> EntryHandle {
+        locked.link(self.new_entry(Change::default(), key, value, attributes, true))
+    }
+
+    /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
+    /// for the entry has. `attempt` is the lock, if the caller has got it. It updates `attributes` and `fit`.
+    #[inline(always)]
+    fn prepare(
+        &self,
+        source: &mut impl KeySource<K>,
+        attributes: &mut Attributes,
+        fit: &mut Fit<'_>,
+        mut attempt: Option<Locked<'a>>,
+    ) -> Result<(Locked<'a>, Occupants, Option<u64>), Unprepared> {
+        let (kind, position) = (&self.space.kind, self.hash.position);
+        let mut now = attributes.lifespan.map(|lifespan| lifespan.written);
+        // The first try at making way may take the key's own entry, whose room was counted already.
+        let mut tries = 2;
+        loop {
+            match attempt {
+                Some(locked) => {
+                    attributes.generation = kind.kind().generation();
+                    let occupants =
+                        source.occupants(&locked, kind, self.hash, attributes.generation);
+                    let occupants = occupants.ok_or(Unprepared::Overtaken)?;
+                    fit.old =
+                        occupants.entry.and_then(|index| locked.entry(index)).map(Charge::from);
+                    if tries > 0 && !fit.holds() && self.maintainer.may_make_way(*fit) {
+                        tries = if fit.old.is_some() { tries - 1 } else { 0 };
+                        drop(locked);
+                        fit.reserved = self.publisher().make_way(*fit).ok_or(Unprepared::Busy)?;
+                    } else if Self::needs_time(&locked, occupants.entry, now) {
+                        drop(locked);
+                        now = Some(0);
+                    } else {
+                        return Ok((locked, occupants, now));
+                    }
+                }
+                None if self.wait == Wait::Never => return Err(Unprepared::Busy),
+                // Time spent waiting must not come out of the entry's life.
+                None if now.is_some() => drop(self.access.lock(position)),
+                None => {}
+            }
+            now = now.map(|_| self.maintainer.time().now());
+            if !attributes.keeps_deadline {
+                attributes.lifespan =
+                    attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
+            }
+            attempt = match self.wait {
+                Wait::Never => self.access.try_lock(position),
+                Wait::Allowed => Some(self.access.lock(position)),
+            };
+        }
     }
 
     /// Every case of [`put`](Self::put). `first` is the chain's lock, if the caller has got it.
@@ -247,74 +341,32 @@ impl<'a, K, V> Store<'a, K, V> {
         first: Option<Locked<'a>>,
         disposal: Disposal<'_>,
     ) -> Outcome<V> {
-        let (totals, publisher, position) =
-            (self.maintainer.totals(), self.publisher(), self.hash.position);
-        let busy = |value| Outcome::Refused(value, RejectReason::Busy);
-        let mut now = attributes.lifespan.map(|lifespan| lifespan.written);
-        // The first try at expiring for room may take the key's own entry, whose room was counted already.
-        let mut expiry_tries = 2;
-        let mut attempt = first;
+        let (totals, publisher) =
+            (self.maintainer.totals(), self.publisher().under(self.terms(&attributes)));
+        let (new, reserved) = (Charge::from(&attributes), totals.reserved(attributes.priority));
+        let mut fit = Fit { totals, kind: self.space.kind.kind(), new, old: None, reserved };
         // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
-        let (mut locked, occupants) = loop {
-            match attempt {
-                Some(locked) => {
-                    let Some(occupants) = source.occupants(&locked, &self.space.kind, self.hash)
-                    else {
-                        return Outcome::Unexpected;
-                    };
-                    let old = || occupants.entry.and_then(|index| locked.entry(index));
-                    if expiry_tries > 0
-                        && !totals.fits(&attributes, old())
-                        && self.may_fit_after_expiry(&attributes)
-                    {
-                        let needed = totals.shortfall(&attributes, old());
-                        expiry_tries = if old().is_some() { expiry_tries - 1 } else { 0 };
-                        drop(locked);
-                        if !publisher.expire_for_room(attributes.priority, needed, attributes.size)
-                        {
-                            return busy(value);
-                        }
-                    } else if Self::needs_time(&locked, occupants.entry, now) {
-                        drop(locked);
-                        now = Some(0);
-                    } else {
-                        break (locked, occupants);
-                    }
-                }
-                None if self.wait == Wait::Never => return busy(value),
-                None => drop(self.access.lock(position)),
-            }
-            // Time spent waiting must not come out of the entry's life.
-            now = now.map(|_| self.maintainer.time().now());
-            if !attributes.keeps_deadline {
-                attributes.lifespan =
-                    attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
-            }
-            attempt = if self.wait == Wait::Never {
-                self.access.try_lock(position)
-            } else {
-                Some(self.access.lock(position))
+        let (mut locked, occupants, now) =
+            match self.prepare(source, &mut attributes, &mut fit, first) {
+                Ok(prepared) => prepared,
+                Err(Unprepared::Overtaken) => return Outcome::Unexpected,
+                Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
             };
-        };
-        let pinning =
-            (attributes.priority == Priority::Pinned).then(|| totals.lock_pinned(self.wait));
+        let pinning = (new.priority == Priority::Pinned).then(|| totals.lock_pinned(self.wait));
         let ticket = (self.wait == Wait::Never).then(|| {
-            let old = occupants.entry.and_then(|index| locked.entry(index));
             publisher.try_reserve(
-                Usage::of(attributes.size)
-                    .minus(old.map_or(Usage::default(), |old| Usage::of(old.size()))),
+                Usage::of(new.size)
+                    .minus(fit.old.map_or(Usage::default(), |old| Usage::of(old.size))),
             )
         });
         if matches!(pinning, Some(None)) || matches!(ticket, Some(None)) {
-            return busy(value);
+            return Outcome::Refused(value, RejectReason::Busy);
         }
-        let Some(old) = self.seal(&locked, occupants.entry, now) else {
+        let Some(old) = self.seal(&locked, occupants.entry, now, attributes.generation) else {
             return Outcome::Unexpected;
         };
-        let fits = totals.fits(
-            &attributes,
-            old.as_ref().and(occupants.entry).and_then(|index| locked.entry(index)),
-        );
+        fit.old = fit.old.filter(|_| old.is_some());
+        let (fits, ticket) = (fit.holds(), ticket.flatten());
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         if !fits {
             let removed = old.map(|old| self.unlink(&mut locked, old));
@@ -322,58 +374,35 @@ impl<'a, K, V> Store<'a, K, V> {
             source.committed(self.access);
             self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
             match removed {
-                Some(removed) => {
-                    publisher.publish_removal(ticket.flatten(), None, removed, disposal, now)
-                }
+                Some(removed) => publisher.publish_removal(ticket, None, removed, disposal, now),
                 None => drop(ticket),
             }
             publisher.publish_nothing();
             drop((cancelled, key));
-            let too_large = Usage::of(attributes.size).exceeds(totals.limit());
-            return Outcome::Refused(
-                value,
-                if too_large { RejectReason::TooLarge } else { RejectReason::NoRoom },
-            );
+            return Outcome::Refused(value, fit.reason());
         }
-
-        let (own, mut change) = (self.access.scratch(), Change::default());
-        let new = self.new_entry(
-            &mut change,
-            key,
-            value,
-            &attributes,
-            old.as_ref().is_none_or(|old| !old.is_live),
-        );
         let Some(old) = old else {
-            totals.commit(change);
-            let arrived = locked.link(new);
+            let arrived = self.link_new(&mut locked, key, value, &attributes);
             drop((pinning, locked));
             source.committed(self.access);
-            publisher.publish_new(ticket.flatten(), arrived, attributes.size, now);
+            publisher.publish_new(ticket, arrived, attributes.size, now);
             drop(cancelled);
             return Outcome::Done(None);
         };
+        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Replaced));
+        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
+            totals.discharge(self.access.scratch(), &mut change, entry, cause);
+        }
+        let new = self.new_entry(change, key, value, &attributes, old.lapse.is_some());
         // An overwrite is a use. An exact policy counts it from the event.
         new.entry().set_visited(!self.maintainer.is_exact());
-        let cause = old.cause(RemovalCause::Replaced);
-        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
-            totals.discharge(own, &mut change, entry, cause);
-        }
-        totals.commit(change);
         let (arrived, removed) = locked.replace(old.sealed, new, cause);
         drop((pinning, locked));
         source.committed(self.access);
         let old_value = self.live_value(&removed);
-        publisher.publish_removal(ticket.flatten(), Some(arrived), removed, disposal, now);
+        publisher.publish_removal(ticket, Some(arrived), removed, disposal, now);
         drop(cancelled);
         Outcome::Done(old_value)
-    }
-
-    /// Whether expired entries of higher priority could be what keeps an entry from fitting.
-    #[cold]
-    fn may_fit_after_expiry(&self, attributes: &Attributes) -> bool {
-        self.maintainer.time().is_used()
-            && !Usage::of(attributes.size).exceeds(self.maintainer.totals().limit())
     }
 
     /// Removes a key's value, and ends its running load, if the condition holds. `occupants` finds those
@@ -395,7 +424,9 @@ impl<'a, K, V> Store<'a, K, V> {
             drop(locked);
             now = Some(self.maintainer.time().now());
         };
-        let Some(old) = self.seal(&locked, occupants.entry, now) else {
+        let Some(old) =
+            self.seal(&locked, occupants.entry, now, self.space.kind.kind().generation())
+        else {
             return Outcome::Unexpected;
         };
         let removed = old.map(|old| self.unlink(&mut locked, old));

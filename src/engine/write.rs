@@ -342,7 +342,7 @@ fn overwrite<K, V>(
     is_prompt: bool,
 ) -> Result<Arc<V>, Arc<V>> {
     let (kind, publisher, entry) = (&store.space.kind, store.publisher(), found.entry());
-    if !entry.has_attributes(attributes) {
+    if !entry.has_attributes(attributes) || entry.is_invalidated() {
         return Err(value);
     }
     // Only a removal that unlinks can wait its turn to be reported.
@@ -362,7 +362,11 @@ fn overwrite<K, V>(
         value,
         store.should_guard(attributes),
         #[inline(always)]
-        |old| store.expect.holds(old.map(NonNull::cast)) && !store.maintainer.totals().needs_room(),
+        |old| {
+            store.expect.holds(old.map(NonNull::cast))
+                && !store.maintainer.totals().needs_room()
+                && store.terms(attributes).is_none_or(|terms| !terms.totals().needs_room())
+        },
     )?;
     if !entry.is_quiet() {
         store.maintainer.record_hit(store.access.local(), *entry);

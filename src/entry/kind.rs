@@ -11,8 +11,13 @@
 //! As in `Arc`, each subtraction from `holds` is `AcqRel`, so whoever takes it to zero has seen
 //! every other use of the kind end. The threads' counts are final when the handle is dropped, as
 //! adding borrows the handle.
+//!
+//! `invalidations` is raised with `Release` and loaded with `Acquire`, so a load that starts in a new
+//! generation sees whatever its invalidator wrote to the backend first. A writer loads it once, under its
+//! chain's lock, and judges the old entry and marks the new one by that one reading. If the count is raised
+//! after that, the write counts as coming just before the invalidation.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::marker::PhantomData;
 use std::mem::{needs_drop, offset_of};
 use std::ptr::NonNull;
@@ -25,7 +30,7 @@ use super::value::prefetch_counts;
 use super::{Displaced, EntryRef, ErasedEntry, NEVER, State, Value};
 use crate::RemovalCause;
 use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Reach, Retired, alloc};
-use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, contain, hint};
 
 /// More than the entries that can ever be added: 290 years' worth at one a nanosecond.
@@ -36,6 +41,18 @@ const MAX_SMALL_BYTES: usize = 128;
 pub type Listener<K, V> = Box<dyn Fn(&K, &Arc<V>, RemovalCause) + Send + Sync>;
 /// It is given an entry, and a value that is or was that entry's.
 type ErasedListener = Box<dyn Fn(ErasedEntry<'_>, NonNull<()>, RemovalCause) + Send + Sync>;
+
+/// How many times a kind had been invalidated when an entry was stored, or a load began. It wraps.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Generation(pub(super) u32);
+
+impl Generation {
+    /// Whether it fits in the header of an entry that is not wide.
+    #[inline]
+    pub fn is_narrow(self) -> bool {
+        self.0 <= u16::MAX.into()
+    }
+}
 
 /// What holds for every entry of a kind. Times are in nanoseconds.
 #[derive(Clone, Copy)]
@@ -69,10 +86,17 @@ pub struct Kind {
     owner: Owner,
     /// The id of `(K, V)` if [`ByType`] finds it, and otherwise of a type that is no pair.
     types: TypeId,
+    invalidations: AtomicU64,
+    /// When the last of those was.
+    pub(super) invalidated_at: hint::AtomicU64,
+    /// The cap and the minimum of a namespace that has either. Only maintenance looks inside.
+    pub tenant: Option<Arc<dyn Any + Send + Sync>>,
+    /// One bit, which few other kinds share.
+    pub mark: u64,
     pub counters: Counters,
     pub settings: KindSettings,
     /// No other kind ever has this number.
-    pub(super) serial: u64,
+    pub serial: u64,
     /// That of the table's domain.
     pub domain: u64,
     /// From an entry's header.
@@ -83,13 +107,45 @@ pub struct Kind {
     pub key_is_bulky: bool,
     pub value_is_bulky: bool,
     listener: Option<ErasedListener>,
-    holds: CachePadded<AtomicU64>,
+    tallies: CachePadded<Tallies>,
+}
+
+/// What changes too often to share a line with what readers need.
+struct Tallies {
+    holds: AtomicU64,
+    residents: hint::AtomicUsize,
 }
 
 impl Kind {
     #[inline]
     pub fn has_listener(&self) -> bool {
         self.listener.is_some()
+    }
+
+    /// The current generation, unless that is the first.
+    #[inline(always)]
+    pub(super) fn generation_if_invalidated(&self) -> Option<Generation> {
+        // Unseen by loom: it orders only the user's own writes.
+        let count = self.invalidations.load(Acquire);
+        (count != 0).then_some(Generation(count as u32))
+    }
+
+    #[inline]
+    pub fn generation(&self) -> Generation {
+        self.generation_if_invalidated().unwrap_or_default()
+    }
+
+    /// Starts a new generation. Call it under the maintenance lock.
+    pub fn invalidate(&self, now: Option<u64>) {
+        self.invalidated_at.store(now.unwrap_or(0), Relaxed);
+        // Unseen by loom: as for the load.
+        self.invalidations.fetch_add(1, Release);
+    }
+
+    /// How many entries of the current generation the policy has. Only maintenance touches it.
+    #[inline]
+    pub fn residents(&self) -> &hint::AtomicUsize {
+        &self.tallies.residents
     }
 
     #[inline]
@@ -115,7 +171,7 @@ impl Kind {
 
     /// Takes one more hold.
     pub(super) fn hold(&self) {
-        self.holds.fetch_add(1, Relaxed);
+        self.tallies.holds.fetch_add(1, Relaxed);
     }
 
     /// Gives up `holds` holds, and frees the kind if they were the last.
@@ -124,9 +180,9 @@ impl Kind {
     ///
     /// The caller owns that many, and does not use the kind through them again.
     unsafe fn release(kind: NonNull<Kind>, holds: u64) {
-        // SAFETY: the caller's holds keep the kind alive. Only the atomic is borrowed.
-        let counter: &AtomicU64 = unsafe { &(*kind.as_ptr()).holds };
-        if counter.fetch_sub(holds, AcqRel) == holds {
+        // SAFETY: the caller's holds keep the kind alive. Only the atomics are borrowed.
+        let tallies = unsafe { &(*kind.as_ptr()).tallies };
+        if tallies.holds.fetch_sub(holds, AcqRel) == holds {
             // SAFETY: the kind came from a box, and nobody else holds it.
             let kind = unsafe { Box::from_raw(kind.as_ptr()) };
             contain(|| drop(kind));
@@ -143,13 +199,13 @@ unsafe fn free<K, V>(owner: NonNull<Owner>, items: &[Retired], own: Option<OwnSc
     // SAFETY: the items' holds keep it alive until they are released below.
     let kind = unsafe { owner.cast::<Kind>().as_ref() };
     items.iter().filter_map(Retired::value).for_each(prefetch_counts);
-    let mut bytes = 0u64;
+    let (mut bytes, has_tenant) = (0u64, kind.tenant.is_some());
     for item in items {
         if let Some(header) = item.object() {
             // SAFETY: the caller owns the entry, which `NewEntry::new` allocated with this layout.
             let key = unsafe {
                 let Body { header: fields, key, .. } = header.cast::<Body<K, V>>().read();
-                let (layout, offset) = layout::<K, V>(fields.shape, kind.refreshes());
+                let (layout, offset) = layout::<K, V>(fields.shape, kind.refreshes(), has_tenant);
                 alloc::release_entry(own, header.cast::<u8>().sub(offset), layout);
                 key
             };
@@ -192,7 +248,12 @@ unsafe impl<K, V> Send for KindHandle<K, V> {}
 unsafe impl<K, V> Sync for KindHandle<K, V> {}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
-    pub fn new(domain: &Domain, settings: KindSettings, listener: Option<Listener<K, V>>) -> Self {
+    pub fn new(
+        domain: &Domain,
+        settings: KindSettings,
+        listener: Option<Listener<K, V>>,
+        tenant: Option<Arc<dyn Any + Send + Sync>>,
+    ) -> Self {
         static NEXT_SERIAL: hint::AtomicU64 = hint::AtomicU64::new(0);
         let erase = |listener: Listener<K, V>| -> ErasedListener {
             Box::new(move |entry, value, cause| {
@@ -201,12 +262,17 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
                 value.with_arc(|value| listener(entry.key(), value, cause));
             })
         };
+        let serial = NEXT_SERIAL.fetch_add(1, Relaxed);
         let kind = Kind {
             owner: Owner { free: free::<K, V>, hold },
             types: if settings.by_type { TypeId::of::<(K, V)>() } else { TypeId::of::<()>() },
             counters: domain.new_counters(settings.preferred_row),
             settings,
-            serial: NEXT_SERIAL.fetch_add(1, Relaxed),
+            serial,
+            invalidations: AtomicU64::new(0),
+            invalidated_at: 0.into(),
+            tenant,
+            mark: 1 << (serial % 64),
             domain: domain.id(),
             value_offset: offset_of!(Body<K, V>, value),
             body_size: size_of::<Body<K, V>>(),
@@ -215,7 +281,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             key_is_bulky: needs_drop::<K>() || size_of::<K>() > MAX_SMALL_BYTES,
             value_is_bulky: needs_drop::<V>() || size_of::<V>() > MAX_SMALL_BYTES,
             listener: listener.map(erase),
-            holds: CachePadded::new(AtomicU64::new(BIAS)),
+            tallies: CachePadded::new(Tallies { holds: AtomicU64::new(BIAS), residents: 0.into() }),
         };
         Self { kind: NonNull::from(Box::leak(Box::new(kind))), types: PhantomData }
     }

@@ -1,7 +1,7 @@
 //! The layout of an entry, and references to one.
 //!
-//! An entry is one allocation: `[refresh] [Stamps] [Wide] Header key value [timer]`. Pointers name
-//! the header. The parts in brackets are there only if the entry needs them.
+//! An entry is one allocation: `[refresh] [Stamps] [Wide] Header key value [timer] [tenant place]`.
+//! Pointers name the header. The parts in brackets are there only if the entry needs them.
 
 use std::alloc::Layout;
 use std::marker::PhantomData;
@@ -9,10 +9,10 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use super::value::ValueCell;
-use super::{Attributes, Explicit, KeyHash, Kind, Stamps, State, Times, Word};
-use crate::Priority;
+use super::{Attributes, Explicit, Generation, KeyHash, Kind, Stamps, State, Times, Word};
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, prefetch};
+use crate::{Priority, RemovalCause};
 
 /// Bits of [`Header::shape`]. The four above these are an [`Explicit`].
 pub(super) mod shape {
@@ -27,18 +27,28 @@ pub struct Header {
     pub(super) position: u32,
     pub(super) tag: u8,
     pub(super) shape: u8,
-    /// 0, or after a hit 1 plus the timed bit of `shape`. The policy clears it. A hint, so a lost
-    /// update is harmless.
+    /// After a hit, [`HIT`] plus the timed bit of `shape`. Otherwise 0, or the one [`Viewer`] that has not
+    /// counted the last hit. A hint, so a lost update is harmless.
     pub(super) visited: AtomicU8,
     /// The number of holds (rule 4), and in the top bit whether the entry is guarded.
     pub(super) holds: AtomicU8,
     /// The entry's place in the policy. Maintenance writes it, and readers take it as a hint.
     pub(super) place: AtomicU32,
-    /// The size, unless the entry is wide.
-    pub(super) size: u32,
+    /// The size, or if the entry is wide, the high half of its generation.
+    pub(super) size: u16,
+    pub(super) generation: u16,
 }
 
-/// Present if the weight is not 1, or the size needs more than 32 bits.
+const HIT: u8 = 1;
+
+/// A policy that counts an entry's hits.
+#[derive(Clone, Copy)]
+pub enum Viewer {
+    Cache = 2,
+    Tenant = 4,
+}
+
+/// Present if the weight is not 1, or the size or the generation needs more than 16 bits.
 #[repr(C, align(8))]
 pub(super) struct Wide {
     pub size: usize,
@@ -58,9 +68,9 @@ pub(super) fn stamps_offset(shape: u8) -> usize {
     size_of::<Stamps>() + if shape & shape::WIDE == 0 { 0 } else { size_of::<Wide>() }
 }
 
-/// The layout of an entry, and the offset of its header. `refreshes` is from its kind.
+/// The layout of an entry, and the offset of its header. The flags are from its kind.
 #[inline]
-pub(super) fn layout<K, V>(shape: u8, refreshes: bool) -> (Layout, usize) {
+pub(super) fn layout<K, V>(shape: u8, refreshes: bool, has_tenant: bool) -> (Layout, usize) {
     let (before, after) = if shape & shape::TIMED == 0 {
         (stamps_offset(shape) - size_of::<Stamps>(), 0)
     } else {
@@ -69,6 +79,7 @@ pub(super) fn layout<K, V>(shape: u8, refreshes: bool) -> (Layout, usize) {
             size_of::<AtomicU32>(),
         )
     };
+    let after = after + if has_tenant { size_of::<AtomicU32>() } else { 0 };
     let align = align_of::<Body<K, V>>();
     let offset = before.next_multiple_of(align);
     let layout = Layout::from_size_align(offset + size_of::<Body<K, V>>() + after, align);
@@ -136,7 +147,7 @@ impl<'a> ErasedEntry<'a> {
 
     #[inline]
     pub fn size(self) -> usize {
-        self.wide().map_or(self.header().size as usize, |wide| wide.size)
+        self.wide().map_or(self.header().size.into(), |wide| wide.size)
     }
 
     #[inline]
@@ -180,10 +191,57 @@ impl<'a> ErasedEntry<'a> {
         self.is_timed().then(|| unsafe { self.0.byte_add(self.kind().body_size).cast().as_ref() })
     }
 
-    /// With no time, an entry with time fields is newer than the caller's call, and so live.
+    /// The entry's place in its tenant's policy, if its kind has a tenant. Only maintenance touches it.
     #[inline]
-    pub fn is_live(self, now: Option<u64>) -> bool {
-        now.is_none_or(|now| self.times().is_none_or(|times| times.is_live(now)))
+    pub fn tenant_place(self) -> Option<&'a AtomicU32> {
+        let offset =
+            self.kind().body_size + if self.is_timed() { size_of::<AtomicU32>() } else { 0 };
+        // SAFETY: if the kind has one, `NewEntry::new` wrote it after the body and any timer.
+        self.kind().tenant.is_some().then(|| unsafe { self.0.byte_add(offset).cast().as_ref() })
+    }
+
+    /// Whether the entry was stored in this generation of its kind.
+    #[inline]
+    pub fn is_of(self, generation: Generation) -> bool {
+        let header = self.header();
+        let high = if header.shape & shape::WIDE == 0 { 0 } else { header.size };
+        Generation(u32::from(high) << 16 | u32::from(header.generation)) == generation
+    }
+
+    /// Whether its kind has been invalidated since it was stored.
+    #[inline(always)]
+    pub fn is_invalidated(self) -> bool {
+        self.kind().generation_if_invalidated().is_some_and(|current| {
+            crate::sync::cold_path();
+            !self.is_of(current)
+        })
+    }
+
+    /// With no time, an entry with time fields is newer than the caller's call, and so has not expired.
+    #[inline]
+    pub fn has_expired(self, now: Option<u64>) -> bool {
+        now.is_some_and(|now| self.times().is_some_and(|times| !times.is_live(now)))
+    }
+
+    /// Why the entry is not live at this time and in this generation, if it is not.
+    #[inline]
+    pub fn lapse(self, now: Option<u64>, generation: Generation) -> Option<RemovalCause> {
+        if self.is_of(generation) {
+            self.has_expired(now).then_some(RemovalCause::Expired)
+        } else {
+            Some(self.cause_once_invalidated())
+        }
+    }
+
+    /// An entry whose time was up by its kind's last invalidation has expired.
+    #[cold]
+    pub fn cause_once_invalidated(self) -> RemovalCause {
+        let at = self.kind().invalidated_at.load(Relaxed);
+        if self.times().is_some_and(|times| times.due() <= at) {
+            RemovalCause::Expired
+        } else {
+            RemovalCause::Cleared
+        }
     }
 
     /// Whether an entry with these attributes would differ from this one in its value alone.
@@ -192,7 +250,6 @@ impl<'a> ErasedEntry<'a> {
         let shape = self.header().shape;
         shape == attributes.shape()
             && shape & shape::TIMED == 0
-            && self.header().size == attributes.size as u32
             && self.weight() == attributes.weight
             && self.size() == attributes.size
     }
@@ -200,18 +257,30 @@ impl<'a> ErasedEntry<'a> {
     /// Whether a hit has nothing to check or record.
     #[inline]
     pub fn is_quiet(self) -> bool {
-        self.header().visited.load(Relaxed) == 1
+        self.header().visited.load(Relaxed) == HIT
     }
 
     #[inline]
     pub fn is_visited(self) -> bool {
-        self.header().visited.load(Relaxed) != 0
+        self.header().visited.load(Relaxed) & HIT != 0
     }
 
     #[inline]
     pub fn set_visited(self, visited: bool) {
-        let mark = if visited { 1 + (self.header().shape & shape::TIMED) } else { 0 };
+        let mark = if visited { HIT + (self.header().shape & shape::TIMED) } else { 0 };
         self.header().visited.store(mark, Relaxed);
+    }
+
+    /// Whether there has been a hit that `viewer` has not counted. The other viewer still finds it.
+    #[inline]
+    pub fn take_visited(self, viewer: Viewer) -> bool {
+        let mark = self.header().visited.load(Relaxed);
+        let is_new = mark & (HIT | viewer as u8) != 0;
+        if is_new {
+            let other = Viewer::Cache as u8 + Viewer::Tenant as u8 - viewer as u8;
+            self.header().visited.store((mark & HIT) * other, Relaxed);
+        }
+        is_new
     }
 
     /// Whatever [`set_place`](Self::set_place) last stored, and at first 0.

@@ -31,8 +31,8 @@ mod value;
 
 pub use handle::{EntryHandle, Removed};
 pub use hash::KeyHash;
-pub use kind::{ByType, Kind, KindHandle, KindSettings, Listener, Selector};
-pub use layout::{EntryRef, ErasedEntry, Header};
+pub use kind::{ByType, Generation, Kind, KindHandle, KindSettings, Listener, Selector};
+pub use layout::{EntryRef, ErasedEntry, Header, Viewer};
 pub use new_entry::{Attributes, Explicit, NewEntry};
 pub use placeholder::{LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
 pub use times::{Lifespan, NEVER, Stamps, Times};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::handle::GUARDED;
 use super::layout::{Body, Header, Wide, layout, shape, stamps_offset};
 use super::value::ValueCell;
-use super::{ErasedEntry, KeyHash, KindHandle, Lifespan, Stamps};
+use super::{ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, Stamps};
 use crate::Priority;
 use crate::reclaim::{Count, OwnScratch, alloc};
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64};
@@ -45,6 +45,10 @@ pub struct Attributes {
     /// Whether the deadline stays where it is if the write has to wait.
     pub keeps_deadline: bool,
     pub explicit: Explicit,
+    /// The writer fills this in under the chain's lock.
+    pub generation: Generation,
+    /// As its kind says. The compiler can see this one on the plain path.
+    pub has_tenant: bool,
 }
 
 impl Attributes {
@@ -58,12 +62,15 @@ impl Attributes {
             lifespan: None,
             keeps_deadline: false,
             explicit: Explicit::default(),
+            generation: Generation::default(),
+            has_tenant: false,
         }
     }
 
     #[inline(always)]
     pub(super) fn shape(&self) -> u8 {
-        let wide = self.weight != 1 || u32::try_from(self.size).is_err();
+        let wide =
+            self.weight != 1 || u16::try_from(self.size).is_err() || !self.generation.is_narrow();
         self.priority as u8
             | if wide { shape::WIDE } else { 0 }
             | if self.lifespan.is_some() { shape::TIMED } else { 0 }
@@ -73,7 +80,7 @@ impl Attributes {
     /// The size of the allocation for an entry of this kind with these attributes.
     #[inline]
     pub fn entry_bytes<K, V>(&self, kind: &KindHandle<K, V>) -> usize {
-        layout::<K, V>(self.shape(), kind.kind().refreshes()).0.size()
+        layout::<K, V>(self.shape(), kind.kind().refreshes(), self.has_tenant).0.size()
     }
 }
 
@@ -97,7 +104,9 @@ impl NewEntry {
         guarded: bool,
     ) -> Self {
         let (shape, refresh_after) = (attributes.shape(), kind.kind().settings.refresh_after);
-        let (layout, offset) = layout::<K, V>(shape, refresh_after.is_some());
+        let (Generation(generation), has_tenant) = (attributes.generation, attributes.has_tenant);
+        assert!(has_tenant == kind.kind().tenant.is_some());
+        let (layout, offset) = layout::<K, V>(shape, refresh_after.is_some(), has_tenant);
         let header = Header {
             kind: kind.as_ptr(),
             position: hash.position,
@@ -106,11 +115,16 @@ impl NewEntry {
             visited: AtomicU8::new(0),
             holds: AtomicU8::new(if guarded { GUARDED | 2 } else { 2 }),
             place: AtomicU32::new(0),
-            size: attributes.size as u32,
+            size: if shape & shape::WIDE == 0 {
+                attributes.size as u16
+            } else {
+                (generation >> 16) as u16
+            },
+            generation: generation as u16,
         };
         kind.kind().counters.add(own, [(Count::Added, 1), (Count::Bytes, attributes.size as u64)]);
         const { assert!(size_of::<Wide>() % 8 == 0 && align_of::<Stamps>() == 8) };
-        // SAFETY: the layout has room for the parts before `offset`, and for the body and the timer
+        // SAFETY: the layout has room for the parts before `offset`, and for the body and the parts
         // after it. The body is aligned to at least 8, and so, by their sizes, are the other parts.
         let header = unsafe {
             let body = alloc::allocate_entry(own, layout).add(offset);
@@ -130,6 +144,10 @@ impl NewEntry {
                         .sub(1)
                         .write(AtomicU64::new(lifespan.written.saturating_add(age)));
                 }
+            }
+            if has_tenant {
+                let after = body.add(size_of::<Body<K, V>>()).cast::<AtomicU32>();
+                after.add(attributes.lifespan.is_some().into()).write(AtomicU32::new(0));
             }
             body.cast()
         };

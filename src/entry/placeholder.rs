@@ -15,7 +15,7 @@ use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock};
 
-use super::{KeyHash, Kind, KindHandle, NEVER};
+use super::{Generation, KeyHash, Kind, KindHandle, NEVER};
 use crate::reclaim::{OwnScratch, alloc};
 use crate::sync::Ordering::{AcqRel, Relaxed};
 use crate::sync::{AtomicU8, contain, hint};
@@ -32,6 +32,8 @@ pub struct LoadState {
     pub is_refresh: hint::AtomicBool,
     /// Whether it runs as a task of its own, and not in a caller.
     pub is_detached: bool,
+    /// Its kind's, from before it was linked.
+    pub generation: Generation,
 }
 
 #[repr(C, align(8))]
@@ -152,6 +154,7 @@ impl<K> Placeholder<K> {
             remembered_until: NEVER.into(),
             is_refresh: false.into(),
             is_detached,
+            generation: kind.kind().generation(),
         };
         let header = PlaceholderHeader {
             kind: kind.kind().serial,

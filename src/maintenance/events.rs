@@ -3,12 +3,15 @@
 use crate::entry::{EntryHandle, Removed};
 use crate::sync::MODEL;
 
-/// How many write events call for a drain. The ring holds twice as many.
+/// The least and the most write events that call for a drain.
+const MIN_BATCH: usize = if MODEL { 4 } else { 8 };
 pub const BATCH: usize = if MODEL { 4 } else { 256 };
+/// How many events the write ring holds at first, and once that has been too few.
+pub const RING_CAPACITIES: [usize; 2] = if MODEL { [4, 4] } else { [2 * MIN_BATCH, 2 * BATCH] };
 
 /// How many events make a batch. A small table must not fall far behind its entries.
 pub fn batch(exact: bool, entries: usize) -> usize {
-    if exact { 1 } else { (entries / 32 * 16).clamp(BATCH.min(16), BATCH) }
+    if exact { 1 } else { (entries / 32 * 16).clamp(MIN_BATCH, BATCH) }
 }
 
 /// One key's new entry and its old one. An entry's two events may come in either order.

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::events::{BATCH, batch};
+use super::events::{RING_CAPACITIES, batch};
+use super::fit::Fit;
 use super::leftovers::Leftovers;
 use super::lock::{Locking, MaintenanceLock, RoundFor};
 use super::notifier::Notifier;
 use super::resident::ReadEvent;
+use super::residents::Residents;
 use super::round::{Plan, Round};
 use super::shared::Shared;
 use super::state::State;
-use super::totals::{Common, Limits, Totals};
-use crate::Maintenance;
+use super::totals::{Common, Limits, MAX_ENTRIES, Totals};
 use crate::entry::{ErasedEntry, KeyHash, NEVER};
 use crate::expiry::{Clock, TimeSource};
 use crate::policy::{Settings, Tiers, Usage};
@@ -21,9 +22,8 @@ use crate::reclaim::Local;
 use crate::ring::{Offer, ReadRings, write_ring};
 use crate::sync::{MODEL, Ordering::Relaxed};
 use crate::table::{Access, Resizer, Table};
+use crate::{Maintenance, RejectReason};
 
-/// The most entries that a cache can hold, as slots have 31 bits and half may be holes.
-const MAX_ENTRIES: usize = (1 << 30) - (1 << 20);
 const MAX_STRIPES: usize = 64;
 
 /// What a [`Maintainer`] is built from.
@@ -52,18 +52,23 @@ impl Maintainer {
         let stripes =
             config.shards.unwrap_or_else(|| if MODEL { 1 } else { cores() }).min(MAX_STRIPES);
         let (table, resizer) = Resizer::with_table(hasher);
-        let (writes, events) = write_ring(if MODEL { BATCH } else { 2 * BATCH }, Common::default());
+        let (writes, events) = write_ring(RING_CAPACITIES[0], Common::default());
         let limit =
             Usage { entries: config.max_entries.min(MAX_ENTRIES), bytes: config.max_size as u128 };
         let exact = config.policy.policy.is_exact();
+        let reads = ReadRings::new(stripes);
+        if exact || MODEL {
+            reads.open();
+        }
         let shared = Shared {
             table,
-            reads: ReadRings::new(stripes),
+            reads,
             writes,
             limits: Limits::new(limit),
             limits_entries: config.max_entries < MAX_ENTRIES,
             exact,
             wants_misses: false.into(),
+            has_invalidated: false.into(),
             drain_at: batch(exact, 0).into(),
             next_due: NEVER.into(),
             crowding_placeholders: 0.into(),
@@ -76,7 +81,7 @@ impl Maintainer {
         let tiers = Tiers::new(config.policy, limit);
         let state = State {
             events,
-            tiers,
+            residents: Residents::new(tiers),
             timers: Default::default(),
             resizer,
             dead: Vec::new(),
@@ -123,6 +128,14 @@ impl Maintainer {
     #[inline]
     pub fn is_exact(&self) -> bool {
         self.shared.exact
+    }
+
+    /// Whether a round could find that an entry fits, where the totals and the hints say that it does not.
+    pub fn may_make_way(&self, fit: Fit<'_>) -> bool {
+        fit.reason() == RejectReason::NoRoom
+            && (self.time.is_used()
+                || self.shared.has_invalidated.load(Relaxed)
+                || fit.reserved != Usage::default())
     }
 
     /// Says that the cache may hold something whose removal runs user code, which should not be put off.

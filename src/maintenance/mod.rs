@@ -7,9 +7,11 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `maintainer`, `shared`, `totals` | what a cache has, outside the lock |
+//! | `maintainer`, `shared`, `totals`, `fit` | what a cache has outside the lock, and whether more fits |
 //! | `events`, `resident` | what callers tell a round |
-//! | `lock`, `state`, `timers`, `round` | the lock, what it guards, and the work under it |
+//! | `lock`, `state`, `residents`, `timers` | the lock, and what it guards |
+//! | `round`, `room` | the work under the lock: applying events, and taking entries out |
+//! | `tenants`, `purge` | namespaces' caps and minimums, and finding invalidated entries |
 //! | `notifier`, `scope` | the order of listeners, and calls from inside a callback |
 //! | `upkeep` | one caller's drain and callbacks |
 //! | `publisher` | what follows a write |
@@ -18,17 +20,22 @@
 
 mod background;
 mod events;
+mod fit;
 mod leftovers;
 mod lock;
 mod maintainer;
 mod notifier;
 mod publisher;
+mod purge;
 mod resident;
+mod residents;
+mod room;
 mod round;
 mod scope;
 mod shared;
 mod state;
 mod sweeper;
+mod tenants;
 mod timers;
 mod totals;
 mod upkeep;
@@ -36,10 +43,12 @@ mod upkeep;
 mod validate;
 
 pub use background::Worker;
+pub use fit::Fit;
 pub use maintainer::{Maintainer, MaintainerConfig};
 pub use publisher::{Disposal, Publisher};
 pub use sweeper::{Selection, Sweeper};
-pub use totals::{Change, Totals};
+pub use tenants::{Share, Terms};
+pub use totals::{Change, Charge, Totals};
 pub use upkeep::upkeep_as_reader;
 #[cfg(test)]
 pub use validate::hold_lock;

@@ -1,19 +1,22 @@
 //! What follows a write, once the writer holds no lock: its event, its listener, and any upkeep.
 
 use super::events::WriteEvent;
+use super::fit::Fit;
 use super::lock::Locking;
 use super::maintainer::Maintainer;
 use super::notifier::Turn;
 use super::round::Plan;
 use super::scope::Scope;
+use super::tenants::Terms;
+use super::totals::Totals;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
+use crate::Maintenance;
 use crate::entry::{EntryHandle, Removed};
 use crate::policy::Usage;
 use crate::reclaim::{Retired, Tick};
 use crate::ring::Ticket;
 use crate::sync::{Backoff, Ordering::Relaxed, Wait};
 use crate::table::Access;
-use crate::{Maintenance, Priority};
 
 /// The most entries that a write expires when it needs no room.
 const WRITE_EXPIRIES: usize = 128;
@@ -44,17 +47,24 @@ pub struct Publisher<'a> {
     maintainer: &'a Maintainer,
     access: Access<'a>,
     wait: Wait,
+    terms: Option<&'a Terms>,
 }
 
 impl<'a> Publisher<'a> {
     #[inline]
     pub fn new(maintainer: &'a Maintainer, access: Access<'a>, wait: Wait) -> Self {
-        Self { maintainer, access, wait }
+        Self { maintainer, access, wait, terms: None }
     }
 
-    fn slack(self) -> Usage {
-        let limit = self.maintainer.totals().limit();
-        limit.plus(Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 })
+    /// For a write to a namespace with these terms.
+    #[inline]
+    pub fn under(self, terms: Option<&'a Terms>) -> Self {
+        Self { terms, ..self }
+    }
+
+    /// The cache's totals, and the tenant's.
+    fn all_totals(self) -> impl Iterator<Item = Totals<'a>> {
+        std::iter::once(self.maintainer.totals()).chain(self.terms.map(Terms::totals))
     }
 
     /// For a write that cannot wait: whether it would have to for garbage to be freed.
@@ -67,14 +77,15 @@ impl<'a> Publisher<'a> {
     /// For a write that cannot wait, and that adds this much: its slot in the ring, unless it would
     /// have to wait for that or for the maintenance lock.
     pub fn try_reserve(self, growth: Usage) -> Option<EventTicket<'a>> {
-        let (totals, lock) = (self.maintainer.totals(), self.maintainer.lock());
-        let after = totals.usage().plus(growth);
-        let would_wait = if after.exceeds(self.slack()) {
-            !lock.is_free()
-        } else {
-            after.exceeds(totals.limit()) && lock.is_closed()
+        let lock = self.maintainer.lock();
+        let would_wait = |totals: Totals<'_>| {
+            if totals.is_far_over(growth) {
+                !lock.is_free()
+            } else {
+                totals.usage().plus(growth).exceeds(totals.limit()) && lock.is_closed()
+            }
         };
-        if would_wait {
+        if self.all_totals().any(would_wait) {
             return None;
         }
         let writes = &self.maintainer.shared().writes;
@@ -134,6 +145,11 @@ impl<'a> Publisher<'a> {
             || self.maintainer.totals().needs_room()
     }
 
+    #[inline(always)]
+    fn tenant_needs_round(self, size: usize) -> bool {
+        self.terms.is_some_and(|terms| terms.needs_round(size))
+    }
+
     /// Ends a write that stored `size`.
     #[inline(always)]
     fn end(self, drain: bool, size: usize, now: Option<u64>) {
@@ -164,7 +180,7 @@ impl<'a> Publisher<'a> {
     ) {
         let urgent = self.expiry_is_due(Some(&arrived), now);
         let queued = self.push(ticket, WriteEvent::Write { arrived: Some(arrived), left: None });
-        self.end(urgent || self.is_drain_due(queued), size, now);
+        self.end(urgent || self.is_drain_due(queued) || self.tenant_needs_round(size), size, now);
     }
 
     /// Publishes an overwrite in place, which concerns only the collector.
@@ -197,17 +213,18 @@ impl<'a> Publisher<'a> {
         if let Some(scope) = scope {
             self.report(scope, unreported, &mut disposal);
         }
-        self.end(urgent, size, now);
+        self.end(urgent || self.tenant_needs_round(size), size, now);
     }
 
     /// Publishes several removals, all before any listener can call the cache. Unless `notify` is set,
-    /// no listener is told.
+    /// listeners are told only of entries that had been invalidated.
     pub fn publish_removals(self, removals: impl Iterator<Item = Removed>, notify: bool) {
         let (mut values, mut urgent, scope) = (Vec::new(), false, self.enter_scope());
         let mut disposal = Disposal::Into(&mut values);
         let announce = |removed: Removed| {
+            let is_wanted = notify || removed.entry().is_invalidated();
             let report =
-                (notify && removed.entry().kind().has_listener()).then_some(scope.as_ref());
+                (is_wanted && removed.entry().kind().has_listener()).then_some(scope.as_ref());
             self.announce(None, None, removed, report, &mut disposal, &mut urgent)
         };
         let unreported: Vec<_> = removals.filter_map(announce).collect();
@@ -313,22 +330,26 @@ impl<'a> Publisher<'a> {
         self.maintainer.shared().leftovers.note();
     }
 
-    /// Removes expired entries that an insert of this priority may not evict, if they add up to what it
-    /// needs. Returns false if it would have had to wait.
+    /// For an entry that does not fit: removes any lapsed entries that are in its way, and returns what
+    /// minimums then keep from it. It gives `None` if it would have had to wait.
     #[cold]
-    pub fn expire_for_room(self, priority: Priority, needed: Usage, size: usize) -> bool {
-        let Some(now) = self.maintainer.time().now_for_maintenance() else { return true };
+    pub fn make_way(self, fit: Fit<'_>) -> Option<Usage> {
+        let (now, mut reserved) = (self.maintainer.time().now_for_maintenance(), None);
         let locking = if self.wait == Wait::Allowed { Locking::WaitClosed } else { Locking::Try };
-        let drained = self.maintainer.drain(self.access, locking, Some(now), |round| {
+        self.maintainer.drain(self.access, locking, now, |round| {
             round.run(&Plan::APPLY_ONLY);
-            round.expire_for_room(priority.lowest_that_blocks(), now, needed);
+            reserved = Some(round.room().make_way(fit, now));
         });
         // These left before whatever the insert goes on to replace, so they are reported first.
-        let mut upkeep =
-            Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::for_room(size));
+        let mut upkeep = Upkeep::new(
+            self.maintainer,
+            self.access,
+            self.wait,
+            CallbackQuota::for_room(fit.new.size),
+        );
         upkeep.run_callbacks(Effort::Routine);
         upkeep.finish(Effort::Routine);
-        drained
+        reserved
     }
 
     /// Counts a placeholder that has been linked into a long chain, or with `-1` one that has left it.
@@ -389,7 +410,12 @@ impl<'a> Publisher<'a> {
         let is_large = size > LARGE && size as u128 * usage.entries as u128 > 8 * usage.bytes;
         match self.wait {
             Wait::Never => Locking::AskOrLeave,
-            Wait::Allowed if is_large || usage.exceeds(self.slack()) => Locking::Wait,
+            Wait::Allowed
+                if is_large
+                    || self.all_totals().any(|totals| totals.is_far_over(Usage::default())) =>
+            {
+                Locking::Wait
+            }
             Wait::Allowed => Locking::AskOrWait,
         }
     }

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use crate::Priority;
 use crate::arena::Slot;
-use crate::entry::{EntryHandle, ErasedEntry};
+use crate::entry::{EntryHandle, ErasedEntry, Viewer};
 use crate::policy::Item;
 
 /// The low bit of a place: whether a hit should queue an event. The other bits are the slot.
@@ -85,12 +85,13 @@ impl Item for Resident {
     }
 
     #[inline]
+    fn mark(&self) -> u64 {
+        self.0.entry().kind().mark
+    }
+
+    #[inline]
     fn take_visited(&self) -> bool {
-        let visited = self.0.entry().is_visited();
-        if visited {
-            self.0.entry().set_visited(false);
-        }
-        visited
+        self.0.entry().take_visited(Viewer::Cache)
     }
 
     #[inline]

@@ -27,6 +27,8 @@ pub struct Shared {
     pub exact: bool,
     /// Whether the policy wants to hear of misses, which is rare.
     pub wants_misses: AtomicBool,
+    /// Whether the policy may have entries that have been invalidated.
+    pub has_invalidated: AtomicBool,
     /// How many queued events call for a drain.
     pub drain_at: AtomicUsize,
     /// No entry expires before this.

@@ -2,17 +2,17 @@
 
 use super::events::WriteEvent;
 use super::resident::{ReadEvent, Resident};
+use super::residents::Residents;
 use super::timers::Timers;
 use super::totals::Common;
 use crate::entry::{EntryHandle, Removed};
-use crate::policy::Tiers;
 use crate::reclaim::Retired;
 use crate::ring::WriteConsumer;
 use crate::table::Resizer;
 
 pub struct State {
     pub events: WriteConsumer<WriteEvent, Common>,
-    pub tiers: Tiers<Resident>,
+    pub residents: Residents,
     pub timers: Timers,
     pub resizer: Resizer,
     /// Entries that have been killed, and that are still linked because their chains were locked.
@@ -37,7 +37,7 @@ impl State {
     pub fn shrink(&mut self) {
         self.buffers = Buffers::default();
         self.dead.shrink_to_fit();
-        self.tiers.shrink();
+        self.residents.shrink();
         self.timers.shrink();
     }
 }

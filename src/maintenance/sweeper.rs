@@ -6,6 +6,7 @@ use super::maintainer::Maintainer;
 use super::notifier::footprint_of;
 use super::publisher::Publisher;
 use super::round::Plan;
+use super::tenants::Terms;
 use super::totals::Change;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::entry::{ErasedEntry, Kind, NEVER, PlaceholderHeader};
@@ -17,6 +18,9 @@ use crate::{Maintenance, RemovalCause};
 
 /// How many entries a sweep expires, and how many buckets it moves, before it lets writers in.
 const ROUND_STEPS: usize = 1024;
+
+/// How many entries an invalidation removes.
+const INVALIDATION_STEPS: usize = 2;
 
 /// Which entries a [`Sweeper::clear`] is for.
 #[derive(Clone, Copy)]
@@ -144,10 +148,33 @@ impl<'a> Sweeper<'a> {
             shared.limits.set_max_size(max_size);
             // Apply earlier inserts first, so that none of them counts as newer than the limit.
             round.run(&Plan::APPLY_ONLY);
-            round.state().tiers.set_limit(shared.limits.limit());
+            round.state().residents.set_limit(shared.limits.limit());
             round.run(&Plan::make_room(now));
         });
         self.finish_in_bulk();
+    }
+
+    /// Counts a tenant's minimum in, or out again.
+    pub fn count_minimum(self, terms: &Terms, is_open: bool) {
+        self.maintainer.drain(self.access, Locking::WaitClosed, None, |round| {
+            let tenants = round.state().residents.tenants();
+            tenants.count_minimum(terms, is_open);
+            tenants.rescale(self.maintainer.totals().limit());
+            round.run(&Plan::APPLY_ONLY);
+        });
+        self.maintainer.shared().leftovers.note();
+    }
+
+    /// Ends the life of all of a kind's entries and loads, and leaves their removal to later rounds.
+    pub fn invalidate(self, kind: &Kind) {
+        let now = self.maintainer.time().now_for_maintenance();
+        self.maintainer.drain(self.access, Locking::WaitClosed, None, |round| {
+            // Each call removes some of what earlier ones have left, so none outlasts a wrap of the generation.
+            round.run(&Plan::APPLY_ONLY.expiring(INVALIDATION_STEPS));
+            round.state().residents.invalidate(kind, now);
+        });
+        self.maintainer.expect_callbacks();
+        self.maintainer.shared().leftovers.note();
     }
 
     /// Removes the chosen entries and placeholders, a bucket at a time.
@@ -175,7 +202,7 @@ impl<'a> Sweeper<'a> {
                 };
                 let Some(entry) = locked.entry(index).filter(is_chosen) else { continue };
                 let cause =
-                    if entry.is_live(now) { RemovalCause::Cleared } else { RemovalCause::Expired };
+                    entry.lapse(now, entry.kind().generation()).unwrap_or(RemovalCause::Cleared);
                 if let Ok(Some(sealed)) = locked.seal(index, |_| true) {
                     let removed = locked.unlink(sealed, cause);
                     totals.discharge(self.access.scratch(), &mut change, removed.entry(), cause);

@@ -84,7 +84,7 @@ impl Timers {
     pub fn expired_cover(&self, lowest: Priority, now: u64, mut needed: Usage) -> bool {
         let entries =
             self.wheels(lowest).flat_map(|wheel| wheel.maybe_due(now)).map(EntryHandle::entry);
-        entries.filter(|entry| !entry.is_live(Some(now))).any(|entry| {
+        entries.filter(|entry| entry.has_expired(Some(now))).any(|entry| {
             needed = needed.minus(Usage::of(entry.size()));
             needed == Usage::default()
         })

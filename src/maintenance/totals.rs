@@ -13,11 +13,38 @@
 
 use crossbeam_utils::CachePadded;
 
+use super::tenants::{ByPriority, Terms};
 use crate::entry::{Attributes, ErasedEntry};
 use crate::policy::Usage;
 use crate::reclaim::{Count, OwnScratch};
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Ordering::Relaxed, Wait};
+use crate::sync::{
+    AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Ordering::Relaxed, Wait, hint,
+};
 use crate::{Priority, RemovalCause};
+
+/// The most entries that a cache can hold, as slots have 31 bits and half may be holes.
+pub const MAX_ENTRIES: usize = (1 << 30) - (1 << 20);
+
+/// What an entry counts for.
+#[derive(Clone, Copy)]
+pub struct Charge {
+    pub priority: Priority,
+    pub size: usize,
+}
+
+impl From<&Attributes> for Charge {
+    #[inline]
+    fn from(attributes: &Attributes) -> Self {
+        Self { priority: attributes.priority, size: attributes.size }
+    }
+}
+
+impl From<ErasedEntry<'_>> for Charge {
+    #[inline]
+    fn from(entry: ErasedEntry<'_>) -> Self {
+        Self { priority: entry.priority(), size: entry.size() }
+    }
+}
 
 /// The totals of standard entries under 4 GiB. They share the write ring's hottest line.
 #[derive(Default)]
@@ -38,8 +65,10 @@ struct Rare {
 pub struct Limits {
     max_size: AtomicUsize,
     max_entries: usize,
-    /// Whether `rare` has ever been used.
+    /// Whether `rare` or `reserved` has ever been used.
     mixed: AtomicBool,
+    /// For each priority, the entries and the bytes that tenants' minimums kept as of the last round.
+    reserved: [[hint::AtomicUsize; 2]; Priority::Pinned as usize],
     rare: CachePadded<[Rare; Priority::ALL.len()]>,
     /// Protected from checking that a pinned entry fits until it is added, as none can be evicted.
     pinning: Mutex<()>,
@@ -92,6 +121,7 @@ impl Limits {
             max_size: AtomicUsize::new(limit.bytes as usize),
             max_entries: limit.entries,
             mixed: AtomicBool::new(false),
+            reserved: Default::default(),
             rare: CachePadded::default(),
             pinning: Mutex::default(),
         }
@@ -107,6 +137,25 @@ impl Limits {
         self.max_size.store(max_size, Relaxed);
     }
 
+    /// Call this under the maintenance lock.
+    pub fn set_reserved(&self, reserved: &ByPriority) {
+        for (parts, usage) in self.reserved.iter().zip(reserved) {
+            let amounts = [usage.entries, usage.bytes.try_into().unwrap_or(usize::MAX)];
+            for (part, amount) in
+                parts.iter().zip(amounts).filter(|(part, amount)| part.load(Relaxed) != *amount)
+            {
+                self.mix();
+                part.store(amount, Relaxed);
+            }
+        }
+    }
+
+    fn mix(&self) {
+        if !self.mixed.load(Relaxed) {
+            self.mixed.store(true, Relaxed);
+        }
+    }
+
     /// Adds an entry (`sign` 1) or subtracts one (`sign` -1), in `change` if it is a common one.
     #[inline(always)]
     fn book(&self, change: &mut Change, priority: Priority, size: u64, sign: i64) {
@@ -120,9 +169,7 @@ impl Limits {
 
     #[inline(never)]
     fn book_rare(&self, priority: Priority, size: u64, sign: i64) {
-        if !self.mixed.load(Relaxed) {
-            self.mixed.store(true, Relaxed);
-        }
+        self.mix();
         let rare = &self.rare[priority as usize];
         let bytes = u64::from(size as u32).wrapping_mul(sign as u64);
         rare.low.apply(Change { entries: sign as usize, bytes });
@@ -169,7 +216,15 @@ impl<'a> Totals<'a> {
         self.limits.book(change, attributes.priority, attributes.size as u64, 1);
     }
 
-    /// Subtracts an entry that has been removed. The caller commits `change`.
+    /// Adds an entry (`sign` 1) or subtracts one (`sign` -1) at once. This is for a tenant's totals.
+    #[inline(never)]
+    pub fn book_now(self, charge: Charge, sign: i64) {
+        let mut change = Change::default();
+        self.limits.book(&mut change, charge.priority, charge.size as u64, sign);
+        self.commit(change);
+    }
+
+    /// Subtracts an entry that has been removed, from its tenant's totals too. The caller commits `change`.
     #[inline(always)]
     pub fn discharge(
         self,
@@ -180,6 +235,9 @@ impl<'a> Totals<'a> {
     ) {
         let size = entry.size() as u64;
         self.limits.book(change, entry.priority(), size, -1);
+        if let Some(terms) = Terms::of(entry.kind()) {
+            terms.totals().book_now(entry.into(), -1);
+        }
         let counters = &entry.kind().counters;
         let unreclaimed = size.min(u32::MAX.into());
         counters.add(
@@ -235,38 +293,40 @@ impl<'a> Totals<'a> {
         None
     }
 
-    /// Whether an entry with these attributes fits, once `old` has gone.
+    /// Whether an entry fits whatever else is there. If not, ask [`shortfall`](Self::shortfall).
     #[inline(always)]
-    pub fn fits(self, attributes: &Attributes, old: Option<ErasedEntry<'_>>) -> bool {
-        if attributes.priority == Priority::Volatile || self.limits.mixed.load(Relaxed) {
-            return !Usage::of(attributes.size).exceeds(self.room_for(attributes.priority, old));
-        }
-        !Usage::of(attributes.size).exceeds(self.limits.limit())
+    pub fn surely_fits(self, new: Charge) -> bool {
+        new.priority != Priority::Volatile
+            && !self.limits.mixed.load(Relaxed)
+            && !Usage::of(new.size).exceeds(self.limits.limit())
     }
 
-    /// How much of the entries that it may not evict would have to go, for an entry to fit once `old` has.
-    pub fn shortfall(self, attributes: &Attributes, old: Option<ErasedEntry<'_>>) -> Usage {
-        self.immovable(attributes.priority, old)
-            .plus(Usage::of(attributes.size))
-            .minus(self.limit())
+    /// What all tenants' minimums kept from entries of this priority, as of the last round.
+    pub fn reserved(self, priority: Priority) -> Usage {
+        self.limits.reserved.get(priority as usize).map_or(Usage::default(), |[entries, bytes]| {
+            Usage { entries: entries.load(Relaxed), bytes: bytes.load(Relaxed) as u128 }
+        })
     }
 
-    /// The room beside the entries that one of this priority may not evict, once `old` has gone.
-    #[inline(never)]
-    fn room_for(self, priority: Priority, old: Option<ErasedEntry<'_>>) -> Usage {
-        self.limit().minus(self.immovable(priority, old))
-    }
-
-    fn immovable(self, priority: Priority, old: Option<ErasedEntry<'_>>) -> Usage {
-        let lowest = priority.lowest_that_blocks() as usize;
-        let mut taken = self.limits.rare_from(lowest);
-        if priority == Priority::Volatile {
+    /// How much of the entries that it may not evict would have to go, for `new` to fit once `old` has. Those
+    /// are the ones of higher priority, and `reserved`.
+    pub fn shortfall(self, new: Charge, old: Option<Charge>, reserved: Usage) -> Usage {
+        let lowest = new.priority.lowest_that_blocks();
+        let mut taken = self.limits.rare_from(lowest as usize).plus(reserved);
+        if new.priority == Priority::Volatile {
             taken = taken.plus(self.common.usage());
         }
-        if let Some(old) = old.filter(|old| old.priority() as usize >= lowest) {
-            taken = taken.minus(Usage::of(old.size()));
+        if let Some(old) = old.filter(|old| old.priority >= lowest) {
+            taken = taken.minus(Usage::of(old.size));
         }
-        taken
+        taken.plus(Usage::of(new.size)).minus(self.limit())
+    }
+
+    /// Whether this much more would be over a limit by more than writers may leave to others.
+    pub fn is_far_over(self, growth: Usage) -> bool {
+        let limit = self.limit();
+        let slack = Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 };
+        self.usage().plus(growth).exceeds(limit.plus(slack))
     }
 
     pub fn len(self) -> usize {

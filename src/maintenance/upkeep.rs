@@ -7,7 +7,7 @@ use super::round::Plan;
 use super::scope::Scope;
 use crate::Maintenance;
 use crate::reclaim::{Footprint, Tick};
-use crate::sync::{Backoff, Wait};
+use crate::sync::{Backoff, Ordering::Relaxed, Wait};
 use crate::table::Access;
 
 /// The most listeners and destructors that a read runs, and the most entries that it expires.
@@ -215,6 +215,7 @@ impl<'a> Upkeep<'a> {
     pub fn finish(self, effort: Effort) {
         let shared = self.maintainer.shared();
         if effort == Effort::Routine
+            || shared.has_invalidated.load(Relaxed)
             || shared.notifier.has_queued()
             || shared.table.collector().has_garbage()
         {

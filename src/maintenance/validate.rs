@@ -9,9 +9,10 @@ use super::resident::slot_of;
 use super::round::Plan;
 use super::state::State;
 use crate::Priority;
-use crate::entry::NEVER;
+use crate::entry::{ErasedEntry, NEVER};
 use crate::policy::Usage;
 use crate::reclaim::Count;
+use crate::sync::Ordering::Relaxed;
 use crate::table::{Access, Entered, ScanPosition};
 
 /// Panics unless the table, the policy, the timers and the totals agree. No other call may be in
@@ -26,7 +27,22 @@ pub fn validate(maintainer: &Maintainer) {
 
 fn check(maintainer: &Maintainer, access: Access<'_>, state: &State) {
     assert!(state.dead.is_empty(), "a dead entry is still linked");
-    let residents = state.tiers.validate();
+    let residents = state.residents.tiers.validate();
+    let count = |wanted: &dyn Fn(ErasedEntry<'_>) -> bool| {
+        residents.iter().filter(|(_, resident)| wanted(resident.0.entry())).count()
+    };
+    assert_eq!(
+        state
+            .residents
+            .tenants
+            .as_ref()
+            .map_or(0, |tenants| tenants.validate(&state.residents.tiers)),
+        count(&|entry| entry.kind().tenant.is_some())
+    );
+    assert_eq!(
+        state.residents.purge.left(),
+        count(&|entry| entry.kind().tenant.is_none() && entry.is_invalidated())
+    );
     let mut timers: HashSet<_> =
         state.timers.validate().into_iter().map(|entry| entry.as_ptr()).collect();
     let (mut total, mut pinned, mut kinds) = (Usage::default(), 0, HashMap::new());
@@ -57,6 +73,10 @@ fn check(maintainer: &Maintainer, access: Access<'_>, state: &State) {
             usage.entries as u64
         );
         assert_eq!(kind.counters.sum(Count::Bytes), usage.bytes as u64);
+        assert_eq!(
+            kind.residents().load(Relaxed),
+            count(&|entry| ptr::eq(entry.kind(), kind) && !entry.is_invalidated())
+        );
     }
 
     let (mut scan, mut linked) = (ScanPosition::default(), 0);

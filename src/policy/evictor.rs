@@ -46,6 +46,9 @@ pub(super) trait Evictor<T: Item>: Send {
     /// and [`settle`](Self::settle), it only asks for victims and removes them.
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
 
+    /// The caller is about to remove another entry than the last victim.
+    fn overruled(&mut self) {}
+
     /// The node has been taken out of its queue.
     fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _evicted: bool) {}
 

@@ -112,6 +112,16 @@ impl Usage {
         }
     }
 
+    /// The lesser of each part.
+    pub fn min(self, other: Usage) -> Usage {
+        Usage { entries: self.entries.min(other.entries), bytes: self.bytes.min(other.bytes) }
+    }
+
+    /// The greater of each part.
+    pub fn max(self, other: Usage) -> Usage {
+        Usage { entries: self.entries.max(other.entries), bytes: self.bytes.max(other.bytes) }
+    }
+
     /// What one entry of this size takes.
     #[inline]
     pub fn of(size: usize) -> Usage {
@@ -125,6 +135,8 @@ pub trait Item: Send + 'static {
     fn size(&self) -> usize;
     fn weight(&self) -> u64;
     fn priority(&self) -> Priority;
+    /// A bit that stands for its keyspace. Other keyspaces may have the same one.
+    fn mark(&self) -> u64;
     /// Whether there has been a hit that the policy has not counted. Clears the mark.
     fn take_visited(&self) -> bool;
     /// Tells the entry its slot, and whether a hit should queue an event.
@@ -132,9 +144,9 @@ pub trait Item: Send + 'static {
     fn prefetch(&self);
 }
 
-/// How many queues each tier has.
+/// How many queues an evictor may use. Each tier has one more, which is its shelter.
 const SEGMENTS: usize = 3;
-const QUEUES: usize = SEGMENTS * Priority::ALL.len();
+const QUEUES: usize = (SEGMENTS + 1) * Priority::ALL.len();
 
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.

@@ -5,6 +5,8 @@
 //! entry moves. Taking from the middle leaves a hole, until [`Queues::compact`] merges the page with
 //! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
 
+use std::ops::{Index, IndexMut};
+
 use super::{Item, QUEUES};
 use crate::arena::{Slot, Vacancies};
 use crate::sync::{MODEL, prefetch};
@@ -18,12 +20,14 @@ pub(super) const RUN: usize = CELLS / 4;
 const SPARE: usize = 8;
 
 pub(super) type Queue = u8;
-/// Page 0 is always empty, and stands for none.
+/// There is no page 0, which stands for none.
 type PageId = u32;
 
 struct Page<T> {
     /// A bit for each cell with an item. Higher cells are nearer the front.
     occupied: u64,
+    /// The marks of its items, and of some that have left.
+    marks: u64,
     older: PageId,
     newer: PageId,
     queue: Queue,
@@ -31,6 +35,37 @@ struct Page<T> {
     thinned: bool,
     data: [u32; CELLS],
     items: [Option<T>; CELLS],
+}
+
+/// They are numbered from 1, and boxed so that growing copies none.
+struct Pages<T>(Vec<Box<Page<T>>>);
+
+impl<T> Pages<T> {
+    #[inline]
+    fn get(&self, id: usize) -> Option<&Page<T>> {
+        self.0.get(id.wrapping_sub(1)).map(Box::as_ref)
+    }
+
+    /// One more than the last page's number.
+    fn end(&self) -> usize {
+        self.0.len() + 1
+    }
+}
+
+impl<T> Index<usize> for Pages<T> {
+    type Output = Page<T>;
+
+    #[inline]
+    fn index(&self, id: usize) -> &Page<T> {
+        &self.0[id.wrapping_sub(1)]
+    }
+}
+
+impl<T> IndexMut<usize> for Pages<T> {
+    #[inline]
+    fn index_mut(&mut self, id: usize) -> &mut Page<T> {
+        &mut self.0[id.wrapping_sub(1)]
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -64,8 +99,7 @@ impl<T> Taken<T> {
 }
 
 pub(super) struct Queues<T> {
-    /// Boxed, so that growing copies no page.
-    pages: Vec<Box<Page<T>>>,
+    pages: Pages<T>,
     ends: [Ends; QUEUES],
     vacancies: Vacancies,
     /// Pages that may now fit in one with a neighbour.
@@ -97,14 +131,23 @@ fn cells(mut bits: u64) -> impl Iterator<Item = u32> {
 impl<T> Page<T> {
     fn new() -> Box<Self> {
         let (data, items) = ([0; CELLS], [const { None }; CELLS]);
-        Box::new(Self { occupied: 0, older: 0, newer: 0, queue: 0, thinned: false, data, items })
+        Box::new(Self {
+            occupied: 0,
+            marks: 0,
+            older: 0,
+            newer: 0,
+            queue: 0,
+            thinned: false,
+            data,
+            items,
+        })
     }
 }
 
 impl<T: Item> Queues<T> {
     pub fn new() -> Self {
         Self {
-            pages: vec![Page::new()],
+            pages: Pages(Vec::new()),
             ends: Default::default(),
             vacancies: Vacancies::default(),
             thinned: Vec::new(),
@@ -132,9 +175,47 @@ impl<T: Item> Queues<T> {
     #[inline]
     pub fn node(&mut self, slot: Slot) -> Node<'_, T> {
         let (page, cell) = split(slot);
-        let Page { items, data, queue, .. } = &mut *self.pages[page];
+        let Page { items, data, queue, .. } = &mut self.pages[page];
         let item = items[cell].as_ref().expect("the slot is occupied");
         Node { item, data: &mut data[cell], queue: *queue }
+    }
+
+    /// The queue that an occupied slot is in.
+    #[inline]
+    pub fn queue_of(&self, slot: Slot) -> Queue {
+        self.pages[split(slot).0].queue
+    }
+
+    /// Moves `cursor` through all the cells, round and round, until it is at a `wanted` item. It passes
+    /// over the pages that have none of the `marks`. Each page and each item takes one of the `steps`.
+    pub fn find(
+        &self,
+        cursor: &mut Slot,
+        marks: u64,
+        steps: &mut usize,
+        wanted: impl Fn(&T) -> bool,
+    ) -> Option<Slot> {
+        while *steps > 0 {
+            *steps -= 1;
+            let (id, first) = Some(split(*cursor))
+                .filter(|&(id, _)| self.pages.get(id).is_some())
+                .unwrap_or((1, 0));
+            let page = self.pages.get(id)?;
+            if page.marks & marks != 0 {
+                if first == 0 {
+                    page.items.iter().flatten().for_each(Item::prefetch);
+                }
+                for cell in cells(page.occupied & u64::MAX << first) {
+                    *steps = steps.saturating_sub(1);
+                    *cursor = join(id as PageId, cell);
+                    if wanted(self.item(*cursor)) {
+                        return Some(*cursor);
+                    }
+                }
+            }
+            *cursor = join(id as PageId + 1, 0);
+        }
+        None
     }
 
     /// `slot` may be stale.
@@ -150,7 +231,7 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     fn first_of(&self, page: PageId, mask: u64) -> Option<Slot> {
-        cells(self.pages[page as usize].occupied & mask).next().map(|cell| join(page, cell))
+        cells(self.pages.get(page as usize)?.occupied & mask).next().map(|cell| join(page, cell))
     }
 
     #[inline]
@@ -178,22 +259,23 @@ impl<T: Item> Queues<T> {
     pub fn run_after(&self, slot: Slot, runs: usize) -> impl Iterator<Item = &T> {
         let (page, cell) = split(slot);
         let (page, start) = (&self.pages[page], (cell / RUN + runs) * RUN);
-        let page = if start < CELLS { page } else { &self.pages[page.newer as usize] };
-        page.items[start % CELLS..][..RUN].iter().flatten()
+        let page = if start < CELLS { Some(page) } else { self.pages.get(page.newer as usize) };
+        page.map_or(&[][..], |page| &page.items[start % CELLS..][..RUN]).iter().flatten()
     }
 
     #[inline]
     pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
         let Ends { mut front, watched, .. } = self.ends[usize::from(queue)];
-        let mut cell = u64::BITS - self.pages[front as usize].occupied.leading_zeros();
-        // Only page 0 is empty.
-        if cell == 0 || cell as usize >= CELLS {
+        let occupied = self.pages.get(front as usize).map_or(u64::MAX, |page| page.occupied);
+        let mut cell = u64::BITS - occupied.leading_zeros();
+        if cell as usize >= CELLS {
             (front, cell) = (self.extend(queue), 0);
         }
         let slot = join(front, cell);
         item.set_place(slot, watched);
-        let page = &mut *self.pages[front as usize];
+        let page = &mut self.pages[front as usize];
         page.occupied |= 1 << cell;
+        page.marks |= item.mark();
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
         slot
@@ -213,7 +295,7 @@ impl<T: Item> Queues<T> {
     #[inline]
     fn take(&mut self, slot: Slot) -> Taken<T> {
         let (id, cell) = split(slot);
-        let page = &mut *self.pages[id];
+        let page = &mut self.pages[id];
         let item = page.items[cell].take().expect("the slot is occupied");
         let taken = Taken { item, data: page.data[cell], queue: page.queue };
         page.occupied &= !(1 << cell);
@@ -248,7 +330,7 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     fn note_thinned(&mut self, id: PageId) {
-        if !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
+        if id != 0 && !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
             self.thinned.push(id);
         }
     }
@@ -263,12 +345,13 @@ impl<T: Item> Queues<T> {
     /// Gives `queue` a new front page.
     #[cold]
     fn extend(&mut self, queue: Queue) -> PageId {
-        let id = self.vacancies.take(self.pages.len()).unwrap_or_else(|| {
-            self.pages.push(Page::new());
-            (self.pages.len() - 1) as PageId
+        let id = self.vacancies.take(self.pages.end()).unwrap_or_else(|| {
+            self.pages.0.push(Page::new());
+            (self.pages.end() - 1) as PageId
         });
         let older = self.ends[usize::from(queue)].front;
-        self.pages[id as usize].queue = queue;
+        let page = &mut self.pages[id as usize];
+        (page.queue, page.marks) = (queue, 0);
         self.connect(queue, older, id);
         self.connect(queue, id, 0);
         self.note_thinned(older);
@@ -278,7 +361,7 @@ impl<T: Item> Queues<T> {
     /// Takes an empty page out of its queue.
     #[cold]
     fn release(&mut self, id: PageId) {
-        let Page { queue, older, newer, .. } = *self.pages[id as usize];
+        let Page { queue, older, newer, .. } = self.pages[id as usize];
         self.connect(queue, older, newer);
         self.note_thinned(older);
         self.vacancies.add(id);
@@ -286,7 +369,7 @@ impl<T: Item> Queues<T> {
 
     /// How many items a page has, if it is between the ends of a queue.
     fn inner_len(&self, id: PageId) -> Option<usize> {
-        let page = &self.pages[id as usize];
+        let page = self.pages.get(id as usize)?;
         (page.occupied != 0 && page.older != 0 && page.newer != 0)
             .then(|| page.occupied.count_ones() as usize)
     }
@@ -307,6 +390,7 @@ impl<T: Item> Queues<T> {
         let (occupied, watched) =
             (std::mem::take(&mut source.occupied), self.ends[usize::from(source.queue)].watched);
         source.items.iter().flatten().for_each(Item::prefetch);
+        self.pages[to as usize].marks |= self.pages[from as usize].marks;
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
             self.pages[to as usize].occupied |= 1 << place;
@@ -340,23 +424,24 @@ impl<T: Item> Queues<T> {
             }
         }
         while self.vacancies.count() > SPARE {
-            let last = (self.pages.len() - 1) as PageId;
-            let Page { occupied, queue, older, newer, .. } = *self.pages[last as usize];
+            let last = (self.pages.end() - 1) as PageId;
+            let Page { occupied, queue, older, newer, .. } = self.pages[last as usize];
             if occupied == 0 {
                 self.vacancies.cut_off();
-            } else if let Some(hole) = self.vacancies.take(self.pages.len()) {
-                self.pages[hole as usize].queue = queue;
+            } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
+                let page = &mut self.pages[hole as usize];
+                (page.queue, page.marks) = (queue, 0);
                 self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
             }
-            self.pages.pop();
+            self.pages.0.pop();
         }
-        let len = self.pages.len();
-        if len < self.pages.capacity() / 4 {
-            self.pages.shrink_to(2 * len);
+        let len = self.pages.end();
+        if len < self.pages.0.capacity() / 4 {
+            self.pages.0.shrink_to(2 * len);
         }
-        self.vacancies.shrink(self.pages.len(), 64 * SPARE);
+        self.vacancies.shrink(self.pages.end(), 64 * SPARE);
         self.thinned.shrink_to(64 * SPARE);
     }
 }
@@ -385,11 +470,12 @@ impl<T: Item> Queues<T> {
             }
             assert_eq!(older, ends.front);
         }
-        assert_eq!(1 + linked + self.vacancies.count(), self.pages.len());
-        for page in &self.pages {
+        assert_eq!(1 + linked + self.vacancies.count(), self.pages.end());
+        for page in &self.pages.0 {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));
             assert!(filled.eq(cells(page.occupied)));
+            assert!(page.items.iter().flatten().all(|item| page.marks & item.mark() != 0));
         }
         assert!(self.newest == NONE || self.get(self.newest).is_some());
     }

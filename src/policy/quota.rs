@@ -6,9 +6,9 @@ use super::Usage;
 const MAX_HEADROOM: usize = 256;
 
 #[derive(Clone, Copy)]
-pub(super) struct Quota {
+pub struct Quota {
     /// What the cache holds, less the victims so far.
-    pub total: Usage,
+    pub(super) total: Usage,
     limit: Usage,
     low_water: Usage,
     /// How many more victims may be taken for headroom alone.
@@ -16,7 +16,7 @@ pub(super) struct Quota {
 }
 
 impl Quota {
-    pub fn new(total: Usage, limit: Usage, low_water: Usage) -> Self {
+    pub(super) fn new(total: Usage, limit: Usage, low_water: Usage) -> Self {
         Self { total, limit, low_water, headroom: MAX_HEADROOM }
     }
 

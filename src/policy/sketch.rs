@@ -81,7 +81,8 @@ impl Sketch {
     /// Takes a step towards the right size for this many entries.
     #[inline]
     pub fn follow(&mut self, entries: usize) -> bool {
-        self.fixed.is_none() && self.blocks.step_towards(entries / 8 + 16, Block::merge)
+        self.fixed.is_none()
+            && self.blocks.step_towards(entries / 8 + (entries / 2 + 1).min(16), Block::merge)
     }
 
     /// Ages the sketch by one insert, at a pace that halves all of it every `period` inserts.

@@ -48,6 +48,10 @@ impl Item for Probe {
         self.touch(self.priority)
     }
 
+    fn mark(&self) -> u64 {
+        1 << (self.id % 64)
+    }
+
     fn take_visited(&self) -> bool {
         self.touch(false)
     }

@@ -1,4 +1,7 @@
 //! Priorities and limits, which hold the same under every policy.
+//!
+//! Each priority also has a *shelter*: a queue of entries that count towards the limits, and that its
+//! evictor does not see.
 
 use super::evictor::Evictor;
 use super::gdsf::Gdsf;
@@ -18,7 +21,17 @@ use crate::arena::Slot;
 const TIERS: usize = Priority::ALL.len();
 
 fn first_queue(tier: usize) -> Queue {
-    (SEGMENTS * tier) as Queue
+    ((SEGMENTS + 1) * tier) as Queue
+}
+
+fn shelter_of(tier: usize) -> Queue {
+    first_queue(tier) + SEGMENTS as Queue
+}
+
+/// The tier whose evictor has this queue, unless it is a shelter.
+#[inline]
+fn evictor_of(queue: Queue) -> Option<usize> {
+    (usize::from(queue) % (SEGMENTS + 1) != SEGMENTS).then_some(usize::from(queue) / (SEGMENTS + 1))
 }
 
 pub struct Tiers<T: Item> {
@@ -26,8 +39,13 @@ pub struct Tiers<T: Item> {
     /// Each is made for its first entry. Pinned entries have none.
     evictors: [Option<Box<dyn Evictor<T>>>; TIERS],
     usage: [Usage; TIERS],
+    sheltered: [Usage; TIERS],
     total: Usage,
     limit: Usage,
+    /// What the evictors expect to have. It is the limit, unless other things than that bind.
+    room: Usage,
+    /// What [`victim`](Self::victim) last gave in this batch.
+    offered: Slot,
     /// Entries of one tier that have been charged, and wait to go to its evictor in one batch.
     arrivals: Vec<T>,
     arriving: usize,
@@ -40,8 +58,11 @@ impl<T: Item> Tiers<T> {
             queues: Queues::new(),
             evictors: Default::default(),
             usage: Default::default(),
+            sheltered: Default::default(),
             total: Usage::default(),
             limit,
+            room: limit,
+            offered: NONE,
             arrivals: Vec::new(),
             arriving: 0,
             settings,
@@ -59,7 +80,59 @@ impl<T: Item> Tiers<T> {
     /// Sets the limits, which even the newest entry has to meet.
     pub fn set_limit(&mut self, limit: Usage) {
         (self.limit, self.queues.newest) = (limit, NONE);
+        self.set_room(limit);
+    }
+
+    pub fn set_room(&mut self, room: Usage) {
+        self.room = room;
         self.rescale();
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn limit(&self) -> Usage {
+        self.limit
+    }
+
+    pub fn total(&self) -> Usage {
+        self.total
+    }
+
+    pub fn usage(&self, priority: Priority) -> Usage {
+        self.usage[priority as usize]
+    }
+
+    /// How much can be added before anything might be evicted.
+    pub fn free(&self) -> Usage {
+        self.low_water().minus(self.total)
+    }
+
+    /// Whether the number of entries is the closer limit.
+    pub fn is_by_entries(&self) -> bool {
+        self.total.entries as u128 * self.room.bytes > self.total.bytes * self.room.entries as u128
+    }
+
+    /// The latest insert, which only a later one may evict.
+    pub fn newest(&self) -> Option<Slot> {
+        Some(self.queues.newest).filter(|&slot| slot != NONE)
+    }
+
+    /// See [`Queues::find`].
+    pub fn find(
+        &self,
+        cursor: &mut Slot,
+        marks: u64,
+        steps: &mut usize,
+        wanted: impl Fn(&T) -> bool,
+    ) -> Option<Slot> {
+        self.queues.find(cursor, marks, steps, wanted)
+    }
+
+    /// The item at an occupied slot.
+    pub fn item(&self, slot: Slot) -> &T {
+        self.queues.item(slot)
     }
 
     /// The item at `slot`, which may be stale.
@@ -74,9 +147,8 @@ impl<T: Item> Tiers<T> {
     }
 
     fn scale(&self, tier: usize) -> Scale {
-        let (total, limit) = (self.total, self.limit);
-        let by_entries = total.entries as u128 * limit.bytes > total.bytes * limit.entries as u128;
-        let room = self.usage[tier + 1..].iter().fold(limit, |room, &above| room.minus(above));
+        let (by_entries, room) = (self.is_by_entries(), self.room.minus(self.sheltered[tier]));
+        let room = self.usage[tier + 1..].iter().fold(room, |room, &above| room.minus(above));
         Scale {
             by_entries,
             capacity: if by_entries { room.entries as u64 } else { room.bytes as u64 },
@@ -154,7 +226,8 @@ impl<T: Item> Tiers<T> {
         }
     }
 
-    /// Puts `item` in the place of the one at `slot`, which has the same priority, and returns that.
+    /// Puts `item` in the place of the one at `slot`, which has the same priority and is not sheltered,
+    /// and returns that.
     #[inline]
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let tier = self.charge(&item);
@@ -170,7 +243,9 @@ impl<T: Item> Tiers<T> {
     /// Applies a read event to the occupied `slot`.
     #[inline]
     pub fn hit(&mut self, slot: Slot) {
-        if let Some(evictor) = &mut self.evictors[self.queues.item(slot).priority() as usize] {
+        if let Some(evictor) =
+            evictor_of(self.queues.queue_of(slot)).and_then(|tier| self.evictors[tier].as_mut())
+        {
             evictor.hit(&mut self.queues, slot);
         }
     }
@@ -184,16 +259,81 @@ impl<T: Item> Tiers<T> {
     }
 
     pub fn remove(&mut self, slot: Slot) -> T {
+        if self.offered != NONE {
+            self.overrule();
+        }
         self.take(slot, false)
     }
 
     fn take(&mut self, slot: Slot, evicted: bool) -> T {
         let mut taken = self.queues.remove(slot);
-        if let Some(evictor) = &mut self.evictors[taken.item.priority() as usize] {
+        let tier = taken.item.priority() as usize;
+        if taken.node().queue == shelter_of(tier) {
+            self.sheltered[tier] = self.sheltered[tier].minus(Usage::of(taken.item.size()));
+        } else if let Some(evictor) = &mut self.evictors[tier] {
             evictor.removed(&mut self.queues, taken.node(), evicted);
         }
         self.refund(&taken.item);
         taken.item
+    }
+
+    fn push_sheltered(&mut self, item: T) -> Slot {
+        let tier = self.charge(&item);
+        self.sheltered[tier] = self.sheltered[tier].plus(Usage::of(item.size()));
+        if self.settings.policy.is_exact() {
+            self.queues.watch(shelter_of(tier));
+        }
+        self.queues.push(shelter_of(tier), item, 0)
+    }
+
+    /// Adds an entry to its priority's shelter.
+    pub fn insert_sheltered(&mut self, item: T) {
+        self.admit();
+        self.queues.newest = self.push_sheltered(item);
+    }
+
+    /// Moves what [`victim`](Self::victim) has just given to the shelter.
+    pub fn shelter(&mut self, victim: Slot) {
+        let item = self.take(victim, false);
+        self.push_sheltered(item);
+    }
+
+    pub fn oldest_sheltered(&self, priority: Priority) -> Option<Slot> {
+        self.queues.oldest(shelter_of(priority as usize))
+    }
+
+    /// The lowest priority that has entries, unless that is `Pinned`.
+    pub fn lowest(&self) -> Option<Priority> {
+        Priority::ALL[..TIERS - 1]
+            .iter()
+            .copied()
+            .find(|&priority| self.usage(priority).entries > 0)
+    }
+
+    /// What the lowest priority's evictor would evict next. Until [`settle`](Self::settle), the caller only
+    /// asks for victims, shelters them, and [evicts](Self::evict_at).
+    pub fn victim(&mut self) -> Option<Slot> {
+        let tier = self.lowest()? as usize;
+        self.offered = self.evictors[tier].as_mut()?.victim(&mut self.queues)?;
+        Some(self.offered)
+    }
+
+    /// Evicts an entry that the caller has chosen.
+    pub fn evict_at(&mut self, slot: Slot) -> T {
+        if self.offered != slot {
+            self.overrule();
+        }
+        self.take(slot, true)
+    }
+
+    fn overrule(&mut self) {
+        self.offered = NONE;
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.overruled());
+    }
+
+    /// How far a batch of evictions should go from here.
+    pub fn quota(&self) -> Quota {
+        Quota::new(self.total, self.limit, self.low_water())
     }
 
     /// What a batch of evictions goes down to, so that several inserts fit before the next.
@@ -205,9 +345,10 @@ impl<T: Item> Tiers<T> {
         self.limit.minus(Usage { entries: entries / 256, bytes: bytes / 256 })
     }
 
-    /// Evicts from the lowest priority up until the limits hold, and then for headroom.
+    /// Evicts from the lowest priority up until the limits hold, and then for headroom. Nothing may be
+    /// sheltered.
     pub fn evict(&mut self, victims: &mut Vec<T>) {
-        let mut quota = Quota::new(self.total, self.limit, self.low_water());
+        let mut quota = self.quota();
         for tier in 0..TIERS {
             if let Some(evictor) = &mut self.evictors[tier] {
                 quota = evictor.evict(&mut self.queues, quota, victims);
@@ -230,12 +371,19 @@ impl<T: Item> Tiers<T> {
     pub fn relax(&mut self) {
         if !self.total.exceeds(self.low_water()) {
             self.settle(false);
+        } else if self.offered != NONE {
+            self.overrule();
         }
     }
 
-    fn settle(&mut self, made_room: bool) {
+    /// Ends a batch of evictions, or of other changes if not `made_room`.
+    pub fn settle(&mut self, made_room: bool) {
+        self.offered = NONE;
         let slot = self.queues.newest;
-        let newest = self.get(slot).filter(|_| made_room).map(|item| item.priority() as usize);
+        let newest = self
+            .newest()
+            .filter(|_| made_room)
+            .and_then(|slot| evictor_of(self.queues.queue_of(slot)));
         for (tier, evictor) in self.evictors.iter_mut().enumerate() {
             if let Some(evictor) = evictor {
                 evictor.settle(&mut self.queues, (newest == Some(tier)).then_some(slot));
@@ -246,7 +394,9 @@ impl<T: Item> Tiers<T> {
     /// Gives back memory.
     pub fn compact(&mut self) {
         self.queues.compact(|node, slot| {
-            if let Some(evictor) = &mut self.evictors[usize::from(node.queue) / SEGMENTS] {
+            if let Some(evictor) =
+                evictor_of(node.queue).and_then(|tier| self.evictors[tier].as_mut())
+            {
                 evictor.moved(node, slot);
             }
         });
@@ -259,23 +409,31 @@ impl<T: Item> Tiers<T> {
         }
     }
 
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    pub fn is_sheltered(&self, slot: Slot) -> bool {
+        evictor_of(self.queues.queue_of(slot)).is_none()
+    }
+
     /// Every item with its slot, after checking the queues and the sums.
     #[cfg(any(test, chickadee_loom, fuzzing))]
     pub fn validate(&self) -> Vec<(Slot, &T)> {
         self.queues.validate();
         self.evictors.iter().flatten().for_each(|evictor| evictor.validate(&self.queues));
         let mut items = Vec::new();
-        let mut usage = [Usage::default(); TIERS];
+        let [mut usage, mut sheltered] = [[Usage::default(); TIERS]; 2];
         for queue in 0..first_queue(TIERS) {
-            let tier = usize::from(queue) / SEGMENTS;
+            let tier = usize::from(queue) / (SEGMENTS + 1);
             for slot in self.queues.slots(queue) {
                 let item = self.queues.item(slot);
                 assert_eq!(item.priority() as usize, tier);
                 usage[tier] = usage[tier].plus(Usage::of(item.size()));
+                if queue == shelter_of(tier) {
+                    sheltered[tier] = sheltered[tier].plus(Usage::of(item.size()));
+                }
                 items.push((slot, item));
             }
         }
-        assert_eq!(usage, self.usage);
+        assert_eq!((usage, sheltered), (self.usage, self.sheltered));
         assert_eq!(usage.into_iter().fold(Usage::default(), Usage::plus), self.total);
         items
     }

@@ -428,6 +428,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
         }
     }
 
+    fn overruled(&mut self) {
+        (self.winner, self.survivor) = (None, None);
+    }
+
     #[inline(always)]
     fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, evicted: bool) {
         let (segment, hash) = (self.segments.of(&node), spread(node.item.hash()));

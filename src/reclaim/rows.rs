@@ -1,7 +1,8 @@
 //! One thread's copies of a few sets of counters.
 //!
 //! A thread has a fixed number of rows, so their memory does not grow with threads times keyspaces.
-//! A set that finds no free row is counted in its shared row, by atomic additions.
+//! A set that finds no free row is counted in its shared row, by atomic additions. With
+//! metrics a row would be large, so the counts that only writes change are allocated by the first of those.
 //!
 //! # Orderings
 //!
@@ -10,8 +11,9 @@
 //! A row's `set` is stored with `Release` after the row has been zeroed, and a sum loads it with
 //! `Acquire`.
 
+use std::ops::Range;
 use std::ptr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicU64, MODEL, hint};
@@ -46,6 +48,9 @@ pub enum Count {
 const METRICS: bool = cfg!(feature = "metrics");
 const COUNTS: usize = if METRICS { Count::LoadFailures as usize + 1 } else { Count::Hits as usize };
 const OWN_COUNTS: usize = if METRICS { Count::Rejections as usize } else { COUNTS };
+/// The counts that are in a row itself.
+const INLINE: Range<usize> =
+    if METRICS { Count::Hits as usize..Count::Inserts as usize } else { 0..COUNTS };
 const ROWS: usize = if MODEL { 1 } else { 32 };
 /// How many rows a set may use, from its preferred one on.
 const PROBES: usize = if MODEL { 1 } else { 4 };
@@ -59,7 +64,7 @@ pub struct SharedRow {
 
 impl SharedRow {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { counts: std::array::from_fn(|_| AtomicU64::new(0)), closed: false.into() })
+        Arc::new(Self { counts: zeroes(), closed: false.into() })
     }
 
     fn add(&self, index: usize, amount: u64) {
@@ -84,13 +89,32 @@ fn read(counter: &AtomicU64) -> u64 {
 struct Row {
     /// Null, or an `Arc` of the set's shared row.
     set: AtomicPtr<SharedRow>,
-    counts: [AtomicU64; OWN_COUNTS],
+    inline: [AtomicU64; INLINE.end - INLINE.start],
+    /// Without metrics there are no others.
+    others: [OnceLock<Box<[AtomicU64; OWN_COUNTS]>>; METRICS as usize],
+}
+
+fn zeroes<const N: usize>() -> [AtomicU64; N] {
+    std::array::from_fn(|_| AtomicU64::new(0))
 }
 
 impl Row {
-    #[inline]
+    fn counter(&self, index: usize) -> Option<&AtomicU64> {
+        self.inline
+            .get(index.wrapping_sub(INLINE.start))
+            .or_else(|| self.others.first()?.get()?.get(index))
+    }
+
+    fn counters(&self) -> impl Iterator<Item = (usize, &AtomicU64)> {
+        (0..OWN_COUNTS).filter_map(|index| Some((index, self.counter(index)?)))
+    }
+
+    #[inline(always)]
     fn add(&self, index: usize, amount: u64) {
-        let counter = &self.counts[index];
+        let counter = match self.others.first().filter(|_| !INLINE.contains(&index)) {
+            Some(others) => &others.get_or_init(|| Box::new(zeroes()))[index],
+            None => &self.inline[index - INLINE.start],
+        };
         counter.store(counter.load(Relaxed).wrapping_add(amount), Release);
     }
 
@@ -102,7 +126,7 @@ impl Row {
 
     fn assign(&self, set: Option<Arc<SharedRow>>) {
         let old = self.set.load(Relaxed);
-        self.counts.iter().for_each(|counter| counter.store(0, Relaxed));
+        self.counters().for_each(|(_, counter)| counter.store(0, Relaxed));
         self.set.store(set.map_or(ptr::null(), Arc::into_raw).cast_mut(), Release);
         if !old.is_null() {
             // SAFETY: the row owned it.
@@ -115,10 +139,10 @@ pub struct Rows([Row; ROWS]);
 
 impl Rows {
     pub fn new() -> Self {
-        let counts = || std::array::from_fn(|_| AtomicU64::new(0));
         Self(std::array::from_fn(|_| Row {
             set: AtomicPtr::new(ptr::null_mut()),
-            counts: counts(),
+            inline: zeroes(),
+            others: [const { OnceLock::new() }; METRICS as usize],
         }))
     }
 
@@ -170,7 +194,7 @@ impl Rows {
 
     /// This thread's part of a count. Any thread may ask.
     pub fn get(&self, set: &SharedRow, preferred: usize, count: Count) -> u64 {
-        self.find(set, preferred).and_then(|row| row.counts.get(count as usize)).map_or(0, read)
+        self.find(set, preferred).and_then(|row| row.counter(count as usize)).map_or(0, read)
     }
 
     /// Moves every count to its shared row.
@@ -181,10 +205,7 @@ impl Rows {
     pub unsafe fn fold(&self) {
         for row in &self.0 {
             if let Some(set) = row.set() {
-                row.counts
-                    .iter()
-                    .enumerate()
-                    .for_each(|(index, counter)| set.add(index, read(counter)));
+                row.counters().for_each(|(index, counter)| set.add(index, read(counter)));
                 row.assign(None);
             }
         }

@@ -8,6 +8,7 @@
 //! so that the emptying cannot overwrite their event, which would block the ring for good.
 
 use std::num::NonZeroU64;
+use std::sync::OnceLock;
 
 use crossbeam_utils::CachePadded;
 
@@ -32,7 +33,10 @@ struct Stripe {
     slots: Box<[AtomicU64]>,
 }
 
-pub struct ReadRings(Box<[CachePadded<Stripe>]>);
+pub struct ReadRings {
+    count: usize,
+    stripes: OnceLock<Box<[CachePadded<Stripe>]>>,
+}
 
 impl Stripe {
     #[inline]
@@ -42,22 +46,28 @@ impl Stripe {
 }
 
 impl ReadRings {
-    /// Rounds `stripes` up to a power of two. The more stripes, the shorter each is.
+    /// Rounds `stripes` up to a power of two. Every event is lost until [`open`](Self::open) is called.
     pub fn new(stripes: usize) -> Self {
-        let stripes = stripes.next_power_of_two();
-        let length = if MODEL { 2 } else { (1024 / stripes).clamp(16, 128) };
+        Self { count: stripes.next_power_of_two(), stripes: OnceLock::new() }
+    }
+
+    /// Allocates the rings, unless that has been done. The more stripes, the shorter each is.
+    #[inline]
+    pub fn open(&self) {
+        let length = || if MODEL { 2 } else { (1024 / self.count).clamp(16, 128) };
         let stripe = |_| Stripe {
             head: AtomicU32::new(FIRST_INDEX),
             tail: AtomicU32::new(FIRST_INDEX),
-            slots: (0..length).map(|_| AtomicU64::new(0)).collect(),
+            slots: (0..length()).map(|_| AtomicU64::new(0)).collect(),
         };
-        Self((0..stripes).map(stripe).map(CachePadded::new).collect())
+        self.stripes.get_or_init(|| (0..self.count).map(stripe).map(CachePadded::new).collect());
     }
 
     /// Never waits or retries.
     #[inline]
     pub fn offer(&self, stripe: usize, event: NonZeroU64) -> Offer {
-        let stripe = &self.0[stripe & (self.0.len() - 1)];
+        let Some(stripes) = self.stripes.get() else { return Offer::Lost };
+        let stripe = &stripes[stripe & (stripes.len() - 1)];
         let head = stripe.head.load(Acquire);
         let tail = stripe.tail.load(Relaxed);
         let room = stripe.slots.len().saturating_sub(tail.wrapping_sub(head) as usize);
@@ -72,7 +82,7 @@ impl ReadRings {
     /// Takes the queued events. Only one thread at a time may call this.
     #[inline]
     pub fn drain(&self, mut apply: impl FnMut(NonZeroU64)) {
-        for stripe in &self.0 {
+        for stripe in self.stripes.get().into_iter().flatten() {
             let first = stripe.head.load(Relaxed);
             let mut head = first;
             // This ends within one lap: the slots stay empty until `head` is stored.

@@ -20,6 +20,21 @@ const ENTRY_LIMITS: [usize; 8] = [0, 1, 2, 3, 20, 300, usize::MAX, usize::MAX];
 const RULES: [(Option<u64>, Option<u64>); 4] =
     [(None, None), (None, None), (Some(40), None), (Some(90), Some(20))];
 
+/// Each namespace's cap and minimum, in a run with tenants. Each is in bytes, and then in entries.
+const SHARES: [Share; 4] = [
+    ANY,
+    Share { minimum: [0, 3], ..ANY },
+    Share { cap: [300, 4], minimum: [45, 0] },
+    Share { cap: [120, usize::MAX], minimum: [120, 1] },
+];
+const ANY: Share = Share { cap: [usize::MAX; 2], minimum: [0; 2] };
+
+#[derive(Clone, Copy, PartialEq)]
+struct Share {
+    cap: [usize; 2],
+    minimum: [usize; 2],
+}
+
 /// A namespace, and a key in it.
 type Key = (usize, u64);
 
@@ -39,15 +54,26 @@ struct Model {
     census: Census,
     reported: Arc<Mutex<Vec<(u64, RemovalCause)>>>,
     max_entries: usize,
+    shares: [Share; 4],
+    /// The namespace and the priority of what this step has stored.
+    inserter: Option<(usize, Priority)>,
     now: u64,
     last_id: u64,
     live: BTreeMap<Key, Stored>,
     /// Why each value that has left, and has a listener, did so.
     departed: BTreeMap<u64, RemovalCause>,
+    /// The values with deadlines that each namespace's last invalidation took.
+    invalidated: [Vec<u64>; 4],
+    /// Those that were then invalidated again, and may have expired between the two.
+    doubtful: Vec<u64>,
 }
 
 fn pick<T: Copy, const N: usize>(choices: [T; N], byte: u8) -> T {
     choices[usize::from(byte) % N]
+}
+
+fn exceeds(usage: [u128; 2], limit: [usize; 2]) -> bool {
+    usage.into_iter().zip(limit).any(|(usage, limit)| usage > limit as u128)
 }
 
 /// Runs one operation for each of `steps`, on a cache that `setup` describes.
@@ -64,10 +90,14 @@ pub fn run(setup: [u8; 4], steps: impl IntoIterator<Item = [u8; 4]>) {
     model.maintain();
     model.cache.validate();
     model.depart_all(Cleared, |_, _| true);
-    let Model { cache, spaces, census, reported, departed, .. } = model;
+    let Model { cache, spaces, census, reported, departed, doubtful, .. } = model;
     drop((cache, spaces));
     assert_eq!(census.alive(), 0);
     let mut reported = reported.lock().unwrap();
+    reported
+        .iter_mut()
+        .filter(|(id, cause)| *cause == Expired && doubtful.contains(id))
+        .for_each(|report| report.1 = Cleared);
     reported.sort_by_key(|&(id, _)| id);
     assert_eq!(*reported, Vec::from_iter(departed));
 }
@@ -89,17 +119,27 @@ impl Model {
             census: Census::default(),
             reported: Arc::default(),
             max_entries,
+            shares: pick(
+                [[ANY; 4], SHARES, SHARES.map(|share| Share { cap: share.cap, ..ANY })],
+                setup[3] / 4,
+            ),
+            inserter: None,
             now: 0,
             last_id: 0,
             live: BTreeMap::new(),
             departed: BTreeMap::new(),
+            invalidated: Default::default(),
+            doubtful: Vec::new(),
         };
         model.spaces = (0..RULES.len()).map(|space| model.namespace(space)).collect();
         model
     }
 
     fn namespace(&self, space: usize) -> Namespace<u64, Counted> {
-        let mut builder = self.cache.namespace::<u64, Counted>("model");
+        let Share { cap, minimum } = self.shares[space];
+        let builder =
+            self.cache.namespace::<u64, Counted>("model").max_size(cap[0]).max_entries(cap[1]);
+        let mut builder = builder.min_size(minimum[0]).min_entries(minimum[1]);
         if let Some(ttl) = RULES[space].0 {
             builder = builder.time_to_live(Duration::from_nanos(ttl));
         }
@@ -158,12 +198,20 @@ impl Model {
                 entries.retain(|_, value| value.id % 3 != 0);
                 self.depart_all(Removed, |key, stored| key.0 == space && stored.id % 3 == 0);
             }
-            29 if a < 64 => {
+            29 if a < 32 => {
                 self.cache.clear();
                 self.depart_all(Cleared, |_, _| true);
             }
             29 => {
-                if a < 160 {
+                if a < 170 {
+                    entries.invalidate_all();
+                    self.doubtful.extend(self.invalidated[space].drain(..));
+                    let timed = self
+                        .live
+                        .iter()
+                        .filter(|(key, stored)| key.0 == space && stored.deadline < u64::MAX);
+                    self.invalidated[space].extend(timed.map(|(_, stored)| stored.id));
+                } else if a < 210 {
                     entries.clear();
                 } else {
                     self.spaces[space] = self.namespace(space);
@@ -200,17 +248,47 @@ impl Model {
         keys.into_iter().for_each(|key| self.depart(key, cause));
     }
 
-    fn exceeds(&self, sizes: impl Iterator<Item = usize> + Clone) -> bool {
-        sizes.clone().count() > self.max_entries
-            || sizes.map(|size| size as u128).sum::<u128>() > self.cache.max_size() as u128
+    fn limit(&self) -> [usize; 2] {
+        [self.cache.max_size(), self.max_entries]
     }
 
-    /// Stores the latest value in the model, if it fits. Returns whether it did.
-    fn store(&mut self, key: Key, size: usize, priority: Priority, ttl: Option<u64>) -> bool {
-        let blocks = |other: Priority| other > priority || other == Priority::Pinned;
-        let blocking =
-            self.live.iter().filter(|(other, stored)| **other != key && blocks(stored.priority));
-        let fits = !self.exceeds(blocking.map(|(_, stored)| stored.size).chain([size]));
+    /// The bytes and the number of the chosen live entries.
+    fn usage(&self, chosen: impl Fn(Key, Stored) -> bool) -> [u128; 2] {
+        let chosen = self.live.iter().filter(|(key, stored)| chosen(**key, **stored));
+        chosen.fold([0; 2], |[bytes, count], (_, stored)| [bytes + stored.size as u128, count + 1])
+    }
+
+    /// Whether the entry fits beside those that block it, and if `beside_minimums`, beside all others of its
+    /// priority that a minimum could cover.
+    fn fits(&self, key: Key, size: usize, priority: Priority, beside_minimums: bool) -> bool {
+        let blocks = |other: Key, stored: Stored| {
+            let may_be_covered = other.0 != key.0 && self.shares[other.0].minimum != ANY.minimum;
+            other != key
+                && (stored.priority > priority
+                    || stored.priority == priority
+                        && (priority == Priority::Pinned || beside_minimums && may_be_covered))
+        };
+        let with_it = |[bytes, count]: [u128; 2]| [bytes + size as u128, count + 1];
+        let own = self.usage(|other, stored| other.0 == key.0 && blocks(other, stored));
+        !exceeds(with_it(self.usage(blocks)), self.limit())
+            && !exceeds(with_it(own), self.shares[key.0].cap)
+    }
+
+    /// Whether a minimum, after scaling, covers all of the namespace's entries.
+    fn is_covered(&self, space: usize) -> bool {
+        let usage = self.usage(|key, _| key.0 == space);
+        (0..2).any(|unit| {
+            let sum: usize = self.shares.iter().map(|share| share.minimum[unit]).sum();
+            let scaled =
+                self.shares[space].minimum[unit] * self.limit()[unit].min(sum) / sum.max(1);
+            usage[unit] <= scaled as u128
+        })
+    }
+
+    /// Checks the cache's answer on whether the latest value `fits`, and if so stores it in the model.
+    fn store(&mut self, key: Key, size: usize, priority: Priority, ttl: Option<u64>, fits: bool) {
+        assert_eq!(self.fits(key, size, priority, !fits), fits);
+        self.inserter = Some((key.0, priority));
         self.depart(key, if fits { Replaced } else { Removed });
         if fits {
             let deadline = ttl.or(RULES[key.0].0).map_or(u64::MAX, |ttl| self.now + ttl);
@@ -218,9 +296,12 @@ impl Model {
                 .insert(key, Stored { id: self.last_id, size, priority, deadline, used: self.now });
             let readable =
                 self.spaces[key.0].peek(&key.1).is_some_and(|value| value.id == self.last_id);
-            assert_eq!(readable, deadline > self.now);
+            // A minimum that is in another unit than the limit can turn out to need its room.
+            assert!(
+                readable == (deadline > self.now)
+                    || !readable && !self.fits(key, size, priority, true)
+            );
         }
-        fits
     }
 
     fn insert(&mut self, key: Key, size: usize, priority: Priority, ttl: Option<u64>, weight: u64) {
@@ -230,8 +311,8 @@ impl Model {
         let result =
             self.spaces[key.0].insert_with(key.1, self.census.value(self.last_id, 0), options);
         let old = self.live.get(&key).map(|stored| stored.id);
-        let expected =
-            if self.store(key, size, priority, ttl) { Ok(old) } else { Err(self.last_id) };
+        self.store(key, size, priority, ttl, result.is_ok());
+        let expected = if result.is_ok() { Ok(old) } else { Err(self.last_id) };
         assert_eq!(
             result.map(|old| old.map(|old| old.id)).map_err(|rejected| rejected.value().id),
             expected
@@ -249,11 +330,9 @@ impl Model {
             assert_eq!(loaded.id, self.last_id);
             // The charge is the cache's own business. If it was refused, it was more than the room.
             if let Some(info) = self.spaces[key.0].info(&key.1) {
-                assert!(self.store(key, info.size, Priority::Standard, None));
+                self.store(key, info.size, Priority::Standard, None, true);
             } else {
-                let blocking =
-                    self.live.values().filter(|stored| stored.priority > Priority::Standard);
-                assert!(self.exceeds(blocking.map(|stored| stored.size).chain([300])));
+                assert!(!self.fits(key, 400, Priority::Standard, true));
             }
         }
     }
@@ -277,18 +356,38 @@ impl Model {
             now >= stored.deadline || now - stored.used >= idle_limit(key)
         });
 
-        let needed_room = self.exceeds(self.live.values().map(|stored| stored.size));
-        let mut highest_evicted = None;
+        let needed_room = exceeds(self.usage(|_, _| true), self.limit());
+        let spaces = [0, 1, 2, 3];
+        let was_over = spaces
+            .map(|space| exceeds(self.usage(|key, _| key.0 == space), self.shares[space].cap));
+        let (was_covered, inserter) =
+            (spaces.map(|space| self.is_covered(space)), self.inserter.take());
+        let mut evicted = Vec::new();
         for (key, stored) in self.live.clone() {
             if let Some(value) = self.spaces[key.0].peek(&key.1) {
                 assert_eq!(value.id, stored.id);
                 continue;
             }
-            assert!(needed_room && stored.priority != Priority::Pinned, "{stored:?} has vanished");
-            highest_evicted = highest_evicted.max(Some(stored.priority));
+            assert!(
+                (needed_room || was_over[key.0]) && stored.priority != Priority::Pinned,
+                "{stored:?} has vanished"
+            );
+            let is_taken = inserter
+                .is_some_and(|(space, priority)| space != key.0 && priority <= stored.priority);
+            assert!(!(is_taken && was_covered[key.0]), "{stored:?} was within a minimum");
+            evicted.push((key.0, stored.priority));
             self.depart(key, Evicted);
         }
-        assert!(self.live.values().all(|stored| Some(stored.priority) >= highest_evicted));
+        for (space, priority) in evicted {
+            let is_rival = |key: Key| key.0 == space || !was_over[space];
+            assert_eq!(
+                self.usage(|key, stored| is_rival(key) && stored.priority < priority),
+                [0; 2]
+            );
+        }
+        for (entries, share) in self.spaces.iter().zip(self.shares) {
+            assert!(entries.size() <= share.cap[0] && entries.len() <= share.cap[1]);
+        }
         let all_pinned = self.live.values().all(|stored| stored.priority == Priority::Pinned);
         assert!(all_pinned || self.cache.size() <= self.cache.max_size());
         assert!((self.live.len()..=self.max_entries).contains(&self.cache.len()));

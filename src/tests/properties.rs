@@ -6,7 +6,7 @@ use super::model;
 mod seeded;
 
 proptest! {
-    #![proptest_config(seeded::config(600))]
+    #![proptest_config(seeded::config(1500))]
 
     #[test]
     fn any_operations_agree_with_the_model(setup: [u8; 4], steps in vec(any::<[u8; 4]>(), 0..120)) {

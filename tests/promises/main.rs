@@ -10,6 +10,7 @@ mod fork;
 mod freeing;
 mod frozen;
 mod guards;
+mod invalidation;
 mod limits;
 mod listeners;
 mod loading;
@@ -23,5 +24,8 @@ mod read_through;
 mod reuse;
 #[path = "../common/seeded.rs"]
 mod seeded;
+mod tenants;
 #[path = "../common/tools.rs"]
 mod tools;
+#[path = "../common/zipf.rs"]
+mod zipf;

@@ -4,11 +4,7 @@ use chickadee::{Cache, CacheKey, InsertOptions, Maintenance, Policy, Priority};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::tools::*;
-
-fn zipf(keys: u64, count: usize) -> impl Iterator<Item = u64> {
-    let ranks = rand_distr::Zipf::new(keys as f64, 0.99).unwrap();
-    SmallRng::seed_from_u64(0).sample_iter(ranks).take(count).map(|rank| rank as u64)
-}
+use crate::zipf::zipf;
 
 #[test]
 fn p9_a_scan_does_not_flush_the_hot_set() {

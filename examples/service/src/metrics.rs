@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{MethodRouter, get};
-use chickadee::CacheMetrics;
+use chickadee::{Cache, CacheMetrics, NamespaceInfo};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
 use prometheus_client::registry::Registry;
-
-use crate::caches::Documents;
 
 type Family = (&'static str, &'static str, MetricType, fn(&CacheMetrics) -> u64);
 
@@ -31,16 +29,16 @@ const FAMILIES: [Family; 9] = [
 ];
 
 #[derive(Debug)]
-struct Namespaces(Vec<Documents>);
+struct Namespaces(Cache);
 
 impl Collector for Namespaces {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let snapshots: Vec<_> =
-            self.0.iter().map(|kind| ([("namespace", kind.name())], kind.metrics())).collect();
+        let namespaces = self.0.namespaces();
         for (name, help, kind, read) in FAMILIES {
             let mut family = encoder.encode_descriptor(name, help, None, kind)?;
-            for (labels, metrics) in &snapshots {
-                let series = family.encode_family(labels)?;
+            for NamespaceInfo { name, metrics, .. } in &namespaces {
+ let labels = [("namespace", name.as_str())];
+ let series = family.encode_family(&labels)?;
                 match kind {
                     Counter => ConstCounter::new(read(metrics)).encode(series)?,
                     _ => ConstGauge::new(read(metrics)).encode(series)?,
@@ -51,9 +49,9 @@ impl Collector for Namespaces {
     }
 }
 
-pub fn route<S: Clone + Send + Sync + 'static>(caches: crate::caches::Caches) -> MethodRouter<S> {
+pub fn route<S: Clone + Send + Sync + 'static>(cache: Cache) -> MethodRouter<S> {
     let mut registry = Registry::default();
-    registry.register_collector(Box::new(Namespaces(caches.kinds.into())));
+    registry.register_collector(Box::new(Namespaces(cache)));
     let registry = Arc::new(registry);
     get(async move || {
         let mut body = String::new();

@@ -24,7 +24,7 @@ pub fn router(caches: Caches, store: Store) -> Router {
     let store = Arc::new(store);
     let readers = caches.kinds.each_ref().map(|documents| reader(documents, &store));
     Router::new()
-        .route("/metrics", crate::metrics::route(caches))
+        .route("/metrics", crate::metrics::route(caches.cache))
         .route("/{kind}/{id}", get(read).put(put).delete(delete))
         .with_state(Arc::new(App { readers, store }))
 }

@@ -1,0 +1,61 @@
+//! Caps, minimums and `invalidate_all`.
+
+use chickadee::Compute;
+
+use crate::cache::{World, room_for};
+use crate::{model, race};
+
+#[test]
+fn two_writers_leave_a_tenant_within_its_cap() {
+    model(1, || {
+        let world = World::with(room_for(8), |tenant| tenant.max_entries(1));
+        race(&world, |world| world.insert(0, 0), |world| world.insert(1, 1));
+        assert_eq!(world.entries.len(), 1);
+        world.cache.validate();
+    });
+}
+
+/// The removal makes room, so there is no need for the new value to go with its entry.
+#[test]
+fn an_overwrite_in_place_against_its_entrys_eviction_under_a_cap() {
+    fn against(kept: u32, write: fn(&World)) {
+        let world = World::with(room_for(8), |tenant| tenant.max_entries(2));
+        (0..2).for_each(|key| world.insert(key, 0));
+        race(&world, write, |world| world.insert(2, 0));
+        assert_eq!(world.get(kept), Some(5));
+    }
+    model(1, || against(0, |world| (world.entries.remove(&1), world.insert(0, 5)).1));
+    model(1, || against(1, |world| (world.entries.remove(&0), world.insert(1, 5)).1));
+}
+
+#[test]
+fn an_outsider_that_races_for_a_minimums_room_loses() {
+    model(1, || {
+        let world = World::with(room_for(1), |tenant| tenant.min_entries(1));
+        let others = world.cache.namespace::<u32, u32>("others").build();
+        race(&world, |world| world.insert(0, 7), |_| others.insert(0, 0));
+        assert_eq!((world.get(0), others.len()), (Some(7), 0));
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn an_increment_comes_wholly_before_or_after_invalidate_all() {
+    fn against(world: std::sync::Arc<World>) {
+        world.insert(0, 10);
+        let increment = |world: &World| {
+            let next = |old: Option<&crate::Probe>| old.map_or(0, |old| old.get()) + 1;
+            // With a size of its own, it cannot be stored in place.
+            let options = chickadee::InsertOptions::new().size(1);
+            let stored = world.entries.compute(&0, |old| Compute::PutWith(world.drops.value(next(old)), options));
+            stored.ok().flatten().map(|value| value.get())
+        };
+        let (stored, ()) = race(&world, increment, |world| world.entries.invalidate_all());
+        assert!(matches!((stored, world.get(0)), (Some(11), None) | (Some(1), Some(1))));
+        world.cache.validate();
+        world.cache.maintain();
+        assert_eq!(world.cache.len(), usize::from(stored == Some(1)));
+    }
+    model(1, || against(World::new(room_for(4))));
+    model(1, || against(World::with(room_for(4), |tenant| tenant.max_entries(2))));
+}

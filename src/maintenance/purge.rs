@@ -1,0 +1,44 @@
+//! Finds the entries that `invalidate_all` has left in a policy.
+
+use crate::arena::Slot;
+use crate::entry::ErasedEntry;
+use crate::policy::{Item, Tiers};
+
+/// Entries can move behind the cursor, so it goes round until the count says that none is left.
+#[derive(Default)]
+pub struct Purge {
+    left: usize,
+    /// Those of their kinds.
+    marks: u64,
+    cursor: Slot,
+}
+
+impl Purge {
+    /// How many invalidated entries the policy has.
+    #[inline]
+    pub fn left(&self) -> usize {
+        self.left
+    }
+
+    pub fn add(&mut self, count: usize, mark: u64) {
+        self.marks = if self.left == 0 { mark } else { self.marks | mark };
+        self.left += count;
+    }
+
+    pub fn note_removal(&mut self) {
+        self.left -= 1;
+    }
+
+    /// An invalidated entry, unless the `steps` run out first.
+    pub fn next<'t, T: Item>(
+        &mut self,
+        tiers: &'t Tiers<T>,
+        steps: &mut usize,
+        entry: impl Fn(&T) -> ErasedEntry<'_>,
+    ) -> Option<ErasedEntry<'t>> {
+        let is_invalidated = |item: &T| entry(item).is_invalidated();
+        let slot = (self.left > 0)
+            .then(|| tiers.find(&mut self.cursor, self.marks, steps, is_invalidated))??;
+        Some(entry(tiers.item(slot)))
+    }
+}

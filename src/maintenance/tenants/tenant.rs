@@ -1,0 +1,158 @@
+//! One tenant that has entries: its own policy over them, and how much of its minimum it uses.
+
+use std::sync::Arc;
+
+use super::member::{Member, is_sheltered, member_slot, set_sheltered};
+use super::terms::Terms;
+use crate::Priority;
+use crate::arena::Slot;
+use crate::entry::{EntryHandle, ErasedEntry};
+use crate::maintenance::purge::Purge;
+use crate::maintenance::resident::{Resident, slot_of};
+use crate::policy::{Tiers, Usage};
+
+/// An amount for each priority that can be evicted.
+pub type ByPriority = [Usage; Priority::Pinned as usize];
+
+pub struct Tenant {
+    pub terms: Arc<Terms>,
+    pub tiers: Tiers<Member>,
+    pub purge: Purge,
+    /// After scaling.
+    pub minimum: Usage,
+    pub sheltered: ByPriority,
+    /// The room that it keeps from others of the same priority, as of the last [`settle`](Self::settle).
+    pub reserved: ByPriority,
+    /// How many of its entries have time fields.
+    pub timed: usize,
+    /// Which of the lists in [`Tenants`](super::Tenants) it is on.
+    pub is_changed: bool,
+    pub is_over: bool,
+    /// Whether the cache has evicted one of its entries since it last settled.
+    has_paid: bool,
+}
+
+impl Tenant {
+    pub fn new(terms: Arc<Terms>, minimum: Usage, cache: &Tiers<Resident>) -> Self {
+        let settings = crate::policy::Settings { sketch_bytes: None, ..cache.settings().clone() };
+        Self {
+            tiers: Tiers::new(settings, terms.totals().limit()),
+            terms,
+            purge: Purge::default(),
+            minimum,
+            sheltered: Default::default(),
+            reserved: Default::default(),
+            timed: 0,
+            is_changed: false,
+            is_over: false,
+            has_paid: false,
+        }
+    }
+
+    fn all_sheltered(&self) -> Usage {
+        self.sheltered.into_iter().fold(Usage::default(), Usage::plus)
+    }
+
+    /// Whether either minimum covers this much.
+    fn covers(&self, usage: Usage) -> bool {
+        usage.entries <= self.minimum.entries || usage.bytes <= self.minimum.bytes
+    }
+
+    /// Whether it has more in shelters than its minimum, which has been scaled down.
+    pub fn is_in_debt(&self) -> bool {
+        !self.covers(self.all_sheltered())
+    }
+
+    /// Counts the entry as sheltered, if the minimum has room for it.
+    pub fn try_shelter(&mut self, entry: ErasedEntry<'_>) -> bool {
+        let (priority, usage) = (entry.priority(), Usage::of(entry.size()));
+        let fits = priority != Priority::Pinned && self.covers(self.all_sheltered().plus(usage));
+        if fits {
+            self.sheltered[priority as usize] = self.sheltered[priority as usize].plus(usage);
+            set_sheltered(entry);
+        }
+        fits
+    }
+
+    fn uncount(&mut self, entry: ErasedEntry<'_>) {
+        self.timed -= usize::from(entry.is_timed());
+        if is_sheltered(entry) {
+            let sheltered = &mut self.sheltered[entry.priority() as usize];
+            *sheltered = sheltered.minus(Usage::of(entry.size()));
+        }
+        if entry.is_invalidated() {
+            self.purge.note_removal();
+        }
+    }
+
+    /// Adds an entry, in the place of `old` if that is given. Returns the hold that it had on that.
+    pub fn add(
+        &mut self,
+        handle: EntryHandle,
+        old: Option<ErasedEntry<'_>>,
+    ) -> Option<EntryHandle> {
+        self.timed += usize::from(handle.entry().is_timed());
+        let Some((old, slot)) = old.and_then(|old| Some((old, member_slot(old)?))) else {
+            self.tiers.insert(Member(handle));
+            self.tiers.admit();
+            return None;
+        };
+        self.uncount(old);
+        Some(self.tiers.replace(slot, Member(handle)).0)
+    }
+
+    /// Returns the hold that it had, unless its own policy has evicted the entry and given that up.
+    pub fn remove(&mut self, entry: ErasedEntry<'_>, evicted: bool) -> Option<EntryHandle> {
+        self.uncount(entry);
+        let slot = member_slot(entry)?;
+        self.has_paid |= evicted;
+        Some(if evicted { self.tiers.evict_at(slot) } else { self.tiers.remove(slot) }.0)
+    }
+
+    /// The entry that its own policy would give up first.
+    pub fn choice(&mut self) -> Option<ErasedEntry<'_>> {
+        let slot = self.tiers.victim()?;
+        Some(self.tiers.item(slot).0.entry())
+    }
+
+    /// The slot in the cache's policy of one of its invalidated entries, unless the `steps` run out first.
+    pub fn next_invalidated(&mut self, steps: &mut usize) -> Option<Slot> {
+        slot_of(self.purge.next(&self.tiers, steps, |member| member.0.entry())?)
+    }
+
+    /// What its policy can count on. Above its minimum, that is a little less than the cache lets it have,
+    /// so that newcomers have to win their place.
+    fn room(&self, cache: &Tiers<Resident>) -> Usage {
+        let (cap, Usage { entries, bytes }) = (self.tiers.limit(), self.tiers.total());
+        if !self.terms.has_minimum() {
+            return cap;
+        }
+        let most = Usage { entries: entries - entries / 8, bytes: bytes - bytes / 8 };
+        let room = most.plus(cache.free()).max(self.minimum).max(self.all_sheltered()).min(cap);
+        if cache.is_by_entries() {
+            Usage { entries: room.entries, ..cap }
+        } else {
+            Usage { bytes: room.bytes, ..cap }
+        }
+    }
+
+    /// Ends a round in which it has changed.
+    pub fn settle(&mut self, cache: &Tiers<Resident>) {
+        self.tiers.set_room(self.room(cache));
+        if std::mem::take(&mut self.has_paid) {
+            self.tiers.settle(true);
+        } else {
+            self.tiers.relax();
+        }
+        self.tiers.compact();
+        // Entries outside the shelters move in as they are needed, so they count too.
+        let (mut left, is_in_debt) = (self.minimum, self.is_in_debt());
+        let is_covered = self.covers(self.tiers.total());
+        for tier in (0..self.reserved.len()).rev() {
+            let held = self.tiers.usage(Priority::ALL[tier]);
+            let sheltered = if is_in_debt { Usage::default() } else { self.sheltered[tier] };
+            self.reserved[tier] = if is_covered { held } else { held.min(left).max(sheltered) };
+            left = left.minus(held);
+        }
+    }
+}
