@@ -56,6 +56,7 @@
 //! | `metrics` | `Cache::metrics` and `Namespace::metrics` |
 //! | `deepsize` | `impl_cache_value!`, for types that derive `deepsize::DeepSizeOf` |
 //! | `bytes` | [`CacheValue`] for `bytes::Bytes` and `bytes::BytesMut` |
+//! | `snapshot` | `Namespace::save` and `Namespace::restore`, for a warm restart |
 
 #![deny(unsafe_code)]
 #![cfg_attr(chickadee_loom, allow(missing_docs))]
@@ -81,6 +82,10 @@ mod read_through;
 mod read_through_builder;
 mod rejected;
 mod removal_cause;
+#[cfg(feature = "snapshot")]
+mod snapshot;
+#[cfg(feature = "snapshot")]
+mod snapshot_error;
 mod task;
 mod value;
 
@@ -127,6 +132,8 @@ pub use read_through::ReadThrough;
 pub use read_through_builder::ReadThroughBuilder;
 pub use rejected::{RejectReason, Rejected};
 pub use removal_cause::RemovalCause;
+#[cfg(feature = "snapshot")]
+pub use snapshot_error::SnapshotError;
 pub use task::Task;
 pub use value::CacheValue;
 
@@ -153,4 +160,6 @@ pub use deepsize::DeepSizeOf as __DeepSizeOf;
 #[doc = include_str!("../design/migrating.md")]
 #[doc = include_str!("../design/loading.md")]
 #[doc = include_str!("../design/guarantees.md")]
+#[doc = include_str!("../design/tenants.md")]
+#[cfg_attr(feature = "snapshot", doc = include_str!("../design/snapshots.md"))]
 struct Manual;

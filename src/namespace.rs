@@ -83,6 +83,14 @@ impl<K, V> Namespace<K, V> {
         self.0.engine.writer(self.space())
     }
 
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn restorer(&self) -> crate::engine::Restorer<'_, K, V>
+    where
+        K: Hash + Eq,
+    {
+        self.0.engine.restorer(self.space())
+    }
+
     pub(crate) fn home(&self) -> Home<K, V> {
         Home::new(self.0.engine.downgrade(), &self.0.space)
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::journal::Journal;
 use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
 use crate::maintenance::{Maintainer, Share, Terms, Totals};
@@ -90,6 +91,7 @@ pub struct Keyspace<K, V> {
     /// Whether it has neither those nor terms.
     is_plain: bool,
     pub(super) terms: Option<Arc<Terms>>,
+    pub(super) journal: Journal,
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
@@ -126,6 +128,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
             has_time_rules,
             is_plain: !has_time_rules && terms.is_none(),
             terms,
+            journal: Journal::default(),
             config,
             measure,
         }

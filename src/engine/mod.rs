@@ -3,10 +3,17 @@
 
 mod directory;
 mod handle;
+mod journal;
 mod keyspace;
+#[cfg(feature = "snapshot")]
+mod particulars;
 mod placeholder;
 mod read;
 mod registry;
+#[cfg(feature = "snapshot")]
+mod restore;
+#[cfg(feature = "snapshot")]
+mod save;
 mod scan;
 mod source;
 #[cfg(feature = "metrics")]
@@ -30,6 +37,8 @@ pub use scan::{IterState, Scanner};
 use source::Keyed;
 use write::InsertResult;
 pub use write::Writer;
+#[cfg(feature = "snapshot")]
+pub use {particulars::Moments, particulars::Particulars, restore::Restorer};
 
 /// A validated configuration.
 pub struct Config {
@@ -44,6 +53,7 @@ pub struct Config {
 pub struct Engine {
     maintainer: Maintainer,
     registry: Registry,
+    wipes: journal::Wipes,
 }
 
 impl Engine {
@@ -52,6 +62,7 @@ impl Engine {
         Self {
             maintainer: Maintainer::new(config.maintainer, hasher),
             registry: Registry::new(config.time_to_live, config.time_to_idle),
+            wipes: Default::default(),
         }
     }
 
@@ -75,11 +86,20 @@ impl Engine {
         Scanner::new(self.writer(space))
     }
 
+    #[cfg(feature = "snapshot")]
+    pub fn restorer<'a, K: std::hash::Hash + Eq, V>(
+        &'a self,
+        space: &'a Keyspace<K, V>,
+    ) -> Restorer<'a, K, V> {
+        Restorer::new(self.writer(space), &self.wipes)
+    }
+
     fn sweep(&self, sweep: impl FnOnce(Sweeper<'_>)) {
         sweep(Sweeper::new(&self.maintainer, Entered::new(self.maintainer.table()).access()));
     }
 
     pub fn clear(&self) {
+        self.wipes.note();
         self.sweep(|sweeper| sweeper.clear(Selection::ALL, self.maintainer.time().now_if_used()));
     }
 

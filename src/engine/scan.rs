@@ -39,13 +39,16 @@ impl<'a, K, V> Scanner<'a, K, V> {
         self.0.space
     }
 
-    fn is_vacant(&self) -> bool {
-        self.space().counters().steadily(|| self.space().was_vacant())
+    /// Ends any restore, and returns whether there may be something to remove.
+    fn begin_wipe(&self) -> bool {
+        let space = self.space();
+        space.journal.wipes.note();
+        space.journal.is_open() || !space.counters().steadily(|| space.was_vacant())
     }
 
     /// Removes the keyspace's entries and placeholders. Its listener is told only if `notify` is set.
     pub fn clear(&self, notify: bool) {
-        if !self.is_vacant() {
+        if self.begin_wipe() {
             let (entered, maintainer) = (self.0.enter(), self.0.maintainer);
             let selection = Selection { kind: Some(self.space().kind.kind()), notify };
             Sweeper::new(maintainer, entered.access())
@@ -86,7 +89,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
     where
         K: Eq,
     {
-        if self.is_vacant() {
+        if !self.begin_wipe() {
             return;
         }
         let (entered, kind, mut scan) =
@@ -149,7 +152,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
                 }
             }
             let Some(hash) = state.hashes.pop() else {
-                if !access.scan_hashes(&space.kind, scan, &mut state.hashes) {
+                if !access.scan_bucket(&space.kind, scan, &mut state.hashes, |entry| entry.hash()) {
                     return None;
                 }
                 state.hashes.sort_unstable();

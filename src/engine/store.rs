@@ -9,7 +9,7 @@ use crate::entry::{
     Attributes, EntryHandle, Generation, KeyHash, KindHandle, NewEntry, PlaceholderLink, Removed,
 };
 use crate::maintenance::{Change, Charge, Disposal, Fit, Maintainer, Publisher, Terms};
-use crate::policy::Usage;
+use crate::policy::{Standing, Usage};
 use crate::reclaim::Count;
 use crate::sync::Wait;
 use crate::table::{Access, Index, Locked, Occupants, Pinned, Sealed};
@@ -64,6 +64,12 @@ pub trait KeySource<K> {
         locked: &mut Locked<'_>,
         placeholder: Option<Index>,
     ) -> (K, Option<PlaceholderLink>);
+
+    /// What the entry had earned, if it is from a snapshot.
+    #[inline]
+    fn standing(&self) -> Option<Standing> {
+        None
+    }
 
     /// The write has taken effect, and no listener or destructor has run yet.
     fn committed(&mut self, _access: Access<'_>) {}
@@ -224,6 +230,7 @@ impl<'a, K, V> Store<'a, K, V> {
             && attributes.priority != Priority::Pinned
             && !attributes.has_tenant
             && generation.is_narrow()
+            && !self.space.journal.is_open()
             && self.maintainer.totals().surely_fits((&attributes).into());
         let occupants = match &attempt {
             Some(locked) if is_simple => {
@@ -241,7 +248,7 @@ impl<'a, K, V> Store<'a, K, V> {
         drop(locked);
         source.committed(self.access);
         let now = attributes.lifespan.map(|lifespan| lifespan.written);
-        self.publisher().publish_new(None, arrived, attributes.size, now);
+        self.publisher().publish_new(None, arrived, None, attributes.size, now);
         drop(cancelled);
         Outcome::Done(None)
     }
@@ -368,6 +375,9 @@ impl<'a, K, V> Store<'a, K, V> {
         fit.old = fit.old.filter(|_| old.is_some());
         let (fits, ticket) = (fit.holds(), ticket.flatten());
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        if source.standing().is_none() {
+            self.space.journal.note(self.hash);
+        }
         if !fits {
             let removed = old.map(|old| self.unlink(&mut locked, old));
             drop((pinning, locked));
@@ -385,7 +395,7 @@ impl<'a, K, V> Store<'a, K, V> {
             let arrived = self.link_new(&mut locked, key, value, &attributes);
             drop((pinning, locked));
             source.committed(self.access);
-            publisher.publish_new(ticket, arrived, attributes.size, now);
+            publisher.publish_new(ticket, arrived, source.standing(), attributes.size, now);
             drop(cancelled);
             return Outcome::Done(None);
         };
@@ -429,6 +439,7 @@ impl<'a, K, V> Store<'a, K, V> {
         else {
             return Outcome::Unexpected;
         };
+        self.space.journal.note(self.hash);
         let removed = old.map(|old| self.unlink(&mut locked, old));
         let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
         drop(locked);

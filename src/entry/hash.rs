@@ -1,5 +1,5 @@
 /// The 40 bits of a key's hash that the table keeps.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash {
     /// Its top bits pick the bucket, so a bucket holds one range of positions at any table size.
     pub position: u32,

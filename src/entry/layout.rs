@@ -271,7 +271,12 @@ impl<'a> ErasedEntry<'a> {
         self.header().visited.store(mark, Relaxed);
     }
 
-    /// Whether there has been a hit that `viewer` has not counted. The other viewer still finds it.
+    /// Whether there has been a hit that `viewer` has not counted.
+    pub fn is_visited_for(self, viewer: Viewer) -> bool {
+        self.header().visited.load(Relaxed) & (HIT | viewer as u8) != 0
+    }
+
+    /// The same, and counts it. The other viewer still finds it.
     #[inline]
     pub fn take_visited(self, viewer: Viewer) -> bool {
         let mark = self.header().visited.load(Relaxed);

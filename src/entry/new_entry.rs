@@ -42,6 +42,8 @@ pub struct Attributes {
     pub weight: u64,
     pub priority: Priority,
     pub lifespan: Option<Lifespan>,
+    /// When it was last used, if that was after it was written.
+    pub last_used: u64,
     /// Whether the deadline stays where it is if the write has to wait.
     pub keeps_deadline: bool,
     pub explicit: Explicit,
@@ -60,6 +62,7 @@ impl Attributes {
             weight: 1,
             priority: Priority::Standard,
             lifespan: None,
+            last_used: 0,
             keeps_deadline: false,
             explicit: Explicit::default(),
             generation: Generation::default(),
@@ -136,7 +139,7 @@ impl NewEntry {
             }
             if let Some(lifespan) = attributes.lifespan {
                 let stamps = body.sub(stamps_offset(shape));
-                stamps.cast().write(Stamps::new(lifespan));
+                stamps.cast().write(Stamps::new(lifespan, attributes.last_used));
                 body.add(size_of::<Body<K, V>>()).cast().write(AtomicU32::new(0));
                 if let Some(age) = refresh_after {
                     stamps

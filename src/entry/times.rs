@@ -41,8 +41,8 @@ pub struct Stamps {
 
 impl Stamps {
     #[inline]
-    pub fn new(lifespan: Lifespan) -> Self {
-        Self { lifespan, used: AtomicU64::new(lifespan.written) }
+    pub fn new(lifespan: Lifespan, last_used: u64) -> Self {
+        Self { lifespan, used: AtomicU64::new(lifespan.written.max(last_used)) }
     }
 }
 
@@ -71,6 +71,12 @@ impl<'a> Times<'a> {
     #[inline]
     pub fn idle(self, now: u64) -> u64 {
         now.saturating_sub(self.stamps.used.load(Relaxed))
+    }
+
+    /// When it was last used, or [`NEVER`] once it has been found idle for too long.
+    #[cfg(feature = "snapshot")]
+    pub fn last_used(self) -> u64 {
+        self.stamps.used.load(Relaxed)
     }
 
     /// When the entry expires unless it is used first.

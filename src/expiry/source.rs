@@ -9,6 +9,9 @@ use crate::sync::{AtomicBool, Ordering::Relaxed, contain};
 /// that, for a machine whose timekeeping has been held up.
 const COARSE_MARGIN: u64 = 1_000_000_000;
 
+/// Added to each reading, so that an entry from a snapshot can be up to nine years older than the clock.
+const ORIGIN: u64 = 1 << 58;
+
 pub struct TimeSource {
     /// The user's, if there is one.
     clock: Option<Box<dyn Clock>>,
@@ -24,13 +27,18 @@ impl TimeSource {
     /// Always below `u64::MAX`. It runs user code, so call it under no lock.
     #[inline]
     pub fn now(&self) -> u64 {
-        self.clock.as_ref().map_or_else(system::now, |clock| nanos(clock.now()).min(u64::MAX - 1))
+        let reading = self
+            .clock
+            .as_ref()
+            .map_or_else(system::now, |clock| nanos(clock.now()).min(u64::MAX - 1 - ORIGIN));
+        ORIGIN + reading
     }
 
     /// A cheap reading that is a few milliseconds behind, if it shows `deadline` to be far off.
     #[inline]
     pub fn coarse_now_if_well_before(&self, deadline: u64) -> Option<u64> {
-        self.clock.is_none().then(system::coarse_now)?.filter(|&now| now + COARSE_MARGIN < deadline)
+        let reading = self.clock.is_none().then(system::coarse_now)??;
+        Some(ORIGIN + reading).filter(|&now| now + COARSE_MARGIN < deadline)
     }
 
     /// Call this before the first entry with time fields is stored.

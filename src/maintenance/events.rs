@@ -1,6 +1,7 @@
 //! What writers tell a round, and how many of their events make a batch.
 
 use crate::entry::{EntryHandle, Removed};
+use crate::policy::Standing;
 use crate::sync::MODEL;
 
 /// The least and the most write events that call for a drain.
@@ -24,6 +25,11 @@ pub enum WriteEvent {
     WriteAndNotify {
         arrived: Option<EntryHandle>,
         removed: Removed,
+    },
+    /// A new entry from a snapshot.
+    Restore {
+        arrived: EntryHandle,
+        standing: Standing,
     },
 }
 

@@ -41,6 +41,15 @@ impl<'a> Fit<'a> {
             && self.cap().is_none_or(|cap| cap.shortfall(self.new, self.old, none) == none)
     }
 
+    /// Whether it fits with no eviction, other than of lower priorities, or for its tenant's minimum.
+    #[cfg(feature = "snapshot")]
+    pub fn is_free(self) -> bool {
+        let within_minimum =
+            Terms::of(self.kind).is_some_and(|terms| terms.covers_another(self.new.size));
+        (within_minimum || self.totals.has_free_room(self.new))
+            && self.cap().is_none_or(|cap| cap.has_free_room(self.new))
+    }
+
     /// Why it does not fit.
     pub fn reason(self) -> RejectReason {
         let mut limits = [Some(self.totals), self.cap()].into_iter().flatten().map(Totals::limit);

@@ -16,8 +16,11 @@
 //! | `upkeep` | one caller's drain and callbacks |
 //! | `publisher` | what follows a write |
 //! | `sweeper` | the calls that finish all outstanding work |
+//! | `appraisal` | what the policy thinks of each entry, for a snapshot |
 //! | `leftovers`, `background` | work that no call is about to do, and the dedicated thread |
 
+#[cfg(feature = "snapshot")]
+mod appraisal;
 mod background;
 mod events;
 mod fit;
@@ -42,6 +45,8 @@ mod upkeep;
 #[cfg(any(test, chickadee_loom, fuzzing))]
 mod validate;
 
+#[cfg(feature = "snapshot")]
+pub use appraisal::{Appraisal, appraise, prepare_appraisal};
 pub use background::Worker;
 pub use fit::Fit;
 pub use maintainer::{Maintainer, MaintainerConfig};

@@ -12,7 +12,7 @@ use super::totals::Totals;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::Maintenance;
 use crate::entry::{EntryHandle, Removed};
-use crate::policy::Usage;
+use crate::policy::{Standing, Usage};
 use crate::reclaim::{Retired, Tick};
 use crate::ring::Ticket;
 use crate::sync::{Backoff, Ordering::Relaxed, Wait};
@@ -169,17 +169,22 @@ impl<'a> Publisher<'a> {
         }
     }
 
-    /// Publishes an entry that has taken no other's place.
+    /// Publishes an entry that has taken no other's place. It has a standing if it is from a snapshot.
     #[inline(always)]
     pub fn publish_new(
         self,
         ticket: Option<EventTicket<'a>>,
         arrived: EntryHandle,
+        standing: Option<Standing>,
         size: usize,
         now: Option<u64>,
     ) {
         let urgent = self.expiry_is_due(Some(&arrived), now);
-        let queued = self.push(ticket, WriteEvent::Write { arrived: Some(arrived), left: None });
+        let event = match standing {
+            None => WriteEvent::Write { arrived: Some(arrived), left: None },
+            Some(standing) => WriteEvent::Restore { arrived, standing },
+        };
+        let queued = self.push(ticket, event);
         self.end(urgent || self.is_drain_due(queued) || self.tenant_needs_round(size), size, now);
     }
 

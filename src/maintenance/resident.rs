@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use crate::Priority;
 use crate::arena::Slot;
 use crate::entry::{EntryHandle, ErasedEntry, Viewer};
-use crate::policy::Item;
+use crate::policy::{Item, Standing, Tiers};
 
 /// The low bit of a place: whether a hit should queue an event. The other bits are the slot.
 const WATCHED: u32 = 1;
@@ -14,6 +14,28 @@ const WATCHED: u32 = 1;
 pub const DEPARTED: u32 = WATCHED;
 
 pub struct Resident(pub EntryHandle);
+
+/// How an entry joins a policy.
+#[derive(Clone, Copy)]
+pub enum Arrival<'a> {
+    New,
+    /// In the place of an entry of the same kind and priority, which has this slot.
+    Replacing(ErasedEntry<'a>, Slot),
+    Restored(Standing),
+}
+
+impl Arrival<'_> {
+    /// Returns the item that it replaces.
+    #[inline]
+    pub fn apply<T: Item>(self, tiers: &mut Tiers<T>, item: T) -> Option<T> {
+        match self {
+            Arrival::New => tiers.insert(item),
+            Arrival::Replacing(_, slot) => return Some(tiers.replace(slot, item)),
+            Arrival::Restored(standing) => tiers.restore(item, standing),
+        }
+        None
+    }
+}
 
 /// The entry's slot, if the policy holds it.
 #[inline]
@@ -87,6 +109,10 @@ impl Item for Resident {
     #[inline]
     fn mark(&self) -> u64 {
         self.0.entry().kind().mark
+    }
+
+    fn is_visited(&self) -> bool {
+        self.0.entry().is_visited_for(Viewer::Cache)
     }
 
     #[inline]

@@ -1,12 +1,12 @@
 //! Every entry that a round has heard of, in the policies that hold it.
 
 use super::purge::Purge;
-use super::resident::{Resident, slot_of};
+use super::resident::{Arrival, Resident, slot_of};
 use super::tenants::Tenants;
 use crate::Priority;
 use crate::arena::Slot;
 use crate::entry::{EntryHandle, ErasedEntry, Kind};
-use crate::policy::{Tiers, Usage};
+use crate::policy::{Exit, Tiers, Usage};
 use crate::sync::Ordering::Relaxed;
 
 pub struct Residents {
@@ -77,36 +77,43 @@ impl Residents {
         let entry = handle.entry();
         if entry.kind().tenant.is_some() || entry.is_invalidated() {
             crate::sync::cold_path();
-            let _no_holds = self.add_any(handle, None);
+            let _no_holds = self.add_any(handle, Arrival::New);
             return;
         }
         count(entry.kind(), 1);
         self.tiers.insert(Resident(handle));
     }
 
-    /// Adds an entry, in the place of `old` if that is given, which is of the same kind and priority.
-    /// Returns the holds that the policies had on that.
+    /// Adds any entry. Returns the holds that the policies had on the one that it replaces.
     #[inline(never)]
     pub fn add_any(
         &mut self,
         handle: EntryHandle,
-        old: Option<(ErasedEntry<'_>, Slot)>,
+        arrival: Arrival<'_>,
     ) -> [Option<EntryHandle>; 2] {
+        if let Arrival::Replacing(old, _) = arrival {
+            self.uncount(old);
+        }
         let entry = handle.entry();
-        old.into_iter().for_each(|(old, _)| self.uncount(old));
         let is_invalidated = entry.is_invalidated();
         count(entry.kind(), (!is_invalidated).into());
         if entry.kind().tenant.is_some() {
-            return self.tenants.get_or_insert_default().add(&mut self.tiers, handle, old);
+            return self.tenants.get_or_insert_default().add(&mut self.tiers, handle, arrival);
         }
         if is_invalidated {
             self.purge.add(1, entry.kind().mark);
         }
-        let Some((_, slot)) = old else {
-            self.tiers.insert(Resident(handle));
-            return [None, None];
-        };
-        [Some(self.tiers.replace(slot, Resident(handle)).0), None]
+        [arrival.apply(&mut self.tiers, Resident(handle)).map(|old| old.0), None]
+    }
+
+    /// See [`Tiers::appraise`]. A tenant's own policy knows its entries best.
+    #[cfg(feature = "snapshot")]
+    pub fn appraise(&self, slot: Slot) -> (f64, i64, crate::policy::Standing) {
+        let own = self
+            .tenants
+            .as_ref()
+            .and_then(|tenants| tenants.appraise(self.tiers.item(slot).0.entry()));
+        own.unwrap_or_else(|| self.tiers.appraise(slot))
     }
 
     #[inline(always)]
@@ -120,9 +127,9 @@ impl Residents {
 
     /// Forgets an entry that has left `tiers`. Returns its tenant's hold on it.
     #[inline(always)]
-    pub fn forget(&mut self, entry: ErasedEntry<'_>, evicted: bool) -> Option<EntryHandle> {
+    pub fn forget(&mut self, entry: ErasedEntry<'_>, exit: Exit) -> Option<EntryHandle> {
         self.uncount(entry);
-        entry.kind().tenant.is_some().then(|| self.tenants().remove(entry, evicted))?
+        entry.kind().tenant.is_some().then(|| self.tenants().remove(entry, exit))?
     }
 
     /// Applies a read event to the occupied `slot`.

@@ -13,7 +13,7 @@ use super::state::State;
 use super::tenants::{Member, TenantId};
 use super::totals::Change;
 use crate::arena::Slot;
-use crate::policy::{Item, Usage};
+use crate::policy::{Exit, Item, Usage};
 use crate::table::Access;
 use crate::{Priority, RemovalCause};
 
@@ -34,6 +34,14 @@ struct Steps {
 
 impl Steps {
     const UNLIMITED: Steps = Steps { timers: usize::MAX, purge: usize::MAX };
+}
+
+fn exit_for(cause: RemovalCause) -> Exit {
+    match cause {
+        RemovalCause::Evicted => Exit::Evicted,
+        RemovalCause::Expired => Exit::Expired,
+        _ => Exit::Other,
+    }
 }
 
 pub struct Room<'a> {
@@ -88,7 +96,7 @@ impl<'a> Room<'a> {
     #[inline(always)]
     fn remove(&mut self, change: &mut Change, Resident(handle): Resident, cause: RemovalCause) {
         let State { residents, timers, resizer, dead, buffers, .. } = self.state;
-        let member = residents.forget(handle.entry(), cause == RemovalCause::Evicted);
+        let member = residents.forget(handle.entry(), exit_for(cause));
         let (timer, has_listener) =
             (timers.cancel(handle.entry()), handle.entry().kind().has_listener());
         if has_listener {
@@ -134,13 +142,14 @@ impl<'a> Room<'a> {
 
     /// Removes an entry that has lapsed, and returns what it took.
     fn remove_at(&mut self, change: &mut Change, slot: Slot) -> Usage {
-        let resident = self.state.residents.tiers.remove(slot);
-        let (entry, usage) = (resident.0.entry(), Usage::of(resident.size()));
+        let entry = self.state.residents.tiers.item(slot).0.entry();
         let cause = if entry.is_invalidated() {
             entry.cause_once_invalidated()
         } else {
             RemovalCause::Expired
         };
+        let resident = self.state.residents.tiers.remove(slot, exit_for(cause));
+        let usage = Usage::of(resident.size());
         self.remove(change, resident, cause);
         usage
     }
@@ -239,7 +248,7 @@ impl<'a> Room<'a> {
         for Member(handle) in victims {
             let slot =
                 slot_of(handle.entry()).expect("the cache's policy has every tenant's entries");
-            let resident = self.state.residents.tiers.remove(slot);
+            let resident = self.state.residents.tiers.remove(slot, Exit::Other);
             self.state.buffers.garbage.extend(handle.release());
             self.remove_victim(change, resident, now);
         }
@@ -264,7 +273,7 @@ impl<'a> Room<'a> {
             let Some(slot) = slot.filter(|&slot| quota.take(tiers.item(slot).size())) else {
                 break;
             };
-            let victim = tiers.evict_at(slot);
+            let victim = tiers.remove(slot, Exit::Evicted);
             self.remove_victim(&mut change, victim, now);
         }
         self.state.residents.tiers.settle(true);

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::mem;
 
 use super::events::{BATCH, RING_CAPACITIES, WriteEvent, batch};
-use super::resident::{DEPARTED, ReadEvent, Resident, slot_of};
+use super::resident::{Arrival, DEPARTED, ReadEvent, Resident, slot_of};
 use super::residents::Residents;
 use super::room::Room;
 use super::shared::Shared;
 use super::state::State;
 use crate::arena::Slot;
 use crate::entry::{EntryHandle, ErasedEntry};
-use crate::policy::{Tiers, Usage};
+use crate::policy::{Exit, Tiers, Usage};
 use crate::reclaim::Retired;
 use crate::sync::Ordering::Relaxed;
 use crate::table::Access;
@@ -188,6 +188,12 @@ impl<'a> Round<'a> {
                     let holds = self.depart(left.entry(), arrived);
                     self.state.buffers.garbage.extend(left.release_with(holds));
                 }
+                WriteEvent::Restore { arrived, standing } => {
+                    if let Some(arrived) = self.welcome(arrived) {
+                        let _no_holds =
+                            self.state.residents.add_any(arrived, Arrival::Restored(standing));
+                    }
+                }
                 WriteEvent::WriteAndNotify { arrived, mut removed } => {
                     self.depart(removed.entry(), arrived)
                         .into_iter()
@@ -225,12 +231,15 @@ impl<'a> Round<'a> {
         let (timer, mut holds) = (self.state.timers.cancel(old), [None, None]);
         if let Some(successor) = successor.and_then(|successor| self.welcome(successor)) {
             let slot = slot_of(old).filter(|_| successor.entry().priority() == old.priority());
-            holds = self.state.residents.add_any(successor, slot.map(|slot| (old, slot)));
+            holds = self.state.residents.add_any(
+                successor,
+                slot.map_or(Arrival::New, |slot| Arrival::Replacing(old, slot)),
+            );
         }
         if let Some(slot) = slot_of(old) {
             holds = [
-                Some(self.state.residents.tiers.remove(slot).0),
-                self.state.residents.forget(old, false),
+                Some(self.state.residents.tiers.remove(slot, Exit::Other).0),
+                self.state.residents.forget(old, Exit::Other),
             ];
         }
         old.set_place(DEPARTED);

@@ -141,6 +141,11 @@ impl<'a> Sweeper<'a> {
         }
     }
 
+    #[cfg(feature = "snapshot")]
+    pub fn remove_lapsed(self) {
+        self.sweep(self.maintainer.time().now_for_maintenance(), true);
+    }
+
     pub fn set_max_size(self, max_size: usize) {
         let (shared, now) =
             (self.maintainer.shared(), self.maintainer.time().now_for_maintenance());

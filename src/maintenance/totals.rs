@@ -322,6 +322,19 @@ impl<'a> Totals<'a> {
         taken.plus(Usage::of(new.size)).minus(self.limit())
     }
 
+    /// Whether an entry fits beside all those of its priority and above.
+    #[cfg(feature = "snapshot")]
+    pub fn has_free_room(self, new: Charge) -> bool {
+        let common =
+            if new.priority <= Priority::Standard { self.common.usage() } else { Usage::default() };
+        !self
+            .limits
+            .rare_from(new.priority as usize)
+            .plus(common)
+            .plus(Usage::of(new.size))
+            .exceeds(self.limit())
+    }
+
     /// Whether this much more would be over a limit by more than writers may leave to others.
     pub fn is_far_over(self, growth: Usage) -> bool {
         let limit = self.limit();

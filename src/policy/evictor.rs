@@ -1,15 +1,15 @@
 //! What a policy has to do, and the loops that apply it to a batch of entries.
 
-use super::queues::{Node, Queue, Queues};
+use super::queues::{Class, Node, Queue, Queues};
 use super::quota::Quota;
-use super::{Item, MAX_MOVES, Scale};
+use super::{Exit, Item, MAX_MOVES, Scale, Standing};
 use crate::arena::Slot;
 
 /// How many inserts ahead a policy is told to prefetch.
 const LOOKAHEAD: usize = 8;
 
 /// One policy, for one priority. Its caller puts each new entry at the front of the tier's first
-/// queue, and takes entries out of their queues.
+/// segment, and takes entries out of their queues.
 ///
 /// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
 /// that a batch costs one dynamic call.
@@ -19,9 +19,9 @@ pub(super) trait Evictor<T: Item>: Send {
     /// An entry with this hash will soon be inserted.
     fn prefetch(&self, _hash: u64) {}
 
-    /// An entry is about to be put in the first queue. Returns its node's data.
-    fn on_insert(&mut self, _item: &T) -> u32 {
-        0
+    /// An entry is about to be put in the first segment. Returns its class, and its node's data.
+    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
+        (0, 0)
     }
 
     /// That entry is now in the first queue, at `slot`.
@@ -50,10 +50,20 @@ pub(super) trait Evictor<T: Item>: Send {
     fn overruled(&mut self) {}
 
     /// The node has been taken out of its queue.
-    fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _evicted: bool) {}
+    fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _exit: Exit) {}
 
     /// The cache has room, or has just made it for `newest`, if that is given.
     fn settle(&mut self, _queues: &mut Queues<T>, _newest: Option<Slot>) {}
+
+    /// How much an entry is worth keeping beside the evictor's others, and what is known of it. Of two that are
+    /// worth the same, the one nearer the front of its queue is better.
+    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
+        let stage = 2 * queues.queue_of(slot).segment();
+        (stage.into(), Standing { stage, uses: 1 + stage / 2, idle: 0 })
+    }
+
+    /// Takes an entry from a snapshot, which is worth less than those before it. `queue` is the first.
+    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing);
 
     /// Compaction has moved the node to `slot`.
     fn moved(&mut self, _node: Node<'_, T>, _slot: Slot) {}
@@ -69,8 +79,8 @@ pub(super) trait Evictor<T: Item>: Send {
             if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
                 self.prefetch(ahead.hash());
             }
-            let data = self.on_insert(&item);
-            queues.newest = queues.push(queue, item, data);
+            let (class, data) = self.on_insert(&item);
+            queues.newest = queues.push(queue.in_class(class), item, data);
             self.inserted(queues, queues.newest);
         }
     }
@@ -83,7 +93,7 @@ pub(super) trait Evictor<T: Item>: Send {
                 break;
             }
             let mut taken = queues.remove(slot);
-            self.removed(queues, taken.node(), true);
+            self.removed(queues, taken.node(), Exit::Evicted);
             victims.push(taken.item);
         }
         quota

@@ -1,8 +1,8 @@
 //! Least recently used.
 
-use super::Item;
 use super::evictor::{Evictor, unvisited};
 use super::queues::{Queue, Queues};
+use super::{Item, Standing};
 use crate::arena::Slot;
 
 pub(super) struct Lru {
@@ -12,6 +12,10 @@ pub(super) struct Lru {
 impl<T: Item> Evictor<T> for Lru {
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         queues.move_to_front(self.queue, slot);
+    }
+
+    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, _: Standing) {
+        queues.push_back(queue, item, 0);
     }
 
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {

@@ -3,16 +3,20 @@
 //!
 //! [`Tiers`] keeps one evictor for each priority that can be evicted, over one set of queues.
 
+// Appraising and restoring entries is for snapshots alone.
+#![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
+
+mod classes;
 mod evictor;
 mod gdsf;
 mod ghosts;
 mod lfu;
 mod lfuda;
 mod lru;
+mod median;
 mod queues;
 mod quota;
 mod ranked;
-mod reprieve;
 mod segments;
 mod sketch;
 mod slru;
@@ -112,6 +116,11 @@ impl Usage {
         }
     }
 
+    /// Whether it is within either part of a minimum.
+    pub fn is_covered_by(self, minimum: Usage) -> bool {
+        self.entries <= minimum.entries || self.bytes <= minimum.bytes
+    }
+
     /// The lesser of each part.
     pub fn min(self, other: Usage) -> Usage {
         Usage { entries: self.entries.min(other.entries), bytes: self.bytes.min(other.bytes) }
@@ -137,16 +146,36 @@ pub trait Item: Send + 'static {
     fn priority(&self) -> Priority;
     /// A bit that stands for its keyspace. Other keyspaces may have the same one.
     fn mark(&self) -> u64;
-    /// Whether there has been a hit that the policy has not counted. Clears the mark.
+    /// Whether there has been a hit that the policy has not counted.
+    fn is_visited(&self) -> bool;
+    /// The same, and clears the mark.
     fn take_visited(&self) -> bool;
     /// Tells the entry its slot, and whether a hit should queue an event.
     fn set_place(&self, slot: Slot, watched: bool);
     fn prefetch(&self);
 }
 
-/// How many queues an evictor may use. Each tier has one more, which is its shelter.
+/// Why an entry has left its evictor.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Exit {
+    Evicted,
+    Expired,
+    Other,
+}
+
+/// What a policy has learnt of an entry, in a form that another cache's policy can start from.
+#[derive(Clone, Copy, Default)]
+pub struct Standing {
+    /// 0 for a newcomer, 1 on probation, and 2 once it has proved itself.
+    pub stage: u8,
+    /// How often it has been used lately.
+    pub uses: u8,
+    /// How long ago it was last used, in 32nds of the time that it takes to insert a capacity's worth.
+    pub idle: u8,
+}
+
+/// How many segments an evictor may have. Each tier has one more, which is its shelter.
 const SEGMENTS: usize = 3;
-const QUEUES: usize = (SEGMENTS + 1) * Priority::ALL.len();
 
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.

@@ -7,19 +7,63 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::{Item, QUEUES};
+use super::segments::Segment;
+use super::{Item, SEGMENTS};
+use crate::Priority;
 use crate::arena::{Slot, Vacancies};
 use crate::sync::{MODEL, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
-const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 64 };
+const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 32 };
 /// How many cells [`Queues::run_after`] gives.
-pub(super) const RUN: usize = CELLS / 4;
+pub(super) const RUN: usize = CELLS / 2;
 /// How many vacant pages are left for reuse. One drain's evictions should fit.
-const SPARE: usize = 8;
+const SPARE: usize = 16;
 
-pub(super) type Queue = u8;
+/// A density class.
+pub(super) type Class = u8;
+
+/// Names a queue by its tier, its segment and its class.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Queue(u16);
+
+const PER_TIER: u16 = SEGMENTS as u16 + 1;
+const PER_CLASS: u16 = PER_TIER * Priority::ALL.len() as u16;
+
+impl Queue {
+    /// That of class 0.
+    #[inline]
+    pub fn new(tier: usize, segment: Segment) -> Self {
+        Self(tier as u16 * PER_TIER + u16::from(segment))
+    }
+
+    #[inline]
+    pub fn tier(self) -> usize {
+        usize::from(self.0 % PER_CLASS / PER_TIER)
+    }
+
+    #[inline]
+    pub fn segment(self) -> Segment {
+        (self.0 % PER_TIER) as Segment
+    }
+
+    #[inline]
+    pub fn class(self) -> Class {
+        (self.0 / PER_CLASS) as Class
+    }
+
+    #[inline]
+    pub fn in_segment(self, segment: Segment) -> Self {
+        Self(self.0 - self.0 % PER_TIER + u16::from(segment))
+    }
+
+    #[inline]
+    pub fn in_class(self, class: Class) -> Self {
+        Self(self.0 % PER_CLASS + u16::from(class) * PER_CLASS)
+    }
+}
+
 /// There is no page 0, which stands for none.
 type PageId = u32;
 
@@ -28,9 +72,13 @@ struct Page<T> {
     occupied: u64,
     /// The marks of its items, and of some that have left.
     marks: u64,
+    /// It is higher nearer the front of its queue.
+    order: i64,
     older: PageId,
     newer: PageId,
     queue: Queue,
+    /// Whether a hit on one of its entries should queue an event.
+    watched: bool,
     /// Whether it is waiting in [`Queues::thinned`].
     thinned: bool,
     data: [u32; CELLS],
@@ -72,8 +120,6 @@ impl<T> IndexMut<usize> for Pages<T> {
 struct Ends {
     front: PageId,
     back: PageId,
-    /// Whether a hit on one of the queue's entries should queue an event.
-    watched: bool,
 }
 
 /// An occupied cell.
@@ -100,7 +146,10 @@ impl<T> Taken<T> {
 
 pub(super) struct Queues<T> {
     pages: Pages<T>,
-    ends: [Ends; QUEUES],
+    /// As many as have been needed.
+    ends: Vec<Ends>,
+    /// A bit for each queue of class 0 that is watched, along with its other classes.
+    watched: u16,
     vacancies: Vacancies,
     /// Pages that may now fit in one with a neighbour.
     thinned: Vec<PageId>,
@@ -134,9 +183,11 @@ impl<T> Page<T> {
         Box::new(Self {
             occupied: 0,
             marks: 0,
+            order: 0,
             older: 0,
             newer: 0,
-            queue: 0,
+            queue: Queue(0),
+            watched: false,
             thinned: false,
             data,
             items,
@@ -148,16 +199,22 @@ impl<T: Item> Queues<T> {
     pub fn new() -> Self {
         Self {
             pages: Pages(Vec::new()),
-            ends: Default::default(),
+            ends: Vec::new(),
+            watched: 0,
             vacancies: Vacancies::default(),
             thinned: Vec::new(),
             newest: NONE,
         }
     }
 
-    /// Asks for an event at each hit on an entry that is put in `queue` from now on.
+    #[inline]
+    fn ends(&self, queue: Queue) -> Ends {
+        self.ends.get(usize::from(queue.0)).copied().unwrap_or_default()
+    }
+
+    /// Asks for an event at each hit on an entry in `queue`, which is empty, or in its other classes.
     pub fn watch(&mut self, queue: Queue) {
-        self.ends[usize::from(queue)].watched = true;
+        self.watched |= 1 << queue.in_class(0).0;
     }
 
     /// The item at `slot`, which may be stale.
@@ -178,6 +235,16 @@ impl<T: Item> Queues<T> {
         let Page { items, data, queue, .. } = &mut self.pages[page];
         let item = items[cell].as_ref().expect("the slot is occupied");
         Node { item, data: &mut data[cell], queue: *queue }
+    }
+
+    #[inline]
+    pub fn data(&self, slot: Slot) -> u32 {
+        self.pages[split(slot).0].data[split(slot).1]
+    }
+
+    /// A number that is higher nearer the front of an occupied slot's queue.
+    pub fn position(&self, slot: Slot) -> i64 {
+        self.pages[split(slot).0].order * CELLS as i64 + split(slot).1 as i64
     }
 
     /// The queue that an occupied slot is in.
@@ -236,7 +303,7 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     pub fn back(&self, queue: Queue) -> Option<Slot> {
-        self.first_of(self.ends[usize::from(queue)].back, u64::MAX)
+        self.first_of(self.ends(queue).back, u64::MAX)
     }
 
     /// The back of `queue`, or the slot in front of it if that is the newest insert.
@@ -265,15 +332,33 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
-        let Ends { mut front, watched, .. } = self.ends[usize::from(queue)];
+        let mut front = self.ends(queue).front;
         let occupied = self.pages.get(front as usize).map_or(u64::MAX, |page| page.occupied);
         let mut cell = u64::BITS - occupied.leading_zeros();
         if cell as usize >= CELLS {
             (front, cell) = (self.extend(queue), 0);
         }
-        let slot = join(front, cell);
-        item.set_place(slot, watched);
-        let page = &mut self.pages[front as usize];
+        self.fill(front, cell, item, data)
+    }
+
+    /// As [`push`](Self::push), at the back.
+    pub fn push_back(&mut self, queue: Queue, item: T, data: u32) -> Slot {
+        let back = self.ends(queue).back;
+        match self.back(queue).map_or(0, |slot| split(slot).1) {
+            0 => {
+                let order = self.pages.get(back as usize).map_or(0, |page| page.order - 1);
+                let id = self.add_page(queue, order, 0, back);
+                self.note_thinned(back);
+                self.fill(id, CELLS as u32 - 1, item, data)
+            }
+            cell => self.fill(back, cell as u32 - 1, item, data),
+        }
+    }
+
+    #[inline]
+    fn fill(&mut self, id: PageId, cell: u32, item: T, data: u32) -> Slot {
+        let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
+        item.set_place(slot, page.watched);
         page.occupied |= 1 << cell;
         page.marks |= item.mark();
         page.data[cell as usize] = data;
@@ -286,7 +371,7 @@ impl<T: Item> Queues<T> {
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let (page, cell) = split(slot);
         let page = &mut self.pages[page];
-        item.set_place(slot, self.ends[usize::from(page.queue)].watched);
+        item.set_place(slot, page.watched);
         let old = page.items[cell].replace(item).expect("the slot is occupied");
         old.set_place(NONE, false);
         old
@@ -337,7 +422,7 @@ impl<T: Item> Queues<T> {
 
     /// Makes two pages of `queue` neighbours. Either may be none.
     fn connect(&mut self, queue: Queue, older: PageId, newer: PageId) {
-        let ends = &mut self.ends[usize::from(queue)];
+        let ends = &mut self.ends[usize::from(queue.0)];
         *if older == 0 { &mut ends.back } else { &mut self.pages[older as usize].newer } = newer;
         *if newer == 0 { &mut ends.front } else { &mut self.pages[newer as usize].older } = older;
     }
@@ -345,16 +430,27 @@ impl<T: Item> Queues<T> {
     /// Gives `queue` a new front page.
     #[cold]
     fn extend(&mut self, queue: Queue) -> PageId {
+        let older = self.ends(queue).front;
+        self.note_thinned(older);
+        self.add_page(
+            queue,
+            self.pages.get(older as usize).map_or(0, |page| page.order + 1),
+            older,
+            0,
+        )
+    }
+
+    fn add_page(&mut self, queue: Queue, order: i64, older: PageId, newer: PageId) -> PageId {
         let id = self.vacancies.take(self.pages.end()).unwrap_or_else(|| {
             self.pages.0.push(Page::new());
             (self.pages.end() - 1) as PageId
         });
-        let older = self.ends[usize::from(queue)].front;
-        let page = &mut self.pages[id as usize];
-        (page.queue, page.marks) = (queue, 0);
+        let (page, watched) =
+            (&mut self.pages[id as usize], self.watched >> queue.in_class(0).0 & 1 == 1);
+        (page.order, page.queue, page.watched, page.marks) = (order, queue, watched, 0);
+        self.ends.resize(self.ends.len().max(usize::from(queue.0) + 1), Ends::default());
         self.connect(queue, older, id);
-        self.connect(queue, id, 0);
-        self.note_thinned(older);
+        self.connect(queue, id, newer);
         id
     }
 
@@ -387,8 +483,7 @@ impl<T: Item> Queues<T> {
         moved: &mut impl FnMut(Node<'_, T>, Slot),
     ) -> u32 {
         let source = &mut self.pages[from as usize];
-        let (occupied, watched) =
-            (std::mem::take(&mut source.occupied), self.ends[usize::from(source.queue)].watched);
+        let (occupied, watched) = (std::mem::take(&mut source.occupied), source.watched);
         source.items.iter().flatten().for_each(Item::prefetch);
         self.pages[to as usize].marks |= self.pages[from as usize].marks;
         for (cell, place) in cells(occupied).zip(first..) {
@@ -425,12 +520,13 @@ impl<T: Item> Queues<T> {
         }
         while self.vacancies.count() > SPARE {
             let last = (self.pages.end() - 1) as PageId;
-            let Page { occupied, queue, older, newer, .. } = self.pages[last as usize];
+            let Page { occupied, order, queue, watched, older, newer, .. } =
+                self.pages[last as usize];
             if occupied == 0 {
                 self.vacancies.cut_off();
             } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
                 let page = &mut self.pages[hole as usize];
-                (page.queue, page.marks) = (queue, 0);
+                (page.order, page.queue, page.watched, page.marks) = (order, queue, watched, 0);
                 self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
@@ -453,19 +549,22 @@ impl<T: Item> Queues<T> {
         std::iter::successors(self.back(queue), |&slot| self.after(slot))
     }
 
-    pub fn data(&self, slot: Slot) -> u32 {
-        self.pages[split(slot).0].data[split(slot).1]
+    pub fn all(&self) -> impl Iterator<Item = Queue> + use<T> {
+        (0..self.ends.len() as u16).map(Queue)
     }
 
     /// Panics unless the links and masks agree, and no two pages should have been merged.
     pub fn validate(&self) {
         let mut linked = 0;
-        for (queue, ends) in (0..).zip(self.ends) {
+        for (queue, ends) in self.all().zip(&self.ends) {
             let (mut older, mut id) = (0, ends.back);
             while id != 0 {
                 let page = &self.pages[id as usize];
                 assert_eq!((page.older, page.queue), (older, queue));
                 assert!(page.occupied != 0 && !self.fit_in_one(older, id));
+                assert!(
+                    self.pages.get(older as usize).is_none_or(|older| older.order < page.order)
+                );
                 (older, id, linked) = (id, page.newer, linked + 1);
             }
             assert_eq!(older, ends.front);

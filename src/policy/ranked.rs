@@ -3,9 +3,9 @@
 
 use std::marker::PhantomData;
 
-use super::Item;
 use super::evictor::{Evictor, unvisited};
-use super::queues::{Node, Queues};
+use super::queues::{Node, Queue, Queues};
+use super::{Exit, Item, Standing};
 use crate::arena::{ChunkedVec, Slot};
 
 pub(super) trait Rank: Send {
@@ -14,23 +14,23 @@ pub(super) trait Rank: Send {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Standing {
+struct Entrant {
     rank: f64,
-    last_use: u64,
+    last_use: i64,
     uses: u32,
     slot: Slot,
 }
 
-impl Standing {
-    fn is_below(&self, other: &Standing) -> bool {
+impl Entrant {
+    fn is_below(&self, other: &Entrant) -> bool {
         (self.rank, self.last_use) < (other.rank, other.last_use)
     }
 }
 
 pub(super) struct Ranked<R> {
-    heap: ChunkedVec<Standing, 256>,
+    heap: ChunkedVec<Entrant, 256>,
     age: f64,
-    ticks: u64,
+    ticks: i64,
     rank: PhantomData<R>,
 }
 
@@ -47,18 +47,18 @@ impl<R: Rank> Ranked<R> {
         (left < self.heap.len()).then_some(left)
     }
 
-    /// Puts `standing` at `index`, and then moves it up or down to where it belongs.
-    fn place<T: Item>(&mut self, queues: &mut Queues<T>, mut index: usize, standing: Standing) {
+    /// Puts `entrant` at `index`, and then moves it up or down to where it belongs.
+    fn place<T: Item>(&mut self, queues: &mut Queues<T>, mut index: usize, entrant: Entrant) {
         loop {
             let parent = index.checked_sub(1).map(|index| index / 2);
             let swap =
-                parent.filter(|&parent| standing.is_below(&self.heap[parent])).or_else(|| {
-                    self.lower_child(index).filter(|&child| self.heap[child].is_below(&standing))
+                parent.filter(|&parent| entrant.is_below(&self.heap[parent])).or_else(|| {
+                    self.lower_child(index).filter(|&child| self.heap[child].is_below(&entrant))
                 });
-            self.heap[index] = swap.map_or(standing, |other| self.heap[other]);
+            self.heap[index] = swap.map_or(entrant, |other| self.heap[other]);
             *queues.node(self.heap[index].slot).data = index as u32;
             let Some(other) = swap else { return };
-            self.heap[other] = standing;
+            self.heap[other] = entrant;
             index = other;
         }
     }
@@ -69,19 +69,38 @@ impl<R: Rank> Ranked<R> {
         let uses = self.heap[index].uses.saturating_add(more);
         let rank = R::rank(self.age, uses, queues.item(slot));
         self.ticks += 1;
-        self.place(queues, index, Standing { rank, last_use: self.ticks, uses, slot });
+        self.place(queues, index, Entrant { rank, last_use: self.ticks, uses, slot });
     }
 }
 
 impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
     fn inserted(&mut self, queues: &mut Queues<T>, slot: Slot) {
         *queues.node(slot).data = self.heap.len() as u32;
-        self.heap.push(Standing::default());
+        self.heap.push(Entrant::default());
         self.update(queues, slot, 1);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         self.update(queues, slot, 1);
+    }
+
+    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
+        let Entrant { rank, uses, .. } = self.heap[queues.data(slot) as usize];
+        (
+            rank,
+            Standing {
+                stage: uses.min(2) as u8,
+                uses: uses.try_into().unwrap_or(u8::MAX),
+                idle: 0,
+            },
+        )
+    }
+
+    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+        let (uses, index) = (u32::from(standing.uses).max(1), self.heap.len());
+        let (rank, slot) = (R::rank(self.age, uses, &item), queues.push_back(queue, item, 0));
+        self.heap.push(Entrant::default());
+        self.place(queues, index, Entrant { rank, last_use: -(index as i64), uses, slot });
     }
 
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
@@ -95,9 +114,9 @@ impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
         })
     }
 
-    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, evicted: bool) {
+    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
         let index = *node.data as usize;
-        if evicted {
+        if exit == Exit::Evicted {
             self.age = self.heap[index].rank;
         }
         if let Some(last) = self.heap.pop().filter(|_| index < self.heap.len()) {

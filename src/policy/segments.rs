@@ -1,10 +1,10 @@
 //! A tier's queues, and how much each holds.
 
-use super::queues::{Node, Queue, Queues};
+use super::queues::{Queue, Queues};
 use super::{Item, SEGMENTS, Scale};
 use crate::arena::Slot;
 
-/// An index among a tier's queues. New entries start in the first.
+/// An index among a tier's segments, each of which is one queue for each class. New entries start in the first.
 pub(super) type Segment = u8;
 
 pub(super) struct Segments {
@@ -27,15 +27,10 @@ impl Segments {
 
     #[inline]
     pub fn queue(&self, segment: Segment) -> Queue {
-        self.first + segment
+        self.first.in_segment(segment)
     }
 
-    #[inline]
-    pub fn of<T>(&self, node: &Node<'_, T>) -> Segment {
-        node.queue - self.first
-    }
-
-    /// The back of `segment`, but for the newest insert.
+    /// The back of `segment` in class 0, but for the newest insert.
     #[inline]
     pub fn last<T: Item>(&self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         queues.oldest(self.queue(segment))
@@ -75,28 +70,31 @@ impl Segments {
     }
 
     /// Moves an entry to the front of `to`.
-    #[inline]
+    #[inline(always)]
     pub fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
         let node = queues.node(slot);
-        let size = node.item.size();
-        self.subtract(self.of(&node), size);
+        let (size, queue) = (node.item.size(), node.queue);
+        self.subtract(node.queue.segment(), size);
         self.add(to, size);
-        queues.move_to_front(self.queue(to), slot);
+        queues.move_to_front(queue.in_segment(to), slot);
     }
 
     /// Counts the item at `slot` in the place of `old`.
     pub fn replace<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
         let node = queues.node(slot);
-        self.subtract(self.of(&node), old.size());
-        self.add(self.of(&node), node.item.size());
+        self.subtract(node.queue.segment(), old.size());
+        self.add(node.queue.segment(), node.item.size());
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
     pub fn validate<T: Item>(&self, queues: &Queues<T>) {
         let mut counted = Self::new(self.first, self.scale);
-        for segment in 0..SEGMENTS as Segment {
-            for slot in queues.slots(self.queue(segment)) {
-                counted.add(segment, queues.item(slot).size());
+        let is_own = |queue: &Queue| {
+            queue.tier() == self.first.tier() && usize::from(queue.segment()) < SEGMENTS
+        };
+        for queue in queues.all().filter(is_own) {
+            for slot in queues.slots(queue) {
+                counted.add(queue.segment(), queues.item(slot).size());
             }
         }
         assert_eq!((counted.entries, counted.bytes), (self.entries, self.bytes));

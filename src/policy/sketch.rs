@@ -78,6 +78,12 @@ impl Sketch {
         raised
     }
 
+    /// Counts uses until the frequency is at least this, or is full. Returns it.
+    pub fn raise(&mut self, hash: u64, frequency: u8) -> u8 {
+        (self.frequency(hash)..frequency.min(15)).for_each(|_| _ = self.count(hash));
+        self.frequency(hash)
+    }
+
     /// Takes a step towards the right size for this many entries.
     #[inline]
     pub fn follow(&mut self, entries: usize) -> bool {

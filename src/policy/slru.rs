@@ -2,9 +2,9 @@
 //! used entries back to the front of probation when it is over its share of the capacity.
 
 use super::evictor::{Evictor, unvisited};
-use super::queues::{Node, Queues};
+use super::queues::{Class, Node, Queue, Queues};
 use super::segments::{Segment, Segments};
-use super::{Item, MAX_MOVES, Scale, Settings};
+use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing};
 use crate::arena::Slot;
 
 const PROBATION: Segment = 0;
@@ -26,9 +26,15 @@ impl<T: Item> Evictor<T> for Slru {
         self.segments.scale = scale;
     }
 
-    fn on_insert(&mut self, item: &T) -> u32 {
+    fn on_insert(&mut self, item: &T) -> (Class, u32) {
         self.segments.add(PROBATION, item.size());
-        0
+        (0, 0)
+    }
+
+    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+        let segment = if standing.stage >= 2 { PROTECTED } else { PROBATION };
+        self.segments.add(segment, item.size());
+        queues.push_back(queue.in_segment(segment), item, 0);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
@@ -57,8 +63,8 @@ impl<T: Item> Evictor<T> for Slru {
         })
     }
 
-    fn removed(&mut self, _queues: &mut Queues<T>, node: Node<'_, T>, _evicted: bool) {
-        self.segments.subtract(self.segments.of(&node), node.item.size());
+    fn removed(&mut self, _queues: &mut Queues<T>, node: Node<'_, T>, _exit: Exit) {
+        self.segments.subtract(node.queue.segment(), node.item.size());
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-use super::queues::{NONE, Queues};
+use super::queues::{NONE, Queue, Queues};
 use super::{Item, Policy, Settings, Tiers, Usage};
 use crate::Priority;
 use crate::arena::Slot;
@@ -52,6 +52,10 @@ impl Item for Probe {
         1 << (self.id % 64)
     }
 
+    fn is_visited(&self) -> bool {
+        self.touch(false)
+    }
+
     fn take_visited(&self) -> bool {
         self.touch(false)
     }
@@ -65,6 +69,7 @@ impl Item for Probe {
 
 #[test]
 fn queues_keep_their_order_and_every_item_learns_its_slot() {
+    let queue = |index: usize| Queue::new(1, 2).in_class(index as u8);
     for seed in 0..20 {
         let (mut rng, touches) = (SmallRng::seed_from_u64(seed), Arc::default());
         let mut queues = Queues::new();
@@ -75,13 +80,18 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
             // It grows and shrinks in turn.
             if rng.random_bool(if id / 500 % 2 == 0 { 0.6 } else { 0.05 }) {
                 let item = Probe::new(id, Priority::Standard, &touches);
-                (queues.newest, newest) = (queues.push(to as u8, item.clone(), id), Some(id));
-                model[to].push_back(item);
+                if rng.random_bool(0.3) {
+                    queues.push_back(queue(to), item.clone(), id);
+                    model[to].push_front(item);
+                } else {
+                    (queues.newest, newest) = (queues.push(queue(to), item.clone(), id), Some(id));
+                    model[to].push_back(item);
+                }
             } else if let Some(last) = model[from].len().checked_sub(1) {
                 let index = [0, last, rng.random_range(0..=last)][rng.random_range(0..3)];
                 let item = model[from].remove(index).unwrap();
                 if rng.random_bool(0.4) {
-                    queues.move_to_front(to as u8, item.slot.load(Relaxed));
+                    queues.move_to_front(queue(to), item.slot.load(Relaxed));
                     model[to].push_back(item);
                 } else {
                     assert_eq!(queues.remove(item.slot.load(Relaxed)).item.id, item.id);
@@ -95,7 +105,7 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
             queues.compact(|node, slot| assert_eq!(node.item.slot.load(Relaxed), slot));
             queues.validate();
             assert_eq!(queues.get(queues.newest).map(|item| item.id), newest);
-            for (queue, items) in (0..).zip(&model) {
+            for (queue, items) in (0..).map(queue).zip(&model) {
                 assert!(queues.slots(queue).eq(items.iter().map(|item| item.slot.load(Relaxed))));
                 for (slot, item) in queues.slots(queue).zip(items) {
                     assert_eq!((queues.item(slot).id, queues.data(slot)), (item.id, item.id));

@@ -11,27 +11,27 @@ use super::lru::Lru;
 use super::queues::{NONE, Queue, Queues};
 use super::quota::Quota;
 use super::ranked::Ranked;
-use super::segments::Segments;
+use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Item, Policy, SEGMENTS, Scale, Settings, Usage};
+use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage};
 use crate::Priority;
 use crate::arena::Slot;
 
 const TIERS: usize = Priority::ALL.len();
 
 fn first_queue(tier: usize) -> Queue {
-    ((SEGMENTS + 1) * tier) as Queue
+    Queue::new(tier, 0)
 }
 
 fn shelter_of(tier: usize) -> Queue {
-    first_queue(tier) + SEGMENTS as Queue
+    Queue::new(tier, SEGMENTS as Segment)
 }
 
 /// The tier whose evictor has this queue, unless it is a shelter.
 #[inline]
 fn evictor_of(queue: Queue) -> Option<usize> {
-    (usize::from(queue) % (SEGMENTS + 1) != SEGMENTS).then_some(usize::from(queue) / (SEGMENTS + 1))
+    (usize::from(queue.segment()) != SEGMENTS).then_some(queue.tier())
 }
 
 pub struct Tiers<T: Item> {
@@ -168,7 +168,7 @@ impl<T: Item> Tiers<T> {
     fn new_evictor(&mut self, tier: usize) -> Box<dyn Evictor<T>> {
         let queue = first_queue(tier);
         let segments = Segments::new(queue, self.scale(tier));
-        for segment in 0..SEGMENTS as Queue {
+        for segment in 0..SEGMENTS as Segment {
             if self.settings.policy.is_exact() || segment == tinylfu::PROBATION {
                 self.queues.watch(segments.queue(segment));
             }
@@ -208,6 +208,33 @@ impl<T: Item> Tiers<T> {
         self.arrivals.push(item);
     }
 
+    #[inline]
+    fn prepare(&mut self, tier: usize) {
+        if self.evictors[tier].is_none() && tier != Priority::Pinned as usize {
+            self.evictors[tier] = Some(self.new_evictor(tier));
+        }
+    }
+
+    /// Adds an entry from a snapshot, behind those that it has.
+    pub fn restore(&mut self, item: T, standing: Standing) {
+        self.admit();
+        let tier = self.charge(&item);
+        self.prepare(tier);
+        match &mut self.evictors[tier] {
+            Some(evictor) => evictor.restore(&mut self.queues, first_queue(tier), item, standing),
+            None => _ = self.queues.push_back(first_queue(tier), item, 0),
+        }
+    }
+
+    /// See [`Evictor::appraise`]. It also gives the entry's position.
+    pub fn appraise(&self, slot: Slot) -> (f64, i64, Standing) {
+        let evictor =
+            evictor_of(self.queues.queue_of(slot)).and_then(|tier| self.evictors[tier].as_ref());
+        let (worth, standing) =
+            evictor.map(|evictor| evictor.appraise(&self.queues, slot)).unwrap_or_default();
+        (worth, self.queues.position(slot), standing)
+    }
+
     /// Gives slots to the entries that have been inserted.
     #[inline(never)]
     pub fn admit(&mut self) {
@@ -215,9 +242,7 @@ impl<T: Item> Tiers<T> {
         if self.arrivals.is_empty() {
             return;
         }
-        if self.evictors[tier].is_none() && tier != Priority::Pinned as usize {
-            self.evictors[tier] = Some(self.new_evictor(tier));
-        }
+        self.prepare(tier);
         if let Some(evictor) = &mut self.evictors[tier] {
             return evictor.insert_all(&mut self.queues, queue, &mut self.arrivals);
         }
@@ -258,20 +283,20 @@ impl<T: Item> Tiers<T> {
         self.evictors.iter_mut().flatten().for_each(|evictor| evictor.miss(hash));
     }
 
-    pub fn remove(&mut self, slot: Slot) -> T {
-        if self.offered != NONE {
+    pub fn remove(&mut self, slot: Slot, exit: Exit) -> T {
+        if self.offered != NONE && self.offered != slot {
             self.overrule();
         }
-        self.take(slot, false)
+        self.take(slot, exit)
     }
 
-    fn take(&mut self, slot: Slot, evicted: bool) -> T {
+    fn take(&mut self, slot: Slot, exit: Exit) -> T {
         let mut taken = self.queues.remove(slot);
         let tier = taken.item.priority() as usize;
         if taken.node().queue == shelter_of(tier) {
             self.sheltered[tier] = self.sheltered[tier].minus(Usage::of(taken.item.size()));
         } else if let Some(evictor) = &mut self.evictors[tier] {
-            evictor.removed(&mut self.queues, taken.node(), evicted);
+            evictor.removed(&mut self.queues, taken.node(), exit);
         }
         self.refund(&taken.item);
         taken.item
@@ -294,7 +319,7 @@ impl<T: Item> Tiers<T> {
 
     /// Moves what [`victim`](Self::victim) has just given to the shelter.
     pub fn shelter(&mut self, victim: Slot) {
-        let item = self.take(victim, false);
+        let item = self.take(victim, Exit::Other);
         self.push_sheltered(item);
     }
 
@@ -311,19 +336,11 @@ impl<T: Item> Tiers<T> {
     }
 
     /// What the lowest priority's evictor would evict next. Until [`settle`](Self::settle), the caller only
-    /// asks for victims, shelters them, and [evicts](Self::evict_at).
+    /// asks for victims, shelters them, and removes entries.
     pub fn victim(&mut self) -> Option<Slot> {
         let tier = self.lowest()? as usize;
         self.offered = self.evictors[tier].as_mut()?.victim(&mut self.queues)?;
         Some(self.offered)
-    }
-
-    /// Evicts an entry that the caller has chosen.
-    pub fn evict_at(&mut self, slot: Slot) -> T {
-        if self.offered != slot {
-            self.overrule();
-        }
-        self.take(slot, true)
     }
 
     fn overrule(&mut self) {
@@ -356,7 +373,7 @@ impl<T: Item> Tiers<T> {
                 self.total = quota.total;
                 if self.usage[tier].entries > 0 && quota.is_over() {
                     // A concurrent insert of higher priority has taken the newest entry's room.
-                    victims.push(self.take(self.queues.newest, true));
+                    victims.push(self.take(self.queues.newest, Exit::Evicted));
                     quota.total = self.total;
                 }
             }
@@ -421,8 +438,8 @@ impl<T: Item> Tiers<T> {
         self.evictors.iter().flatten().for_each(|evictor| evictor.validate(&self.queues));
         let mut items = Vec::new();
         let [mut usage, mut sheltered] = [[Usage::default(); TIERS]; 2];
-        for queue in 0..first_queue(TIERS) {
-            let tier = usize::from(queue) / (SEGMENTS + 1);
+        for queue in self.queues.all() {
+            let tier = queue.tier();
             for slot in self.queues.slots(queue) {
                 let item = self.queues.item(slot);
                 assert_eq!(item.priority() as usize, tier);

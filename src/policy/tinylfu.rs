@@ -1,17 +1,18 @@
 //! The default policy: W-TinyLFU with an adaptive window, admission by reuse distance as well as
-//! frequency, and reprieves by weight. `design/policy.md` explains each rule.
+//! frequency, and a queue for each class of density. `design/policy.md` explains each rule.
 //!
 //! A hit only sets its entry's visited bit. The policy clears the bit, and counts the hit, when it
 //! next looks at the entry.
 
+use super::classes::{Back, Classifier, bulk};
 use super::evictor::Evictor;
 use super::ghosts::Ghosts;
-use super::queues::{Node, Queues, RUN};
-use super::reprieve::Reprieves;
+use super::median::Median;
+use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
 use super::sketch::Sketch;
 use super::window::{Side, WindowSizer};
-use super::{Item, MAX_MOVES, SEGMENTS, Scale, Settings};
+use super::{Exit, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
@@ -30,8 +31,8 @@ const LEAD: f64 = 2.0;
 const STEP_BACK: f64 = 4.0;
 /// The most moves that can be saved up, for a batch of evictions.
 const MOVES_SAVED: u32 = 64 * MAX_MOVES;
-/// What a reprieve takes from the budget of moves.
-const REPRIEVE_MOVES: u32 = 8;
+/// What each segment adds to an idle time, in ticks, when it compares classes.
+const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
@@ -40,7 +41,10 @@ pub(super) struct TinyLfu {
     sketch: Sketch,
     ghosts: Ghosts,
     window: WindowSizer,
-    reprieves: Reprieves,
+    classifier: Classifier,
+    backs: [Back; SEGMENTS],
+    /// The density of the main space's victims.
+    usual: Median,
     protected_share: f64,
     /// The number of entries that the sketch, the ghosts and the window are sized for.
     sized_for: usize,
@@ -115,11 +119,14 @@ fn real(cost: u64) -> f64 {
 impl TinyLfu {
     pub fn new(segments: Segments, settings: &Settings) -> Self {
         let mut policy = Self {
+            backs: [WINDOW, PROBATION, PROTECTED]
+                .map(|segment| Back::new(segments.queue(segment), GRACE[usize::from(segment)])),
             segments,
             sketch: Sketch::new(settings.sketch_bytes),
             ghosts: Ghosts::new(),
             window: WindowSizer::new(settings.window),
-            reprieves: Reprieves::default(),
+            classifier: Classifier::default(),
+            usual: Median::default(),
             protected_share: settings.protected.unwrap_or(PROTECTED_SHARE),
             sized_for: 0,
             now: 0,
@@ -193,7 +200,7 @@ impl TinyLfu {
             return false;
         }
         self.moves -= 1;
-        if self.segments.of(node) != WINDOW {
+        if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
         let frequency = self.sketch.count(spread(node.item.hash()));
@@ -201,18 +208,38 @@ impl TinyLfu {
         true
     }
 
-    /// Whether an entry at the back of the main space has earned another round, by use or by worth.
+    /// Its key will probably be loaded again, and should not then start as a stranger.
+    #[inline(never)]
+    fn remember_expired<T: Item>(&mut self, node: &mut Node<'_, T>) {
+        self.moves = self.moves.max(1);
+        self.count_hit(node);
+        self.ghosts.remember(spread(node.item.hash()), self.now, self.idle(node));
+    }
+
+    /// The class of an entry that is about to join `segment`.
     #[inline(always)]
-    fn stays<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
-        if self.count_hit(node) {
-            return true;
-        }
-        let (density, idle) = (self.density(node.item), self.idle(node));
-        let frequency = || self.sketch.frequency(spread(node.item.hash()));
-        let reprieved =
-            self.moves >= REPRIEVE_MOVES && self.reprieves.grant(density, idle, frequency);
-        self.moves -= if reprieved { REPRIEVE_MOVES } else { 0 };
-        reprieved
+    fn classify(&mut self, segment: Segment, density: f64) -> Class {
+        let class = self.classifier.class(density);
+        self.backs[usize::from(segment)].note(class);
+        class
+    }
+
+    #[inline(always)]
+    fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
+        self.backs[usize::from(to)].note(queues.queue_of(slot).class());
+        self.segments.transfer(queues, slot, to);
+    }
+
+    #[inline(always)]
+    fn back<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
+        let now = self.now;
+        self.backs[usize::from(segment)].find(queues, move |data| now.wrapping_sub(data as u16))
+    }
+
+    /// An entry's idle time for its class, after `stretch` has been applied to it.
+    #[inline(always)]
+    fn staleness<T>(&self, node: &Node<'_, T>, stretch: impl Fn(f32) -> f32) -> f32 {
+        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY)) * bulk(node.queue.class())
     }
 
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
@@ -232,7 +259,7 @@ impl TinyLfu {
     #[inline]
     fn demote<T: Item>(&mut self, queues: &mut Queues<T>) -> bool {
         let Some(slot) = self.last_unmarked(queues, PROTECTED) else { return false };
-        self.segments.transfer(queues, slot, PROBATION);
+        self.transfer(queues, slot, PROBATION);
         true
     }
 
@@ -240,7 +267,7 @@ impl TinyLfu {
     /// runs on, and with those that it fetched last time, the counters one run on.
     #[inline(always)]
     fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        let slot = self.segments.last(queues, segment)?;
+        let slot = self.back(queues, segment)?;
         let run = slot as usize / RUN;
         if std::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
             self.prefetch_ahead(queues, segment, slot);
@@ -264,7 +291,7 @@ impl TinyLfu {
             if !self.count_hit(&mut queues.node(slot)) {
                 return Some(slot);
             }
-            queues.move_to_front(self.segments.queue(segment), slot);
+            queues.move_to_front(queues.queue_of(slot), slot);
         }
     }
 
@@ -279,18 +306,17 @@ impl TinyLfu {
                 }
                 return None;
             };
-            if self.stays(&mut queues.node(slot)) {
-                self.segments.transfer(queues, slot, PROTECTED);
+            if self.count_hit(&mut queues.node(slot)) {
+                self.transfer(queues, slot, PROTECTED);
                 continue;
             }
-            // What is left of an old hot set goes before the newcomers in probation.
-            let stale =
-                4 * u32::from(self.idle(&queues.node(slot))) + 2 * u32::from(TICKS_PER_CAPACITY);
-            let oldest = self.segments.last(queues, PROTECTED);
-            match oldest.filter(|&oldest| u32::from(self.idle(&queues.node(oldest))) > stale) {
+            // What is left of an old hot set, or is far less dense, goes before the newcomers in probation.
+            let bar = self.staleness(&queues.node(slot), |idle| 3.0 * idle + 48.0);
+            let oldest = self.back(queues, PROTECTED);
+            match oldest.filter(|&oldest| self.staleness(&queues.node(oldest), |idle| idle) > bar) {
                 None => return Some(slot),
-                Some(oldest) if !self.stays(&mut queues.node(oldest)) => return Some(oldest),
-                Some(oldest) => _ = queues.move_to_front(self.segments.queue(PROTECTED), oldest),
+                Some(oldest) if !self.count_hit(&mut queues.node(oldest)) => return Some(oldest),
+                Some(oldest) => _ = queues.move_to_front(queues.queue_of(oldest), oldest),
             }
         }
     }
@@ -300,12 +326,9 @@ impl TinyLfu {
         let slot = self.weakest(queues)?;
         let node = queues.node(slot);
         let frequency = self.sketch.frequency(spread(node.item.hash())).into();
-        Some(Victim {
-            slot,
-            density: self.density(node.item),
-            frequency,
-            idle: self.idle(&node).into(),
-        })
+        let density = self.density(node.item);
+        self.usual.see(density);
+        Some(Victim { slot, density, frequency, idle: self.idle(&node).into() })
     }
 
     /// The loser of admission.
@@ -320,13 +343,17 @@ impl TinyLfu {
         let ratio = self.density(challenger.item) / victim.density;
         let frequency = f64::from(challenger.frequency()) * ratio;
         let gap = challenger.gap();
-        let sooner = (gap != UNKNOWN_GAP) & (f64::from(gap) < ratio * victim.idle);
-        if (frequency > victim.frequency + LEAD) | (sooner & (frequency >= victim.frequency)) {
+        // A candidate that is used less than the victim has to have come back twice as soon.
+        let wait =
+            if frequency >= victim.frequency { f64::from(gap) } else { 2.0 * f64::from(gap + 2) };
+        if (frequency > victim.frequency + LEAD)
+            | ((gap != UNKNOWN_GAP) & (wait < ratio * victim.idle))
+        {
             self.winner = Some(candidate);
             return victim.slot;
         }
-        if victim.frequency >= STEP_BACK || ratio != 1.0 {
-            self.segments.transfer(queues, victim.slot, PROBATION);
+        if victim.frequency >= STEP_BACK {
+            self.transfer(queues, victim.slot, PROBATION);
         } else {
             self.survivor = Some(victim);
         }
@@ -347,9 +374,10 @@ impl TinyLfu {
 impl<T: Item> Evictor<T> for TinyLfu {
     fn set_scale(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
-            (self.reprieves, self.largest, self.inserted) = (Reprieves::default(), 0.0, 0);
+            (self.classifier, self.usual, self.largest, self.inserted) = Default::default();
         }
         self.segments.scale = scale;
+        self.backs.iter_mut().for_each(Back::forget);
     }
 
     #[inline(always)]
@@ -359,7 +387,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     #[inline(always)]
-    fn on_insert(&mut self, item: &T) -> u32 {
+    fn on_insert(&mut self, item: &T) -> (Class, u32) {
         let (hash, size) = (spread(item.hash()), item.size());
         let (cost, density) = (self.cost(item), self.density(item));
         self.segments.add(WINDOW, size);
@@ -371,7 +399,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
         // Keys that are much cheaper than the residents count only now and then, so that a flood
         // of them does not wipe out the history of the keys that matter.
-        let worth = self.reprieves.relative(density);
+        let worth = self.usual.relative(density);
         self.uncounted += (2.0 * worth).min(1.0);
         let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
@@ -382,14 +410,39 @@ impl<T: Item> Evictor<T> for TinyLfu {
         };
         self.window.recall(hash, entries, worth);
         let gap = self.ghosts.recall(hash, self.now);
-        history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency)
+        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
+            self.window.note_far_return(entries, worth);
+        }
+        (self.classify(WINDOW, density), history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency))
+    }
+
+    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
+        let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
+        let uses = self.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
+        let idle =
+            if item.is_visited() { 0 } else { self.now.wrapping_sub(queues.data(slot) as u16) };
+        let worth = self.density(item) * f64::from(uses + 1)
+            / f64::from(idle.saturating_add(TICKS_PER_CAPACITY));
+        let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
+        (worth, Standing { stage, uses, idle: idle.try_into().unwrap_or(u8::MAX) })
+    }
+
+    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+        let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
+        self.segments.add(segment, item.size());
+        self.follow();
+        self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
+        let (class, frequency) =
+            (self.classify(segment, self.density(&item)), self.sketch.raise(hash, standing.uses));
+        let data = history(self.now.wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
+        queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        if self.segments.of(&queues.node(slot)) == PROBATION {
+        if queues.queue_of(slot).segment() == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
             if self.count_hit(&mut queues.node(slot)) {
-                self.segments.transfer(queues, slot, PROTECTED);
+                self.transfer(queues, slot, PROTECTED);
             }
         }
     }
@@ -407,6 +460,13 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
         self.segments.replace(queues, slot, old);
+        let queue = queues.queue_of(slot);
+        let class = self.classify(queue.segment(), self.density(queues.item(slot)));
+        let slot = if class == queue.class() {
+            slot
+        } else {
+            queues.move_to_front(queue.in_class(class), slot)
+        };
         self.hit(queues, slot);
     }
 
@@ -433,16 +493,18 @@ impl<T: Item> Evictor<T> for TinyLfu {
     }
 
     #[inline(always)]
-    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, evicted: bool) {
-        let (segment, hash) = (self.segments.of(&node), spread(node.item.hash()));
-        let (cost, density) = (self.cost(node.item), self.density(node.item));
+    fn removed(&mut self, queues: &mut Queues<T>, mut node: Node<'_, T>, exit: Exit) {
+        let (segment, hash) = (node.queue.segment(), spread(node.item.hash()));
+        let cost = self.cost(node.item);
         self.segments.subtract(segment, node.item.size());
         self.follow();
         let winner = self.winner.take();
-        if !evicted {
+        if exit != Exit::Evicted {
+            if exit == Exit::Expired {
+                self.remember_expired(&mut node);
+            }
             return;
         }
-        self.reprieves.note_eviction(density);
         self.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
@@ -451,7 +513,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.won = winner.map_or(0, |_| self.won.saturating_add(cost));
         if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(queues.item(winner))) {
             self.won = 0;
-            self.segments.transfer(queues, winner, PROBATION);
+            self.transfer(queues, winner, PROBATION);
         }
     }
 
@@ -465,7 +527,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         for _ in 0..16 * MAX_MOVES {
             let candidate = self.window_is_over().then(|| self.last_unmarked(queues, WINDOW));
             match candidate.flatten().filter(|&slot| self.has_room_for(queues.item(slot))) {
-                Some(slot) => self.segments.transfer(queues, slot, PROBATION),
+                Some(slot) => self.transfer(queues, slot, PROBATION),
                 None => break,
             }
         }
@@ -474,5 +536,6 @@ impl<T: Item> Evictor<T> for TinyLfu {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     fn validate(&self, queues: &Queues<T>) {
         self.segments.validate(queues);
+        self.backs.iter().for_each(|back| back.validate(queues));
     }
 }

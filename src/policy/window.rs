@@ -3,18 +3,19 @@
 //! A key that the window has just rejected would have been a hit with a larger window, and one that
 //! the main space has just evicted would have been a hit with a smaller one. That finds the best size
 //! nearby. A second signal finds one that is far off: while the main space gets few hits, a
-//! long run of misses that plain LRU would have hit makes the window grow.
+//! long run of misses that plain LRU would have hit makes the window grow. And each key that returns
+//! from further off than any window could reach shrinks a large window a little, so that it keeps only what it earns.
 
 use crate::arena::LinearHashed;
 
 const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
-const MAX_SHARE: f64 = 0.8;
+const MAX_SHARE: f64 = 0.99;
 /// How many entries' room a signal moves. One from the sample, which sees further, moves less.
-const STEP: f64 = 4.0;
-const SAMPLED_STEP: f64 = 1.0;
+const STEP: f64 = 6.0;
+const SAMPLED_STEP: f64 = 4.0;
 /// Added to the number of entries, so that one step is not a large share of a small cache.
-const DAMPING: f64 = 200.0;
+const DAMPING: f64 = 100.0;
 /// The most that a dense key's signal counts for.
 const MAX_WORTH: f64 = 16.0;
 /// How many evictions, or misses, one hit in the main space makes up for.
@@ -92,6 +93,21 @@ impl WindowSizer {
             }
         }
         self.grow(steps * worth.min(MAX_WORTH), entries);
+    }
+
+    /// A key has returned after more than a capacity's worth of inserts.
+    #[inline]
+    pub fn note_far_return(&mut self, entries: usize, worth: f64) {
+        if self.adapts {
+            self.grow(-worth.min(1.0) * self.share * self.share, entries);
+        }
+    }
+
+    /// Takes up the share that a restored window has.
+    pub fn adopt(&mut self, share: f64) {
+        if self.adapts {
+            self.share = share.clamp(MIN_SHARE, MAX_SHARE);
+        }
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use equivalent::Equivalent;
 
 use super::lookup::Changed;
 use super::{Candidates, Found, Locked, Pinned, Probe, Table};
-use crate::entry::{KeyHash, Selector};
+use crate::entry::{ErasedEntry, KeyHash, Selector};
 use crate::reclaim::{self, Local, OwnScratch, PinGuard, Retired};
 use crate::sync::Backoff;
 
@@ -115,6 +115,13 @@ impl<'a> Access<'a> {
         }
     }
 
+    /// Prefetches the entries of these hashes, in stages.
+    #[cfg(feature = "snapshot")]
+    pub fn prefetch_all(self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+        hashes.clone().for_each(|hash| self.table.prefetch_bucket(hash));
+        hashes.for_each(|hash| self.pin(hash.position).prefetch_entry(hash.tag()));
+    }
+
     #[inline]
     pub fn candidates(self, hash: KeyHash) -> Candidates<'a> {
         Candidates::new(self.table, self.local, hash)
@@ -163,16 +170,17 @@ impl<'a> Access<'a> {
         }
     }
 
-    /// Appends the hashes of one kind's entries in the next bucket, or returns false at the end. A
-    /// whole scan gives the hash of each key that is present throughout, in exactly one call.
-    pub fn scan_hashes<K, V>(
+    /// Appends a note on each of one kind's entries in the next bucket, or returns false at the end. A whole
+    /// scan has each key that is present throughout in exactly one call. `note` runs under a pin.
+    pub fn scan_bucket<K, V, T>(
         self,
         selector: impl Selector<K, V>,
         scan: &mut ScanPosition,
-        hashes: &mut Vec<KeyHash>,
+        notes: &mut Vec<T>,
+        note: impl Fn(ErasedEntry<'_>) -> T,
     ) -> bool {
         let Some(position) = scan.position() else { return false };
-        let first = hashes.len();
+        let first = notes.len();
         loop {
             let pinned = self.pin(position);
             let home = pinned.home();
@@ -180,15 +188,19 @@ impl<'a> Access<'a> {
             let gathered = home.bucket.locations().try_for_each(|location| {
                 // SAFETY: the entry is not used after this closure.
                 let entry = unsafe { pinned.entry_at(home.bucket, location) }?;
-                let hash = entry.and_then(|entry| selector.select(entry)).map(|entry| entry.hash());
-                hashes.extend(hash.filter(|hash| range.contains(&hash.position.into())));
+                let entry = entry.and_then(|entry| selector.select(entry));
+                notes.extend(
+                    entry
+                        .filter(|entry| range.contains(&entry.hash().position.into()))
+                        .map(|entry| note(*entry)),
+                );
                 Ok::<_, Changed>(())
             });
             if gathered.is_ok() {
                 scan.0 = range.end;
                 return true;
             }
-            hashes.truncate(first);
+            notes.truncate(first);
         }
     }
 

@@ -50,6 +50,10 @@ impl Item for Member {
         self.0.entry().kind().mark
     }
 
+    fn is_visited(&self) -> bool {
+        self.0.entry().is_visited_for(Viewer::Tenant)
+    }
+
     fn take_visited(&self) -> bool {
         self.0.entry().take_visited(Viewer::Tenant)
     }

@@ -14,11 +14,11 @@ mod terms;
 
 use std::sync::Arc;
 
-use super::resident::{Resident, slot_of};
+use super::resident::{Arrival, Resident, slot_of};
 use crate::Priority;
 use crate::arena::Slot;
 use crate::entry::{EntryHandle, ErasedEntry, Kind};
-use crate::policy::{Tiers, Usage};
+use crate::policy::{Exit, Tiers, Usage};
 pub use member::Member;
 use member::{is_sheltered, member_slot};
 use minimums::Minimums;
@@ -82,13 +82,12 @@ impl Tenants {
         id_of(entry.kind()).and_then(|id| self.change(id)).expect("the entry's tenant has it")
     }
 
-    /// Gives a tenant's entry to both policies, in the place of `old` if that is given. Returns their
-    /// holds on that.
+    /// Gives a tenant's entry to both policies. Returns their holds on the one that it replaces.
     pub fn add(
         &mut self,
         cache: &mut Tiers<Resident>,
         handle: EntryHandle,
-        old: Option<(ErasedEntry<'_>, Slot)>,
+        arrival: Arrival<'_>,
     ) -> [Option<EntryHandle>; 2] {
         let kind = handle.entry().kind();
         let id = id_of(kind).expect("the entry is a tenant's");
@@ -100,27 +99,26 @@ impl Tenants {
         });
         self.invalidate(kind, handle.entry().is_invalidated().into());
         let tenant = self.change(id).expect("it has just been added");
-        let member = tenant.add(handle.share(), old.map(|(old, _)| old));
+        let member = tenant.add(handle.share(), arrival);
         let is_newly_over = tenant.tiers.is_over() && !std::mem::replace(&mut tenant.is_over, true);
-        let resident = match old {
-            Some((old, slot)) if !is_sheltered(old) => Some(cache.replace(slot, Resident(handle))),
-            _ => {
-                let resident = old.map(|(_, slot)| cache.remove(slot));
-                if tenant.try_shelter(handle.entry()) {
-                    cache.insert_sheltered(Resident(handle));
-                } else {
-                    cache.insert(Resident(handle));
-                }
-                resident
+        let (arrival, mut resident) = match arrival {
+            Arrival::Replacing(old, slot) if is_sheltered(old) => {
+                (Arrival::New, Some(cache.remove(slot, Exit::Other)))
             }
+            other => (other, None),
         };
+        if !matches!(arrival, Arrival::Replacing(..)) && tenant.try_shelter(handle.entry()) {
+            cache.insert_sheltered(Resident(handle));
+        } else {
+            resident = arrival.apply(cache, Resident(handle)).or(resident);
+        }
         self.over_cap.extend(is_newly_over.then_some(id));
         [resident.map(|resident| resident.0), member]
     }
 
     /// Takes away an entry that has left the cache's policy. Returns its tenant's hold on it.
-    pub fn remove(&mut self, entry: ErasedEntry<'_>, evicted: bool) -> Option<EntryHandle> {
-        self.owner(entry).remove(entry, evicted)
+    pub fn remove(&mut self, entry: ErasedEntry<'_>, exit: Exit) -> Option<EntryHandle> {
+        self.owner(entry).remove(entry, exit)
     }
 
     pub fn hit(&mut self, entry: ErasedEntry<'_>) {
@@ -241,6 +239,11 @@ impl Tenants {
             |reserved: &ByPriority| reserved.get(priority as usize).copied().unwrap_or_default();
         let own = id_of(kind).and_then(|id| self.by_id.get(&id));
         part(&self.reserved).minus(own.map_or(Usage::default(), |own| part(&own.reserved)))
+    }
+
+    #[cfg(feature = "snapshot")]
+    pub fn appraise(&self, entry: ErasedEntry<'_>) -> Option<(f64, i64, crate::policy::Standing)> {
+        Some(self.by_id.get(&id_of(entry.kind())?)?.tiers.appraise(member_slot(entry)?))
     }
 
     pub fn shrink(&mut self) {

@@ -8,8 +8,8 @@ use crate::Priority;
 use crate::arena::Slot;
 use crate::entry::{EntryHandle, ErasedEntry};
 use crate::maintenance::purge::Purge;
-use crate::maintenance::resident::{Resident, slot_of};
-use crate::policy::{Tiers, Usage};
+use crate::maintenance::resident::{Arrival, Resident, slot_of};
+use crate::policy::{Exit, Settings, Tiers, Usage};
 
 /// An amount for each priority that can be evicted.
 pub type ByPriority = [Usage; Priority::Pinned as usize];
@@ -34,7 +34,7 @@ pub struct Tenant {
 
 impl Tenant {
     pub fn new(terms: Arc<Terms>, minimum: Usage, cache: &Tiers<Resident>) -> Self {
-        let settings = crate::policy::Settings { sketch_bytes: None, ..cache.settings().clone() };
+        let settings = Settings { sketch_bytes: None, ..cache.settings().clone() };
         Self {
             tiers: Tiers::new(settings, terms.totals().limit()),
             terms,
@@ -53,20 +53,16 @@ impl Tenant {
         self.sheltered.into_iter().fold(Usage::default(), Usage::plus)
     }
 
-    /// Whether either minimum covers this much.
-    fn covers(&self, usage: Usage) -> bool {
-        usage.entries <= self.minimum.entries || usage.bytes <= self.minimum.bytes
-    }
-
     /// Whether it has more in shelters than its minimum, which has been scaled down.
     pub fn is_in_debt(&self) -> bool {
-        !self.covers(self.all_sheltered())
+        !self.all_sheltered().is_covered_by(self.minimum)
     }
 
     /// Counts the entry as sheltered, if the minimum has room for it.
     pub fn try_shelter(&mut self, entry: ErasedEntry<'_>) -> bool {
         let (priority, usage) = (entry.priority(), Usage::of(entry.size()));
-        let fits = priority != Priority::Pinned && self.covers(self.all_sheltered().plus(usage));
+        let fits = priority != Priority::Pinned
+            && self.all_sheltered().plus(usage).is_covered_by(self.minimum);
         if fits {
             self.sheltered[priority as usize] = self.sheltered[priority as usize].plus(usage);
             set_sheltered(entry);
@@ -85,28 +81,24 @@ impl Tenant {
         }
     }
 
-    /// Adds an entry, in the place of `old` if that is given. Returns the hold that it had on that.
-    pub fn add(
-        &mut self,
-        handle: EntryHandle,
-        old: Option<ErasedEntry<'_>>,
-    ) -> Option<EntryHandle> {
+    /// Returns the hold that it had on the entry that this one replaces.
+    pub fn add(&mut self, handle: EntryHandle, mut arrival: Arrival<'_>) -> Option<EntryHandle> {
         self.timed += usize::from(handle.entry().is_timed());
-        let Some((old, slot)) = old.and_then(|old| Some((old, member_slot(old)?))) else {
-            self.tiers.insert(Member(handle));
-            self.tiers.admit();
-            return None;
-        };
-        self.uncount(old);
-        Some(self.tiers.replace(slot, Member(handle)).0)
+        if let Arrival::Replacing(old, slot) = &mut arrival {
+            *slot = member_slot(*old).expect("its tenant has what the cache's policy has");
+            self.uncount(*old);
+        }
+        let old = arrival.apply(&mut self.tiers, Member(handle));
+        self.tiers.admit();
+        old.map(|old| old.0)
     }
 
     /// Returns the hold that it had, unless its own policy has evicted the entry and given that up.
-    pub fn remove(&mut self, entry: ErasedEntry<'_>, evicted: bool) -> Option<EntryHandle> {
+    pub fn remove(&mut self, entry: ErasedEntry<'_>, exit: Exit) -> Option<EntryHandle> {
         self.uncount(entry);
         let slot = member_slot(entry)?;
-        self.has_paid |= evicted;
-        Some(if evicted { self.tiers.evict_at(slot) } else { self.tiers.remove(slot) }.0)
+        self.has_paid |= exit == Exit::Evicted;
+        Some(self.tiers.remove(slot, exit).0)
     }
 
     /// The entry that its own policy would give up first.
@@ -147,7 +139,7 @@ impl Tenant {
         self.tiers.compact();
         // Entries outside the shelters move in as they are needed, so they count too.
         let (mut left, is_in_debt) = (self.minimum, self.is_in_debt());
-        let is_covered = self.covers(self.tiers.total());
+        let is_covered = self.tiers.total().is_covered_by(self.minimum);
         for tier in (0..self.reserved.len()).rev() {
             let held = self.tiers.usage(Priority::ALL[tier]);
             let sheltered = if is_in_debt { Usage::default() } else { self.sheltered[tier] };

@@ -63,6 +63,12 @@ impl Terms {
         self.minimum != Usage::default()
     }
 
+    /// Whether its minimum, before any scaling, has room for one more entry of this size.
+    #[cfg(feature = "snapshot")]
+    pub fn covers_another(&self, size: usize) -> bool {
+        self.totals().usage().plus(Usage::of(size)).is_covered_by(self.minimum)
+    }
+
     /// Whether a write of this size has to be followed by a round. That is so if it has gone over the
     /// cap, and if it may have taken up more of the minimum, which other writers have to hear of.
     #[inline(never)]

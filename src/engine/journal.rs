@@ -1,0 +1,99 @@
+//! What has been written to a keyspace while a restore runs, so that the restore brings back nothing stale.
+//!
+//! # Orderings
+//!
+//! All are `Relaxed`. A writer notes its key, and a restore checks for it, under the lock of that key's
+//! chain. A wipe is counted before its scan takes each chain's lock. So in each chain, either the restore
+//! sees the count, or the scan finds what it has stored.
+
+#![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
+
+use std::collections::VecDeque;
+use std::sync::OnceLock;
+
+use crate::entry::KeyHash;
+use crate::ring::Inbox;
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
+
+/// Counts the calls that remove entries in bulk, each of which ends any restore that is running.
+#[derive(Default)]
+pub struct Wipes(AtomicU64);
+
+impl Wipes {
+    pub fn note(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Journal {
+    /// How many restores are running.
+    restores: AtomicUsize,
+    pub wipes: Wipes,
+    /// Made for the first restore.
+    keys: OnceLock<Box<Keys>>,
+}
+
+/// Keys that share a hash stand for one another, which only keeps one more out of a restore.
+#[derive(Default)]
+struct Keys {
+    /// Writers push here, as they must not wait for a restore.
+    new: Inbox<KeyHash>,
+    seen: Mutex<ahash::HashSet<KeyHash>>,
+}
+
+impl Journal {
+    #[inline(always)]
+    pub fn is_open(&self) -> bool {
+        cfg!(feature = "snapshot") && self.restores.load(Relaxed) > 0
+    }
+
+    fn keys(&self) -> &Keys {
+        self.keys.get_or_init(Box::default)
+    }
+
+    /// Call this under the lock of the key's chain.
+    #[inline]
+    pub fn note(&self, hash: KeyHash) {
+        if self.is_open() {
+            self.keys().new.push(hash);
+        }
+    }
+
+    /// Keeps the journal open until the result is dropped.
+    pub fn open(&self) -> OpenJournal<'_> {
+        let _seen = self.keys().seen.lock();
+        self.restores.fetch_add(1, Relaxed);
+        OpenJournal(self)
+    }
+}
+
+pub struct OpenJournal<'a>(&'a Journal);
+
+impl OpenJournal<'_> {
+    pub fn add(&self, hashes: impl Iterator<Item = KeyHash>) {
+        self.0.keys().seen.lock().extend(hashes);
+    }
+
+    /// Call this under the lock of the key's chain.
+    pub fn has(&self, hash: KeyHash) -> bool {
+        let (mut seen, mut new) = (self.0.keys().seen.lock(), VecDeque::new());
+        self.0.keys().new.move_to(&mut new);
+        seen.extend(new);
+        seen.contains(&hash)
+    }
+}
+
+impl Drop for OpenJournal<'_> {
+    fn drop(&mut self) {
+        let mut seen = self.0.keys().seen.lock();
+        if self.0.restores.fetch_sub(1, Relaxed) == 1 {
+            self.0.keys().new.move_to(&mut VecDeque::new());
+            *seen = Default::default();
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Stores entries from a snapshot, in room that is free, under keys that nobody has touched.
+
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::journal::{OpenJournal, Wipes};
+use super::particulars::{Moments, Particulars};
+use super::store::{Expect, KeySource, Outcome, Store};
+use super::write::Writer;
+use crate::InsertOptions;
+use crate::entry::{Attributes, Generation, KeyHash, KindHandle, Lifespan, NEVER, PlaceholderLink};
+use crate::maintenance::{Disposal, Fit, Sweeper};
+use crate::policy::{Standing, Usage};
+use crate::reclaim::alloc;
+use crate::table::{Index, Locked, Occupants, ScanPosition};
+
+/// One restore into one keyspace.
+pub struct Restorer<'a, K, V> {
+    writer: Writer<'a, K, V>,
+    journal: OpenJournal<'a>,
+    /// The cache's and the keyspace's, each with its count at the start.
+    wipes: [(&'a Wipes, u64); 2],
+    generation: Generation,
+}
+
+/// The key source of one entry.
+struct Restored<'r, 'a, K, V> {
+    key: Option<K>,
+    standing: Standing,
+    restorer: &'r Restorer<'a, K, V>,
+}
+
+impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
+    fn key(&self) -> &K {
+        self.key.key()
+    }
+
+    fn occupants<W>(
+        &mut self,
+        locked: &Locked<'_>,
+        kind: &KindHandle<K, W>,
+        hash: KeyHash,
+        generation: Generation,
+    ) -> Option<Occupants> {
+        let Restorer { journal, wipes, .. } = self.restorer;
+        let is_wiped = generation != self.restorer.generation
+            || wipes.iter().any(|&(wipes, count)| wipes.count() != count);
+        let occupants =
+            (!is_wiped && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
+        // A running load has a newer value on its way.
+        occupants.filter(|occupants| occupants.placeholder.is_none())
+    }
+
+    fn commit(
+        &mut self,
+        locked: &mut Locked<'_>,
+        placeholder: Option<Index>,
+    ) -> (K, Option<PlaceholderLink>) {
+        self.key.commit(locked, placeholder)
+    }
+
+    fn standing(&self) -> Option<Standing> {
+        Some(self.standing)
+    }
+}
+
+impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
+    pub(super) fn new(writer: Writer<'a, K, V>, cache_wipes: &'a Wipes) -> Self {
+        let (space, entered) = (writer.space, writer.enter());
+        let wipes = [cache_wipes, &space.journal.wipes].map(|wipes| (wipes, wipes.count()));
+        let restorer = Self {
+            writer,
+            wipes,
+            generation: space.kind.kind().generation(),
+            journal: space.journal.open(),
+        };
+        // What has lapsed should neither take up room nor count as present.
+        Sweeper::new(writer.maintainer, entered.access()).remove_lapsed();
+        // What is present is newer than the snapshot, even if it is evicted before its turn comes.
+        let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
+        let is_empty = space.len(writer.maintainer.totals()) == 0;
+        while !is_empty
+            && entered
+                .access()
+                .scan_bucket(&space.kind, &mut scan, &mut hashes, |entry| entry.hash())
+        {
+            restorer.journal.add(hashes.drain(..));
+        }
+        restorer
+    }
+
+    /// `None` if the entry has expired.
+    fn attributes(&self, key: &K, value: &V, saved: Particulars) -> Option<Attributes> {
+        let Particulars { priority, weight, size, explicit, moments, .. } = saved;
+        let config = self.writer.config();
+        let deadline = moments.map_or(NEVER, |moments| moments.deadline);
+        let options = InsertOptions {
+            size: explicit.size.then_some(size),
+            weight: Some(weight),
+            priority: Some(priority),
+            time_to_live: explicit.time_to_live.then_some(Duration::MAX),
+        };
+        let mut fresh = self.writer.attributes(key, value, &options);
+        if fresh.lifespan.is_none() && deadline != NEVER {
+            fresh = self.writer.attributes(key, value, &options.time_to_live(Duration::MAX));
+        }
+        let attributes = Attributes { explicit, keeps_deadline: true, ..fresh };
+        let (Some(fresh), Some(Moments { written, used, .. })) = (fresh.lifespan, moments) else {
+            return Some(attributes);
+        };
+        // The namespace's rules may have been tightened since. What `expire_after` gives counts from now.
+        let (now, written) = (fresh.written, written.min(fresh.written));
+        let is_fixed = fresh.deadline != NEVER && config.expire_after.is_none();
+        let deadline =
+            deadline.min(if is_fixed { written + (fresh.deadline - now) } else { fresh.deadline });
+        let last_used = used.clamp(written, now);
+        (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some(
+            Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
+        )
+    }
+
+    /// Returns whether it has stored the entry.
+    pub fn restore(&self, key: K, value: V, saved: Particulars) -> bool {
+        let (writer, hash) = (self.writer, self.writer.reader().hash(&key));
+        let Some(attributes) = self.attributes(&key, &value, saved) else { return false };
+        let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
+        if !(Fit { totals, kind, new: (&attributes).into(), old: None, reserved: Usage::default() })
+            .is_free()
+        {
+            return false;
+        }
+        let entered = writer.enter();
+        let store = Store { expect: Expect::Value(None), ..writer.store(entered.access(), hash) };
+        let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
+        let mut source = Restored { key: Some(key), standing: saved.standing, restorer: self };
+        matches!(store.put(&mut source, value, attributes, None, Disposal::Later), Outcome::Done(_))
+    }
+}
