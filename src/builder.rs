@@ -9,6 +9,7 @@ use crate::engine::{Config, Engine, EngineHandle};
 use crate::expiry::nanos;
 use crate::maintenance::MaintainerConfig;
 use crate::policy::Settings;
+use crate::sync::BARE_WASM;
 use crate::{Cache, CacheKey, Clock, ConfigError, Maintenance, Policy, RemovalCause};
 
 type Registration = Box<dyn FnOnce(&Engine) + Send + Sync>;
@@ -88,6 +89,7 @@ impl CacheBuilder {
 
     /// Seeds the hash function, so that one build evicts the same entries in every single-threaded
     /// run. The default is random, which keeps others from choosing keys that collide.
+    /// `wasm32-unknown-unknown` has no random numbers, so there pass one from the host if keys are untrusted.
     pub fn seed(mut self, seed: u64) -> Self {
         self.config.seed = Some(seed);
         self
@@ -118,6 +120,9 @@ impl CacheBuilder {
     }
 
     /// The time source. The default is the system's monotonic clock, which [`std::time::Instant`] reads.
+    ///
+    /// `wasm32-unknown-unknown` has no such clock. Without one of yours, [`try_build`](Self::try_build) refuses
+    /// the cache's own expiry settings there, and a namespace or an insert that needs the time panics.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.config.maintainer.clock = Some(Box::new(clock));
         self
@@ -169,13 +174,15 @@ impl CacheBuilder {
     ///
     /// # Errors
     ///
-    /// If a setting is out of its range, or the background thread cannot be started.
+    /// If a setting is out of its range, if the background thread cannot be started, or if entries are to
+    /// expire and there is no [`clock`](Self::clock).
     pub fn try_build(self) -> Result<Cache, ConfigError> {
         let Self { mut config, window_percent, protected_percent, listeners } = self;
         check("shards", config.maintainer.shards, 1..=4096)?;
         check("sketch_size", config.maintainer.policy.sketch_bytes, 1..=1 << 30)?;
         check("window_percent", window_percent, 0.0..=100.0)?;
         check("protected_percent", protected_percent, 0.0..=100.0)?;
+        check_clock(&config)?;
         let share = |percent| f64::from(percent) / 100.0;
         config.maintainer.policy.window = window_percent.map(share);
         config.maintainer.policy.protected = protected_percent.map(share);
@@ -195,6 +202,18 @@ fn check<T: PartialOrd + fmt::Display>(
     let Some(value) = value.filter(|value| !range.contains(value)) else { return Ok(()) };
     let problem = format!("must be from {} to {}, but is {value}", range.start(), range.end());
     Err(ConfigError::new(setting, problem))
+}
+
+fn check_clock(config: &Config) -> Result<(), ConfigError> {
+    let setting = match (config.time_to_live, config.time_to_idle) {
+        _ if !BARE_WASM || config.maintainer.clock.is_some() => return Ok(()),
+        (None, None) => return Ok(()),
+        (Some(_), _) => "time_to_live",
+        (None, Some(_)) => "time_to_idle",
+    };
+    let problem =
+        "needs a clock, which this target lacks: give the cache one with `CacheBuilder::clock`";
+    Err(ConfigError::new(setting, problem.to_owned()))
 }
 
 impl fmt::Debug for CacheBuilder {

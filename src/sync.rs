@@ -32,6 +32,9 @@ pub mod hint {
 /// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.
 pub const MODEL: bool = cfg!(chickadee_loom);
 
+/// Whether this is WebAssembly with no operating system, which has no clock and cannot start a thread.
+pub const BARE_WASM: bool = cfg!(all(target_family = "wasm", target_os = "unknown"));
+
 /// Whether this is a ThreadSanitizer build. It cannot see the standard library's contended paths,
 /// which are precompiled, so there a thread that would block polls instead.
 const POLLS: bool = cfg!(crossbeam_sanitize_thread);
@@ -113,6 +116,11 @@ pub struct Condvar(imp::sync::Condvar);
 impl Condvar {
     /// Waits for a notification or a spurious wake-up.
     pub fn wait<'a, T>(&self, mutex: &'a Mutex<T>, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
+        if BARE_WASM && !cfg!(target_feature = "atomics") {
+            panic!(
+                "this target has one thread, so it cannot block on a running load: use an async load"
+            );
+        }
         if POLLS {
             drop(guard);
             thread::yield_now();

@@ -16,7 +16,7 @@ pub fn now() -> u64 {
 pub fn now() -> u64 {
     use std::time::Instant;
     static START: std::sync::OnceLock<Instant> = std::sync::OnceLock::new();
-    if cfg!(all(target_family = "wasm", target_os = "unknown")) {
+    if crate::sync::BARE_WASM {
         panic!("this target has no system clock: give the cache one with `CacheBuilder::clock`");
     }
     // A read finds a timed entry only after its writer has been here, so it never waits.
