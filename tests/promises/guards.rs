@@ -86,6 +86,10 @@ fn p6_a_guard_may_go_out_of_scope_after_its_cache() {
 }
 
 #[test]
+#[cfg_attr(
+    windows,
+    ignore = "Windows starts no thread while another runs a thread-local's destructor"
+)]
 fn p7_a_guard_in_a_thread_local_lasts_until_that_is_destroyed() {
     static WORLD: LazyLock<(Cache, Namespace<u64, Counted>, Census)> = LazyLock::new(|| {
         let cache = Cache::new(MIB);
