@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
+use crate::maintenance::Share;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
 
 /// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
@@ -25,6 +26,10 @@ impl<K, V> NamespaceBuilder<K, V> {
             priority: Priority::Standard,
             config: KeyspaceConfig::default(),
         }
+    }
+
+    fn share(&mut self) -> &mut Share {
+        self.config.share.get_or_insert_with(|| Box::new(Share::ANY))
     }
 }
 
@@ -150,13 +155,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert!(uploads.size() <= 100_000);
     /// ```
     pub fn max_size(mut self, bytes: usize) -> Self {
-        self.config.share.cap.bytes = bytes as u128;
+        self.share().cap.bytes = bytes as u128;
         self
     }
 
     /// As [`max_size`](Self::max_size), for the number of its entries.
     pub fn max_entries(mut self, entries: usize) -> Self {
-        self.config.share.cap.entries = entries;
+        self.share().cap.entries = entries;
         self
     }
 
@@ -166,7 +171,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Minimums that add up to more than the cache's limit are scaled down together. A minimum above the
     /// namespace's own cap counts as the cap.
     pub fn min_size(mut self, bytes: usize) -> Self {
-        self.config.share.minimum.bytes = bytes as u128;
+        self.share().minimum.bytes = bytes as u128;
         self
     }
 
@@ -182,7 +187,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert_eq!(quiet.len(), 100);
     /// ```
     pub fn min_entries(mut self, entries: usize) -> Self {
-        self.config.share.minimum.entries = entries;
+        self.share().minimum.entries = entries;
         self
     }
 

@@ -52,6 +52,30 @@ fn p4_a_new_cache_with_five_entries_is_small() {
     }
 }
 
+#[cfg(feature = "snapshot")]
+#[test]
+fn p16_a_save_takes_a_few_words_an_entry_and_copies_no_value() {
+    /// Notes the most memory that is in use at any write.
+    struct Peak(usize);
+    impl std::io::Write for Peak {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0 = self.0.max(counting::live());
+            Ok(bytes.len())
+        }
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let _turn = Meter::start();
+    let entries = Cache::new(usize::MAX).namespace::<u64, String>("texts").build();
+    (0..100_000).for_each(|key| {
+        drop(entries.insert(key, "x".repeat(if key == 0 { 8 * MIB } else { 100 })))
+    });
+    let (before, mut peak) = (counting::live(), Peak(0));
+    assert_eq!(entries.save_to(&mut peak, 0).unwrap(), 100_000);
+    assert!(peak.0 - before < 100_000 * 24 + (128 << 10), "{}", peak.0 - before);
+}
+
 #[test]
 fn p4_tenants_stay_within_the_budget() {
     let meter = Meter::start();

@@ -48,11 +48,40 @@ pub fn generated() -> Vec<(String, Trace)> {
     ]
 }
 
-/// The same requests, with a log-normal size for each key: a median of 2 KB, and at most 60 KB.
-pub fn with_sizes(trace: &Trace) -> Trace {
-    let spread = LogNormal::new(2000f64.ln(), 1.0).expect("the parameters are valid");
-    let sizes = SmallRng::seed_from_u64(3).sample_iter(spread).take(trace.keys);
-    let sizes: Vec<usize> = sizes.map(|size| (size as usize).clamp(1, 60_000)).collect();
+/// A distribution of sizes.
+#[derive(Clone, Copy, Debug)]
+pub enum Sizes {
+    /// A median of 2 KB, and at most 60 KB.
+    LogNormal,
+    /// Twice as wide, with a median of 1 KB, and at most 2 MB.
+    WideLogNormal,
+    /// 300 bytes, and 30 KB for one key in ten.
+    TwoSizes,
+    /// From 200 bytes, with a shape of 1.2, and at most 1 MB.
+    Pareto,
+    /// From 150 bytes to 4 KB.
+    Uniform,
+}
+
+impl Sizes {
+    pub const ALL: [Sizes; 5] = [Self::LogNormal, Self::WideLogNormal, Self::TwoSizes, Self::Pareto, Self::Uniform];
+
+    fn draw(self, rng: &mut SmallRng) -> f64 {
+        let log_normal = |median: f64, spread| LogNormal::new(median.ln(), spread).expect("the parameters are valid");
+        match self {
+            Self::LogNormal => rng.sample(log_normal(2000.0, 1.0)).clamp(1.0, 60_000.0),
+            Self::WideLogNormal => 120.0 + rng.sample(log_normal(1000.0, 2.0)).min(2e6),
+            Self::TwoSizes => if rng.random_ratio(1, 10) { 30_000.0 } else { 300.0 },
+            Self::Pareto => (200.0 / rng.random::<f64>().powf(1.0 / 1.2)).min(1e6),
+            Self::Uniform => rng.random_range(150.0..4000.0),
+        }
+    }
+}
+
+/// The same requests, with a size for each key.
+pub fn with_sizes(trace: &Trace, distribution: Sizes) -> Trace {
+    let mut rng = SmallRng::seed_from_u64(3);
+    let sizes = Vec::from_iter((0..trace.keys).map(|_| distribution.draw(&mut rng) as usize));
     let sized = |&Request { key, .. }| Request { key, size: sizes[key as usize] };
     Trace {
         requests: trace.requests.iter().map(sized).collect(),

@@ -13,6 +13,7 @@ mod maintenance;
 mod map;
 mod reclaim;
 mod rings;
+mod snapshots;
 mod table;
 mod tenants;
 

@@ -13,7 +13,12 @@ use std::sync::OnceLock;
 
 use crate::entry::KeyHash;
 use crate::ring::Inbox;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed, hint};
+
+/// If this many different keys are written during a restore, it ends. That bounds the journal's memory.
+const MAX_KEYS: usize = if cfg!(test) { 1 << 12 } else { 1 << 21 };
+/// How many notes go by between a writer's tries to file them.
+const BATCH: usize = 1024;
 
 /// Counts the calls that remove entries in bulk, each of which ends any restore that is running.
 #[derive(Default)]
@@ -43,7 +48,15 @@ pub struct Journal {
 struct Keys {
     /// Writers push here, as they must not wait for a restore.
     new: Inbox<KeyHash>,
-    seen: Mutex<ahash::HashSet<KeyHash>>,
+    notes: hint::AtomicUsize,
+    seen: Mutex<Seen>,
+}
+
+#[derive(Default)]
+struct Seen {
+    hashes: ahash::HashSet<KeyHash>,
+    /// How many of them are from writers.
+    written: usize,
 }
 
 impl Journal {
@@ -60,7 +73,25 @@ impl Journal {
     #[inline]
     pub fn note(&self, hash: KeyHash) {
         if self.is_open() {
-            self.keys().new.push(hash);
+            self.push(hash);
+        }
+    }
+
+    #[cold]
+    fn push(&self, hash: KeyHash) {
+        self.keys().new.push(hash);
+        if self.keys().notes.fetch_add(1, Relaxed) % BATCH == 0 {
+            self.keys().seen.try_lock().into_iter().for_each(|mut seen| self.file(&mut seen));
+        }
+    }
+
+    fn file(&self, seen: &mut Seen) {
+        let mut new = VecDeque::new();
+        self.keys().new.move_to(&mut new);
+        for hash in new {
+            if seen.written < MAX_KEYS {
+                seen.written += usize::from(seen.hashes.insert(hash));
+            }
         }
     }
 
@@ -76,15 +107,14 @@ pub struct OpenJournal<'a>(&'a Journal);
 
 impl OpenJournal<'_> {
     pub fn add(&self, hashes: impl Iterator<Item = KeyHash>) {
-        self.0.keys().seen.lock().extend(hashes);
+        self.0.keys().seen.lock().hashes.extend(hashes);
     }
 
-    /// Call this under the lock of the key's chain.
+    /// Whether the key may have been touched. Call this under the lock of its chain.
     pub fn has(&self, hash: KeyHash) -> bool {
-        let (mut seen, mut new) = (self.0.keys().seen.lock(), VecDeque::new());
-        self.0.keys().new.move_to(&mut new);
-        seen.extend(new);
-        seen.contains(&hash)
+        let mut seen = self.0.keys().seen.lock();
+        self.0.file(&mut seen);
+        seen.written == MAX_KEYS || seen.hashes.contains(&hash)
     }
 }
 
@@ -95,5 +125,21 @@ impl Drop for OpenJournal<'_> {
             self.0.keys().new.move_to(&mut VecDeque::new());
             *seen = Default::default();
         }
+    }
+}
+
+#[cfg(all(test, feature = "snapshot"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_counts_each_key_once_and_past_its_limit_has_them_all() {
+        let (journal, hash) = (Journal::default(), |key: usize| KeyHash::new((key as u64) << 32));
+        let open = journal.open();
+        (0..4 * MAX_KEYS).for_each(|_| journal.note(hash(1)));
+        assert!(open.has(hash(1)) && !open.has(hash(0)));
+        (1..4 * MAX_KEYS).for_each(|key| journal.note(hash(key)));
+        assert_eq!(journal.keys().seen.lock().hashes.len(), MAX_KEYS);
+        assert!(open.has(hash(0)));
     }
 }

@@ -50,7 +50,8 @@ pub struct KeyspaceConfig<K, V> {
     pub track_time: bool,
     pub listener: Option<Listener<K, V>>,
     pub notify_on_drop: bool,
-    pub share: Share,
+    /// It is boxed, as few keyspaces have one.
+    pub share: Option<Box<Share>>,
 }
 
 impl<K, V> Default for KeyspaceConfig<K, V> {
@@ -65,7 +66,7 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             track_time: false,
             listener: None,
             notify_on_drop: true,
-            share: Share::ANY,
+            share: None,
         }
     }
 }
@@ -113,7 +114,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
             tracks_time: config.track_time,
             preferred_row: identity.preferred_row,
         };
-        let terms = Terms::new(config.share);
+        let terms = config.share.take().and_then(|share| Terms::new(*share));
         let has_time_rules =
             config.time_to_live.is_some() || config.expire_after.is_some() || config.track_time;
         Self {

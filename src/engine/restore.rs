@@ -28,6 +28,7 @@ pub struct Restorer<'a, K, V> {
 struct Restored<'r, 'a, K, V> {
     key: Option<K>,
     standing: Standing,
+    now: u64,
     restorer: &'r Restorer<'a, K, V>,
 }
 
@@ -63,6 +64,10 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
     fn standing(&self) -> Option<Standing> {
         Some(self.standing)
     }
+
+    fn now(&self, _: Lifespan) -> u64 {
+        self.now
+    }
 }
 
 impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
@@ -90,8 +95,8 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         restorer
     }
 
-    /// `None` if the entry has expired.
-    fn attributes(&self, key: &K, value: &V, saved: Particulars) -> Option<Attributes> {
+    /// With the time, if the entry has time fields. `None` if it has expired.
+    fn attributes(&self, key: &K, value: &V, saved: Particulars) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
         let config = self.writer.config();
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
@@ -107,7 +112,7 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         }
         let attributes = Attributes { explicit, keeps_deadline: true, ..fresh };
         let (Some(fresh), Some(Moments { written, used, .. })) = (fresh.lifespan, moments) else {
-            return Some(attributes);
+            return Some((attributes, fresh.lifespan.map_or(0, |fresh| fresh.written)));
         };
         // The namespace's rules may have been tightened since. What `expire_after` gives counts from now.
         let (now, written) = (fresh.written, written.min(fresh.written));
@@ -115,15 +120,16 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let deadline =
             deadline.min(if is_fixed { written + (fresh.deadline - now) } else { fresh.deadline });
         let last_used = used.clamp(written, now);
-        (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some(
+        (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some((
             Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
-        )
+            now,
+        ))
     }
 
     /// Returns whether it has stored the entry.
     pub fn restore(&self, key: K, value: V, saved: Particulars) -> bool {
         let (writer, hash) = (self.writer, self.writer.reader().hash(&key));
-        let Some(attributes) = self.attributes(&key, &value, saved) else { return false };
+        let Some((attributes, now)) = self.attributes(&key, &value, saved) else { return false };
         let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
         if !(Fit { totals, kind, new: (&attributes).into(), old: None, reserved: Usage::default() })
             .is_free()
@@ -133,7 +139,7 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let entered = writer.enter();
         let store = Store { expect: Expect::Value(None), ..writer.store(entered.access(), hash) };
         let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
-        let mut source = Restored { key: Some(key), standing: saved.standing, restorer: self };
+        let mut source = Restored { key: Some(key), standing: saved.standing, now, restorer: self };
         matches!(store.put(&mut source, value, attributes, None, Disposal::Later), Outcome::Done(_))
     }
 }

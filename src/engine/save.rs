@@ -5,14 +5,14 @@ use std::cmp::Reverse;
 use super::particulars::Particulars;
 use super::write::Writer;
 use crate::maintenance::{Appraisal, appraise, prepare_appraisal};
-use crate::table::{Access, ScanPosition};
+use crate::table::{Access, Found, ScanPosition};
 
 /// How many entries are appraised in one hold of the maintenance lock.
 const APPRAISAL_BATCH: usize = 256;
 /// How many entries are prefetched together.
 const LOOKAHEAD: usize = 16;
 
-impl<K, V> Writer<'_, K, V> {
+impl<K: Eq, V> Writer<'_, K, V> {
     /// One for each hash in the keyspace, in order.
     fn ranked(self, access: Access<'_>) -> Vec<Appraisal> {
         let mut all = Vec::with_capacity(self.space.len(self.maintainer.totals()));
@@ -51,16 +51,17 @@ impl<K, V> Writer<'_, K, V> {
             access.prefetch_all(run.iter().map(|seen| seen.hash));
             for seen in run {
                 let mut candidates = access.candidates(seen.hash);
-                visited.clear();
                 while let Some(found) = candidates.next(&self.space.kind) {
                     let (entry, particulars) =
                         (found.entry(), Particulars::of(*found.entry(), seen.standing));
-                    // A resize can show an entry twice.
-                    if self.reader().is_live(*entry) && !visited.contains(&entry.as_ptr()) {
-                        visited.push(entry.as_ptr());
+                    // An overwrite or a resize can show a key twice.
+                    let is_same = |earlier: &Found<'_, K, V>| earlier.entry().key() == entry.key();
+                    if self.reader().is_live(*entry) && !visited.iter().any(is_same) {
                         visit(entry.key(), found.value().get(), particulars)?;
+                        visited.push(found);
                     }
                 }
+                visited.clear();
             }
         }
         Ok(())

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::keyspace::Keyspace;
 use crate::entry::{
-    Attributes, EntryHandle, Generation, KeyHash, KindHandle, NewEntry, PlaceholderLink, Removed,
+    Attributes, EntryHandle, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink,
+    Removed,
 };
 use crate::maintenance::{Change, Charge, Disposal, Fit, Maintainer, Publisher, Terms};
 use crate::policy::{Standing, Usage};
@@ -69,6 +70,12 @@ pub trait KeySource<K> {
     #[inline]
     fn standing(&self) -> Option<Standing> {
         None
+    }
+
+    /// The time of the call, for an entry with time fields.
+    #[inline]
+    fn now(&self, lifespan: Lifespan) -> u64 {
+        lifespan.written
     }
 
     /// The write has taken effect, and no listener or destructor has run yet.
@@ -298,7 +305,7 @@ impl<'a, K, V> Store<'a, K, V> {
         mut attempt: Option<Locked<'a>>,
     ) -> Result<(Locked<'a>, Occupants, Option<u64>), Unprepared> {
         let (kind, position) = (&self.space.kind, self.hash.position);
-        let mut now = attributes.lifespan.map(|lifespan| lifespan.written);
+        let mut now = attributes.lifespan.map(|lifespan| source.now(lifespan));
         // The first try at making way may take the key's own entry, whose room was counted already.
         let mut tries = 2;
         loop {

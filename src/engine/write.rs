@@ -342,7 +342,8 @@ fn overwrite<K, V>(
     is_prompt: bool,
 ) -> Result<Arc<V>, Arc<V>> {
     let (kind, publisher, entry) = (&store.space.kind, store.publisher(), found.entry());
-    if !entry.has_attributes(attributes) || entry.is_invalidated() {
+    if !entry.has_attributes(attributes) || entry.is_invalidated() || store.space.journal.is_open()
+    {
         return Err(value);
     }
     // Only a removal that unlinks can wait its turn to be reported.

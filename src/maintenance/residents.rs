@@ -28,7 +28,10 @@ impl Residents {
 
     #[inline]
     pub fn have_minimums(&self) -> bool {
-        self.tenants.as_deref().is_some_and(Tenants::have_minimums)
+        // A namespace that has been dropped can leave sheltered entries, until their events arrive.
+        self.tenants
+            .as_ref()
+            .is_some_and(|tenants| tenants.have_minimums() || self.tiers.has_sheltered())
     }
 
     /// See [`Tenants::reserved_against`].

@@ -10,7 +10,7 @@ use super::residents::Residents;
 use super::round::Plan;
 use super::shared::Shared;
 use super::state::State;
-use super::tenants::{Member, TenantId};
+use super::tenants::{Member, TenantId, Terms};
 use super::totals::Change;
 use crate::arena::Slot;
 use crate::policy::{Exit, Item, Usage};
@@ -34,6 +34,7 @@ struct Steps {
 
 impl Steps {
     const UNLIMITED: Steps = Steps { timers: usize::MAX, purge: usize::MAX };
+    const FOR_A_CAP: Steps = Steps { timers: TIMER_STEPS, purge: 0 };
 }
 
 fn exit_for(cause: RemovalCause) -> Exit {
@@ -197,42 +198,76 @@ impl<'a> Room<'a> {
         plan.expire.entries > 0 && (is_due || self.state.residents.may_have_invalidated())
     }
 
-    /// Removes lapsed entries that keep a new one from fitting. Returns what minimums then keep from it.
-    pub fn make_way(&mut self, mut fit: Fit<'_>, now: Option<u64>) -> Usage {
-        let (State { residents, timers, .. }, priority) = (&*self.state, fit.new.priority);
-        let lowest =
-            if residents.have_minimums() { priority } else { priority.lowest_that_blocks() };
-        fit.reserved = residents.reserved_against(fit.kind, priority);
-        let could_help = residents.may_have_invalidated()
-            || fit.kind.tenant.is_some()
-            || now.is_some_and(|now| timers.expired_cover(lowest, now, fit.shortfall()));
-        while could_help && !fit.holds() {
-            let mut change = Change::default();
-            if self.remove_one_lapsed(&mut change, lowest, now, &mut { Steps::UNLIMITED }).is_none()
-            {
-                break;
-            }
-            self.shared.totals().commit(change);
+    /// Brings what minimums keep from a new entry up to date, and returns whether that fits.
+    fn refit(&mut self, fit: &mut Fit<'_>) -> bool {
+        self.settle_tenants();
+        fit.reserved = self.state.residents.reserved_against(fit.kind, fit.new.priority);
+        if fit.reserved != Usage::default() && fit.shortfall() != Usage::default() {
+            let Residents { tiers, tenants, .. } = &mut self.state.residents;
+            tenants.iter_mut().for_each(|tenants| tenants.fill_shelters(tiers));
+            tiers.compact();
             self.settle_tenants();
-            fit.reserved = self.state.residents.reserved_against(fit.kind, priority);
+            fit.reserved = self.state.residents.reserved_against(fit.kind, fit.new.priority);
         }
-        fit.reserved
+        fit.holds()
     }
 
-    /// Brings a tenant within its cap. Of other namespaces' entries, it removes only lapsed ones.
+    /// Removes lapsed entries that keep a new one from fitting. Returns what minimums then keep from it.
+    pub fn make_way(&mut self, mut fit: Fit<'_>, now: Option<u64>) -> Usage {
+        if self.refit(&mut fit) {
+            return fit.reserved;
+        }
+        let (State { residents, timers, .. }, priority, needed) =
+            (&*self.state, fit.new.priority, fit.shortfall());
+        let lowest =
+            if residents.have_minimums() { priority } else { priority.lowest_that_blocks() };
+        let could_help = residents.may_have_invalidated()
+            || now.is_some_and(|now| timers.expired_cover(lowest, now, needed));
+        let (mut steps, mut own_steps) = (Steps::UNLIMITED, Steps::FOR_A_CAP);
+        loop {
+            let mut change = Change::default();
+            let has_removed = match Terms::of(fit.kind)
+                .filter(|_| fit.shortfall() == Usage::default())
+            {
+                Some(terms) => self.remove_lapsed_for(&mut change, terms.id(), now, &mut own_steps),
+                None => {
+                    could_help
+                        && self.remove_one_lapsed(&mut change, lowest, now, &mut steps).is_some()
+                }
+            };
+            self.shared.totals().commit(change);
+            if !has_removed || self.refit(&mut fit) {
+                return fit.reserved;
+            }
+        }
+    }
+
+    /// Removes one of a tenant's invalidated entries, or else an expired one that may be its own. The timers
+    /// are shared, so that takes one of the `steps`.
+    fn remove_lapsed_for(
+        &mut self,
+        change: &mut Change,
+        id: TenantId,
+        now: Option<u64>,
+        steps: &mut Steps,
+    ) -> bool {
+        let Some(tenant) = self.state.residents.tenants().change(id) else { return false };
+        let now = now.filter(|_| tenant.timed > 0);
+        if let Some(slot) = tenant.next_invalidated(&mut { usize::MAX }) {
+            self.remove_at(change, slot);
+            return true;
+        }
+        steps.timers = steps.timers.saturating_sub(1);
+        self.remove_one_lapsed(change, Priority::Volatile, now, steps).is_some()
+    }
+
+    /// Brings a tenant within its cap. Of other namespaces' entries, it removes only expired ones.
     #[cold]
     fn enforce_cap(&mut self, id: TenantId, now: Option<u64>) {
-        let (mut change, mut steps) = (Change::default(), Steps { timers: TIMER_STEPS, purge: 0 });
-        while let Some(tenant) =
-            self.state.residents.tenants().change(id).filter(|tenant| tenant.tiers.is_over())
+        let (mut change, mut steps) = (Change::default(), Steps::FOR_A_CAP);
+        while self.state.residents.tenants().change(id).is_some_and(|tenant| tenant.tiers.is_over())
         {
-            let now = now.filter(|_| tenant.timed > 0);
-            if let Some(slot) = tenant.next_invalidated(&mut { usize::MAX }) {
-                self.remove_at(&mut change, slot);
-            } else if self
-                .remove_one_lapsed(&mut change, Priority::Volatile, now, &mut steps)
-                .is_none()
-            {
+            if !self.remove_lapsed_for(&mut change, id, now, &mut steps) {
                 self.evict_over_cap(&mut change, id, now);
                 break;
             }

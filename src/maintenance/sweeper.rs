@@ -12,7 +12,7 @@ use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::entry::{ErasedEntry, Kind, NEVER, PlaceholderHeader};
 use crate::policy::Usage;
 use crate::reclaim::Footprint;
-use crate::sync::{Backoff, Wait};
+use crate::sync::{Backoff, Ordering::Relaxed, Wait};
 use crate::table::{Access, ScanPosition};
 use crate::{Maintenance, RemovalCause};
 
@@ -269,7 +269,10 @@ impl<'a> Sweeper<'a> {
             collector.reclaim_now(self.access.local(), garbage);
             self.upkeep().run_callbacks_in(&scope, Effort::Utmost, false);
         }
-        let has_leftovers = has_dead || shared.notifier.has_queued() || collector.has_garbage();
+        let has_leftovers = has_dead
+            || shared.has_invalidated.load(Relaxed)
+            || shared.notifier.has_queued()
+            || collector.has_garbage();
         (!unfinished)
             .then_some(Outlook { has_leftovers, next_due: (next_due != NEVER).then_some(next_due) })
     }

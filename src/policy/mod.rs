@@ -177,6 +177,9 @@ pub struct Standing {
 /// How many segments an evictor may have. Each tier has one more, which is its shelter.
 const SEGMENTS: usize = 3;
 
+/// A batch of the default policy's evictions leaves one part in this many free.
+const HEADROOM: u64 = 256;
+
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.
 const MAX_MOVES: u32 = 64;

@@ -14,7 +14,7 @@ use super::ranked::Ranked;
 use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage};
+use super::{Exit, HEADROOM, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage};
 use crate::Priority;
 use crate::arena::Slot;
 
@@ -317,10 +317,17 @@ impl<T: Item> Tiers<T> {
         self.queues.newest = self.push_sheltered(item);
     }
 
-    /// Moves what [`victim`](Self::victim) has just given to the shelter.
-    pub fn shelter(&mut self, victim: Slot) {
-        let item = self.take(victim, Exit::Other);
-        self.push_sheltered(item);
+    /// Moves an entry to its priority's shelter.
+    pub fn shelter(&mut self, slot: Slot) {
+        let (was_newest, item) = (self.queues.newest == slot, self.remove(slot, Exit::Other));
+        let slot = self.push_sheltered(item);
+        if was_newest {
+            self.queues.newest = slot;
+        }
+    }
+
+    pub fn has_sheltered(&self) -> bool {
+        self.sheltered.iter().any(|usage| usage.entries > 0)
     }
 
     pub fn oldest_sheltered(&self, priority: Priority) -> Option<Slot> {
@@ -359,7 +366,10 @@ impl<T: Item> Tiers<T> {
         if self.settings.policy.is_exact() {
             return self.limit;
         }
-        self.limit.minus(Usage { entries: entries / 256, bytes: bytes / 256 })
+        self.limit.minus(Usage {
+            entries: entries / HEADROOM as usize,
+            bytes: bytes / u128::from(HEADROOM),
+        })
     }
 
     /// Evicts from the lowest priority up until the limits hold, and then for headroom. Nothing may be

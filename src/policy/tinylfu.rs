@@ -12,7 +12,7 @@ use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
 use super::sketch::Sketch;
 use super::window::{Side, WindowSizer};
-use super::{Exit, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing};
+use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
@@ -33,6 +33,9 @@ const STEP_BACK: f64 = 4.0;
 const MOVES_SAVED: u32 = 64 * MAX_MOVES;
 /// What each segment adds to an idle time, in ticks, when it compares classes.
 const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
+/// The most marked entries that go round the window at a time. A longer run of them would overtake the
+/// newcomers, which would then be the next to go.
+const WINDOW_TURNS: u32 = 10;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
@@ -286,11 +289,14 @@ impl TinyLfu {
     /// The back of a segment, after sending marked entries round again.
     #[inline(always)]
     fn last_unmarked<T: Item>(&mut self, queues: &mut Queues<T>, segment: Segment) -> Option<Slot> {
+        let mut turns = 0;
         loop {
             let slot = self.last(queues, segment)?;
-            if !self.count_hit(&mut queues.node(slot)) {
+            if !self.count_hit(&mut queues.node(slot)) || segment == WINDOW && turns == WINDOW_TURNS
+            {
                 return Some(slot);
             }
+            turns += 1;
             queues.move_to_front(queues.queue_of(slot), slot);
         }
     }
@@ -363,7 +369,9 @@ impl TinyLfu {
     /// Whether the main space can take this entry with no contest. Some room has to stay out of it, or
     /// each large newcomer would force out residents whose room small newcomers then got for nothing.
     fn has_room_for(&self, item: &impl Item) -> bool {
-        let capacity = self.segments.scale.capacity as f64;
+        // So does a batch's headroom, or each batch would end with residents going, and no contest.
+        let capacity =
+            (self.segments.scale.capacity - self.segments.scale.capacity / HEADROOM) as f64;
         let reserve =
             (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.window.share() * capacity);
         let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
@@ -421,9 +429,11 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let uses = self.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
         let idle =
             if item.is_visited() { 0 } else { self.now.wrapping_sub(queues.data(slot) as u16) };
-        let worth = self.density(item) * f64::from(uses + 1)
-            / f64::from(idle.saturating_add(TICKS_PER_CAPACITY));
         let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
+        // The sketch can overrate an entry, and its segment cannot.
+        let proof = if stage == PROTECTED { 2.0 } else { 1.0 };
+        let worth = self.density(item) * proof * f64::from(uses + 1)
+            / f64::from(idle.saturating_add(TICKS_PER_CAPACITY));
         (worth, Standing { stage, uses, idle: idle.try_into().unwrap_or(u8::MAX) })
     }
 

@@ -296,11 +296,7 @@ impl Model {
                 .insert(key, Stored { id: self.last_id, size, priority, deadline, used: self.now });
             let readable =
                 self.spaces[key.0].peek(&key.1).is_some_and(|value| value.id == self.last_id);
-            // A minimum that is in another unit than the limit can turn out to need its room.
-            assert!(
-                readable == (deadline > self.now)
-                    || !readable && !self.fits(key, size, priority, true)
-            );
+            assert_eq!(readable, deadline > self.now);
         }
     }
 

@@ -107,6 +107,9 @@ fn try_insert_never_waits_for_the_maintenance_lock_nor_for_room_in_the_ring() {
     for (room, most) in [(100, 100), (100_000, 512)] {
         let (cache, turnstile) = (room_for(room).build(), Turnstile::default());
         let entries = numbers(&cache);
+        // This makes the ring grow.
+        access(&entries, 0..100);
+        cache.clear();
         std::thread::scope(|scope| {
             let _closed = turnstile.close();
             scope.spawn(|| {

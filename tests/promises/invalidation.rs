@@ -125,6 +125,22 @@ fn p6_invalidated_values_go_with_no_call_to_maintain() {
 }
 
 #[test]
+fn p14_the_background_thread_reports_every_invalidated_entry() {
+    let (reports, cache) = (
+        Arc::new(AtomicU64::new(0)),
+        Cache::builder(MIB).maintenance(Maintenance::Background).build(),
+    );
+    let counter = Arc::clone(&reports);
+    let entries = cache
+        .namespace("heard")
+        .on_removal(move |_, _, _| _ = counter.fetch_add(1, SeqCst))
+        .build();
+    access(&entries, 0..1000);
+    (0..2).for_each(|_| entries.invalidate_all());
+    eventually(|| reports.load(SeqCst) == 1000);
+}
+
+#[test]
 fn p14_invalidated_entries_are_reported_even_if_the_rest_are_not() {
     let (sender, reports) = mpsc::channel();
     let listener = move |&key: &u64, _: &Arc<u64>, cause| sender.send((key, cause)).unwrap();

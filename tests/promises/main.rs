@@ -17,6 +17,9 @@ mod loading;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod namespaces;
+#[cfg(feature = "snapshot")]
+#[path = "../common/parts.rs"]
+mod parts;
 mod policy;
 mod ports;
 mod progress;
@@ -24,6 +27,10 @@ mod read_through;
 mod reuse;
 #[path = "../common/seeded.rs"]
 mod seeded;
+#[cfg(feature = "snapshot")]
+mod snapshot_files;
+#[cfg(feature = "snapshot")]
+mod snapshots;
 mod tenants;
 #[path = "../common/tools.rs"]
 mod tools;

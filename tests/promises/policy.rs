@@ -93,6 +93,76 @@ fn p9_history_follows_the_number_of_entries_up_and_down() {
 }
 
 #[test]
+fn p9_a_tiny_cache_follows_a_drifting_set() {
+    for (room, steps) in [(10, 9), (10, 45), (100, 90)] {
+        let keys = (0..400 * steps).map(|at| at / steps + at % (room * 9 / 10));
+        let loads = |policy| {
+            keys.clone().count()
+                - access(&numbers(&room_for(room as usize).policy(policy).build()), keys.clone())
+        };
+        assert!(loads(Policy::WTinyLfu) < loads(Policy::Lru) * 3 / 2, "{room} {steps}");
+    }
+}
+
+#[test]
+fn p9_a_window_that_has_grown_gives_its_room_back() {
+    let entries = numbers(&room_for(500).build());
+    access(&entries, (0..30_000).map(|at| at / 10 + at * 7919 % 450));
+    access(&entries, (10_000..12_000).cycle().take(40_000));
+    // A quarter of the loop fits.
+    assert!(access(&entries, 10_000..12_000) > 350);
+}
+
+#[test]
+fn p9_a_long_loop_keeps_its_residents_through_batches_of_evictions() {
+    for room in [300, 500, 1000] {
+        let entries = numbers(&room_for(room).build());
+        let hits = access(&entries, (0..4 * room as u64).cycle().take(44 * room));
+        assert!(hits > 10 * room * 8 / 10, "{room}: {hits}");
+    }
+}
+
+#[test]
+fn p9_a_key_that_has_expired_is_remembered() {
+    let clock = chickadee::ManualClock::new();
+    let cache = room_for(100).clock(clock.clone()).window_percent(1.0).build();
+    let entries = numbers(&cache);
+    access(&entries, (0..100).chain(1000..1300));
+    entries.insert_with(500, 0, InsertOptions::new().time_to_live(SECOND)).unwrap();
+    clock.advance(SECOND);
+    cache.maintain();
+    access(&entries, [500].into_iter().chain(2000..2020));
+    assert!(entries.contains(&500));
+}
+
+#[test]
+fn p10_under_a_byte_budget_hits_are_within_three_points_of_gdsf_however_sizes_vary() {
+    let spread = |key: u64| key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54;
+    let distributions: [fn(u64) -> u64; 3] = [
+        |draw| if draw < 100 { 10_000 } else { 100 },
+        |draw| 10 << (draw % 11),
+        |draw| 100_000 / (draw + 1),
+    ];
+    for (size, budget) in
+        distributions.into_iter().flat_map(|size| [(size, 200_000), (size, 1_000_000)])
+    {
+        let hits = |policy| {
+            let cache = Cache::builder(budget).policy(policy).seed(1).build();
+            let entries = cache
+                .namespace("sized")
+                .build_with_charge(move |&key, _| size(spread(key)) as usize);
+            // The popular keys change twice.
+            access(
+                &entries,
+                (0..).zip(zipf(20_000, 45_000)).map(|(at, key)| key + at / 15_000 * 100_000),
+            )
+        };
+        let (ours, theirs) = (hits(Policy::WTinyLfu), hits(Policy::Gdsf));
+        assert!(ours + 45_000 * 3 / 100 > theirs, "{budget}: {ours} {theirs}");
+    }
+}
+
+#[test]
 fn p10_at_equal_use_the_higher_weight_and_the_smaller_size_stay() {
     let pairs = [
         (sized(10).weight(100), sized(10)),

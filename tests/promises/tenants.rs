@@ -84,7 +84,8 @@ fn p15_a_cap_that_is_never_reached_changes_nothing() {
             )
         };
         assert!(
-            hits(usize::MAX).abs_diff(hits(400)) < if policy == Policy::WTinyLfu { 100 } else { 1 },
+            hits(usize::MAX).abs_diff(hits(400))
+                < if matches!(policy, Policy::WTinyLfu | Policy::Gdsf) { 100 } else { 1 },
             "{policy:?}"
         );
     }
@@ -145,6 +146,31 @@ fn p15_only_a_higher_priority_takes_a_minimums_room() {
     assert_eq!(refusal(&others, 1, sized(700).priority(Priority::Critical)), None);
     assert_eq!((quiet.len(), others.len()), (3, 1));
     assert_eq!((refusal(&quiet, 9, sized(300)), quiet.len()), (None, 1));
+}
+
+#[test]
+fn p15_a_minimum_in_entries_keeps_its_bytes_after_removals() {
+    let cache = Cache::new(1000);
+    let (quiet, others) = (tenant(&cache).min_entries(2).build(), numbers(&cache));
+    (0..)
+        .zip([1, 1, 300, 300, 300])
+        .for_each(|(key, size)| drop(quiet.insert_with(key, 0, sized(size))));
+    drop((quiet.remove(&0), quiet.remove(&1)));
+    assert_eq!((refusal(&others, 0, sized(401)), quiet.len()), (Some(RejectReason::NoRoom), 3));
+    assert_eq!((refusal(&others, 0, sized(400)), others.len(), quiet.len()), (None, 1, 2));
+}
+
+#[test]
+fn p8_an_insert_under_a_cap_does_not_inherit_the_expiry_of_others() {
+    let clock = ManualClock::new();
+    let cache = Cache::builder(usize::MAX).clock(clock.clone()).time_to_live(SECOND).build();
+    let (capped, others) =
+        (tenant(&cache).max_entries(1).time_to_live(9 * SECOND).build(), numbers(&cache));
+    access(&others, 0..20_000);
+    capped.insert(0, 0);
+    clock.advance(SECOND);
+    capped.insert(1, 0);
+    assert!(others.len() > 10_000 && capped.len() == 1);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use chickadee::{Cache, Maintenance, Policy};
 use chickadee_benches::chart::{self, Outcome, Panel};
 use chickadee_benches::simulate::{self, LIBRARIES, Ratio};
 use chickadee_benches::trace::Trace;
-use chickadee_benches::workload;
+use chickadee_benches::workload::{self, Sizes};
 
 /// Capacities, as shares of a trace's footprint. The tables have every other one.
 const SHARES: [f64; 5] = [0.01, 0.02, 0.05, 0.1, 0.2];
@@ -134,6 +134,30 @@ fn settings(cases: &[Case<'_>]) {
     table.finish();
 }
 
+fn against_gdsf(cases: &[Case<'_>]) {
+    for sizes in Sizes::ALL {
+        let mut table = Table::new(&format!("Object hit ratio with generated sizes: {sizes:?}"), &["default", "GDSF"]);
+        for &Case(name, trace, _) in cases {
+            let sized = workload::with_sizes(trace, sizes);
+            let case = Case(name, &sized, false);
+            for capacity in case.capacities() {
+                let hits = |policy| case.chickadee(Cache::builder(capacity).policy(policy), 1);
+                table.row(name, capacity, vec![hits(Policy::WTinyLfu), hits(Policy::Gdsf)]);
+            }
+        }
+        table.finish();
+    }
+}
+
+fn restarts(cases: &[Case<'_>]) {
+    let title = "Hit ratio over a capacity's worth of requests, after a restart halfway";
+    let mut table = Table::new(title, &["never stopped", "restored", "cold"]);
+    for &case @ Case(name, trace, _) in cases {
+        case.capacities().for_each(|capacity| table.row(name, capacity, simulate::restart(trace, capacity).into()));
+    }
+    table.finish();
+}
+
 fn weights(cases: &[Case<'_>]) {
     let title = "Percent cut in the cost of misses, from the default policy without weights";
     let mut table = Table::new(title, &["default", "GDSF"]);
@@ -164,9 +188,10 @@ fn run() -> Outcome {
     let cases: Vec<_> = objects.clone().chain(bytes).collect();
     against_libraries("Hit ratio in percent", &cases, &charts.join("hit-ratio.svg"))?;
     settings(&cases);
+    restarts(&objects.clone().collect::<Vec<_>>());
 
     let plain: Vec<_> = objects.filter(|case| !case.1.sized).collect();
-    let sized: Vec<_> = plain.iter().map(|case| (case.0, workload::with_sizes(case.1))).collect();
+    let sized: Vec<_> = plain.iter().map(|case| (case.0, workload::with_sizes(case.1, Sizes::LogNormal))).collect();
     let sized: Vec<_> = sized.iter().map(|(name, trace)| Case(name, trace, true)).collect();
     if !sized.is_empty() {
         against_libraries(
@@ -175,6 +200,7 @@ fn run() -> Outcome {
             &charts.join("byte-hit-ratio.svg"),
         )?;
     }
+    against_gdsf(&plain);
     // Long enough that first requests, which no policy can hit, are not most of the misses.
     let zipf = workload::trace_of(workload::zipf(100_000, 2_000_000, 0));
     weights(&[Case("Zipf 0.99", &zipf, false)]);

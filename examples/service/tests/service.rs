@@ -6,6 +6,7 @@ mod tools;
 
 use std::io::{BufRead, BufReader};
 use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -74,19 +75,24 @@ impl Redis {
 struct Service {
     url: String,
     agent: ureq::Agent,
-    _process: Process,
+    process: Process,
 }
 
 impl Service {
     fn start(redis: Option<&Redis>) -> Service {
+        Self::start_with(redis, Path::new("no such folder"))
+    }
+
+    fn start_with(redis: Option<&Redis>, snapshots: &Path) -> Service {
         let mut command = Command::new(env!("CARGO_BIN_EXE_chickadee-service"));
         command.args(["--port", "0"]).args(redis.map(|redis| format!("--redis={}", redis.url())));
+        command.arg("--snapshots").arg(snapshots);
         let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
         let line =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let agent =
             ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
-        let service = Service { url: line.replace("listening on ", ""), agent, _process: process };
+        let service = Service { url: line.replace("listening on ", ""), agent, process };
         service.await_caching();
         service
     }
@@ -109,6 +115,16 @@ impl Service {
         let (metrics, series) =
             (self.get("metrics").unwrap(), format!("{name}{{namespace=\"{namespace}\"}} "));
         metrics.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
+    }
+
+    fn terminate(&self) {
+        let kill = Command::new("sh").args(["-c", "kill -TERM $0", &self.process.0.id().to_string()]).status();
+        assert!(kill.unwrap().success());
+    }
+
+    fn stop(mut self) {
+        self.terminate();
+        assert!(self.process.0.wait().unwrap().success());
     }
 
     fn await_caching(&self) {
@@ -258,4 +274,46 @@ fn a_store_that_stalls_and_then_fails_sees_few_calls_and_cached_keys_are_served(
 
     redis.run(&["ACL", "SETUSER", "default", "+mget"]);
     service.comes_to_serve("users/new0", Err(404));
+}
+
+#[test]
+fn it_restarts_warm_even_if_it_was_killed_in_a_save() {
+    const COUNT: u64 = 24;
+    let (folder, document) = (tempfile::tempdir().unwrap(), "x".repeat(1 << 20));
+    let start = || Service::start_with(None, folder.path());
+    let is_saving = || {
+        let mut files = folder.path().read_dir().unwrap().flatten();
+        files.any(|file| file.file_name().to_string_lossy().starts_with(".users") && file.metadata().is_ok_and(|file| file.len() > 0))
+    };
+    let first = start();
+    for path in (0..COUNT).map(|id| format!("users/{id}")) {
+        first.put(&path, &document);
+        first.get(&path).unwrap();
+    }
+    first.stop();
+
+    // The store is empty after a restart, so only the snapshot has the documents.
+    let restart = || {
+        let service = start();
+        eventually(|| service.metric("cache_entries", "users") == COUNT);
+        assert!(service.get("users/7").unwrap() == document && service.metric("cache_loads_total", "users") == 0);
+        service
+    };
+    // The save may finish before the kill arrives.
+    assert!((0..20).any(|_| {
+        let mut service = restart();
+        service.terminate();
+        while !is_saving() && service.process.0.try_wait().unwrap().is_none() {}
+        drop(service);
+        is_saving()
+    }));
+    restart().stop();
+    assert!(!is_saving());
+}
+
+#[test]
+fn a_near_cache_saves_nothing() {
+    let (redis, folder) = (Redis::start(None), tempfile::tempdir().unwrap());
+    Service::start_with(Some(&redis), folder.path()).stop();
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }

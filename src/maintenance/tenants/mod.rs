@@ -34,6 +34,8 @@ pub struct Tenants {
     reserved: ByPriority,
     changed: Vec<TenantId>,
     over_cap: Vec<TenantId>,
+    /// Those whose reserved room is only an upper bound.
+    short: Vec<TenantId>,
     invalidated: Vec<TenantId>,
     /// Those that are in debt, each under the lowest priority that it may have entries of.
     debtors: [Vec<TenantId>; Priority::Pinned as usize],
@@ -62,6 +64,7 @@ impl Tenants {
         self.debtors = Default::default();
         for (&id, tenant) in &mut self.by_id {
             tenant.minimum = self.minimums.scaled(tenant.terms.minimum);
+            tenant.is_shelter_full = tenant.is_in_debt();
             self.debtors[0].extend(tenant.is_in_debt().then_some(id));
             if !std::mem::replace(&mut tenant.is_changed, true) {
                 self.changed.push(id);
@@ -228,9 +231,29 @@ impl Tenants {
             }
             if tenant.tiers.len() == 0 {
                 self.by_id.remove(&id);
+            } else if tenant.has_short_shelter() && !std::mem::replace(&mut tenant.is_short, true) {
+                self.short.push(id);
             }
         }
+        if self.short.len() > 2 * self.by_id.len() {
+            self.short = self
+                .by_id
+                .iter()
+                .filter(|(_, tenant)| tenant.is_short)
+                .map(|(&id, _)| id)
+                .collect();
+        }
         &self.reserved
+    }
+
+    /// Makes the reserved room exact, as of the next [`settle`](Self::settle).
+    pub fn fill_shelters(&mut self, cache: &mut Tiers<Resident>) {
+        while let Some(id) = self.short.pop() {
+            if let Some(tenant) = self.change(id) {
+                tenant.is_short = false;
+                tenant.fill_shelter(cache);
+            }
+        }
     }
 
     /// The room that minimums keep from an insert into `kind`, as of the last [`settle`](Self::settle).

@@ -28,6 +28,9 @@ pub struct Tenant {
     /// Which of the lists in [`Tenants`](super::Tenants) it is on.
     pub is_changed: bool,
     pub is_over: bool,
+    pub is_short: bool,
+    /// Whether an entry has failed to fit in the shelter, since one last left it.
+    pub is_shelter_full: bool,
     /// Whether the cache has evicted one of its entries since it last settled.
     has_paid: bool,
 }
@@ -45,6 +48,8 @@ impl Tenant {
             timed: 0,
             is_changed: false,
             is_over: false,
+            is_short: false,
+            is_shelter_full: false,
             has_paid: false,
         }
     }
@@ -66,8 +71,33 @@ impl Tenant {
         if fits {
             self.sheltered[priority as usize] = self.sheltered[priority as usize].plus(usage);
             set_sheltered(entry);
+        } else if priority != Priority::Pinned {
+            self.is_shelter_full = true;
         }
         fits
+    }
+
+    /// Whether the shelter may have room for entries that are outside it. Until they have moved in, nobody
+    /// knows how many bytes a minimum in entries covers, nor the other way round.
+    pub fn has_short_shelter(&self) -> bool {
+        let unpinned = self.tiers.len() - self.tiers.usage(Priority::Pinned).entries;
+        self.terms.has_minimum() && !self.is_shelter_full && unpinned > self.all_sheltered().entries
+    }
+
+    pub fn fill_shelter(&mut self, cache: &mut Tiers<Resident>) {
+        let (mut cursor, mut steps) = (0, usize::MAX);
+        let is_outside = |Member(handle): &Member| {
+            !is_sheltered(handle.entry()) && handle.entry().priority() != Priority::Pinned
+        };
+        while self.has_short_shelter() {
+            let own = self.tiers.find(&mut cursor, u64::MAX, &mut steps, is_outside);
+            let slot = own
+                .and_then(|own| slot_of(self.tiers.item(own).0.entry()))
+                .expect("an entry is outside");
+            if self.try_shelter(cache.item(slot).0.entry()) {
+                cache.shelter(slot);
+            }
+        }
     }
 
     fn uncount(&mut self, entry: ErasedEntry<'_>) {
@@ -75,6 +105,7 @@ impl Tenant {
         if is_sheltered(entry) {
             let sheltered = &mut self.sheltered[entry.priority() as usize];
             *sheltered = sheltered.minus(Usage::of(entry.size()));
+            self.is_shelter_full = false;
         }
         if entry.is_invalidated() {
             self.purge.note_removal();
@@ -139,11 +170,14 @@ impl Tenant {
         self.tiers.compact();
         // Entries outside the shelters move in as they are needed, so they count too.
         let (mut left, is_in_debt) = (self.minimum, self.is_in_debt());
-        let is_covered = self.tiers.total().is_covered_by(self.minimum);
+        if self.has_short_shelter() || self.tiers.total().is_covered_by(self.minimum) {
+            left.entries = if self.minimum.bytes > 0 { usize::MAX } else { left.entries };
+            left.bytes = if self.minimum.entries > 0 { u128::MAX } else { left.bytes };
+        }
         for tier in (0..self.reserved.len()).rev() {
             let held = self.tiers.usage(Priority::ALL[tier]);
             let sheltered = if is_in_debt { Usage::default() } else { self.sheltered[tier] };
-            self.reserved[tier] = if is_covered { held } else { held.min(left).max(sheltered) };
+            self.reserved[tier] = held.min(left).max(sheltered);
             left = left.minus(held);
         }
     }

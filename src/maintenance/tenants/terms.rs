@@ -51,7 +51,7 @@ impl Terms {
         kind.tenant.as_deref()?.downcast_ref()
     }
 
-    pub(super) fn id(&self) -> TenantId {
+    pub fn id(&self) -> TenantId {
         ptr::from_ref(self).addr()
     }
 

@@ -1,0 +1,229 @@
+//! P16: what a snapshot keeps, and what a restore leaves alone.
+
+use std::io::{self, Read};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use chickadee::{Cache, Compute, InsertOptions, ManualClock, Namespace, Policy, Priority};
+
+use crate::parts;
+use crate::tools::*;
+use crate::zipf::zipf;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+pub fn saved<V: serde::Serialize + Send + Sync + 'static>(entries: &Namespace<u64, V>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    entries.save_to(&mut bytes, 0).unwrap();
+    bytes
+}
+
+fn restored(entries: Namespace<u64, u64>, bytes: &[u8]) -> Namespace<u64, u64> {
+    assert_eq!(entries.restore_from(bytes, 0).unwrap(), entries.len());
+    entries
+}
+
+/// The same snapshot, as if the wall clock had shown this time.
+fn dated(bytes: &[u8], time: SystemTime) -> Vec<u8> {
+    let (mut parts, nanos) =
+        (parts::split(bytes), time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_nanos());
+    parts[1][8..].copy_from_slice(&(nanos as u64).to_le_bytes());
+    parts::join(&parts)
+}
+
+/// A reader that calls a function before its first read.
+struct After<'a, F>(Option<F>, &'a [u8]);
+
+impl<F: FnOnce()> Read for After<'_, F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.take().into_iter().for_each(|meanwhile| meanwhile());
+        self.1.read(buffer)
+    }
+}
+
+#[test]
+fn p16_entries_keep_their_priority_weight_and_explicit_size() {
+    let before = numbers(&Cache::new(MIB));
+    let options = [
+        InsertOptions::new(),
+        sized(70_000).priority(Priority::Pinned),
+        InsertOptions::new().weight(u64::MAX).priority(Priority::Volatile),
+    ];
+    (0..).zip(options).for_each(|(key, options)| drop(before.insert_with(key, key + 10, options)));
+    let after = restored(numbers(&Cache::new(MIB)), &saved(&before));
+    for key in 0..3 {
+        assert_eq!((after.get_clone(&key), after.info(&key)), (Some(key + 10), before.info(&key)));
+    }
+}
+
+#[test]
+fn p16_time_that_passed_while_the_process_was_down_counts() {
+    let timed = |clock: &ManualClock, ttl: u32| {
+        let cache = Cache::builder(MIB).clock(clock.clone()).build();
+        cache
+            .namespace::<u64, u64>("timed")
+            .time_to_live(ttl * HOUR)
+            .time_to_idle(10 * HOUR)
+            .build()
+    };
+    let clock = ManualClock::new();
+    let before = timed(&clock, 12);
+    let live = |key, hours: u32| {
+        drop(before.insert_with(key, 0, InsertOptions::new().time_to_live(hours * HOUR)))
+    };
+    drop((before.insert(0, 0), live(1, 100), live(2, 7), live(3, 1)));
+    clock.advance(5 * HOUR);
+    before.get(&0);
+    let (bytes, now) = (saved(&before), SystemTime::now());
+    let hours_left = |saved_at, ttl| {
+        // Its clock starts from 0, so the entries are older than it.
+        let after = restored(timed(&ManualClock::new(), ttl), &dated(&bytes, saved_at));
+        [0, 1, 2, 3].map(|key| {
+            after
+                .info(&key)
+                .map(|info| (info.time_left.unwrap().as_secs_f64() / 3600.0).round() as u32)
+        })
+    };
+    assert_eq!(hours_left(now, 12), [Some(7), Some(5), Some(2), None]);
+    assert_eq!(hours_left(now - 3 * HOUR, 12), [Some(4), Some(2), None, None]);
+    assert_eq!(hours_left(now - 6 * HOUR, 12), [Some(1), None, None, None]);
+    assert_eq!(hours_left(now + 50 * HOUR, 12), [Some(7), Some(5), Some(2), None]);
+    assert_eq!(hours_left(now, 6), [Some(1), Some(5), Some(2), None]);
+    let untimed = restored(numbers(&Cache::new(MIB)), &bytes);
+    assert!(untimed.info(&0).unwrap().time_left.is_some_and(|left| left <= 7 * HOUR));
+}
+
+#[test]
+fn p16_a_smaller_cache_gets_the_best_entries_and_a_scan_leaves_them() {
+    for (policy, cap) in
+        POLICIES.into_iter().flat_map(|policy| [(policy, usize::MAX), (policy, 5000)])
+    {
+        let build = |room| {
+            room_for(room)
+                .policy(policy)
+                .build()
+                .namespace::<u64, u64>("ranked")
+                .max_entries(cap)
+                .build()
+        };
+        let before = build(3000);
+        before.insert_with(9999, 0, InsertOptions::new().priority(Priority::Critical)).unwrap();
+        access(&before, 0..2000);
+        before.cache().maintain();
+        (0..5).for_each(|_| _ = access(&before, (0..2000).step_by(10)));
+        let after = restored(build(250), &saved(&before));
+        assert_eq!(
+            (after.len(), present(&after, (0..2000).step_by(10).chain([9999]))),
+            (250, 201),
+            "{policy:?}"
+        );
+        if !matches!(policy, Policy::Lru | Policy::Lfuda | Policy::Gdsf) {
+            access(&after, 5000..6000);
+            assert!(present(&after, (0..2000).step_by(10)) >= 190, "{policy:?}");
+        }
+    }
+}
+
+#[test]
+fn p16_a_restored_cache_hits_as_one_that_never_stopped() {
+    for policy in POLICIES {
+        let (before, mut keys) =
+            (numbers(&room_for(2000).policy(policy).build()), zipf(50_000, 64_000));
+        access(&before, keys.by_ref().take(60_000));
+        let after = restored(numbers(&room_for(2000).policy(policy).build()), &saved(&before));
+        let rest = Vec::from_iter(keys);
+        assert!(access(&after, rest.clone()) + 40 > access(&before, rest), "{policy:?}");
+    }
+}
+
+#[test]
+fn p16_a_restore_brings_back_no_key_that_has_been_touched() {
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..100);
+    let (clock, brief) = (ManualClock::new(), InsertOptions::new().time_to_live(SECOND));
+    let after = numbers(&Cache::builder(MIB).clock(clock.clone()).build());
+    drop((after.insert(0, 500), after.insert_with(1, 500, brief)));
+    let mut load = pin!(after.get_or_insert_async(&2, async { (pause().await, 500).1 }));
+    assert!(poll_once(load.as_mut()).is_pending());
+    let meanwhile = || {
+        drop((after.remove(&3), after.compute(&4, |_| Compute::Remove), after.insert(5, 500)));
+        drop((after.insert_with(6, 500, brief), after.insert_with(7, 500, sized(2 * MIB))));
+        clock.advance(SECOND);
+    };
+    assert_eq!(after.restore_from(After(Some(meanwhile), &saved(&before)), 0).unwrap(), 92);
+    assert!(poll_once(load).is_ready());
+    let left = [0, 1, 2, 3, 4, 5, 6, 7, 8].map(|key| after.get_clone(&key));
+    assert_eq!(left, [Some(500), None, Some(500), None, None, Some(500), None, None, Some(8)]);
+    assert_eq!(after.restore_from(&saved(&before)[..], 0).unwrap(), 5);
+}
+
+#[test]
+fn p16_a_wipe_ends_a_restore() {
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..100);
+    let wipes: [fn(&Namespace<u64, u64>); 4] = [
+        Namespace::clear,
+        Namespace::invalidate_all,
+        |entries| entries.retain(|_, _| false),
+        |entries| entries.cache().clear(),
+    ];
+    for wipe in wipes {
+        let after = numbers(&Cache::new(MIB));
+        assert_eq!(
+            after.restore_from(After(Some(|| wipe(&after)), &saved(&before)), 0).unwrap(),
+            0
+        );
+    }
+}
+
+#[test]
+fn p16_a_restore_takes_room_only_from_lower_priorities() {
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..100);
+    let cache = room_for(100).build();
+    let (live, spare) =
+        (numbers(&cache), cache.namespace("spare").priority(Priority::Volatile).build());
+    access(&live, 0..30);
+    access(&spare, 0..70);
+    assert_eq!((restored(numbers(&cache), &saved(&before)).len(), live.len()), (70, 30));
+}
+
+#[test]
+fn p16_a_save_beside_writers_has_each_steady_entry_once() {
+    let (entries, done) = (numbers(&Cache::new(usize::MAX)), AtomicBool::new(false));
+    access(&entries, 0..3000);
+    on_threads(3, |thread| {
+        if thread > 0 {
+            // The table grows and shrinks, and the steady entries move in the policy.
+            for round in (0..).take_while(|_| !done.load(Relaxed)) {
+                let keys = thread << 32..(thread << 32) + 8000;
+                access(&entries, keys.clone());
+                keys.for_each(|key| {
+                    drop((
+                        entries.remove(&key),
+                        entries.insert_with(key % 3000, key % 3000, sized(round + 1)),
+                    ))
+                });
+            }
+            return;
+        }
+        let _finished = OnDrop(|| done.store(true, Relaxed));
+        for _ in 0..10 {
+            let mut bytes = Vec::new();
+            let count = entries.save_to(&mut bytes, 0).unwrap();
+            let after = restored(numbers(&Cache::new(usize::MAX)), &bytes);
+            assert!(
+                after.len() == count && (0..3000).all(|key| after.get_clone(&key) == Some(key))
+            );
+        }
+    });
+}
+
+struct OnDrop<F: Fn()>(F);
+
+impl<F: Fn()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
