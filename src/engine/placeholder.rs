@@ -244,6 +244,23 @@ impl<'a, K, V> Writer<'a, K, V> {
 }
 
 impl<K: Eq, V> Writer<'_, K, V> {
+    #[inline(always)]
+    fn new_placeholder(
+        self,
+        access: Access<'_>,
+        hash: KeyHash,
+        key: K,
+        request: LoadRequest,
+        new_flight: impl Fn() -> AnyFlight,
+    ) -> Placeholder<K> {
+        let new =
+            Placeholder::new(access.scratch(), &self.space.kind, hash, key, request.is_detached);
+        if request.is_detached {
+            new.header().state.flight.get_or_init(new_flight);
+        }
+        new
+    }
+
     /// Puts a placeholder in the table, unless the key has a usable value or a running load. If the
     /// request is detached, or there is a running load that nobody waits for yet, it calls `new_flight`.
     ///
@@ -263,16 +280,9 @@ impl<K: Eq, V> Writer<'_, K, V> {
     {
         let (entered, kind, mut now) = (self.enter(), &self.space.kind, None);
         let access = entered.access();
-        let new_placeholder = || {
-            let new =
-                Placeholder::new(access.scratch(), kind, hash, key.to_owned(), request.is_detached);
-            if request.is_detached {
-                new.header().state.flight.get_or_init(&new_flight);
-            }
-            new
-        };
         // Declared before the lock, so that unwinding drops it after.
-        let mut placeholder = new_placeholder();
+        let mut placeholder =
+            self.new_placeholder(access, hash, key.to_owned(), request, &new_flight);
         loop {
             let locked = if request.wait == Wait::Never {
                 access.try_lock(hash.position)
@@ -287,7 +297,8 @@ impl<K: Eq, V> Writer<'_, K, V> {
                 if placeholder.header().state.generation != generation {
                     // Its own load would be stored by nobody, and must not displace one that would.
                     drop(locked);
-                    placeholder = new_placeholder();
+                    placeholder =
+                        self.new_placeholder(access, hash, key.to_owned(), request, &new_flight);
                     continue;
                 }
                 let entry = found.entry.and_then(|index| locked.entry(index));

@@ -108,7 +108,7 @@ impl<'a, S: Source> Reader<'a, S> {
             }
             Probe::Absent => {
                 self.source.count_miss(access.scratch());
-                if self.maintainer.wants_misses() {
+                if self.maintainer.wants_miss(hash) {
                     self.maintainer.record_miss(access.local(), hash);
                 }
                 Some(None)
@@ -187,7 +187,7 @@ impl<'a, S: Source> Reader<'a, S> {
         });
         if found.is_none() {
             self.source.count_miss(access.scratch());
-            if !*saw_expired && self.maintainer.wants_misses() {
+            if !*saw_expired && self.maintainer.wants_miss(hash) {
                 self.maintainer.record_miss(access.local(), hash);
             }
         }

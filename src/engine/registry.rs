@@ -108,11 +108,10 @@ impl Registry {
     /// `K`'s keyspace, if it has a shortcut. Never waits.
     #[inline(always)]
     pub fn shortcut<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        probes::<K>(self.shortcuts.get()?)
-            .next()?
-            .get()?
-            .downcast_ref()
-            .or_else(|| self.probe::<K>())
+        match probes::<K>(self.shortcuts.get()?).next()?.get()?.downcast_ref() {
+            Some(space) => Some(space),
+            None => self.probe::<K>(),
+        }
     }
 
     #[inline(never)]

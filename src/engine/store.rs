@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use super::keyspace::Keyspace;
 use crate::entry::{
-    Attributes, EntryHandle, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink,
-    Removed,
+    Attributes, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink, Removed,
 };
-use crate::maintenance::{Change, Charge, Disposal, Fit, Maintainer, Publisher, Terms};
+use crate::maintenance::{
+    Change, Charge, Disposal, EventTicket, Fit, Maintainer, Publisher, Terms,
+};
 use crate::policy::{Standing, Usage};
 use crate::reclaim::Count;
-use crate::sync::Wait;
+use crate::sync::{MutexGuard, Wait};
 use crate::table::{Access, Index, Locked, Occupants, Pinned, Sealed};
 use crate::{Priority, RejectReason, RemovalCause};
 
@@ -127,6 +128,16 @@ impl OldEntry {
     }
 }
 
+/// All that a write has taken hold of, by the time that nothing can stop it.
+struct Claim<'a> {
+    locked: Locked<'a>,
+    occupants: Occupants,
+    old: Option<OldEntry>,
+    pinning: Option<MutexGuard<'a, ()>>,
+    ticket: Option<EventTicket<'a>>,
+    now: Option<u64>,
+}
+
 /// Why a write has ended before it changed anything.
 enum Unprepared {
     Overtaken,
@@ -230,7 +241,7 @@ impl<'a, K, V> Store<'a, K, V> {
     ) -> Outcome<V> {
         let pinned = pinned.unwrap_or_else(|| self.access.pin(self.hash.position));
         let attempt = self.access.try_lock_pinned(pinned);
-        // The commonest write has no condition, finds no entry, and is sure to fit.
+        // The commonest write has no condition, and is sure to fit.
         let generation = self.space.kind.kind().generation();
         let is_simple = self.wait == Wait::Allowed
             && matches!(self.expect, Expect::Anything)
@@ -245,19 +256,57 @@ impl<'a, K, V> Store<'a, K, V> {
             }
             _ => None,
         };
-        let (mut locked, placeholder) = match (attempt, occupants) {
-            (Some(locked), Some(Occupants { entry: None, placeholder })) => (locked, placeholder),
+        let now = attributes.lifespan.map(|lifespan| lifespan.written);
+        // An entry without time fields is usually overwritten in place, so its inserts need no code for this.
+        let (locked, occupants) = match (attempt, occupants) {
+            (Some(locked), Some(occupants)) if occupants.entry.is_none() || now.is_some() => {
+                (locked, occupants)
+            }
             (attempt, _) => return self.put_in_full(source, value, attributes, attempt, disposal),
         };
-        let (key, cancelled) = source.commit(&mut locked, placeholder);
-        let attributes = Attributes { generation, ..attributes };
-        let arrived = self.link_new(&mut locked, key, value, &attributes);
+        let old = self.seal(&locked, occupants.entry, now, generation).flatten();
+        let claim = Claim { locked, occupants, old, pinning: None, ticket: None, now };
+        self.fill(claim, source, value, &Attributes { generation, ..attributes }, disposal)
+    }
+
+    /// Links the new entry, in the place of the old one if there is one, and publishes that.
+    #[inline(always)]
+    fn fill(
+        &self,
+        claim: Claim<'a>,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        attributes: &Attributes,
+        disposal: Disposal<'_>,
+    ) -> Outcome<V> {
+        let Claim { mut locked, occupants, old, pinning, ticket, now } = claim;
+        let publisher = self.publisher().under(self.terms(attributes));
+        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        let Some(old) = old else {
+            let arrived =
+                locked.link(self.new_entry(Change::default(), key, value, attributes, true));
+            drop(pinning);
+            drop(locked);
+            source.committed(self.access);
+            publisher.publish_new(ticket, arrived, source.standing(), attributes.size, now);
+            drop(cancelled);
+            return Outcome::Done(None);
+        };
+        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Replaced));
+        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
+            self.maintainer.totals().discharge(self.access.scratch(), &mut change, entry, cause);
+        }
+        let new = self.new_entry(change, key, value, attributes, old.lapse.is_some());
+        // An overwrite is a use. An exact policy counts it from the event.
+        new.entry().set_visited(!self.maintainer.is_exact());
+        let (arrived, removed) = locked.replace(old.sealed, new, cause);
+        drop(pinning);
         drop(locked);
         source.committed(self.access);
-        let now = attributes.lifespan.map(|lifespan| lifespan.written);
-        self.publisher().publish_new(None, arrived, None, attributes.size, now);
+        let old_value = self.live_value(&removed);
+        publisher.publish_removal(ticket, Some(arrived), removed, disposal, now);
         drop(cancelled);
-        Outcome::Done(None)
+        Outcome::Done(old_value)
     }
 
     /// Builds an entry, and commits `change` with the entry's charge. It is an insert unless it replaces a
@@ -280,18 +329,6 @@ impl<'a, K, V> Store<'a, K, V> {
             .into_iter()
             .for_each(|terms| terms.totals().book_now(attributes.into(), 1));
         new
-    }
-
-    /// Links an entry for a key that has none.
-    #[inline(always)]
-    fn link_new(
-        &self,
-        locked: &mut Locked<'_>,
-        key: K,
-        value: Arc<V>,
-        attributes: &Attributes,
-    ) -> EntryHandle {
-        locked.link(self.new_entry(Change::default(), key, value, attributes, true))
     }
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
@@ -380,46 +417,31 @@ impl<'a, K, V> Store<'a, K, V> {
             return Outcome::Unexpected;
         };
         fit.old = fit.old.filter(|_| old.is_some());
-        let (fits, ticket) = (fit.holds(), ticket.flatten());
-        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         if source.standing().is_none() {
             self.space.journal.note(self.hash);
         }
-        if !fits {
-            let removed = old.map(|old| self.unlink(&mut locked, old));
-            drop((pinning, locked));
-            source.committed(self.access);
-            self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
-            match removed {
-                Some(removed) => publisher.publish_removal(ticket, None, removed, disposal, now),
-                None => drop(ticket),
-            }
-            publisher.publish_nothing();
-            drop((cancelled, key));
-            return Outcome::Refused(value, fit.reason());
+        let (pinning, ticket) = (pinning.flatten(), ticket.flatten());
+        if fit.holds() {
+            return self.fill(
+                Claim { locked, occupants, old, pinning, ticket, now },
+                source,
+                value,
+                &attributes,
+                disposal,
+            );
         }
-        let Some(old) = old else {
-            let arrived = self.link_new(&mut locked, key, value, &attributes);
-            drop((pinning, locked));
-            source.committed(self.access);
-            publisher.publish_new(ticket, arrived, source.standing(), attributes.size, now);
-            drop(cancelled);
-            return Outcome::Done(None);
-        };
-        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Replaced));
-        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
-            totals.discharge(self.access.scratch(), &mut change, entry, cause);
-        }
-        let new = self.new_entry(change, key, value, &attributes, old.lapse.is_some());
-        // An overwrite is a use. An exact policy counts it from the event.
-        new.entry().set_visited(!self.maintainer.is_exact());
-        let (arrived, removed) = locked.replace(old.sealed, new, cause);
+        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        let removed = old.map(|old| self.unlink(&mut locked, old));
         drop((pinning, locked));
         source.committed(self.access);
-        let old_value = self.live_value(&removed);
-        publisher.publish_removal(ticket, Some(arrived), removed, disposal, now);
-        drop(cancelled);
-        Outcome::Done(old_value)
+        self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
+        match removed {
+            Some(removed) => publisher.publish_removal(ticket, None, removed, disposal, now),
+            None => drop(ticket),
+        }
+        publisher.publish_nothing();
+        drop((cancelled, key));
+        Outcome::Refused(value, fit.reason())
     }
 
     /// Removes a key's value, and ends its running load, if the condition holds. `occupants` finds those

@@ -67,7 +67,7 @@ impl Maintainer {
             limits: Limits::new(limit),
             limits_entries: config.max_entries < MAX_ENTRIES,
             exact,
-            wants_misses: false.into(),
+            wanted_misses: 0.into(),
             has_invalidated: false.into(),
             drain_at: batch(exact, 0).into(),
             next_due: NEVER.into(),
@@ -199,8 +199,8 @@ impl Maintainer {
     }
 
     #[inline]
-    pub fn wants_misses(&self) -> bool {
-        self.shared.wants_misses.load(Relaxed)
+    pub fn wants_miss(&self, hash: KeyHash) -> bool {
+        hash.tag() <= self.shared.wanted_misses.load(Relaxed)
     }
 
     #[cold]

@@ -50,7 +50,7 @@ pub use appraisal::{Appraisal, appraise, prepare_appraisal};
 pub use background::Worker;
 pub use fit::Fit;
 pub use maintainer::{Maintainer, MaintainerConfig};
-pub use publisher::{Disposal, Publisher};
+pub use publisher::{Disposal, EventTicket, Publisher};
 pub use sweeper::{Selection, Sweeper};
 pub use tenants::{Share, Terms};
 pub use totals::{Change, Charge, Totals};

@@ -106,16 +106,16 @@ impl<'a> Round<'a> {
             buffers.notifications.shrink_to(2 * BATCH);
         }
         // Every call reads these, so do not take their line from the others for nothing.
-        let hints = (batch(shared.exact, tiers.len()), tiers.wants_misses(), timers.next_due());
+        let hints = (batch(shared.exact, tiers.len()), tiers.wanted_misses(), timers.next_due());
         if hints
             != (
                 shared.drain_at.load(Relaxed),
-                shared.wants_misses.load(Relaxed),
+                shared.wanted_misses.load(Relaxed),
                 shared.next_due.load(Relaxed),
             )
         {
             shared.drain_at.store(hints.0, Relaxed);
-            shared.wants_misses.store(hints.1, Relaxed);
+            shared.wanted_misses.store(hints.1, Relaxed);
             shared.next_due.store(hints.2, Relaxed);
         }
         if residents.may_have_invalidated() != shared.has_invalidated.load(Relaxed) {

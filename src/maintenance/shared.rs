@@ -10,7 +10,7 @@ use super::notifier::Notifier;
 use super::totals::{Common, Limits, Totals};
 use crate::reclaim::Allowance;
 use crate::ring::{ReadRings, WriteProducer};
-use crate::sync::hint::{AtomicBool, AtomicU64, AtomicUsize};
+use crate::sync::hint::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use crate::table::Table;
 
 /// The least backlog of garbage that writers have to see to.
@@ -25,8 +25,8 @@ pub struct Shared {
     pub limits_entries: bool,
     /// Whether the policy needs every hit and every write.
     pub exact: bool,
-    /// Whether the policy wants to hear of misses, which is rare.
-    pub wants_misses: AtomicBool,
+    /// The highest tag whose misses the policy wants to hear of. It is usually 0, which no key has.
+    pub wanted_misses: AtomicU8,
     /// Whether the policy may have entries that have been invalidated.
     pub has_invalidated: AtomicBool,
     /// How many queued events call for a drain.

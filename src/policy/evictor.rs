@@ -34,8 +34,8 @@ pub(super) trait Evictor<T: Item>: Send {
         false
     }
 
-    /// A read has missed, while some evictor wanted to know.
-    fn miss(&mut self, _hash: u64) {}
+    /// A read has missed, while some evictor wanted to know. It stands for `count` misses.
+    fn miss(&mut self, _hash: u64, _count: usize) {}
 
     /// The item at `slot` has just taken the place of `old`.
     fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, _old: &T) {

@@ -275,12 +275,20 @@ impl<T: Item> Tiers<T> {
         }
     }
 
-    pub fn wants_misses(&self) -> bool {
-        self.evictors.iter().flatten().any(|evictor| evictor.wants_misses())
+    /// A large cache learns enough from a sample of the keys that miss. It has one key in this many.
+    fn miss_sample(&self) -> usize {
+        (self.len() / 1024).clamp(1, 16)
+    }
+
+    /// The policy wants to hear of a miss if the low byte of its hash is at most this.
+    pub fn wanted_misses(&self) -> u8 {
+        let is_wanted = self.evictors.iter().flatten().any(|evictor| evictor.wants_misses());
+        if is_wanted { u8::MAX / self.miss_sample() as u8 } else { 0 }
     }
 
     pub fn miss(&mut self, hash: u64) {
-        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.miss(hash));
+        let count = self.miss_sample();
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.miss(hash, count));
     }
 
     pub fn remove(&mut self, slot: Slot, exit: Exit) -> T {

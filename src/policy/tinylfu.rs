@@ -461,22 +461,23 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.window.is_starved()
     }
 
-    fn miss(&mut self, hash: u64) {
+    fn miss(&mut self, hash: u64, count: usize) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
         if self.window.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
-            self.window.note_near_miss(self.segments.len());
+            self.window.note_near_misses(count, self.segments.len());
         }
     }
 
-    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
-        self.segments.replace(queues, slot, old);
-        let queue = queues.queue_of(slot);
-        let class = self.classify(queue.segment(), self.density(queues.item(slot)));
-        let slot = if class == queue.class() {
-            slot
-        } else {
-            queues.move_to_front(queue.in_class(class), slot)
-        };
+    fn replace(&mut self, queues: &mut Queues<T>, mut slot: Slot, old: &T) {
+        let new = queues.item(slot);
+        if (new.size(), new.weight()) != (old.size(), old.weight()) {
+            let queue = queues.queue_of(slot);
+            let class = self.classify(queue.segment(), self.density(new));
+            self.segments.replace(queues, slot, old);
+            if class != queue.class() {
+                slot = queues.move_to_front(queue.in_class(class), slot);
+            }
+        }
         self.hit(queues, slot);
     }
 

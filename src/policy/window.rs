@@ -121,12 +121,12 @@ impl WindowSizer {
         self.unearned_evictions > MIN_EVIDENCE && self.adapts && self.share < MAX_SHARE
     }
 
-    /// Counts a miss that plain LRU would have hit.
-    pub fn note_near_miss(&mut self, entries: usize) {
+    /// Counts this many misses that plain LRU would have hit.
+    pub fn note_near_misses(&mut self, count: usize, entries: usize) {
         let enough = MIN_EVIDENCE + entries / 4;
-        self.near_misses = (self.near_misses + 1).min(enough + enough / 4);
+        self.near_misses = (self.near_misses + count).min(enough + enough / 4);
         if self.near_misses > enough {
-            self.grow(STEP, entries);
+            self.grow(STEP * count as f64, entries);
         }
     }
 

@@ -171,7 +171,7 @@ impl<'a> Locked<'a> {
     }
 
     /// The content for a new entry's slot, and the policy's hold on the entry.
-    #[inline]
+    #[inline(always)]
     fn adopt(&self, new: NewEntry) -> (Content, EntryHandle) {
         let entry = new.entry();
         assert!(
@@ -257,7 +257,7 @@ impl<'a> Locked<'a> {
     }
 
     /// Unlinks and frees the caller's own placeholder, which is at `index`, and returns its key.
-    #[inline]
+    #[inline(always)]
     pub fn take_placeholder<K>(&mut self, index: Index, placeholder: Placeholder<K>) -> K {
         assert!(
             self.chain
