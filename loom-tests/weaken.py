@@ -39,6 +39,10 @@ FAULTS = [
     ("maintenance/lock.rs", "a round that is owed is not run", "self.owed.load(Relaxed)", "false"),
     ("maintenance/notifier.rs", "a writer overtakes the queue", "gate % DIRECT == 0", "true"),
     ("maintenance/notifier.rs", "the queue overtakes a writer", "!self.strict || self.gate.load(Acquire) < DIRECT", "true"),
+    ("engine/restore.rs", "a restore ignores the journal", "!journal.has(hash)", "true"),
+    ("engine/scan.rs", "a clear takes a restore's namespace for empty", "space.journal.is_open()", "false"),
+    ("engine/write.rs", "a tenant's eviction bit is ignored", "!terms.totals().needs_room()", "true"),
+    ("engine/placeholder.rs", "an invalidated load is stored", "load.state().generation == generation", "true"),
     ("engine/store.rs", "a remove leaves a load running", "occupants.placeholder.and_then(|index| locked.unlink_placeholder(index))", "None"),
 ]
 

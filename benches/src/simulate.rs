@@ -53,12 +53,18 @@ pub fn chickadee(trace: &Trace, builder: CacheBuilder, threads: usize, for_bytes
 /// The percent of hits over a capacity's worth of requests from the middle of the trace on: for a cache that
 /// never stopped, one that was restored there, and one that started there cold.
 pub fn restart(trace: &Trace, capacity: usize) -> [f64; 3] {
-    let caches = [0, 1, 2].map(|seed| Cache::builder(capacity).seed(seed).build().namespace("trace").build());
+    let caches = [0, 1, 2]
+        .map(|seed| Cache::builder(capacity).seed(seed).build().namespace("trace").build());
     let (before, after) = trace.requests.split_at(trace.requests.len() / 2);
-    let hits = |entries, requests: &[Request]| crate::run::replay(entries, &requests.to_vec(), 1, |_| 1, |_| ()).0;
+    let hits = |entries, requests: &[Request]| {
+        crate::run::replay(entries, &requests.to_vec(), 1, |_| 1, |_| ()).0
+    };
     hits(&caches[0], before);
     let mut snapshot = Vec::new();
-    caches[0].save_to(&mut snapshot, 0).and_then(|_| caches[1].restore_from(&snapshot[..], 0)).expect("it is in memory");
+    caches[0]
+        .save_to(&mut snapshot, 0)
+        .and_then(|_| caches[1].restore_from(&snapshot[..], 0))
+        .expect("it is in memory");
     let after = &after[..caches[0].len().clamp(1, after.len())];
     caches.each_ref().map(|entries| 100.0 * hits(entries, after) as f64 / after.len() as f64)
 }

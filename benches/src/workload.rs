@@ -64,14 +64,23 @@ pub enum Sizes {
 }
 
 impl Sizes {
-    pub const ALL: [Sizes; 5] = [Self::LogNormal, Self::WideLogNormal, Self::TwoSizes, Self::Pareto, Self::Uniform];
+    pub const ALL: [Sizes; 5] =
+        [Self::LogNormal, Self::WideLogNormal, Self::TwoSizes, Self::Pareto, Self::Uniform];
 
     fn draw(self, rng: &mut SmallRng) -> f64 {
-        let log_normal = |median: f64, spread| LogNormal::new(median.ln(), spread).expect("the parameters are valid");
+        let log_normal = |median: f64, spread| {
+            LogNormal::new(median.ln(), spread).expect("the parameters are valid")
+        };
         match self {
             Self::LogNormal => rng.sample(log_normal(2000.0, 1.0)).clamp(1.0, 60_000.0),
             Self::WideLogNormal => 120.0 + rng.sample(log_normal(1000.0, 2.0)).min(2e6),
-            Self::TwoSizes => if rng.random_ratio(1, 10) { 30_000.0 } else { 300.0 },
+            Self::TwoSizes => {
+                if rng.random_ratio(1, 10) {
+                    30_000.0
+                } else {
+                    300.0
+                }
+            }
             Self::Pareto => (200.0 / rng.random::<f64>().powf(1.0 / 1.2)).min(1e6),
             Self::Uniform => rng.random_range(150.0..4000.0),
         }

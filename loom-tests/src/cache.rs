@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use chickadee::{Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace, NamespaceBuilder};
+use chickadee::{
+    Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace,
+    NamespaceBuilder,
+};
 use loom::sync::mpsc;
 
 use crate::{Drops, Probe, model, race, whole_model};
@@ -26,7 +29,10 @@ impl World {
         Self::with(builder, |namespace| namespace)
     }
 
-    pub fn with(builder: CacheBuilder, settings: fn(NamespaceBuilder<u32, Probe>) -> NamespaceBuilder<u32, Probe>) -> Arc<World> {
+    pub fn with(
+        builder: CacheBuilder,
+        settings: fn(NamespaceBuilder<u32, Probe>) -> NamespaceBuilder<u32, Probe>,
+    ) -> Arc<World> {
         let clock = ManualClock::new();
         let cache = builder.clock(clock.clone()).build();
         Arc::new(World {

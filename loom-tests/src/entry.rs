@@ -113,7 +113,7 @@ fn a_placeholder_is_freed_after_its_owner_and_the_table_have_let_go() {
 #[test]
 fn a_hit_and_idle_expiry_never_both_win() {
     model(3, || {
-        let stamps = Arc::new(Stamps::new(Lifespan { written: 0, deadline: NEVER }));
+        let stamps = Arc::new(Stamps::new(Lifespan { written: 0, deadline: NEVER }, 0));
         let is_live = |stamps: &Stamps| Times::new(stamps, 5).is_live(5);
         let (hit, live) = race(&stamps, |stamps| Times::new(stamps, 5).touch(4), is_live);
         assert_eq!((live, is_live(&stamps)), (hit, hit));

@@ -20,7 +20,9 @@ fn the_hand_off_strands_no_event() {
             let shared = Arc::new((producer, MaintenanceLock::new((consumer, 0))));
             let write = move |locking| {
                 shared.0.reserve().unwrap().fill(());
-                shared.1.run(locking, |(consumer, applied), _| consumer.drain(|()| *applied += 1));
+                shared
+                    .1
+                    .run(locking, |(consumer, applied), _| consumer.drain(2, |()| *applied += 1));
                 Arc::clone(&shared)
             };
             let theirs = write.clone();

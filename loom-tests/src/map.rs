@@ -200,7 +200,9 @@ impl Map {
     /// The keys that a scan finds. They have to be below 7.
     pub fn scan(&self) -> Vec<u32> {
         let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
-        self.enter(|access| while access.scan_bucket(&self.kind, &mut scan, &mut hashes, |entry| entry.hash()) {});
+        self.enter(|access| {
+            while access.scan_bucket(&self.kind, &mut scan, &mut hashes, |entry| entry.hash()) {}
+        });
         let key = |found: &KeyHash| (0..7).find(|&key| hash(key) == *found).unwrap();
         let mut keys: Vec<u32> = hashes.iter().map(key).collect();
         keys.sort_unstable();

@@ -22,7 +22,8 @@ impl<F: FnOnce()> Read for After<'_, F> {
 
 /// Starts `write` on another thread, once a restore of key 0 has begun.
 fn restore_against(write: fn(&Numbers)) -> Option<u32> {
-    let (entries, mut bytes, mut other) = (Arc::new(room_for(4).build().namespace("numbers").build()), Vec::new(), None);
+    let (entries, mut bytes, mut other) =
+        (Arc::new(room_for(4).build().namespace("numbers").build()), Vec::new(), None);
     entries.insert(0, 1);
     entries.save_to(&mut bytes, 0).unwrap();
     entries.clear();

@@ -6,10 +6,11 @@ use crate::cache::{World, room_for};
 use crate::{model, race};
 
 #[test]
-fn two_writers_leave_a_tenant_within_its_cap() {
+fn a_writer_that_leaves_its_round_to_another_thread_keeps_its_cap() {
     model(1, || {
         let world = World::with(room_for(8), |tenant| tenant.max_entries(1));
-        race(&world, |world| world.insert(0, 0), |world| world.insert(1, 1));
+        world.insert(0, 0);
+        race(&world, |world| world.insert(1, 1), |world| world.cache.maintain());
         assert_eq!(world.entries.len(), 1);
         world.cache.validate();
     });
@@ -23,6 +24,7 @@ fn an_overwrite_in_place_against_its_entrys_eviction_under_a_cap() {
         (0..2).for_each(|key| world.insert(key, 0));
         race(&world, write, |world| world.insert(2, 0));
         assert_eq!(world.get(kept), Some(5));
+        world.cache.validate();
     }
     model(1, || against(0, |world| (world.entries.remove(&1), world.insert(0, 5)).1));
     model(1, || against(1, |world| (world.entries.remove(&0), world.insert(1, 5)).1));
@@ -47,15 +49,17 @@ fn an_increment_comes_wholly_before_or_after_invalidate_all() {
             let next = |old: Option<&crate::Probe>| old.map_or(0, |old| old.get()) + 1;
             // With a size of its own, it cannot be stored in place.
             let options = chickadee::InsertOptions::new().size(1);
-            let stored = world.entries.compute(&0, |old| Compute::PutWith(world.drops.value(next(old)), options));
+            let stored = world
+                .entries
+                .compute(&0, |old| Compute::PutWith(world.drops.value(next(old)), options));
             stored.ok().flatten().map(|value| value.get())
         };
-        let (stored, ()) = race(&world, increment, |world| world.entries.invalidate_all());
+        let ((), stored) = race(&world, |world| world.entries.invalidate_all(), increment);
         assert!(matches!((stored, world.get(0)), (Some(11), None) | (Some(1), Some(1))));
         world.cache.validate();
         world.cache.maintain();
         assert_eq!(world.cache.len(), usize::from(stored == Some(1)));
     }
-    model(1, || against(World::new(room_for(4))));
-    model(1, || against(World::with(room_for(4), |tenant| tenant.max_entries(2))));
+    model(2, || against(World::new(room_for(4))));
+    model(2, || against(World::with(room_for(4), |tenant| tenant.max_entries(2))));
 }

@@ -2,9 +2,10 @@
 //!
 //! # Orderings
 //!
-//! All are `Relaxed`. A writer notes its key, and a restore checks for it, under the lock of that key's
+//! A writer notes its key, and a restore checks for it, under the lock of that key's
 //! chain. A wipe is counted before its scan takes each chain's lock. So in each chain, either the restore
-//! sees the count, or the scan finds what it has stored.
+//! sees the count, or the scan finds what it has stored. A restore ends with `Release`, so a wipe that finds by
+//! `Acquire` that none is running also sees its entries counted.
 
 #![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
 
@@ -13,7 +14,8 @@ use std::sync::OnceLock;
 
 use crate::entry::KeyHash;
 use crate::ring::Inbox;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed, hint};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, hint};
 
 /// If this many different keys are written during a restore, it ends. That bounds the journal's memory.
 const MAX_KEYS: usize = if cfg!(test) { 1 << 12 } else { 1 << 21 };
@@ -62,7 +64,7 @@ struct Seen {
 impl Journal {
     #[inline(always)]
     pub fn is_open(&self) -> bool {
-        cfg!(feature = "snapshot") && self.restores.load(Relaxed) > 0
+        cfg!(feature = "snapshot") && self.restores.load(Acquire) > 0
     }
 
     fn keys(&self) -> &Keys {
@@ -121,7 +123,7 @@ impl OpenJournal<'_> {
 impl Drop for OpenJournal<'_> {
     fn drop(&mut self) {
         let mut seen = self.0.keys().seen.lock();
-        if self.0.restores.fetch_sub(1, Relaxed) == 1 {
+        if self.0.restores.fetch_sub(1, Release) == 1 {
             self.0.keys().new.move_to(&mut VecDeque::new());
             *seen = Default::default();
         }

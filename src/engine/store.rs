@@ -474,7 +474,10 @@ impl<'a, K, V> Store<'a, K, V> {
         drop(locked);
         let old_value = removed.as_ref().and_then(|removed| self.live_value(removed));
         match removed {
-            Some(removed) => self.publisher().publish_removal(None, None, removed, disposal, now),
+            Some(removed) => self
+                .publisher()
+                .under(self.space.terms.as_deref())
+                .publish_removal(None, None, removed, disposal, now),
             None => self.publisher().publish_nothing(),
         }
         drop(cancelled);

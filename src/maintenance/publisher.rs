@@ -79,10 +79,11 @@ impl<'a> Publisher<'a> {
     pub fn try_reserve(self, growth: Usage) -> Option<EventTicket<'a>> {
         let lock = self.maintainer.lock();
         let would_wait = |totals: Totals<'_>| {
-            if totals.is_far_over(growth) {
+            let after = totals.usage().plus(growth);
+            if after.exceeds(totals.slack()) {
                 !lock.is_free()
             } else {
-                totals.usage().plus(growth).exceeds(totals.limit()) && lock.is_closed()
+                after.exceeds(totals.limit()) && lock.is_closed()
             }
         };
         if self.all_totals().any(would_wait) {
@@ -148,6 +149,16 @@ impl<'a> Publisher<'a> {
     #[inline(always)]
     fn tenant_needs_round(self, size: usize) -> bool {
         self.terms.is_some_and(|terms| terms.needs_round(size))
+    }
+
+    /// Whether a removal may change what a minimum keeps in the unit that it is not in. That is so if other entries
+    /// take its place in the shelter.
+    #[inline]
+    fn may_change_reserved_room(self) -> bool {
+        self.terms.is_some_and(|Terms { minimum, .. }| {
+            minimum.entries > 0 && self.maintainer.totals().max_size() < usize::MAX
+                || minimum.bytes > 0 && self.maintainer.shared().limits_entries
+        })
     }
 
     /// Ends a write that stored `size`.
@@ -218,7 +229,11 @@ impl<'a> Publisher<'a> {
         if let Some(scope) = scope {
             self.report(scope, unreported, &mut disposal);
         }
-        self.end(urgent || self.tenant_needs_round(size), size, now);
+        self.end(
+            urgent || self.tenant_needs_round(size) || self.may_change_reserved_room(),
+            size,
+            now,
+        );
     }
 
     /// Publishes several removals, all before any listener can call the cache. Unless `notify` is set,
@@ -411,16 +426,14 @@ impl<'a> Publisher<'a> {
     /// A writer leaves its event to a thread that is draining, unless the cache is well over a limit, or
     /// the write is so large that the other thread would inherit many callbacks.
     fn locking(self, size: usize) -> Locking {
-        let usage = self.maintainer.totals().usage();
-        let is_large = size > LARGE && size as u128 * usage.entries as u128 > 8 * usage.bytes;
+        let must_wait = |totals: Totals<'_>| {
+            let usage = totals.usage();
+            let is_large = size > LARGE && size as u128 * usage.entries as u128 > 8 * usage.bytes;
+            is_large || usage.exceeds(totals.slack())
+        };
         match self.wait {
             Wait::Never => Locking::AskOrLeave,
-            Wait::Allowed
-                if is_large
-                    || self.all_totals().any(|totals| totals.is_far_over(Usage::default())) =>
-            {
-                Locking::Wait
-            }
+            Wait::Allowed if self.all_totals().any(must_wait) => Locking::Wait,
             Wait::Allowed => Locking::AskOrWait,
         }
     }

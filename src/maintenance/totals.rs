@@ -335,11 +335,10 @@ impl<'a> Totals<'a> {
             .exceeds(self.limit())
     }
 
-    /// Whether this much more would be over a limit by more than writers may leave to others.
-    pub fn is_far_over(self, growth: Usage) -> bool {
+    /// The most that there can be before writers stop leaving eviction to one another.
+    pub fn slack(self) -> Usage {
         let limit = self.limit();
-        let slack = Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 };
-        self.usage().plus(growth).exceeds(limit.plus(slack))
+        limit.plus(Usage { entries: limit.entries / 64, bytes: limit.bytes / 64 })
     }
 
     pub fn len(self) -> usize {

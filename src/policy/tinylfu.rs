@@ -430,8 +430,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let idle =
             if item.is_visited() { 0 } else { self.now.wrapping_sub(queues.data(slot) as u16) };
         let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
-        // The sketch can overrate an entry, and its segment cannot.
-        let proof = if stage == PROTECTED { 2.0 } else { 1.0 };
+        // The sketch can overrate an entry, and a hit cannot.
+        let proof = if stage == PROTECTED || item.is_visited() { 2.0 } else { 1.0 };
         let worth = self.density(item) * proof * f64::from(uses + 1)
             / f64::from(idle.saturating_add(TICKS_PER_CAPACITY));
         (worth, Standing { stage, uses, idle: idle.try_into().unwrap_or(u8::MAX) })

@@ -136,7 +136,10 @@ fn settings(cases: &[Case<'_>]) {
 
 fn against_gdsf(cases: &[Case<'_>]) {
     for sizes in Sizes::ALL {
-        let mut table = Table::new(&format!("Object hit ratio with generated sizes: {sizes:?}"), &["default", "GDSF"]);
+        let mut table = Table::new(
+            &format!("Object hit ratio with generated sizes: {sizes:?}"),
+            &["default", "GDSF"],
+        );
         for &Case(name, trace, _) in cases {
             let sized = workload::with_sizes(trace, sizes);
             let case = Case(name, &sized, false);
@@ -153,7 +156,9 @@ fn restarts(cases: &[Case<'_>]) {
     let title = "Hit ratio over a capacity's worth of requests, after a restart halfway";
     let mut table = Table::new(title, &["never stopped", "restored", "cold"]);
     for &case @ Case(name, trace, _) in cases {
-        case.capacities().for_each(|capacity| table.row(name, capacity, simulate::restart(trace, capacity).into()));
+        case.capacities().for_each(|capacity| {
+            table.row(name, capacity, simulate::restart(trace, capacity).into())
+        });
     }
     table.finish();
 }
@@ -191,7 +196,8 @@ fn run() -> Outcome {
     restarts(&objects.clone().collect::<Vec<_>>());
 
     let plain: Vec<_> = objects.filter(|case| !case.1.sized).collect();
-    let sized: Vec<_> = plain.iter().map(|case| (case.0, workload::with_sizes(case.1, Sizes::LogNormal))).collect();
+    let sized: Vec<_> =
+        plain.iter().map(|case| (case.0, workload::with_sizes(case.1, Sizes::LogNormal))).collect();
     let sized: Vec<_> = sized.iter().map(|(name, trace)| Case(name, trace, true)).collect();
     if !sized.is_empty() {
         against_libraries(

@@ -19,40 +19,66 @@ fn full_cache(entries: usize) -> (Cache, Numbers) {
 }
 
 /// Inserts new keys into each of this many namespaces in turn. `settings` is given half of its even share.
-fn evicting(count: usize, settings: fn(NamespaceBuilder<u64, u64>, usize) -> NamespaceBuilder<u64, u64>) -> Box<dyn FnMut(u64)> {
+fn evicting(
+    count: usize,
+    settings: fn(NamespaceBuilder<u64, u64>, usize) -> NamespaceBuilder<u64, u64>,
+) -> Box<dyn FnMut(u64)> {
     let cache = Cache::builder(usize::MAX).max_entries(ROOM).build();
-    let all = Vec::from_iter((0..count).map(|_| settings(cache.namespace("tenant"), ROOM / count / 2).build()));
+    let all = Vec::from_iter(
+        (0..count).map(|_| settings(cache.namespace("tenant"), ROOM / count / 2).build()),
+    );
     let insert = move |key: u64| drop(all[key as usize % count].insert(key, key));
     (1 << 40..).take(2 * ROOM).for_each(&insert);
     Box::new(insert)
 }
 
 const ROWS: [(&str, [usize; 3], u64, Setup); 7] = [
-    ("an evicting insert, among this many plain namespaces", [1, 100, 5000], 200_000, |count| evicting(count, |plain, _| plain)),
-    ("the same, with caps", [1, 100, 5000], 200_000, |count| evicting(count, NamespaceBuilder::max_entries)),
-    ("the same, with minimums", [1, 100, 5000], 200_000, |count| evicting(count, NamespaceBuilder::min_entries)),
+    ("an evicting insert, among this many plain namespaces", [1, 100, 5000], 200_000, |count| {
+        evicting(count, |plain, _| plain)
+    }),
+    ("the same, with caps", [1, 100, 5000], 200_000, |count| {
+        evicting(count, NamespaceBuilder::max_entries)
+    }),
+    ("the same, with minimums", [1, 100, 5000], 200_000, |count| {
+        evicting(count, NamespaceBuilder::min_entries)
+    }),
     ("`invalidate_all` of this many entries", [1000, 100_000, 2_000_000], 1, |count| {
         let all = Vec::from_iter((0..5).map(|_| full_cache(count).1));
         Box::new(move |run| all[run as usize].invalidate_all())
     }),
-    ("inserting 10 entries, invalidating them and `maintain`, beside this many", [1000, 100_000, 2_000_000], 20, |count| {
-        let (cache, others) = full_cache(count);
-        let few: Numbers = cache.namespace("few").build();
-        Box::new(move |_| {
-            (0..10).for_each(|key| drop(few.insert(key, key)));
-            few.invalidate_all();
-            cache.maintain();
-            others.contains(&0);
-        })
-    }),
-    ("building, clearing and dropping an empty namespace, beside this many entries", [1000, 100_000, 2_000_000], 1000, |count| {
-        let world = full_cache(count);
-        Box::new(move |_| world.1.cache().namespace::<u64, u64>("empty").build().clear())
-    }),
-    ("building and dropping a cache of five entries, beside this many caches", [1, 1000, 20_000], 2000, |count| {
-        let others = Vec::from_iter((0..count).map(|_| full_cache(5)));
-        Box::new(move |_| drop((full_cache(5), std::hint::black_box(&others))))
-    }),
+    (
+        "inserting 10 entries, invalidating them and `maintain`, beside this many",
+        [1000, 100_000, 2_000_000],
+        20,
+        |count| {
+            let (cache, others) = full_cache(count);
+            let few: Numbers = cache.namespace("few").build();
+            Box::new(move |_| {
+                (0..10).for_each(|key| drop(few.insert(key, key)));
+                few.invalidate_all();
+                cache.maintain();
+                others.contains(&0);
+            })
+        },
+    ),
+    (
+        "building, clearing and dropping an empty namespace, beside this many entries",
+        [1000, 100_000, 2_000_000],
+        1000,
+        |count| {
+            let world = full_cache(count);
+            Box::new(move |_| world.1.cache().namespace::<u64, u64>("empty").build().clear())
+        },
+    ),
+    (
+        "building and dropping a cache of five entries, beside this many caches",
+        [1, 1000, 20_000],
+        2000,
+        |count| {
+            let others = Vec::from_iter((0..count).map(|_| full_cache(5)));
+            Box::new(move |_| drop((full_cache(5), std::hint::black_box(&others))))
+        },
+    ),
 ];
 
 fn main() {
@@ -67,6 +93,10 @@ fn main() {
             };
             format!("{:.2}", median((0..5).map(run).collect()))
         });
-        println!("| {title} | {} | {} |", counts.map(|count| count.to_string()).join(", "), cells.join(" | "));
+        println!(
+            "| {title} | {} | {} |",
+            counts.map(|count| count.to_string()).join(", "),
+            cells.join(" | ")
+        );
     }
 }

@@ -163,12 +163,14 @@ impl Tenants {
     }
 
     /// What a tenant that is in debt would give up, of this priority.
-    fn debt(&mut self, priority: Priority) -> Option<Slot> {
+    fn debt(&mut self, cache: &Tiers<Resident>, priority: Priority) -> Option<Slot> {
         let (lower, rest) = self.debtors.split_at_mut(priority as usize);
         lower.iter_mut().for_each(|lower| rest[0].append(lower));
         while let Some(&id) = self.debtors[priority as usize].last() {
-            let choice =
-                self.change(id).filter(|tenant| tenant.is_in_debt()).and_then(Tenant::choice);
+            let choice = self
+                .change(id)
+                .filter(|tenant| tenant.is_in_debt())
+                .and_then(|tenant| tenant.choice(cache));
             let choice = choice.map(|entry| (entry.priority(), slot_of(entry)));
             if let Some((_, slot)) = choice.filter(|choice| choice.0 == priority) {
                 return slot;
@@ -187,14 +189,16 @@ impl Tenants {
         acceptable: impl Fn(ErasedEntry<'_>) -> bool,
     ) -> Slot {
         let tenant = id_of(cache.item(slot).0.entry().kind()).and_then(|id| self.change(id));
-        let choice = tenant.filter(|tenant| tenant.terms.has_minimum()).and_then(Tenant::choice);
+        let choice = tenant
+            .filter(|tenant| tenant.terms.has_minimum())
+            .and_then(|tenant| tenant.choice(cache));
         choice.filter(|&entry| acceptable(entry)).and_then(slot_of).unwrap_or(slot)
     }
 
     /// What the cache should evict next. Unless room `is_needed`, that is nothing which a minimum covers.
     pub fn victim(&mut self, cache: &mut Tiers<Resident>, is_needed: bool) -> Option<Slot> {
         let priority = cache.lowest()?;
-        if let Some(slot) = self.debt(priority) {
+        if let Some(slot) = self.debt(cache, priority) {
             return Some(slot);
         }
         while let Some(slot) = cache.victim() {

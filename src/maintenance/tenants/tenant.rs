@@ -132,10 +132,15 @@ impl Tenant {
         Some(self.tiers.remove(slot, exit).0)
     }
 
-    /// The entry that its own policy would give up first.
-    pub fn choice(&mut self) -> Option<ErasedEntry<'_>> {
-        let slot = self.tiers.victim()?;
-        Some(self.tiers.item(slot).0.entry())
+    /// The entry that its own policy would give up first. Its newest is spared only if that is the cache's too.
+    pub fn choice(&mut self, cache: &Tiers<Resident>) -> Option<ErasedEntry<'_>> {
+        let entry = self
+            .tiers
+            .victim()
+            .or(self.tiers.newest())
+            .map(|slot| self.tiers.item(slot).0.entry())?;
+        (slot_of(entry) != cache.newest() && Some(entry.priority()) == self.tiers.lowest())
+            .then_some(entry)
     }
 
     /// The slot in the cache's policy of one of its invalidated entries, unless the `steps` run out first.

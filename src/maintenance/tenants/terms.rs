@@ -27,7 +27,7 @@ pub struct Terms {
     common: Common,
     limits: Limits,
     /// Before any scaling down.
-    pub(super) minimum: Usage,
+    pub minimum: Usage,
 }
 
 /// Names a tenant for as long as it has entries.
@@ -73,9 +73,10 @@ impl Terms {
     /// cap, and if it may have taken up more of the minimum, which other writers have to hear of.
     #[inline(never)]
     pub fn needs_round(&self, size: usize) -> bool {
-        let before = self.totals().usage().minus(Usage::of(size));
-        self.totals().needs_room()
-            || size > 0
-                && (before.entries < self.minimum.entries || before.bytes < self.minimum.bytes)
+        let was_within_minimum = || {
+            let before = self.totals().usage().minus(Usage::of(size));
+            before.entries < self.minimum.entries || before.bytes < self.minimum.bytes
+        };
+        self.totals().needs_room() || size > 0 && self.has_minimum() && was_within_minimum()
     }
 }
