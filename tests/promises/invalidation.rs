@@ -135,9 +135,12 @@ fn p14_the_background_thread_reports_every_invalidated_entry() {
         .namespace("heard")
         .on_removal(move |_, _, _| _ = counter.fetch_add(1, SeqCst))
         .build();
-    access(&entries, 0..1000);
-    (0..2).for_each(|_| entries.invalidate_all());
-    eventually(|| reports.load(SeqCst) == 1000);
+    for round in 1..=20 {
+        access(&entries, 0..300);
+        // The second call leaves reports for the thread, which then removes nothing in its next step.
+        (0..2).for_each(|_| entries.invalidate_all());
+        eventually(|| reports.load(SeqCst) == 300 * round);
+    }
 }
 
 #[test]

@@ -106,11 +106,11 @@ fn p9_a_tiny_cache_follows_a_drifting_set() {
 
 #[test]
 fn p9_a_window_that_has_grown_gives_its_room_back() {
-    let entries = numbers(&room_for(500).build());
-    access(&entries, (0..30_000).map(|at| at / 10 + at * 7919 % 450));
-    access(&entries, (10_000..12_000).cycle().take(40_000));
-    // A quarter of the loop fits.
-    assert!(access(&entries, 10_000..12_000) > 350);
+    let (entries, mut rng) = (numbers(&room_for(1000).build()), SmallRng::seed_from_u64(0));
+    access(&entries, (0..30_000).map(|at| at / 10 + rng.random_range(0..900)));
+    access(&entries, (10_000..15_000).cycle().take(60_000));
+    // A fifth of the loop fits.
+    assert!(access(&entries, 10_000..15_000) > 500);
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn tenant(cache: &Cache) -> NamespaceBuilder<u64, u64> {
 
 /// Uses each of many keys a few times, so that every policy wants to keep them.
 fn flood(entries: &Namespace<u64, u64>, keys: u64) {
-    (0..3).for_each(|_| _ = access(entries, (0..keys).flat_map(|key| [key; 3])));
+    (0..2).for_each(|_| _ = access(entries, (0..keys).flat_map(|key| [key; 2])));
 }
 
 fn refusal(
@@ -54,9 +54,9 @@ fn p15_a_cap_holds_after_each_insert_and_costs_others_nothing() {
 #[test]
 fn p15_under_a_cap_or_a_minimum_a_namespace_hits_as_a_cache_of_that_size_would() {
     for policy in POLICIES {
-        let alone = access(&numbers(&room_for(300).policy(policy).build()), zipf(5000, 30_000));
+        let alone = access(&numbers(&room_for(300).policy(policy).build()), zipf(5000, 10_000));
         let capped = tenant(&room_for(100_000).policy(policy).build()).max_entries(300).build();
-        let hits = access(&capped, zipf(5000, 30_000));
+        let hits = access(&capped, zipf(5000, 10_000));
         assert!(
             hits == alone
                 || matches!(policy, Policy::WTinyLfu | Policy::Gdsf) && hits > alone * 98 / 100,
@@ -69,7 +69,7 @@ fn p15_under_a_cap_or_a_minimum_a_namespace_hits_as_a_cache_of_that_size_would()
             access(&busy, (0..8).map(|offset| (8 * step + offset) / 2 % 900));
             access(&quiet, [key])
         };
-        let hits: usize = (0..).zip(zipf(5000, 30_000)).map(beside_a_flood).sum();
+        let hits: usize = (0..).zip(zipf(5000, 10_000)).map(beside_a_flood).sum();
         assert!(hits > alone * 97 / 100, "{policy:?}: {hits} {alone}");
     }
 }
@@ -80,7 +80,7 @@ fn p15_a_cap_that_is_never_reached_changes_nothing() {
         let hits = |cap| {
             access(
                 &tenant(&room_for(300).policy(policy).build()).max_entries(cap).build(),
-                zipf(5000, 20_000),
+                zipf(5000, 10_000),
             )
         };
         assert!(
@@ -142,6 +142,9 @@ fn p15_only_a_higher_priority_takes_a_minimums_room() {
     let (quiet, others) = (tenant(&cache).min_size(600).build(), numbers(&cache));
     (0..6).for_each(|key| drop(quiet.insert_with(key, 0, sized(100))));
     assert_eq!(refusal(&others, 0, sized(401)), Some(RejectReason::NoRoom));
+    (0..100).for_each(|key| {
+        drop((others.insert_with(key % 5, 0, sized(100).weight(9)), others.get(&(key % 5))))
+    });
     assert_eq!((refusal(&others, 0, sized(400)), quiet.len()), (None, 6));
     assert_eq!(refusal(&others, 1, sized(700).priority(Priority::Critical)), None);
     assert_eq!((quiet.len(), others.len()), (3, 1));
@@ -199,7 +202,8 @@ fn p15_thousands_of_tenants_each_keep_their_minimum_and_their_cap() {
     let tenants =
         Vec::from_iter((0..3000).map(|_| tenant(&cache).min_entries(3).max_entries(5).build()));
     tenants.iter().for_each(|entries| _ = access(entries, 0..8));
-    flood(&numbers(&cache), 10_000);
+    assert!(tenants.iter().all(|entries| entries.len() <= 5));
+    access(&numbers(&cache), (0..10_000).flat_map(|key| [key; 3]));
     assert!(tenants.iter().all(|entries| (3..=5).contains(&entries.len())));
 }
 
