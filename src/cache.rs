@@ -115,12 +115,12 @@ impl Cache {
         self.engine.clear();
     }
 
-    /// What all entries are charged. An expired one counts until maintenance removes it.
+    /// What all entries are charged. An expired or invalidated one counts until maintenance removes it.
     pub fn size(&self) -> usize {
         self.engine.maintainer().totals().size()
     }
 
-    /// The number of entries. An expired one counts until maintenance removes it.
+    /// The number of entries. An expired or invalidated one counts until maintenance removes it.
     pub fn len(&self) -> usize {
         self.engine.maintainer().totals().len()
     }

@@ -39,7 +39,7 @@
 //! - **The limits hold and the counts are exact** whenever no call is in flight. While calls are,
 //!   the excess is at most 1/64 of a limit, and an entry for each writing thread.
 //! - **The budget is real memory.** An entry is charged for its key, its value and the cache's own
-//!   overhead, which is 120 bytes, and 36 more for an entry that expires. A [`Guard`] keeps its own value
+//!   overhead, which is 120 bytes, 36 more if it expires, and 40 more under a cap or a minimum. A [`Guard`] keeps its own value
 //!   alive, and nothing else.
 //! - **A new entry is readable** when `insert` returns. Only a later insert or `set_max_size` can
 //!   evict it.

@@ -105,12 +105,12 @@ impl<K, V> Namespace<K, V> {
         &self.space().name
     }
 
-    /// What its entries are charged. An expired one counts until maintenance removes it.
+    /// What its entries are charged. An expired or invalidated one counts until maintenance removes it.
     pub fn size(&self) -> usize {
         self.space().size(self.0.engine.maintainer().totals())
     }
 
-    /// The number of its entries. An expired one counts until maintenance removes it.
+    /// The number of its entries. An expired or invalidated one counts until maintenance removes it.
     pub fn len(&self) -> usize {
         self.space().len(self.0.engine.maintainer().totals())
     }
@@ -170,7 +170,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// Stores a value, and returns the one that it replaces.
     ///
     /// The value is readable when this returns, if it fits in the budget beside the entries of
-    /// higher priority. If not, it is dropped, the key's old value is removed, and this returns
+    /// higher priority and other namespaces' minimums, and under any cap of its own. If not, it is dropped, the key's old value is removed, and this returns
     /// `None`. Use [`insert_with`](Self::insert_with) to be told.
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {

@@ -202,8 +202,8 @@ impl<K, V> Keyspace<K, V> {
         let timer = if attributes.lifespan.is_some() { TIMER_BYTES } else { 0 };
         let size = match size {
             Size::Contents(bytes) => {
-                // An entry that is wide only for its size is too large for that to matter.
                 let tenant = if attributes.has_tenant { TENANT_BYTES } else { 0 };
+                // An entry that is wide only for its size is too large for that to matter.
                 bytes.saturating_add(
                     attributes.entry_bytes(&self.kind) + arc + timer + tenant + SHARED_BYTES,
                 )

@@ -92,7 +92,7 @@ pub struct Kind {
     /// The cap and the minimum of a namespace that has either. Only maintenance looks inside.
     pub tenant: Option<Arc<dyn Any + Send + Sync>>,
     /// One bit, which few other kinds share.
-    pub mark: u64,
+    pub owner_bit: u64,
     pub counters: Counters,
     pub settings: KindSettings,
     /// No other kind ever has this number.
@@ -272,7 +272,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             invalidations: AtomicU64::new(0),
             invalidated_at: 0.into(),
             tenant,
-            mark: 1 << (serial % 64),
+            owner_bit: 1 << (serial % 64),
             domain: domain.id(),
             value_offset: offset_of!(Body<K, V>, value),
             body_size: size_of::<Body<K, V>>(),

@@ -8,8 +8,8 @@ use crate::policy::{Item, Tiers};
 #[derive(Default)]
 pub struct Purge {
     left: usize,
-    /// Those of their kinds.
-    marks: u64,
+    /// Their kinds' owner bits.
+    owners: u64,
     cursor: Slot,
 }
 
@@ -20,8 +20,8 @@ impl Purge {
         self.left
     }
 
-    pub fn add(&mut self, count: usize, mark: u64) {
-        self.marks = if self.left == 0 { mark } else { self.marks | mark };
+    pub fn add(&mut self, count: usize, owner_bit: u64) {
+        self.owners = if self.left == 0 { owner_bit } else { self.owners | owner_bit };
         self.left += count;
     }
 
@@ -38,7 +38,7 @@ impl Purge {
     ) -> Option<ErasedEntry<'t>> {
         let is_invalidated = |item: &T| entry(item).is_invalidated();
         let slot = (self.left > 0)
-            .then(|| tiers.find(&mut self.cursor, self.marks, steps, is_invalidated))??;
+            .then(|| tiers.find(&mut self.cursor, self.owners, steps, is_invalidated))??;
         Some(entry(tiers.item(slot)))
     }
 }

@@ -107,8 +107,8 @@ impl Item for Resident {
     }
 
     #[inline]
-    fn mark(&self) -> u64 {
-        self.0.entry().kind().mark
+    fn owner_bit(&self) -> u64 {
+        self.0.entry().kind().owner_bit
     }
 
     fn is_visited(&self) -> bool {

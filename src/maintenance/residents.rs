@@ -59,7 +59,7 @@ impl Residents {
         let count = kind.residents().swap(0, Relaxed);
         match kind.tenant {
             Some(_) => self.tenants().invalidate(kind, count),
-            None => self.purge.add(count, kind.mark),
+            None => self.purge.add(count, kind.owner_bit),
         }
     }
 
@@ -104,7 +104,7 @@ impl Residents {
             return self.tenants.get_or_insert_default().add(&mut self.tiers, handle, arrival);
         }
         if is_invalidated {
-            self.purge.add(1, entry.kind().mark);
+            self.purge.add(1, entry.kind().owner_bit);
         }
         [arrival.apply(&mut self.tiers, Resident(handle)).map(|old| old.0), None]
     }

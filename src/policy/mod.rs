@@ -145,7 +145,7 @@ pub trait Item: Send + 'static {
     fn weight(&self) -> u64;
     fn priority(&self) -> Priority;
     /// A bit that stands for its keyspace. Other keyspaces may have the same one.
-    fn mark(&self) -> u64;
+    fn owner_bit(&self) -> u64;
     /// Whether there has been a hit that the policy has not counted.
     fn is_visited(&self) -> bool;
     /// The same, and clears the mark.

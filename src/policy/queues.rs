@@ -70,8 +70,8 @@ type PageId = u32;
 struct Page<T> {
     /// A bit for each cell with an item. Higher cells are nearer the front.
     occupied: u64,
-    /// The marks of its items, and of some that have left.
-    marks: u64,
+    /// The owner bits of its items, and of some that have left.
+    owners: u64,
     /// It is higher nearer the front of its queue.
     order: i64,
     older: PageId,
@@ -182,7 +182,7 @@ impl<T> Page<T> {
         let (data, items) = ([0; CELLS], [const { None }; CELLS]);
         Box::new(Self {
             occupied: 0,
-            marks: 0,
+            owners: 0,
             order: 0,
             older: 0,
             newer: 0,
@@ -254,11 +254,11 @@ impl<T: Item> Queues<T> {
     }
 
     /// Moves `cursor` through all the cells, round and round, until it is at a `wanted` item. It passes
-    /// over the pages that have none of the `marks`. Each page and each item takes one of the `steps`.
+    /// over the pages that have none of the `owners`. Each page and each item takes one of the `steps`.
     pub fn find(
         &self,
         cursor: &mut Slot,
-        marks: u64,
+        owners: u64,
         steps: &mut usize,
         wanted: impl Fn(&T) -> bool,
     ) -> Option<Slot> {
@@ -268,7 +268,7 @@ impl<T: Item> Queues<T> {
                 .filter(|&(id, _)| self.pages.get(id).is_some())
                 .unwrap_or((1, 0));
             let page = self.pages.get(id)?;
-            if page.marks & marks != 0 {
+            if page.owners & owners != 0 {
                 if first == 0 {
                     page.items.iter().flatten().for_each(Item::prefetch);
                 }
@@ -360,7 +360,7 @@ impl<T: Item> Queues<T> {
         let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
         item.set_place(slot, page.watched);
         page.occupied |= 1 << cell;
-        page.marks |= item.mark();
+        page.owners |= item.owner_bit();
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
         slot
@@ -447,7 +447,7 @@ impl<T: Item> Queues<T> {
         });
         let (page, watched) =
             (&mut self.pages[id as usize], self.watched >> queue.in_class(0).0 & 1 == 1);
-        (page.order, page.queue, page.watched, page.marks) = (order, queue, watched, 0);
+        (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
         self.ends.resize(self.ends.len().max(usize::from(queue.0) + 1), Ends::default());
         self.connect(queue, older, id);
         self.connect(queue, id, newer);
@@ -485,7 +485,7 @@ impl<T: Item> Queues<T> {
         let source = &mut self.pages[from as usize];
         let (occupied, watched) = (std::mem::take(&mut source.occupied), source.watched);
         source.items.iter().flatten().for_each(Item::prefetch);
-        self.pages[to as usize].marks |= self.pages[from as usize].marks;
+        self.pages[to as usize].owners |= self.pages[from as usize].owners;
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
             self.pages[to as usize].occupied |= 1 << place;
@@ -526,7 +526,7 @@ impl<T: Item> Queues<T> {
                 self.vacancies.cut_off();
             } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
                 let page = &mut self.pages[hole as usize];
-                (page.order, page.queue, page.watched, page.marks) = (order, queue, watched, 0);
+                (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
                 self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
@@ -574,7 +574,7 @@ impl<T: Item> Queues<T> {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));
             assert!(filled.eq(cells(page.occupied)));
-            assert!(page.items.iter().flatten().all(|item| page.marks & item.mark() != 0));
+            assert!(page.items.iter().flatten().all(|item| page.owners & item.owner_bit() != 0));
         }
         assert!(self.newest == NONE || self.get(self.newest).is_some());
     }

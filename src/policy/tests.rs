@@ -48,7 +48,7 @@ impl Item for Probe {
         self.touch(self.priority)
     }
 
-    fn mark(&self) -> u64 {
+    fn owner_bit(&self) -> u64 {
         1 << (self.id % 64)
     }
 

@@ -123,11 +123,11 @@ impl<T: Item> Tiers<T> {
     pub fn find(
         &self,
         cursor: &mut Slot,
-        marks: u64,
+        owners: u64,
         steps: &mut usize,
         wanted: impl Fn(&T) -> bool,
     ) -> Option<Slot> {
-        self.queues.find(cursor, marks, steps, wanted)
+        self.queues.find(cursor, owners, steps, wanted)
     }
 
     /// The item at an occupied slot.

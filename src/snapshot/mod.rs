@@ -39,7 +39,8 @@ fn at<T>(path: &Path, work: impl FnOnce() -> Result<T, SnapshotError>) -> Result
 /// Warm restart. These need the `snapshot` feature. They block, so in async code give them a thread of their own.
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K, V> {
     /// Writes its live entries to a file, the most valuable first, and returns their number. `schema` is your
-    /// own version of `K` and `V`: change it whenever their serialized form changes.
+    /// own version of `K` and `V`: change it whenever their serialized form changes. The file does not name
+    /// its namespace, so give each its own. The file's folder has to exist.
     ///
     /// Other threads can read and write meanwhile. Each entry that is present throughout is saved, with a value
     /// that it had during the call. The file is replaced in one step once it is whole and synced. On Unix only
@@ -103,10 +104,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// Stores the entries of a file that [`save`](Self::save) wrote, and returns how many it has stored.
     ///
     /// - Each keeps its priority, its weight, an explicit size and what is left of its life. Time that has
-    ///   passed since the save counts, by the wall clock. It lives no longer than this namespace allows.
-    /// - It fills the room that is free, or that lower priorities have, so a smaller cache gets the best entries.
+    ///   passed since the save counts, by the wall clock. It lives no longer than a new insert with the same options would.
+    /// - It uses free room, and evicts only lower priorities or to claim the namespace's minimum. So a smaller cache
+    ///   gets the best entries.
     /// - The namespace can be in use meanwhile. A key is left alone if it is present or is loading, or has been
-    ///   written or removed since the call began. After a `clear`, `retain` or `invalidate_all`, nothing more is stored.
+    ///   written or removed since the call began. After a `clear`, `retain` or `invalidate_all`, or
+    ///   writes to two million different keys, nothing more is stored. That is no error.
     ///
     /// # Errors
     ///

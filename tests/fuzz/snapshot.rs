@@ -13,7 +13,8 @@ use chickadee::{Cache, Policy};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [setup, bytes @ ..] = bytes else { return };
-    let policy = [Policy::WTinyLfu, Policy::Slru, Policy::Gdsf, Policy::Lru][usize::from(setup % 4)];
+    let policy =
+        [Policy::WTinyLfu, Policy::Slru, Policy::Gdsf, Policy::Lru][usize::from(setup % 4)];
     let cache = Cache::builder(5000).policy(policy).seed(0).build();
     let builder = cache.namespace::<u8, Vec<String>>("any");
     let entries = match setup / 4 % 3 {
@@ -30,5 +31,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let mut again = Vec::new();
     let count = entries.save_to(&mut again, 0).unwrap();
-    assert!(cache.namespace::<u8, Vec<String>>("again").build().restore_from(&again[..], 0).unwrap() <= count);
+    assert!(
+        cache.namespace::<u8, Vec<String>>("again").build().restore_from(&again[..], 0).unwrap()
+            <= count
+    );
 });

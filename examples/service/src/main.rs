@@ -21,7 +21,8 @@ use tokio::task::spawn_blocking;
 use caches::Caches;
 use store::Store;
 
-const USAGE: &str = "Usage: chickadee-service [--port PORT] [--snapshots FOLDER] [--redis redis://HOST:PORT]";
+const USAGE: &str =
+    "Usage: chickadee-service [--port PORT] [--snapshots FOLDER] [--redis redis://HOST:PORT]";
 /// How long requests get to finish after SIGTERM.
 const GRACE: Duration = Duration::from_secs(5);
 
@@ -66,7 +67,8 @@ async fn serve() -> Result<(), Box<dyn Error + Send + Sync>> {
 
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let server = axum::serve(listener, routes::router(caches, store));
-    let server = tokio::spawn(server.with_graceful_shutdown(async { _ = stopped.await }).into_future());
+    let server =
+        tokio::spawn(server.with_graceful_shutdown(async { _ = stopped.await }).into_future());
     terminate.recv().await;
     drop(stop);
     // A write that came after the save would leave an old value in it.

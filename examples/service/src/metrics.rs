@@ -37,8 +37,8 @@ impl Collector for Namespaces {
         for (name, help, kind, read) in FAMILIES {
             let mut family = encoder.encode_descriptor(name, help, None, kind)?;
             for NamespaceInfo { name, metrics, .. } in &namespaces {
- let labels = [("namespace", name.as_str())];
- let series = family.encode_family(&labels)?;
+                let labels = [("namespace", name.as_str())];
+                let series = family.encode_family(&labels)?;
                 match kind {
                     Counter => ConstCounter::new(read(metrics)).encode(series)?,
                     _ => ConstGauge::new(read(metrics)).encode(series)?,

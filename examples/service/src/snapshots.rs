@@ -24,7 +24,8 @@ pub fn restore(caches: &Caches, folder: &Path) {
 }
 
 pub fn save(caches: &Caches, folder: &Path) -> Result<(), Box<dyn Error + Send + Sync>> {
-    std::fs::create_dir_all(folder).map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
+    std::fs::create_dir_all(folder)
+        .map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
     for documents in &caches.kinds {
         let count = documents.save(path(folder, documents), SCHEMA)?;
         eprintln!("saved {count} {}", documents.name());

@@ -118,7 +118,9 @@ impl Service {
     }
 
     fn terminate(&self) {
-        let kill = Command::new("sh").args(["-c", "kill -TERM $0", &self.process.0.id().to_string()]).status();
+        let kill = Command::new("sh")
+            .args(["-c", "kill -TERM $0", &self.process.0.id().to_string()])
+            .status();
         assert!(kill.unwrap().success());
     }
 
@@ -283,7 +285,10 @@ fn it_restarts_warm_even_if_it_was_killed_in_a_save() {
     let start = || Service::start_with(None, folder.path());
     let is_saving = || {
         let mut files = folder.path().read_dir().unwrap().flatten();
-        files.any(|file| file.file_name().to_string_lossy().starts_with(".users") && file.metadata().is_ok_and(|file| file.len() > 0))
+        files.any(|file| {
+            file.file_name().to_string_lossy().starts_with(".users")
+                && file.metadata().is_ok_and(|file| file.len() > 0)
+        })
     };
     let first = start();
     for path in (0..COUNT).map(|id| format!("users/{id}")) {
@@ -296,7 +301,10 @@ fn it_restarts_warm_even_if_it_was_killed_in_a_save() {
     let restart = || {
         let service = start();
         eventually(|| service.metric("cache_entries", "users") == COUNT);
-        assert!(service.get("users/7").unwrap() == document && service.metric("cache_loads_total", "users") == 0);
+        assert!(
+            service.get("users/7").unwrap() == document
+                && service.metric("cache_loads_total", "users") == 0
+        );
         service
     };
     // The save may finish before the kill arrives.

@@ -46,8 +46,8 @@ impl Item for Member {
         self.0.entry().priority()
     }
 
-    fn mark(&self) -> u64 {
-        self.0.entry().kind().mark
+    fn owner_bit(&self) -> u64 {
+        self.0.entry().kind().owner_bit
     }
 
     fn is_visited(&self) -> bool {

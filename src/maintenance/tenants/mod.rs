@@ -135,7 +135,7 @@ impl Tenants {
             return;
         };
         self.invalidated.extend((tenant.purge.left() == 0 && count > 0).then_some(id));
-        tenant.purge.add(count, kind.mark);
+        tenant.purge.add(count, kind.owner_bit);
     }
 
     #[inline]
