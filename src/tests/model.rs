@@ -205,7 +205,7 @@ impl Model {
             29 => {
                 if a < 170 {
                     entries.invalidate_all();
-                    self.doubtful.extend(self.invalidated[space].drain(..));
+                    self.doubtful.append(&mut self.invalidated[space]);
                     let timed = self
                         .live
                         .iter()
