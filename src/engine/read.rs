@@ -118,7 +118,7 @@ impl<'a, S: Source> Reader<'a, S> {
     }
 
     /// Finds the key's live entry, counts that as a use, and gives `finish` the entry and the time.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn read<Q: Equivalent<S::Key> + ?Sized, R>(
         self,
         hash: KeyHash,

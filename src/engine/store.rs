@@ -230,7 +230,7 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Stores a value, and ends the key's running load, if the condition holds. `pinned` is a pin on the
     /// key's chain, if the caller has one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put(
         &self,
         source: &mut impl KeySource<K>,
@@ -270,7 +270,7 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Links the new entry, in the place of the old one if there is one, and publishes that.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn fill(
         &self,
         claim: Claim<'a>,
@@ -311,7 +311,7 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Builds an entry, and commits `change` with the entry's charge. It is an insert unless it replaces a
     /// live entry.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn new_entry(
         &self,
         mut change: Change,

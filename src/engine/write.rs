@@ -102,7 +102,7 @@ impl<'a, K, V> Writer<'a, K, V> {
 
 impl<K: Hash + Eq, V> Writer<'_, K, V> {
     /// `measure` is the keyspace's own. It is an argument so that it can be inlined.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn insert(
         self,
         key: K,
@@ -276,7 +276,7 @@ fn put_any<K: Eq, V>(
 }
 
 /// Stores a value if the condition holds: in place if nothing else about the entry need change.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn put<K: Eq, V>(
     store: &Store<'_, K, V>,
     key: K,

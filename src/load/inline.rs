@@ -99,7 +99,7 @@ impl<K, V: Send + Sync + 'static> Drop for RunningOnDrop<'_, '_, K, V> {
 }
 
 /// The rest of a load that has missed, or found its value stale. `wait` waits for another caller's load.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 async fn load<S: ErrorSharing<E>, K: Eq, V: Send + Sync + 'static, Q, E, W>(
     writer: Writer<'_, K, V>,
     hash: KeyHash,

@@ -33,6 +33,8 @@ const STEP_BACK: f64 = 4.0;
 const MOVES_SAVED: u32 = 64 * MAX_MOVES;
 /// What each segment adds to an idle time, in ticks, when it compares classes.
 const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
+/// A victim leaves a ghost unless the usual one is over this many times as dense.
+const MEMORABLE: f64 = 10.0;
 /// The most marked entries that go round the window at a time. A longer run of them would overtake the
 /// newcomers, which would then be the next to go.
 const WINDOW_TURNS: u32 = 10;
@@ -319,7 +321,18 @@ impl TinyLfu {
             // What is left of an old hot set, or is far less dense, goes before the newcomers in probation.
             let bar = self.staleness(&queues.node(slot), |idle| 3.0 * idle + 48.0);
             let oldest = self.back(queues, PROTECTED);
-            match oldest.filter(|&oldest| self.staleness(&queues.node(oldest), |idle| idle) > bar) {
+            let class = queues.queue_of(slot).class();
+            let is_stale = |&oldest: &Slot| {
+                let node = queues.node(oldest);
+                // Against another class, how often it is used counts as well as its density.
+                let uses = if node.queue.class() == class {
+                    1.0
+                } else {
+                    f32::from(node.frequency().max(2)) / 2.0
+                };
+                self.staleness(&node, |idle| idle) > bar * uses
+            };
+            match oldest.filter(is_stale) {
                 None => return Some(slot),
                 Some(oldest) if !self.count_hit(&mut queues.node(oldest)) => return Some(oldest),
                 Some(oldest) => _ = queues.move_to_front(queues.queue_of(oldest), oldest),
@@ -516,9 +529,12 @@ impl<T: Item> Evictor<T> for TinyLfu {
             }
             return;
         }
-        self.ghosts.prefetch(hash);
-        let side = if segment == WINDOW { Side::Window } else { Side::Main };
-        self.departed.push(Departure { hash, idle: self.idle(&node), side });
+        // A flood of cheap keys must not push out the ghosts of those that matter.
+        if self.usual.is_at_most(MEMORABLE * self.density(node.item)) {
+            self.ghosts.prefetch(hash);
+            let side = if segment == WINDOW { Side::Window } else { Side::Main };
+            self.departed.push(Departure { hash, idle: self.idle(&node), side });
+        }
         self.window.note_eviction();
         // A winner faces victims in turn, until they have made room for it.
         self.won = winner.map_or(0, |_| self.won.saturating_add(cost));
