@@ -27,8 +27,10 @@ fn evicting(
     let all = Vec::from_iter(
         (0..count).map(|_| settings(cache.namespace("tenant"), ROOM / count / 2).build()),
     );
+    // Dropping them one by one would scan the whole cache for each.
+    let all = &*all.leak();
     let insert = move |key: u64| drop(all[key as usize % count].insert(key, key));
-    (1 << 40..).take(2 * ROOM).for_each(&insert);
+    (1 << 40..).take(2 * ROOM).for_each(insert);
     Box::new(insert)
 }
 
