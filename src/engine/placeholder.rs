@@ -13,11 +13,12 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::keyspace::{Keyspace, KeyspaceConfig};
-use super::store::KeySource;
+use super::store::{KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::entry::{
-    ErasedEntry, Generation, KeyHash, KindHandle, LoadState, NEVER, Placeholder, PlaceholderLink,
+    Attributes, ErasedEntry, Generation, KeyHash, KindHandle, LoadState, NEVER, Placeholder,
+    PlaceholderLink,
 };
 use crate::expiry::TimeSource;
 use crate::maintenance::{Disposal, Publisher};
@@ -66,7 +67,6 @@ pub struct PendingLoad<K> {
     placeholder: Placeholder<K>,
     /// What the insert of the entry that it refreshes asked for.
     inherited: Option<Box<InsertOptions>>,
-    is_crowding: bool,
 }
 
 impl<K> PendingLoad<K> {
@@ -83,6 +83,11 @@ impl<K> PendingLoad<K> {
     #[inline]
     fn hash(&self) -> KeyHash {
         self.placeholder.header().hash()
+    }
+
+    #[inline]
+    fn is_crowding(&self) -> bool {
+        self.state().is_crowding.load(Relaxed)
     }
 
     pub fn is_refresh(&self) -> bool {
@@ -226,7 +231,7 @@ impl<'a, K, V> Writer<'a, K, V> {
         drop((locked, link));
         self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
         self.count_load(ending);
-        self.uncrowd(entered.access(), load.is_crowding);
+        self.uncrowd(entered.access(), load.is_crowding());
         land(flight);
     }
 
@@ -338,16 +343,14 @@ impl<K: Eq, V> Writer<'_, K, V> {
             let is_crowding = locked.link_placeholder(&mut placeholder);
             drop(locked);
             if is_crowding {
+                placeholder.header().state.is_crowding.store(true, Relaxed);
                 Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(1);
             }
             // The waiters of a load that has been invalidated still get its value.
             let superseded = superseded
                 .filter(|_| !is_cancelled)
                 .and_then(|link| link.header().state.flight.get().cloned());
-            return Begun::Leading {
-                load: PendingLoad { placeholder, inherited, is_crowding },
-                superseded,
-            };
+            return Begun::Leading { load: PendingLoad { placeholder, inherited }, superseded };
         }
     }
 
@@ -363,21 +366,40 @@ impl<K: Eq, V> Writer<'_, K, V> {
         land: impl FnMut(Option<AnyFlight>),
     ) {
         let Some(pending) = load else { return };
-        let mut options = pending.inherited.as_deref().copied().unwrap_or_default();
+        let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding());
+        let store = self.store(entered.access(), hash);
+        let attributes = if pending.is_refresh() || load_time.is_some() {
+            Err(self.special_attributes(pending, &value, load_time))
+        } else {
+            let (key, options) = (pending.key(), InsertOptions::NONE);
+            let measurement = self.measure()(key, &value, options);
+            self.space.plain_attributes(&measurement, options).ok_or_else(|| {
+                self.space.attributes(self.time(), key, &value, measurement, options)
+            })
+        };
+        let mut source = Loaded { load, space: self.space, flight: None, land };
+        match attributes {
+            // Most of `put` folds away for these.
+            Ok(plain) => _ = store.put(&mut source, value, plain, None, Disposal::Later),
+            Err(any) => put_any(store, &mut source, value, any),
+        }
+        self.uncrowd(entered.access(), is_crowding && source.load.is_none());
+    }
+
+    /// The attributes for a refresh, or for a load whose time is its weight.
+    #[inline(never)]
+    fn special_attributes(
+        self,
+        load: &PendingLoad<K>,
+        value: &V,
+        load_time: Option<u64>,
+    ) -> Attributes {
+        let mut options = load.inherited.as_deref().copied().unwrap_or_default();
         let has_explicit_weight = options.weight.is_some();
         options.weight = options.weight.or(load_time.map(|nanos| nanos.max(1)));
-        let mut attributes = self.attributes(pending.key(), &value, &options);
+        let mut attributes = self.attributes(load.key(), value, &options);
         attributes.explicit.weight = has_explicit_weight;
-        let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding);
-        let mut source = Loaded { load, space: self.space, flight: None, land };
-        self.store(entered.access(), hash).put(
-            &mut source,
-            value,
-            attributes,
-            None,
-            Disposal::Later,
-        );
-        self.uncrowd(entered.access(), is_crowding && source.load.is_none());
+        attributes
     }
 
     /// Removes the entry that a load is refreshing, unless a write has come first.
@@ -389,4 +411,14 @@ impl<K: Eq, V> Writer<'_, K, V> {
         };
         self.store(entered.access(), hash).take(occupants, Disposal::Later);
     }
+}
+
+#[inline(never)]
+fn put_any<K, V>(
+    store: Store<'_, K, V>,
+    source: &mut impl KeySource<K>,
+    value: Arc<V>,
+    attributes: Attributes,
+) {
+    store.put(source, value, attributes, None, Disposal::Later);
 }

@@ -30,6 +30,8 @@ pub struct LoadState {
     pub remembered_until: hint::AtomicU64,
     /// Whether it reloads an entry that was live when it began.
     pub is_refresh: hint::AtomicBool,
+    /// Whether it was linked into a long chain. Only its leader uses this.
+    pub is_crowding: hint::AtomicBool,
     /// Whether it runs as a task of its own, and not in a caller.
     pub is_detached: bool,
     /// Its kind's, from before it was linked.
@@ -84,7 +86,8 @@ impl PlaceholderHeader {
 unsafe fn dismantle<K>(header: NonNull<PlaceholderHeader>, own: Option<OwnScratch<'_>>) -> K {
     // SAFETY: the caller owns it, and `Placeholder::new` allocated it with this layout.
     unsafe {
-        let Body { key, header: _ } = header.cast::<Body<K>>().read();
+        let key = (&raw const (*header.cast::<Body<K>>().as_ptr()).key).read();
+        header.drop_in_place();
         alloc::release_entry(own, header.cast(), Layout::new::<Body<K>>());
         key
     }
@@ -148,11 +151,14 @@ impl<K> Placeholder<K> {
         key: K,
         is_detached: bool,
     ) -> Self {
+        // SAFETY: the type is not empty.
+        let body = unsafe { alloc::allocate_entry(own, Layout::new::<Body<K>>()) }.cast();
         let state = LoadState {
             flight: OnceLock::new(),
             runner: 0.into(),
             remembered_until: NEVER.into(),
             is_refresh: false.into(),
+            is_crowding: false.into(),
             is_detached,
             generation: kind.kind().generation(),
         };
@@ -163,12 +169,8 @@ impl<K> Placeholder<K> {
             holds: AtomicU8::new(1),
             state,
         };
-        // SAFETY: the allocation is for this type, which is not empty.
-        let body = unsafe {
-            let body = alloc::allocate_entry(own, Layout::new::<Body<K>>()).cast();
-            body.write(Body { header, key });
-            body
-        };
+        // SAFETY: the allocation is for this type.
+        unsafe { body.write(Body { header, key }) };
         Self { link: PlaceholderLink(body.cast()), key: PhantomData }
     }
 

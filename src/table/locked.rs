@@ -39,8 +39,9 @@ pub struct Locked<'a> {
     local: Local<'a>,
     chain: ChainLock<'a>,
     position: u32,
-    /// Whether a slot of an overflow bucket has been emptied.
-    may_prune: bool,
+    /// How many slots of overflow buckets have been emptied. A `bool` would leave padding, and each move of the
+    /// lock would then be a wide load of narrow stores, which stalls.
+    overflow_cleared: u32,
 }
 
 impl<'a> Locked<'a> {
@@ -60,7 +61,9 @@ impl<'a> Locked<'a> {
         let mut bucket = unsafe { table.front(position) };
         loop {
             match bucket.try_lock() {
-                Ok(chain) => return Some(Self { table, local, chain, position, may_prune: false }),
+                Ok(chain) => {
+                    return Some(Self { table, local, chain, position, overflow_cleared: 0 });
+                }
                 Err(Unlockable::Busy) => return None,
                 Err(Unlockable::Moved) => {
                     crate::sync::cold_path();
@@ -221,7 +224,7 @@ impl<'a> Locked<'a> {
     #[inline]
     fn clear(&mut self, index: usize) {
         self.chain.clear(index);
-        self.may_prune |= index >= SLOTS;
+        self.overflow_cleared += u32::from(index >= SLOTS);
     }
 
     #[inline]
@@ -282,7 +285,7 @@ fn prune(table: &Table, local: Local<'_>, mut chain: ManuallyDrop<ChainLock<'_>>
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.may_prune {
+        if self.overflow_cleared > 0 {
             prune(self.table, self.local, self.chain.reborrow(), self.position);
         }
     }
