@@ -14,11 +14,6 @@ impl Median {
         self.0 = if raised > high && self.0 != 0.0 { high } else { raised };
     }
 
-    #[inline]
-    pub fn is_at_most(&self, value: f64) -> bool {
-        self.0 <= value
-    }
-
     /// A number as a multiple of the median, or 1 if there is none yet.
     #[inline]
     pub fn relative(&self, value: f64) -> f64 {

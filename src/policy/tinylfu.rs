@@ -33,8 +33,6 @@ const STEP_BACK: f64 = 4.0;
 const MOVES_SAVED: u32 = 64 * MAX_MOVES;
 /// What each segment adds to an idle time, in ticks, when it compares classes.
 const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
-/// A victim leaves a ghost unless the usual one is over this many times as dense.
-const MEMORABLE: f64 = 10.0;
 /// The most marked entries that go round the window at a time. A longer run of them would overtake the
 /// newcomers, which would then be the next to go.
 const WINDOW_TURNS: u32 = 10;
@@ -529,12 +527,9 @@ impl<T: Item> Evictor<T> for TinyLfu {
             }
             return;
         }
-        // A flood of cheap keys must not push out the ghosts of those that matter.
-        if self.usual.is_at_most(MEMORABLE * self.density(node.item)) {
-            self.ghosts.prefetch(hash);
-            let side = if segment == WINDOW { Side::Window } else { Side::Main };
-            self.departed.push(Departure { hash, idle: self.idle(&node), side });
-        }
+        self.ghosts.prefetch(hash);
+        let side = if segment == WINDOW { Side::Window } else { Side::Main };
+        self.departed.push(Departure { hash, idle: self.idle(&node), side });
         self.window.note_eviction();
         // A winner faces victims in turn, until they have made room for it.
         self.won = winner.map_or(0, |_| self.won.saturating_add(cost));

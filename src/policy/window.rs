@@ -11,9 +11,8 @@ use crate::arena::LinearHashed;
 const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
 const MAX_SHARE: f64 = 0.99;
-/// How many entries' room a signal moves. One from the sample, which sees further, moves less.
+/// How many entries' room a signal moves.
 const STEP: f64 = 6.0;
-const SAMPLED_STEP: f64 = 4.0;
 /// Added to the number of entries, so that one step is not a large share of a small cache.
 const DAMPING: f64 = 100.0;
 /// The most that a dense key's signal counts for.
@@ -31,9 +30,8 @@ pub(super) enum Side {
 }
 
 pub(super) struct WindowSizer {
-    /// For each side, a fingerprint of any key, and one of a sampled key. The sample is one key in
-    /// eight, so it sees eight times as far back.
-    recent: LinearHashed<[[u16; 2]; 2], 128>,
+    /// For each side, the fingerprint of a key that has just left.
+    recent: LinearHashed<[u16; 2], 256>,
     /// The window's share of the cache.
     share: f64,
     adapts: bool,
@@ -65,10 +63,7 @@ impl WindowSizer {
 
     #[inline]
     pub fn remember(&mut self, hash: u64, side: Side) {
-        let [any, sampled] = &mut self.recent.get_mut(hash)[side as usize];
-        *any = fingerprint(hash);
-        // A branch here would be mispredicted often.
-        *sampled ^= (*sampled ^ *any) * u16::from(hash >> 45 & 7 == 0);
+        self.recent.get_mut(hash)[side as usize] = fingerprint(hash);
     }
 
     #[inline]
@@ -80,19 +75,12 @@ impl WindowSizer {
     #[inline]
     pub fn recall(&mut self, hash: u64, entries: usize, worth: f64) {
         let cell = self.recent.get_mut(hash);
-        if !cell.as_flattened().contains(&fingerprint(hash)) || !self.adapts {
-            return;
+        let side = cell.iter().position(|&print| print == fingerprint(hash));
+        if let Some(side) = side.filter(|_| self.adapts) {
+            cell[side] = 0;
+            let steps = if side == Side::Window as usize { STEP } else { -STEP };
+            self.grow(steps * worth.min(MAX_WORTH), entries);
         }
-        let mut steps = 0.0;
-        for (prints, direction) in cell.iter_mut().zip([1.0, -1.0]) {
-            for (print, step) in prints.iter_mut().zip([STEP, SAMPLED_STEP]) {
-                if *print == fingerprint(hash) {
-                    *print = 0;
-                    steps += direction * step;
-                }
-            }
-        }
-        self.grow(steps * worth.min(MAX_WORTH), entries);
     }
 
     /// A key has returned after more than a capacity's worth of inserts.
