@@ -57,10 +57,6 @@ pub trait Contender<K: Key>: Send + Sync + 'static {
         self.get(key).unwrap_or_else(|| (self.insert(key.clone(), 1), 1).1)
     }
 
-    fn remove(&self, _key: &Typed<K>) {
-        unimplemented!("only the caches in `services` are asked to remove")
-    }
-
     /// The sum of the values that are found.
     #[inline(always)]
     fn get_many(&self, keys: &[Typed<K>]) -> u64 {

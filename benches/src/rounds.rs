@@ -24,8 +24,6 @@ pub enum Work {
     InsertOnMiss,
     /// A read that loads its key if it misses.
     Load,
-    /// A removal, and an insert that puts the key back.
-    Remove,
 }
 
 pub fn draw<K: Key>(keys: usize) -> Vec<Typed<K>> {
@@ -57,7 +55,6 @@ impl<K: Key, C: Contender<K>> Runner<K> for C {
                 keys.iter().map(|key| self.get(key).unwrap_or_else(|| insert(key))).sum()
             }
             Work::Load => keys.iter().map(|key| self.load(key)).sum(),
-            Work::Remove => keys.iter().map(|key| (self.remove(key), insert(key)).1).sum(),
         }
     }
 }

@@ -31,6 +31,8 @@ pub enum Setting {
     Crowd,
     /// No key is asked for twice.
     NewKeys,
+    /// Each key is removed before it is inserted.
+    Removals,
 }
 
 pub struct Row {
@@ -67,11 +69,16 @@ pub const ROWS: [Row; 17] = [
     evicting("insert on miss", Work::InsertOnMiss, Setting::Plain),
     evicting("insert on miss, TTL", Work::InsertOnMiss, Setting::TimeToLive),
     evicting("nothing but new keys", Work::InsertOnMiss, Setting::NewKeys),
-    fitting("remove and insert", Work::Remove, Setting::Plain),
+    fitting("remove and insert", Work::InsertOnMiss, Setting::Removals),
 ];
 
+/// A contender that can remove a key.
+pub trait Removing: Contender<u64> {
+    fn remove(&self, key: &Id);
+}
+
 /// A contender that can take a row's setting. It ignores one that it does not have.
-pub trait Configurable: Contender<u64> {
+pub trait Configurable: Removing {
     fn with(entries: usize, setting: Setting) -> Self;
 }
 
@@ -101,7 +108,9 @@ macro_rules! configurable {
                 let $cache = &self.0;
                 *$load
             }
+        }
 
+        impl Removing for $name {
             #[inline(always)]
             fn remove(&self, key: &Id) {
                 self.0.remove(key);
@@ -219,6 +228,22 @@ impl<C: Contender<u64>> Runner<u64> for NewKeys<C> {
     }
 }
 
+/// Removes each key that it is given, and puts it back. Its reads are the contender's own.
+struct Removals<C>(C);
+
+impl<C: Removing> Runner<u64> for Removals<C> {
+    fn run(&self, work: Work, keys: &[Id]) -> u64 {
+        if work == Work::Get {
+            return self.0.run(work, keys);
+        }
+        for key in keys {
+            self.0.remove(key);
+            self.0.insert(key.clone(), 1);
+        }
+        0
+    }
+}
+
 impl Row {
     /// A warm contender for this row.
     pub fn prepare<C: Configurable>(&self, drawn: &[Id]) -> Box<dyn Runner<u64>> {
@@ -226,6 +251,7 @@ impl Row {
         let runner: Box<dyn Runner<u64>> = match self.setting {
             Setting::ManyCaches => Box::new(Spread::<C>::new(entries)),
             Setting::NewKeys => Box::new(NewKeys(C::new(entries), AtomicU64::new(0))),
+            Setting::Removals => Box::new(Removals(C::new(entries))),
             setting => Box::new(C::with(entries, setting)),
         };
         if self.room.is_none() {

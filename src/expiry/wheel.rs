@@ -8,6 +8,8 @@
 //! A list is a stack of pages, all full but the top one. Cancelling a timer moves the list's last
 //! timer into its cell, so a timer takes one word here and an index in its entry.
 
+use crate::sync::prefetch;
+
 const BITS: u32 = 6;
 const WIDTH: usize = 1 << BITS;
 const LEVELS: usize = 11;
@@ -97,6 +99,14 @@ impl<T: Timer> Wheel<T> {
 
     pub fn get(&self, index: u32) -> &T {
         &self.pages[index as usize / CELLS].timers[index as usize % CELLS]
+    }
+
+    /// `index` may be stale.
+    #[inline]
+    pub fn prefetch(&self, index: u32) {
+        if let Some(page) = self.pages.get(index as usize / CELLS) {
+            prefetch(page.timers.as_ptr().wrapping_add(index as usize % CELLS));
+        }
     }
 
     #[inline]

@@ -184,6 +184,7 @@ impl<'a> Round<'a> {
                             .residents
                             .tiers
                             .prefetch_slot(slot_of(ahead.entry()).unwrap_or(0));
+                        self.state.timers.prefetch(ahead.entry());
                     }
                     let holds = self.depart(left.entry(), arrived);
                     self.state.buffers.garbage.extend(left.release_with(holds));

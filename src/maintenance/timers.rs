@@ -39,6 +39,16 @@ impl Timers {
         }
     }
 
+    /// The entry's timer will soon be cancelled, if it has one.
+    #[inline]
+    pub fn prefetch(&self, entry: ErasedEntry<'_>) {
+        if let Some(timer) = entry.timer() {
+            self.0[entry.priority() as usize]
+                .iter()
+                .for_each(|wheel| wheel.prefetch(timer.load(Relaxed)));
+        }
+    }
+
     /// Takes away the entry's timer, if it has one, and returns the timer's hold.
     #[inline]
     pub fn cancel(&mut self, entry: ErasedEntry<'_>) -> Option<EntryHandle> {

@@ -1,24 +1,28 @@
-//! The latency of async loads on a tokio runtime with 8 workers. The loader answers at once, so what is
-//! timed is the cache. Each figure is the median of five interleaved runs.
+//! The latency of async loads on a tokio runtime with 8 workers, and with one for each core. The loader answers
+//! at once, so what is timed is the cache. A map that is only read never waits, and so shows what the scheduler alone
+//! costs. Each figure is the median of five interleaved runs.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use chickadee_benches::rounds::median;
+use chickadee_benches::rounds::{cores, median};
 use chickadee_benches::workload::zipf;
 use hdrhistogram::Histogram;
 
 const WORKERS: usize = 8;
 const TASKS: usize = 64;
+const KEYS: usize = 1 << 20;
 const ROOM: usize = 1 << 16;
 
 /// The 99.9th percentile and the slowest, in microseconds, once the cache is warm.
 fn measure<C: Send + Sync + 'static, F: Future<Output = u64> + Send + 'static>(
+    workers: usize,
     cache: C,
     keys: &Arc<[u64]>,
     load: fn(&'static C, u64) -> F,
 ) -> [f64; 2] {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(WORKERS).build();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).build();
     let (runtime, cache) = (runtime.expect("the runtime starts"), &*Box::leak(Box::new(cache)));
     let task = |index: usize| {
         let keys = Arc::clone(keys);
@@ -44,31 +48,37 @@ fn measure<C: Send + Sync + 'static, F: Future<Output = u64> + Send + 'static>(
 }
 
 fn main() {
-    let keys = Arc::from(zipf(1 << 20, 1 << 21, 0));
-    let run = |_| {
+    let keys = Arc::from(zipf(KEYS, 1 << 21, 0));
+    let run = |workers| {
         let ours = chickadee::Namespace::<u64, u64>::with_max_entries(ROOM);
         let quick = quick_cache::sync::Cache::<u64, Arc<u64>>::new(ROOM);
         let moka = moka::future::Cache::<u64, Arc<u64>>::builder().max_capacity(ROOM as u64);
+        let map: HashMap<u64, u64> = (0..KEYS as u64).map(|key| (key, key)).collect();
         [
-            measure(ours, &keys, |cache, key| async move {
+            measure(workers, ours, &keys, |cache, key| async move {
                 *cache.get_or_insert_async(&key, async { key }).await
             }),
-            measure(quick, &keys, |cache, key| async move {
+            measure(workers, quick, &keys, |cache, key| async move {
                 let loaded = cache.get_or_insert_async(&key, async { Ok::<_, ()>(Arc::new(key)) });
                 *loaded.await.expect("it cannot fail")
             }),
             measure(
+                workers,
                 moka.build_with_hasher(ahash::RandomState::new()),
                 &keys,
                 |cache, key| async move { *cache.get_with(key, async { Arc::new(key) }).await },
             ),
+            measure(workers, map, &keys, |map, key| async move { map[&key] }),
         ]
     };
-    let runs = Vec::from_iter((0..5).map(run));
-    println!("| Async loads, in µs | 99.9th percentile | Slowest |\n|---|--:|--:|");
-    for (index, name) in ["chickadee", "quick_cache", "moka"].into_iter().enumerate() {
-        let [tail, slowest] =
-            [0, 1].map(|figure| median(runs.iter().map(|run| run[index][figure]).collect()));
-        println!("| {name} | {tail:.1} | {slowest:.0} |");
+    println!("| Async loads, in µs | Workers | 99.9th percentile | Slowest |\n|---|--:|--:|--:|");
+    for workers in [WORKERS, cores()] {
+        let runs = [workers; 5].map(run);
+        let names = ["chickadee", "quick_cache", "moka", "a map that is only read"];
+        for (index, name) in names.into_iter().enumerate() {
+            let [tail, slowest] =
+                [0, 1].map(|figure| median(runs.iter().map(|run| run[index][figure]).collect()));
+            println!("| {name} | {workers} | {tail:.1} | {slowest:.0} |");
+        }
     }
 }
