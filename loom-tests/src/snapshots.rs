@@ -46,7 +46,7 @@ fn a_restore_against_a_write() {
 }
 
 #[test]
-fn a_restore_against_a_wipe() {
+fn a_restore_against_a_bulk_removal() {
     model(1, || assert_eq!(restore_against(Numbers::clear), None));
     model(1, || assert_eq!(restore_against(Numbers::invalidate_all), None));
 }

@@ -3,8 +3,8 @@
 //! # Orderings
 //!
 //! A writer notes its key, and a restore checks for it, under the lock of that key's
-//! chain. A wipe is counted before its scan takes each chain's lock. So in each chain, either the restore
-//! sees the count, or the scan finds what it has stored. A restore ends with `Release`, so a wipe that finds by
+//! chain. A bulk removal is counted before its scan takes each chain's lock. So in each chain, either the restore
+//! sees the count, or the scan finds what it has stored. A restore ends with `Release`, so a bulk removal that finds by
 //! `Acquire` that none is running also sees its entries counted.
 
 #![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
@@ -19,14 +19,14 @@ use crate::sync::{AtomicU64, AtomicUsize, Mutex, hint};
 
 /// If this many different keys are written during a restore, it ends. That bounds the journal's memory.
 const MAX_KEYS: usize = if cfg!(test) { 1 << 12 } else { 1 << 21 };
-/// How many notes go by between a writer's tries to file them.
+/// How many notes go by between a writer's tries to record them.
 const BATCH: usize = 1024;
 
 /// Counts the calls that remove entries in bulk, each of which ends any restore that is running.
 #[derive(Default)]
-pub struct Wipes(AtomicU64);
+pub struct BulkRemovals(AtomicU64);
 
-impl Wipes {
+impl BulkRemovals {
     pub fn note(&self) {
         self.0.fetch_add(1, Relaxed);
     }
@@ -40,7 +40,7 @@ impl Wipes {
 pub struct Journal {
     /// How many restores are running.
     restores: AtomicUsize,
-    pub wipes: Wipes,
+    pub bulk_removals: BulkRemovals,
     /// Made for the first restore.
     keys: OnceLock<Box<Keys>>,
 }
@@ -83,11 +83,11 @@ impl Journal {
     fn push(&self, hash: KeyHash) {
         self.keys().new.push(hash);
         if self.keys().notes.fetch_add(1, Relaxed) % BATCH == 0 {
-            self.keys().seen.try_lock().into_iter().for_each(|mut seen| self.file(&mut seen));
+            self.keys().seen.try_lock().into_iter().for_each(|mut seen| self.record_new(&mut seen));
         }
     }
 
-    fn file(&self, seen: &mut Seen) {
+    fn record_new(&self, seen: &mut Seen) {
         let mut new = VecDeque::new();
         self.keys().new.move_to(&mut new);
         for hash in new {
@@ -115,7 +115,7 @@ impl OpenJournal<'_> {
     /// Whether the key may have been touched. Call this under the lock of its chain.
     pub fn has(&self, hash: KeyHash) -> bool {
         let mut seen = self.0.keys().seen.lock();
-        self.0.file(&mut seen);
+        self.0.record_new(&mut seen);
         seen.written == MAX_KEYS || seen.hashes.contains(&hash)
     }
 }

@@ -53,7 +53,7 @@ pub struct Config {
 pub struct Engine {
     maintainer: Maintainer,
     registry: Registry,
-    wipes: journal::Wipes,
+    bulk_removals: journal::BulkRemovals,
 }
 
 impl Engine {
@@ -62,7 +62,7 @@ impl Engine {
         Self {
             maintainer: Maintainer::new(config.maintainer, hasher),
             registry: Registry::new(config.time_to_live, config.time_to_idle),
-            wipes: Default::default(),
+            bulk_removals: Default::default(),
         }
     }
 
@@ -91,7 +91,7 @@ impl Engine {
         &'a self,
         space: &'a Keyspace<K, V>,
     ) -> Restorer<'a, K, V> {
-        Restorer::new(self.writer(space), &self.wipes)
+        Restorer::new(self.writer(space), &self.bulk_removals)
     }
 
     fn sweep(&self, sweep: impl FnOnce(Sweeper<'_>)) {
@@ -99,7 +99,7 @@ impl Engine {
     }
 
     pub fn clear(&self) {
-        self.wipes.note();
+        self.bulk_removals.note();
         self.sweep(|sweeper| sweeper.clear(Selection::ALL, self.maintainer.time().now_if_used()));
     }
 

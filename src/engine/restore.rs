@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::journal::{OpenJournal, Wipes};
+use super::journal::{BulkRemovals, OpenJournal};
 use super::particulars::{Moments, Particulars};
 use super::store::{Expect, KeySource, Outcome, Store};
 use super::write::Writer;
@@ -20,7 +20,7 @@ pub struct Restorer<'a, K, V> {
     writer: Writer<'a, K, V>,
     journal: OpenJournal<'a>,
     /// The cache's and the keyspace's, each with its count at the start.
-    wipes: [(&'a Wipes, u64); 2],
+    bulk_removals: [(&'a BulkRemovals, u64); 2],
     generation: Generation,
 }
 
@@ -44,11 +44,11 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
         hash: KeyHash,
         generation: Generation,
     ) -> Option<Occupants> {
-        let Restorer { journal, wipes, .. } = self.restorer;
-        let is_wiped = generation != self.restorer.generation
-            || wipes.iter().any(|&(wipes, count)| wipes.count() != count);
+        let Restorer { journal, bulk_removals, .. } = self.restorer;
+        let is_emptied = generation != self.restorer.generation
+            || bulk_removals.iter().any(|&(bulk_removals, count)| bulk_removals.count() != count);
         let occupants =
-            (!is_wiped && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
+            (!is_emptied && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
         // A running load has a newer value on its way.
         occupants.filter(|occupants| occupants.placeholder.is_none())
     }
@@ -71,12 +71,13 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
 }
 
 impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
-    pub(super) fn new(writer: Writer<'a, K, V>, cache_wipes: &'a Wipes) -> Self {
+    pub(super) fn new(writer: Writer<'a, K, V>, cache_removals: &'a BulkRemovals) -> Self {
         let (space, entered) = (writer.space, writer.enter());
-        let wipes = [cache_wipes, &space.journal.wipes].map(|wipes| (wipes, wipes.count()));
+        let bulk_removals = [cache_removals, &space.journal.bulk_removals]
+            .map(|bulk_removals| (bulk_removals, bulk_removals.count()));
         let restorer = Self {
             writer,
-            wipes,
+            bulk_removals,
             generation: space.kind.kind().generation(),
             journal: space.journal.open(),
         };

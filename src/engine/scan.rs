@@ -40,15 +40,15 @@ impl<'a, K, V> Scanner<'a, K, V> {
     }
 
     /// Ends any restore, and returns whether there may be something to remove.
-    fn begin_wipe(&self) -> bool {
+    fn begin_bulk_removal(&self) -> bool {
         let space = self.space();
-        space.journal.wipes.note();
+        space.journal.bulk_removals.note();
         space.journal.is_open() || !space.counters().steadily(|| space.was_vacant())
     }
 
     /// Removes the keyspace's entries and placeholders. Its listener is told only if `notify` is set.
     pub fn clear(&self, notify: bool) {
-        if self.begin_wipe() {
+        if self.begin_bulk_removal() {
             let (entered, maintainer) = (self.0.enter(), self.0.maintainer);
             let selection = Selection { kind: Some(self.space().kind.kind()), notify };
             Sweeper::new(maintainer, entered.access())
@@ -89,7 +89,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
     where
         K: Eq,
     {
-        if !self.begin_wipe() {
+        if !self.begin_bulk_removal() {
             return;
         }
         let (entered, kind, mut scan) =

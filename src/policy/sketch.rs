@@ -66,7 +66,7 @@ impl Sketch {
     }
 
     /// Counts a use, and returns the new frequency.
-    #[inline]
+    #[inline(always)]
     pub fn count(&mut self, hash: u64) -> u8 {
         let block = self.blocks.get_mut(hash);
         let counts = block.counts(hash);
@@ -94,9 +94,16 @@ impl Sketch {
     /// Ages the sketch by one insert, at a pace that halves all of it every `period` inserts.
     #[inline]
     pub fn age(&mut self, period: usize) {
-        // The cap bounds the work when a large fixed sketch meets a small cache.
-        self.debt += self.blocks.len().min(period.saturating_mul(64));
+        self.debt += self.blocks.len();
+        if self.debt >= period {
+            self.halve(period);
+        }
+    }
+
+    #[cold]
+    fn halve(&mut self, period: usize) {
         while self.debt >= period {
+            // The cap bounds the work when a large fixed sketch meets a small cache.
             self.debt = (self.debt - period).min(period.saturating_mul(64));
             self.hand = if self.hand + 1 < self.blocks.len() { self.hand + 1 } else { 0 };
             for byte in self.blocks.get_mut(self.hand as u64).0.as_flattened_mut() {

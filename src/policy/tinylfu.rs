@@ -410,10 +410,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let (hash, size) = (spread(item.hash()), item.size());
         let (cost, density) = (self.cost(item), self.density(item));
         self.segments.add(WINDOW, size);
+        let entries = self.segments.len();
         self.follow();
         self.tick(cost);
         self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
-        let entries = self.segments.len();
         self.largest = real(cost).max(self.largest - self.largest / real(4 * entries as u64));
 
         // Keys that are much cheaper than the residents count only now and then, so that a flood

@@ -72,7 +72,7 @@ impl WindowSizer {
     }
 
     /// Moves the share if this key has just left. `worth` is its density against the usual one.
-    #[inline]
+    #[inline(always)]
     pub fn recall(&mut self, hash: u64, entries: usize, worth: f64) {
         let cell = self.recent.get_mut(hash);
         let side = cell.iter().position(|&print| print == fingerprint(hash));

@@ -181,7 +181,7 @@ impl Bucket {
     }
 
     /// Searches the chain among the slots with this tag, from a snapshot of `self`'s control word.
-    #[inline]
+    #[inline(always)]
     pub fn search<'a, T>(
         &'a self,
         mut control: Control,

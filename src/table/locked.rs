@@ -74,7 +74,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn search<T>(&self, tag: u8, test: impl FnMut(Location<'a>) -> Option<T>) -> Option<T> {
         self.chain.head().search(self.chain.head().control(), tag, test)
     }
