@@ -159,6 +159,23 @@ fn an_overwrite_in_place_against_clear() {
     });
 }
 
+/// A namespace's `clear` and `iter` do nothing if its counts say that it is empty.
+#[test]
+fn a_namespace_never_looks_empty_while_its_only_entry_is_replaced() {
+    fn against(check: fn(&World)) {
+        let world = World::new(room_for(4));
+        world.insert(0, 1);
+        race(&world, |world| world.resize(5), check);
+    }
+    model(1, || against(|world| assert_eq!(world.entries.iter().count(), 1)));
+    model(1, || {
+        against(|world| {
+            world.entries.clear();
+            assert_ne!(world.get(0), Some(1));
+        })
+    });
+}
+
 #[test]
 fn compute_loses_no_overwrite_in_place() {
     fn against(decide: fn(u32, &World) -> Compute<Probe>) -> (Option<u32>, Option<u32>) {

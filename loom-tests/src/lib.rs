@@ -25,7 +25,20 @@ use loom::thread::{self, JoinHandle};
 
 /// Explores every schedule of the part of `run` that is inside [`explored`] or [`race`], with up to
 /// this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
+///
+/// One preemption can only put the thread that starts second inside the other. So a model with one is run
+/// again, with its races started by the other thread.
 fn model(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
+    for other_starts in [false, true].into_iter().take(if preemptions == 1 { 2 } else { 1 }) {
+        OTHER_STARTS.set(other_starts);
+        check(preemptions, run);
+    }
+}
+
+// Loom runs all of a model's threads on the test's own.
+std::thread_local!(static OTHER_STARTS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+
+fn check(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);
     builder.expect_explicit_explore = true;
@@ -66,6 +79,9 @@ fn race<S: Send + Sync + 'static, A: Send + 'static, B>(
     let theirs = Arc::clone(state);
     explored(|| {
         let other = spawn(move || first(&theirs));
+        if OTHER_STARTS.get() {
+            thread::yield_now();
+        }
         let result = second(state);
         (other.join().unwrap(), result)
     })

@@ -48,6 +48,7 @@ fn a_load_against_remove() {
 #[test]
 fn a_load_against_clear() {
     model(1, || assert_ne!(load_against(|world| world.cache.clear()), Some(1)));
+    model(1, || assert_ne!(load_against(|world| world.entries.clear()), Some(1)));
 }
 
 #[test]

@@ -232,9 +232,15 @@ impl<K, V> Keyspace<K, V> {
     pub(super) fn was_vacant(&self) -> bool {
         let total =
             |counts: [Count; 2]| counts.map(|count| self.counters().sum(count)).iter().sum::<u64>();
-        // None of these goes down, so summing what has left first can only overstate what is there.
+        // None of these goes down, so summing what has left first can only overstate what is there. That holds
+        // because whatever takes another's place is counted in before the other is counted out.
         let gone = total([Count::Removed, Count::PlaceholdersRemoved]);
         total([Count::PlaceholdersAdded, Count::Added]) == gone
+    }
+
+    /// As [`was_vacant`](Self::was_vacant), but false where that would have to wait.
+    pub(super) fn is_surely_vacant(&self) -> bool {
+        self.counters().try_steadily(|| self.was_vacant()) == Some(true)
     }
 }
 

@@ -137,9 +137,8 @@ impl<'a, K, V> Scanner<'a, K, V> {
         let (entered, space, reader) = (self.0.enter(), self.space(), self.0.reader());
         let access = entered.access();
         reader.tick(access);
-        let is_vacant = || space.counters().try_steadily(|| space.was_vacant()) == Some(true);
         let scan = state.scan.get_or_insert_with(|| {
-            if is_vacant() { ScanPosition::END } else { ScanPosition::default() }
+            if space.is_surely_vacant() { ScanPosition::END } else { ScanPosition::default() }
         });
         let wanted = |found: Found<'_, K, V>| {
             self.is_idle_for(*found.entry(), state.min_idle).then(|| found.value().to_arc())

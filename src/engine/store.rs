@@ -283,8 +283,9 @@ impl<'a, K, V> Store<'a, K, V> {
         let publisher = self.publisher().under(self.terms(attributes));
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         let Some(old) = old else {
-            let arrived =
-                locked.link(self.new_entry(Change::default(), key, value, attributes, true));
+            let new = self.new_entry(key, value, attributes, true);
+            self.charge(Change::default(), attributes);
+            let arrived = locked.link(new);
             drop(pinning);
             drop(locked);
             source.committed(self.access);
@@ -293,10 +294,12 @@ impl<'a, K, V> Store<'a, K, V> {
             return Outcome::Done(None);
         };
         let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Replaced));
+        // The new entry is counted first, so that the keyspace never looks vacant.
+        let new = self.new_entry(key, value, attributes, old.lapse.is_some());
         if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
             self.maintainer.totals().discharge(self.access.scratch(), &mut change, entry, cause);
         }
-        let new = self.new_entry(change, key, value, attributes, old.lapse.is_some());
+        self.charge(change, attributes);
         // An overwrite is a use. An exact policy counts it from the event.
         new.entry().set_visited(!self.maintainer.is_exact());
         let (arrived, removed) = locked.replace(old.sealed, new, cause);
@@ -309,12 +312,10 @@ impl<'a, K, V> Store<'a, K, V> {
         Outcome::Done(old_value)
     }
 
-    /// Builds an entry, and commits `change` with the entry's charge. It is an insert unless it replaces a
-    /// live entry.
+    /// Builds an entry, and counts it in its keyspace. It is an insert unless it replaces a live entry.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn new_entry(
         &self,
-        mut change: Change,
         key: K,
         value: Arc<V>,
         attributes: &Attributes,
@@ -322,13 +323,17 @@ impl<'a, K, V> Store<'a, K, V> {
     ) -> NewEntry {
         let (own, guarded) = (self.access.scratch(), self.should_guard(attributes));
         self.space.counters().add(own, [(Count::Inserts, is_insert.into())]);
-        let new = NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded);
+        NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded)
+    }
+
+    /// Commits `change` with a new entry's charge.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn charge(&self, mut change: Change, attributes: &Attributes) {
         self.maintainer.totals().charge(&mut change, attributes);
         self.maintainer.totals().commit(change);
         self.terms(attributes)
             .into_iter()
             .for_each(|terms| terms.totals().book_now(attributes.into(), 1));
-        new
     }
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
