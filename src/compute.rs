@@ -12,6 +12,7 @@ pub enum Compute<V> {
     PutWith(V, InsertOptions),
     /// Remove it.
     Remove,
-    /// As `Put`, but an existing entry keeps its deadline, its priority and an explicit weight.
+    /// As `Put`, but an existing entry keeps its deadline, its priority and an explicit weight. If its TTL was
+    /// explicit, a later refresh gives it only as long a life as it had left at this update.
     Update(V),
 }

@@ -41,10 +41,18 @@ pub enum SnapshotError {
         /// Where that part starts, in bytes.
         offset: u64,
     },
-    /// A key or a value could not be serialized, for this reason.
-    Serialize(String),
-    /// The snapshot is whole, but a key or a value in it could not be deserialized, for this reason.
-    Deserialize(String),
+    /// A key or a value could not be serialized.
+    #[non_exhaustive]
+    Serialize {
+        /// Why not.
+        reason: String,
+    },
+    /// A key or a value passed its checksum, but could not be deserialized.
+    #[non_exhaustive]
+    Deserialize {
+        /// Why not.
+        reason: String,
+    },
 }
 
 impl SnapshotError {
@@ -72,8 +80,8 @@ impl fmt::Display for SnapshotError {
                 f,
                 "the snapshot is damaged: the part at byte {offset} fails its checksum or breaks the format"
             ),
-            Self::Serialize(reason) => write!(f, "an entry cannot be serialized: {reason}"),
-            Self::Deserialize(reason) => write!(
+            Self::Serialize { reason } => write!(f, "an entry cannot be serialized: {reason}"),
+            Self::Deserialize { reason } => write!(
                 f,
                 "an entry cannot be deserialized, so its types may have changed with no new schema: {reason}"
             ),

@@ -123,6 +123,7 @@ impl OpenJournal<'_> {
 impl Drop for OpenJournal<'_> {
     fn drop(&mut self) {
         let mut seen = self.0.keys().seen.lock();
+        // Unseen by loom: each entry that the restore has stored was followed by the write ring's fence.
         if self.0.restores.fetch_sub(1, Release) == 1 {
             self.0.keys().new.move_to(&mut VecDeque::new());
             *seen = Default::default();

@@ -228,6 +228,10 @@ impl<'a, K, V> Writer<'a, K, V> {
                 refresh_at.store(retry_at, Relaxed);
             }
         }
+        if ending == Ending::Answered {
+            // The answer is newer than any snapshot, even if it is that there is no value.
+            self.space.journal.note(hash);
+        }
         drop((locked, link));
         self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
         self.count_load(ending);

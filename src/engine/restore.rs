@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::{BulkRemovals, OpenJournal};
-use super::particulars::{Moments, Particulars};
+use super::particulars::Particulars;
 use super::store::{Expect, KeySource, Outcome, Store};
 use super::write::Writer;
 use crate::InsertOptions;
@@ -85,7 +85,7 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         Sweeper::new(writer.maintainer, entered.access()).remove_lapsed();
         // What is present is newer than the snapshot, even if it is evicted before its turn comes.
         let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
-        let is_empty = space.len(writer.maintainer.totals()) == 0;
+        let is_empty = space.is_surely_vacant();
         while !is_empty
             && entered
                 .access()
@@ -97,7 +97,13 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     }
 
     /// With the time, if the entry has time fields. `None` if it has expired.
-    fn attributes(&self, key: &K, value: &V, saved: Particulars) -> Option<(Attributes, u64)> {
+    fn attributes(
+        &self,
+        key: &K,
+        value: &V,
+        saved: Particulars,
+        downtime: u64,
+    ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
         let config = self.writer.config();
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
@@ -112,9 +118,10 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
             fresh = self.writer.attributes(key, value, &options.time_to_live(Duration::MAX));
         }
         let attributes = Attributes { explicit, keeps_deadline: true, ..fresh };
-        let (Some(fresh), Some(Moments { written, used, .. })) = (fresh.lifespan, moments) else {
-            return Some((attributes, fresh.lifespan.map_or(0, |fresh| fresh.written)));
-        };
+        let Some(fresh) = fresh.lifespan else { return Some((attributes, 0)) };
+        // An entry that was saved with no time fields is at least as old as the snapshot.
+        let saved_at = fresh.written.saturating_sub(downtime);
+        let (written, used) = moments.map_or((saved_at, saved_at), |at| (at.written, at.used));
         // The namespace's rules may have been tightened since. What `expire_after` gives counts from now.
         let (now, written) = (fresh.written, written.min(fresh.written));
         let is_fixed = fresh.deadline != NEVER && config.expire_after.is_none();
@@ -127,10 +134,12 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         ))
     }
 
-    /// Returns whether it has stored the entry.
-    pub fn restore(&self, key: K, value: V, saved: Particulars) -> bool {
+    /// `downtime` is the nanoseconds since the save. Returns whether it has stored the entry.
+    pub fn restore(&self, key: K, value: V, saved: Particulars, downtime: u64) -> bool {
         let (writer, hash) = (self.writer, self.writer.reader().hash(&key));
-        let Some((attributes, now)) = self.attributes(&key, &value, saved) else { return false };
+        let Some((attributes, now)) = self.attributes(&key, &value, saved, downtime) else {
+            return false;
+        };
         let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
         if !(Fit { totals, kind, new: (&attributes).into(), old: None, reserved: Usage::default() })
             .is_free()

@@ -15,6 +15,9 @@ const LOOKAHEAD: usize = 16;
 impl<K: Eq, V> Writer<'_, K, V> {
     /// One for each hash in the keyspace, in order.
     fn ranked(self, access: Access<'_>) -> Vec<Appraisal> {
+        if self.space.is_surely_vacant() {
+            return Vec::new();
+        }
         let mut all = Vec::with_capacity(self.space.len(self.maintainer.totals()));
         let (mut scan, mut bucket, mut appraised, mut origin) =
             (ScanPosition::default(), Vec::new(), 0, None);

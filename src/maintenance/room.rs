@@ -301,13 +301,16 @@ impl<'a> Room<'a> {
 
     #[cold]
     fn evict_beside_minimums(&mut self, mut change: Change, now: Option<u64>) {
-        let mut quota = self.state.residents.tiers.quota();
+        let (mut quota, mut highest) = (self.state.residents.tiers.quota(), Priority::Volatile);
         while quota.wants_more() {
             let Residents { tiers, tenants, .. } = &mut self.state.residents;
             let slot = tenants.get_or_insert_default().victim(tiers, quota.is_over());
-            let Some(slot) = slot.filter(|&slot| quota.take(tiers.item(slot).size())) else {
+            let Some((slot, item)) = slot.map(|slot| (slot, tiers.item(slot))) else { break };
+            // Headroom comes only from the priorities that have had to give.
+            highest = if quota.is_over() { highest.max(item.priority()) } else { highest };
+            if item.priority() > highest || !quota.take(item.size()) {
                 break;
-            };
+            }
             let victim = tiers.remove(slot, Exit::Evicted);
             self.remove_victim(&mut change, victim, now);
         }

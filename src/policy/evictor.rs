@@ -58,8 +58,8 @@ pub(super) trait Evictor<T: Item>: Send {
     /// How much an entry is worth keeping beside the evictor's others, and what is known of it. Of two that are
     /// worth the same, the one nearer the front of its queue is better.
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
-        let stage = 2 * queues.queue_of(slot).segment();
-        (stage.into(), Standing { stage, uses: 1 + stage / 2, idle: 0 })
+        let stage = 1 + queues.queue_of(slot).segment();
+        (stage.into(), Standing { stage, uses: stage, idle: 0 })
     }
 
     /// Takes an entry from a snapshot, which is worth less than those before it. `queue` is the first.

@@ -380,8 +380,8 @@ impl<T: Item> Tiers<T> {
         })
     }
 
-    /// Evicts from the lowest priority up until the limits hold, and then for headroom. Nothing may be
-    /// sheltered.
+    /// Evicts from the lowest priority up until the limits hold, and then for headroom from the last priority
+    /// that had to give. Nothing may be sheltered.
     pub fn evict(&mut self, victims: &mut Vec<T>) {
         let mut quota = self.quota();
         for tier in 0..TIERS {
@@ -395,7 +395,7 @@ impl<T: Item> Tiers<T> {
                     quota.total = self.total;
                 }
             }
-            if self.usage[tier].entries > 0 {
+            if self.usage[tier].entries > 0 || !quota.is_over() {
                 break;
             }
         }

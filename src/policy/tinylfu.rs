@@ -452,7 +452,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
         self.segments.add(segment, item.size());
         self.follow();
-        self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
+        // A few entries say little of how the whole cache was divided.
+        if self.segments.total() >= self.segments.scale.capacity / 2 {
+            self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
+        }
         let (class, frequency) =
             (self.classify(segment, self.density(&item)), self.sketch.raise(hash, standing.uses));
         let data = history(self.now.wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);

@@ -12,7 +12,8 @@ use crate::entry::{Explicit, NEVER};
 use crate::policy::Standing;
 use crate::{Priority, SnapshotError};
 
-/// In nanoseconds from the start of the save: the age, the idle time, and the time left if that is limited.
+/// In nanoseconds from the start of the save: the age, the idle time, and the time left if that is limited. For a
+/// *late* entry, which was written after that, the first is how much later, and the others count from its write.
 type Spans = (u64, u64, Option<u64>);
 /// The flags, the weight, the explicit size, the standing, and the times.
 type Preamble = (u8, u64, Option<u64>, [u8; 3], Option<Spans>);
@@ -27,18 +28,22 @@ pub struct Anchor {
 /// `anchor` is called only for an entry with time fields.
 fn preamble(entry: Particulars, anchor: impl FnOnce() -> u64) -> Preamble {
     let Explicit { size, weight, priority, time_to_live } = entry.explicit;
+    let mut is_late = false;
+    let spans = entry.moments.map(|Moments { written, used, deadline }| {
+        let start = anchor();
+        is_late = written > start;
+        let from = start.max(written);
+        (
+            start.abs_diff(written),
+            from.saturating_sub(used),
+            (deadline != NEVER).then(|| deadline.saturating_sub(from)),
+        )
+    });
     let flags = entry.priority as u8
         | u8::from(weight) << 2
         | u8::from(priority) << 3
-        | u8::from(time_to_live) << 4;
-    let spans = entry.moments.map(|Moments { written, used, deadline }| {
-        let start = anchor();
-        (
-            start.saturating_sub(written),
-            start.saturating_sub(used),
-            (deadline != NEVER).then(|| deadline.saturating_sub(start)),
-        )
-    });
+        | u8::from(time_to_live) << 4
+        | u8::from(is_late) << 5;
     let Standing { stage, uses, idle } = entry.standing;
     (flags, entry.weight, size.then_some(entry.size as u64), [stage, uses, idle], spans)
 }
@@ -48,6 +53,8 @@ fn particulars(preamble: Preamble, anchor: impl FnOnce() -> Anchor) -> Particula
     let is_set = |bit: u8| flags >> bit & 1 == 1;
     let moments = spans.map(|(age, idle, left)| {
         let Anchor { now, elapsed } = anchor();
+        let (age, elapsed) =
+            if is_set(5) { (0, elapsed.saturating_sub(age)) } else { (age, elapsed) };
         let ago = |span: u64| now.saturating_sub(span.saturating_add(elapsed));
         let deadline = left.map_or(NEVER, |left| {
             left.checked_sub(elapsed).map_or(0, |left| now.saturating_add(left))
@@ -123,7 +130,7 @@ pub fn write<K: Serialize, V: Serialize>(
         postcard::serialize_with_flavor(&length, Sink { blocks, error: &mut error, length: 0 })
     });
     error.map_or(Ok(()), Err)?;
-    written.map_err(|error| SnapshotError::Serialize(reason(&error)))?;
+    written.map_err(|error| SnapshotError::Serialize { reason: reason(&error) })?;
     Ok(blocks.end_entry()?)
 }
 
@@ -133,14 +140,14 @@ pub fn read<K: DeserializeOwned, V: DeserializeOwned>(
     anchor: impl FnOnce() -> Anchor,
 ) -> Result<(K, V, Particulars), SnapshotError> {
     let ((preamble, key, value), rest) = postcard::take_from_bytes(bytes)
-        .map_err(|error| SnapshotError::Deserialize(reason(&error)))?;
+        .map_err(|error| SnapshotError::Deserialize { reason: reason(&error) })?;
     // Nothing else in the encoding would show that other types have been read than were written.
     match postcard::take_from_bytes::<u64>(rest) {
         Ok((length, after)) if length == (bytes.len() - rest.len()) as u64 => *bytes = after,
         _ => {
-            return Err(SnapshotError::Deserialize(
-                "it has another length than its types read".to_owned(),
-            ));
+            return Err(SnapshotError::Deserialize {
+                reason: "it has another length than its types read".to_owned(),
+            });
         }
     }
     Ok((key, value, particulars(preamble, anchor)))

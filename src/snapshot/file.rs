@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 const SUFFIX: &str = ".saving";
 const DIGITS: usize = 16;
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
 
 /// Dropping it before it is [committed](Self::commit) removes it.
 pub struct Replacement {
@@ -25,6 +27,18 @@ fn prefix(target: &Path) -> io::Result<String> {
 
 fn folder(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// Where a path leads, whether or not there is a file yet.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..=MAX_LINKS {
+        match fs::read_link(&path) {
+            Ok(next) => path = folder(&path).join(next),
+            Err(_) => return Ok(path),
+        }
+    }
+    Err(io::Error::new(io::ErrorKind::InvalidInput, "it leads through too many symbolic links"))
 }
 
 /// Whether no other open file has the lock. A process's locks end with it.
@@ -57,7 +71,7 @@ fn remove_abandoned(folder: &Path, prefix: &str) {
 impl Replacement {
     /// If `path` is a symbolic link, the file that it leads to is replaced.
     pub fn new(path: &Path) -> io::Result<Self> {
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let target = follow_links(path)?;
         if fs::metadata(&target).is_ok_and(|metadata| !metadata.is_file()) {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a regular file"));
         }

@@ -155,6 +155,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
             return Err(SnapshotError::WrongSchema { found: header.schema, expected: schema });
         }
         let began = wall_clock()?;
+        let downtime = nanos(began.saturating_sub(header.saved_at));
         let read_clocks = || {
             let now = self.writer().time().now();
             Anchor {
@@ -172,7 +173,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
             while !rest.is_empty() {
                 let (key, value, particulars) =
                     entries::read(&mut rest, || *anchor.get_or_insert_with(read_clocks))?;
-                count += usize::from(restorer.restore(key, value, particulars));
+                count += usize::from(restorer.restore(key, value, particulars, downtime));
             }
         }
     }

@@ -114,7 +114,7 @@ fn p16_a_whole_file_that_is_wrong_is_named() {
     assert!(message(&[&whole[..36], &whole[36 + block..]].concat(), 0).contains("damaged"));
     let other_types = numbers(&Cache::new(MIB));
     assert!(
-        matches!(other_types.restore_from(&whole[..], 0), Err(SnapshotError::Deserialize(_)))
+        matches!(other_types.restore_from(&whole[..], 0), Err(SnapshotError::Deserialize { .. }))
             && other_types.is_empty()
     );
 }
@@ -127,7 +127,7 @@ proptest! {
     fn p16_any_block_that_passes_its_checksum_restores_or_is_refused(block in prop::collection::vec(prop_oneof![0..4u8, any::<u8>()], 1..40)) {
         let entries = Cache::new(10_000).namespace::<u8, Vec<String>>("any").build();
         let result = entries.restore_from(&parts::around(&block)[..], 0);
-        assert!(matches!(result, Ok(_) | Err(SnapshotError::Deserialize(_))) && entries.size() <= 10_000);
+        assert!(matches!(result, Ok(_) | Err(SnapshotError::Deserialize { .. })) && entries.size() <= 10_000);
     }
 }
 
@@ -159,7 +159,7 @@ fn p16_a_save_that_fails_leaves_the_last_file_and_nothing_else() {
     assert_eq!(entries.save(&path, 0).unwrap(), 1);
 
     broken.insert(0, Unwritable(false));
-    assert!(matches!(broken.save(&path, 0), Err(SnapshotError::Serialize(_))));
+    assert!(matches!(broken.save(&path, 0), Err(SnapshotError::Serialize { .. })));
     broken.insert(0, Unwritable(true));
     assert_eq!(panic_of(|| broken.save(&path, 0)), "it panics");
     assert!(entries.save(folder.path(), 0).unwrap_err().to_string().contains("not a regular file"));
@@ -173,6 +173,24 @@ fn p16_a_save_that_fails_leaves_the_last_file_and_nothing_else() {
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
     fs::write(&path, [fs::read(&path).unwrap(), vec![0]].concat()).unwrap();
     assert!(matches!(texts().restore(&path, 0), Err(SnapshotError::Damaged { .. })));
+}
+
+#[cfg(unix)]
+#[test]
+fn p16_a_save_goes_through_links_even_to_a_file_that_is_not_there_yet() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = |name: &str| folder.path().join(name);
+    fs::create_dir(at("volume")).unwrap();
+    for (link, target) in [("first", "volume/second"), ("volume/second", "file"), ("loop", "loop")]
+    {
+        std::os::unix::fs::symlink(target, at(link)).unwrap();
+    }
+    for _ in 0..2 {
+        texts().save(at("first"), 0).unwrap();
+        assert!(at("first").is_symlink() && at("volume/second").is_symlink());
+        assert_eq!(texts().restore(at("volume/file"), 0).unwrap(), 0);
+    }
+    assert!(texts().save(at("loop"), 0).unwrap_err().to_string().contains("symbolic links"));
 }
 
 #[cfg(unix)]

@@ -159,19 +159,19 @@ fn p16_a_restore_brings_back_no_key_that_has_been_touched() {
 }
 
 #[test]
-fn p16_a_wipe_ends_a_restore() {
+fn p16_a_bulk_removal_ends_a_restore() {
     let before = numbers(&Cache::new(MIB));
     access(&before, 0..100);
-    let wipes: [fn(&Namespace<u64, u64>); 4] = [
+    let removals: [fn(&Namespace<u64, u64>); 4] = [
         Namespace::clear,
         Namespace::invalidate_all,
         |entries| entries.retain(|_, _| false),
         |entries| entries.cache().clear(),
     ];
-    for wipe in wipes {
+    for remove in removals {
         let after = numbers(&Cache::new(MIB));
         assert_eq!(
-            after.restore_from(After(Some(|| wipe(&after)), &saved(&before)), 0).unwrap(),
+            after.restore_from(After(Some(|| remove(&after)), &saved(&before)), 0).unwrap(),
             0
         );
     }
@@ -187,6 +187,91 @@ fn p16_a_restore_takes_room_only_from_lower_priorities() {
     access(&live, 0..30);
     access(&spare, 0..70);
     assert_eq!((restored(numbers(&cache), &saved(&before)).len(), live.len()), (70, 30));
+
+    // A batch of evictions here would like to free more than the lower priority has.
+    for minimum in [0, 1] {
+        let cache = room_for(5000).build();
+        let live = cache.namespace("live").min_entries(minimum).build();
+        let spare = cache.namespace("spare").priority(Priority::Volatile).build();
+        access(&spare, 0..5);
+        access(&live, 0..4995);
+        assert_eq!((restored(numbers(&cache), &saved(&before)).len(), live.len()), (5, 4995));
+    }
+}
+
+#[test]
+fn p16_a_restore_brings_back_no_key_that_a_load_has_found_absent() {
+    let (before, after) = (numbers(&Cache::new(MIB)), numbers(&Cache::new(MIB)));
+    access(&before, 0..2);
+    let (sender, tasks) = std::sync::mpsc::channel();
+    let through = after
+        .read_through(move |task| sender.send(task).unwrap())
+        .build(|_| async { Ok::<_, ()>(None) });
+    let meanwhile = || {
+        let mut get = pin!(through.get(&0));
+        assert!(poll_once(get.as_mut()).is_pending());
+        tasks.try_iter().for_each(futures_executor::block_on);
+        assert!(poll_once(get).is_ready());
+    };
+    after.restore_from(After(Some(meanwhile), &saved(&before)), 0).unwrap();
+    assert_eq!([0, 1].map(|key| after.contains(&key)), [false, true]);
+}
+
+#[test]
+fn p16_a_restore_leaves_the_cache_able_to_resist_a_scan() {
+    for (policy, room, count) in [(Policy::WTinyLfu, 100_000, 15), (Policy::Lru, 2000, 1500)] {
+        let (before, cache) =
+            (numbers(&room_for(room).policy(policy).build()), room_for(2000).build());
+        access(&before, 0..count);
+        // The newest few are still in the window.
+        before.retain(|&key, _| policy == Policy::Lru || key == count - 1);
+        let (_restored, busy) = (restored(numbers(&cache), &saved(&before)), numbers(&cache));
+        (0..5).for_each(|_| _ = access(&busy, 0..400));
+        access(&busy, 10_000..20_000);
+        assert!(present(&busy, 0..400) > 380, "{policy:?}");
+    }
+}
+
+/// A writer that calls a function before its first write.
+struct Before<F>(Option<F>, Vec<u8>);
+
+impl<F: FnOnce()> io::Write for Before<F> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.take().into_iter().for_each(|meanwhile| meanwhile());
+        self.1.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn p16_an_entry_that_is_written_during_a_save_keeps_its_own_times() {
+    let clock = ManualClock::new();
+    let before = numbers(&Cache::builder(MIB).clock(clock.clone()).build());
+    let write = || drop(before.insert_with(0, 0, InsertOptions::new().time_to_live(5 * HOUR)));
+    write();
+    let mut file = Before(Some(|| (clock.advance(30 * HOUR), write()).1), Vec::new());
+    before.save_to(&mut file, 0).unwrap();
+    let hours = |saved_at| {
+        let info = restored(numbers(&Cache::new(MIB)), &dated(&file.1, saved_at)).info(&0)?;
+        Some([info.age?, info.time_left?].map(|span| (span.as_secs_f64() / 3600.0).round() as u32))
+    };
+    let now = SystemTime::now();
+    assert_eq!([0, 32, 36].map(|ago| hours(now - ago * HOUR)), [Some([0, 5]), Some([2, 3]), None]);
+}
+
+#[test]
+fn p16_a_ttl_that_is_new_counts_from_the_save() {
+    let before = numbers(&Cache::new(MIB));
+    before.insert(0, 0);
+    let hours_left = |ago: u32| {
+        let after = Cache::new(MIB).namespace("timed").time_to_live(5 * HOUR).build();
+        let after = restored(after, &dated(&saved(&before), SystemTime::now() - ago * HOUR));
+        Some((after.info(&0)?.time_left?.as_secs_f64() / 3600.0).round() as u32)
+    };
+    assert_eq!([0, 3, 6].map(hours_left), [Some(5), Some(2), None]);
 }
 
 #[test]
