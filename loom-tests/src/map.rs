@@ -186,9 +186,10 @@ impl Map {
         let collector = self.table.collector();
         collector.gather_bags();
         collector.scan(Wait::Allowed);
-        self.enter(
-            |access| while collector.free_bag(access.local(), Wait::Allowed, |_| true).is_some() {},
-        );
+        self.enter(|access| {
+            while collector.free_bag(access.local(), Wait::Allowed, |_| true).is_some() {}
+            while collector.free_earmarked_bag(access.local(), Wait::Allowed, |_| true).is_some() {}
+        });
     }
 
     /// Checks that, with no reader left, this many values are freed.

@@ -74,6 +74,21 @@ fn a_read_against_a_free_that_does_not_wait_for_the_collector() {
     });
 }
 
+#[test]
+fn a_read_against_the_free_of_an_earmarked_entry() {
+    for_each_protection(|map| {
+        let remove = |map: &Map| {
+            map.enter(|access| {
+                let removed = map.unlink(access.lock(0), 0).unwrap();
+                removed.release(|item| map.table.collector().earmark(item));
+            });
+            map.free();
+        };
+        assert!(matches!(race(&map, |map| map.get(0), remove).0, Some(0) | None));
+        map.assert_freed(2);
+    });
+}
+
 /// A look-up reads the header of any entry with its tag, and keys 0 and 7 have the same.
 #[test]
 fn a_pin_protects_the_other_positions_in_its_chain() {

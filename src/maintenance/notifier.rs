@@ -230,7 +230,11 @@ impl Notifier {
         if self.strict {
             self.finish(count as u64 * QUEUED);
             // So that what the background thread has expired is also dropped there.
-            collector.reclaim_now(access.local(), garbage);
+            if batch.has_expired {
+                collector.reclaim_or_earmark(access.local(), garbage);
+            } else {
+                collector.reclaim_now(access.local(), garbage);
+            }
             self.delivered.fetch_add(1, Relaxed);
         } else {
             access.retire(garbage);

@@ -134,7 +134,14 @@ impl<'a> Room<'a> {
             match resizer.try_lock(self.access, handle.entry().hash().position) {
                 Some(mut locked) => {
                     let hold = locked.unlink_dead(handle.entry());
-                    buffers.garbage.extend(handle.release_with([hold]));
+                    match handle.release_with([hold]) {
+                        // A background thread may have expired it, and is to drop its key.
+                        Some(item) if self.shared.notifier.is_strict() => {
+                            self.shared.table.collector().earmark(item);
+                            self.shared.leftovers.note();
+                        }
+                        item => buffers.garbage.extend(item),
+                    }
                 }
                 None => dead.push(handle),
             }

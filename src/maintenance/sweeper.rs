@@ -115,7 +115,7 @@ impl<'a> Sweeper<'a> {
                 break;
             };
             self.await_listeners(Effort::Utmost);
-            self.await_others(Effort::Thorough, || !collector.is_pinned_since(scan), || 0);
+            self.await_others(Effort::Utmost, || !collector.is_pinned_since(scan), || 0);
             // A sweep pins nothing, so any pins were those of callbacks, which may have made more work.
             if self.access.local().epoch() == epoch {
                 break;
@@ -266,7 +266,7 @@ impl<'a> Sweeper<'a> {
         if let Some(scope) =
             Publisher::new(self.maintainer, self.access, Wait::Allowed).enter_scope()
         {
-            collector.reclaim_now(self.access.local(), garbage);
+            collector.reclaim_or_earmark(self.access.local(), garbage);
             self.upkeep().run_callbacks_in(&scope, Effort::Utmost, false);
         }
         let has_leftovers = has_dead

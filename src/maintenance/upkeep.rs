@@ -67,7 +67,7 @@ pub enum Effort {
     Routine,
     /// It also gathers every thread's bag, and scans in any case.
     Thorough,
-    /// It also takes over from a background thread that is not delivering just now.
+    /// It also frees earmarked garbage, and takes over from a background thread that is not delivering just now.
     Utmost,
 }
 
@@ -176,6 +176,11 @@ impl<'a> Upkeep<'a> {
         };
         while let Some(footprint) = collector.free_bag(local, wait, &mut accept) {
             self.freed += footprint.bytes;
+        }
+        if effort == Effort::Utmost && shared.notifier.is_strict() {
+            while let Some(footprint) = collector.free_earmarked_bag(local, wait, &mut accept) {
+                self.freed += footprint.bytes;
+            }
         }
     }
 

@@ -6,6 +6,9 @@
 //! little in hand. All that is in the collector, but for what guards and look-ups hold by address,
 //! is the *backlog*.
 //!
+//! An *earmarked* item is sorted as any other, but then waits in a queue of its own, which routine upkeep
+//! leaves alone. That keeps the destructors of what a background thread has expired on that thread.
+//!
 //! # Orderings
 //!
 //! An item is unlinked before it is retired, and the bag's slot, the inbox and the mutex carry that
@@ -101,6 +104,8 @@ struct Queues {
 #[derive(Default)]
 struct Sorted {
     reclaimable: VecDeque<Box<Bag>>,
+    /// The earmarked items that can be freed.
+    earmarked: VecDeque<Box<Bag>>,
     /// What each pin holds, with the number of the first scan after each item's retirement.
     pinned: BTreeMap<PinId, Vec<(Retired, u64)>>,
     pinned_footprint: Footprint,
@@ -254,12 +259,33 @@ impl Collector {
         }
     }
 
+    /// Retires an item that only [`free_earmarked_bag`](Self::free_earmarked_bag) is to free. It never waits.
+    #[cold]
+    pub fn earmark(&self, item: Retired) {
+        self.send(Bag::of(item.earmarked()));
+    }
+
     /// Frees at once whichever of the items no reservation holds, and retires the others. It never
     /// waits, and runs users' destructors.
     pub fn reclaim_now(
         &self,
         local: Local<'_>,
         items: impl IntoIterator<Item = Retired> + AsRef<[Retired]>,
+    ) {
+        self.reclaim_or(local, items, |held| _ = self.retire(local, [held]));
+    }
+
+    /// As [`reclaim_now`](Self::reclaim_now), but it earmarks the others.
+    pub fn reclaim_or_earmark(&self, local: Local<'_>, items: Vec<Retired>) {
+        self.reclaim_or(local, items, |held| self.earmark(held));
+    }
+
+    #[inline]
+    fn reclaim_or(
+        &self,
+        local: Local<'_>,
+        items: impl IntoIterator<Item = Retired> + AsRef<[Retired]>,
+        put_off: impl Fn(Retired),
     ) {
         let hazards = self.scan_threads(0, &Hazards::default());
         if items.as_ref().iter().all(|item| hazards.holder(item, 0).is_none()) {
@@ -270,7 +296,7 @@ impl Collector {
             match hazards.holder(&item, 0) {
                 // SAFETY: as above.
                 None => unsafe { garbage::free(&[item], Some(local.scratch())) },
-                Some(_) => _ = self.retire(local, [item]),
+                Some(_) => put_off(item),
             }
         }
     }
@@ -297,13 +323,15 @@ impl Collector {
         sorted.scans += 1;
         let (number, hazards) = (sorted.scans, self.scan_threads(sorted.scans, &sorted.last_scan));
 
-        // The new bags are in `reclaimable` already. This takes out whatever in them is still protected.
+        // The new bags are in `reclaimable` already. This takes out whatever in them is still protected,
+        // or is earmarked. Such an item has a bag to itself.
         let mut suspects = mem::take(&mut sorted.addressed);
         for bag in sorted.reclaimable.range_mut(first_new..) {
             self.queues.unscanned.add(bag.footprint, -1);
-            let mut index = if hazards.is_empty() { bag.items.len() } else { 0 };
+            let is_earmarked = bag.items.first().is_some_and(Retired::is_earmarked);
+            let mut index = if hazards.is_empty() && !is_earmarked { bag.items.len() } else { 0 };
             while let Some(item) = bag.items.get(index) {
-                if hazards.holder(item, number).is_none() {
+                if !is_earmarked && hazards.holder(item, number).is_none() {
                     index += 1;
                     continue;
                 }
@@ -355,11 +383,11 @@ impl Collector {
                 None => {}
             }
             self.queues.backlog.add(item.footprint(), 1);
-            match sorted.reclaimable.back_mut().filter(|bag| !bag.footprint.fills(limit)) {
+            let queue =
+                if item.is_earmarked() { &mut sorted.earmarked } else { &mut sorted.reclaimable };
+            match queue.back_mut().filter(|bag| !bag.footprint.fills(limit)) {
                 Some(bag) => bag.push(item),
-                None => sorted
-                    .reclaimable
-                    .push_back(Box::new(Bag { footprint: item.footprint(), items: vec![item] })),
+                None => queue.push_back(Bag::of(item)),
             }
         }
     }
@@ -393,16 +421,38 @@ impl Collector {
         if !self.has_reclaimable() {
             return None;
         }
+        self.free_first_of(|sorted| &mut sorted.reclaimable, local, wait, accept)
+    }
+
+    /// As [`free_bag`](Self::free_bag), for earmarked items.
+    pub fn free_earmarked_bag(
+        &self,
+        local: Local<'_>,
+        wait: Wait,
+        accept: impl FnOnce(Footprint) -> bool,
+    ) -> Option<Footprint> {
+        self.free_first_of(|sorted| &mut sorted.earmarked, local, wait, accept)
+    }
+
+    #[inline]
+    fn free_first_of(
+        &self,
+        queue: impl FnOnce(&mut Sorted) -> &mut VecDeque<Box<Bag>>,
+        local: Local<'_>,
+        wait: Wait,
+        accept: impl FnOnce(Footprint) -> bool,
+    ) -> Option<Footprint> {
         let mut sorted = self.queues.sorted.lock_if(wait)?;
-        sorted.reclaimable.front().filter(|bag| accept(bag.footprint))?;
-        let bag = sorted.reclaimable.pop_front()?;
-        self.queues.reclaimable.store(sorted.reclaimable.len(), Relaxed);
-        if sorted.reclaimable.is_empty() {
-            sorted.reclaimable.shrink_to(16);
+        let queue = queue(&mut sorted);
+        queue.front().filter(|bag| accept(bag.footprint))?;
+        let bag = queue.pop_front()?;
+        if queue.is_empty() {
+            queue.shrink_to(16);
         }
+        self.queues.reclaimable.store(sorted.reclaimable.len(), Relaxed);
         drop(sorted);
         self.remove_backlog(bag.footprint);
-        // SAFETY: a scan has shown that nobody can reach what is in a reclaimable bag.
+        // SAFETY: a scan has shown that nobody can reach what is in either queue of bags.
         unsafe { garbage::free(&bag.items, Some(local.scratch())) };
         Some(bag.footprint)
     }
@@ -418,8 +468,14 @@ impl Collector {
 
     /// Whether anything has been sent to the collector and not freed, or it cannot tell without waiting.
     pub fn has_garbage(&self) -> bool {
+        // A scan takes an item out of the backlog while it files it.
+        let has_filed = |sorted: &Sorted| {
+            !(sorted.addressed.is_empty()
+                && sorted.pinned.is_empty()
+                && sorted.earmarked.is_empty())
+        };
         self.backlog().bytes > 0
-            || self.queues.sorted.try_lock().is_none_or(|sorted| !sorted.addressed.is_empty())
+            || self.queues.sorted.try_lock().is_none_or(|sorted| has_filed(&sorted))
     }
 
     /// Drops the records of threads that have ended, if there are many or `always` is set.
@@ -446,11 +502,11 @@ impl Drop for Collector {
     /// still be dropped, which touches only its thread's record, or a count of its own.
     fn drop(&mut self) {
         self.gather_bags();
-        let Sorted { mut reclaimable, pinned, addressed, .. } =
+        let Sorted { mut reclaimable, earmarked, pinned, addressed, .. } =
             mem::take(&mut *self.queues.sorted.lock());
         self.queues.inbox.move_to(&mut reclaimable);
         let held = pinned.into_values().flatten().chain(addressed).map(|(item, _)| item);
-        for item in reclaimable.into_iter().flat_map(|bag| bag.items).chain(held) {
+        for item in reclaimable.into_iter().chain(earmarked).flat_map(|bag| bag.items).chain(held) {
             // SAFETY: as above.
             unsafe { garbage::free(&[item], None) };
         }

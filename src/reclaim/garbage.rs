@@ -19,7 +19,7 @@ pub struct Owner {
 
 /// Which pins may reach an item.
 #[derive(Clone, Copy, PartialEq)]
-#[repr(u32)]
+#[repr(u16)]
 pub enum Reach {
     /// None, as it is guarded.
     Guarded,
@@ -38,8 +38,10 @@ pub struct Retired {
     position: u32,
     size: u32,
     reach: Reach,
-    /// How many users' destructors freeing the object runs, and the value: 0 or 1. These are wide enough
-    /// to leave no padding, which would be copied a byte at a time.
+    /// 1 if it is [earmarked](super::Collector::earmark), or else 0. This and the fields below are wide
+    /// enough to leave no padding, which would be copied a byte at a time.
+    earmark: u16,
+    /// How many users' destructors freeing the object runs, and the value: 0 or 1.
     object_drops: u16,
     value_drops: u16,
 }
@@ -65,6 +67,7 @@ impl Retired {
             position,
             size,
             reach,
+            earmark: 0,
             object_drops: 0,
             value_drops: 0,
         }
@@ -108,6 +111,15 @@ impl Retired {
     #[inline]
     pub(super) fn reach(&self) -> (Reach, u32) {
         (self.reach, self.position)
+    }
+
+    pub(super) fn earmarked(self) -> Self {
+        Self { earmark: 1, ..self }
+    }
+
+    #[inline]
+    pub(super) fn is_earmarked(&self) -> bool {
+        self.earmark != 0
     }
 
     #[inline]
@@ -186,6 +198,10 @@ pub struct Bag {
 }
 
 impl Bag {
+    pub fn of(item: Retired) -> Box<Bag> {
+        Box::new(Bag { footprint: item.footprint(), items: vec![item] })
+    }
+
     #[inline]
     pub fn push(&mut self, item: Retired) {
         self.footprint += item.footprint();

@@ -1,5 +1,6 @@
 //! P4, P6 and P8 for values with destructors: how many are alive, when they go, and which call drops them.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -205,10 +206,7 @@ fn p8_no_call_inherits_another_threads_mass_eviction() {
 fn p8_expiry_and_its_callbacks_stay_on_the_background_thread() {
     for listens in [false, true] {
         let (clock, census) = (ManualClock::new(), Census::default());
-        let cache = Cache::builder(256 * MIB)
-            .clock(clock.clone())
-            .maintenance(Maintenance::Background)
-            .build();
+        let cache = in_background(&clock);
         let builder = cache.namespace::<u64, Counted>("logins").time_to_live(SECOND);
         let logins =
             if listens { builder.on_removal(|_, _, _| count_callback()) } else { builder }.build();
@@ -223,6 +221,95 @@ fn p8_expiry_and_its_callbacks_stay_on_the_background_thread() {
         });
         assert_eq!(run, 0);
     }
+}
+
+/// A value whose destructor stops at a turnstile.
+struct Stops(Turnstile);
+
+impl Drop for Stops {
+    fn drop(&mut self) {
+        self.0.pass();
+    }
+}
+
+/// Stores an entry that stops the background thread at `turnstile`, when it expires in two seconds.
+fn stop_in_two_seconds(cache: &Cache, turnstile: &Turnstile) -> Namespace<u64, Stops> {
+    // It is so large that no stalled writer's pin holds it.
+    let stops = cache.namespace("stops").time_to_live(2 * SECOND).build_with_charge(|_, _| 1 << 16);
+    stops.insert(0, Stops(turnstile.clone()));
+    stops
+}
+
+/// Writes enough to free all garbage many times over.
+fn churn(entries: &Namespace<u64, u64>) {
+    (0..5000).for_each(|key| drop((entries.insert(key, 0), entries.remove(&key))));
+}
+
+fn in_background(clock: &ManualClock) -> Cache {
+    Cache::builder(256 * MIB).clock(clock.clone()).maintenance(Maintenance::Background).build()
+}
+
+#[test]
+fn p8_a_value_that_expires_under_a_guard_is_left_to_the_background_thread() {
+    for (listens, maintains) in [(false, false), (true, false), (false, true)] {
+        let (clock, census) = (ManualClock::new(), Census::default());
+        let cache = in_background(&clock);
+        let builder = cache.namespace::<u64, Counted>("logins").time_to_live(SECOND);
+        let logins = if listens { builder.on_removal(|_, _, _| ()) } else { builder }.build();
+        let (others, stop) = (numbers(&cache), Turnstile::default());
+        let _stops = stop_in_two_seconds(&cache, &stop);
+        fill(&logins, &census, 0..2);
+        let (guard, stopped) = (logins.get(&0), stop.close());
+        clock.advance(SECOND);
+        eventually(|| logins.is_empty() && census.alive() == 1);
+        clock.advance(SECOND);
+        stop.await_stopped(1);
+        drop(guard);
+        assert_eq!(callbacks_of(|| churn(&others)), 0);
+        if maintains {
+            assert_eq!(callbacks_of(|| cache.maintain()), 1);
+        }
+        drop(stopped);
+        eventually(|| census.alive() == 0);
+    }
+}
+
+#[test]
+fn p8_a_key_that_expires_in_a_locked_bucket_is_left_to_the_background_thread() {
+    /// All of these share a bucket, and comparing one stops at its turnstile.
+    struct Key(Counted, Turnstile);
+    impl Hash for Key {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Key {
+        fn eq(&self, other: &Self) -> bool {
+            self.1.pass();
+            self.0.id == other.0.id
+        }
+    }
+    impl Eq for Key {}
+
+    let (clock, census, turnstile) = (ManualClock::new(), Census::default(), Turnstile::default());
+    let cache = in_background(&clock);
+    let builder = cache.namespace::<Key, u64>("keys").time_to_live(SECOND);
+    let keys = builder.build_with_charge(|_, _| 1);
+    let key = |id| Key(census.value(id, 0), turnstile.clone());
+    let (others, stop) = (numbers(&cache), Turnstile::default());
+    let _stops = stop_in_two_seconds(&cache, &stop);
+    keys.insert(key(0), 0);
+    std::thread::scope(|scope| {
+        let (closed, _stopped) = (turnstile.close(), stop.close());
+        let remover = scope.spawn(|| keys.remove(&key(1)));
+        turnstile.await_stopped(1);
+        clock.advance(SECOND);
+        eventually(|| keys.is_empty());
+        clock.advance(SECOND);
+        stop.await_stopped(1);
+        drop(closed);
+        remover.join().unwrap();
+        assert_eq!(callbacks_of(|| churn(&others)), 0);
+    });
+    eventually(|| census.alive() == 0);
 }
 
 #[test]
