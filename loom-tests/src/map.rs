@@ -187,8 +187,7 @@ impl Map {
         collector.gather_bags();
         collector.scan(Wait::Allowed);
         self.enter(|access| {
-            while collector.free_bag(access.local(), Wait::Allowed, |_| true).is_some() {}
-            while collector.free_earmarked_bag(access.local(), Wait::Allowed, |_| true).is_some() {}
+            while collector.free_bag(access.local(), Wait::Allowed, true, |_| true).is_some() {}
         });
     }
 

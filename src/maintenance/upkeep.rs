@@ -174,13 +174,9 @@ impl<'a> Upkeep<'a> {
             self.is_spent |= !is_affordable;
             is_affordable
         };
-        while let Some(footprint) = collector.free_bag(local, wait, &mut accept) {
+        let takes_earmarked = effort == Effort::Utmost;
+        while let Some(footprint) = collector.free_bag(local, wait, takes_earmarked, &mut accept) {
             self.freed += footprint.bytes;
-        }
-        if effort == Effort::Utmost && shared.notifier.is_strict() {
-            while let Some(footprint) = collector.free_earmarked_bag(local, wait, &mut accept) {
-                self.freed += footprint.bytes;
-            }
         }
     }
 

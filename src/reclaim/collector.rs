@@ -259,7 +259,7 @@ impl Collector {
         }
     }
 
-    /// Retires an item that only [`free_earmarked_bag`](Self::free_earmarked_bag) is to free. It never waits.
+    /// Retires an item that [`free_bag`](Self::free_bag) frees only when asked to. It never waits.
     #[cold]
     pub fn earmark(&self, item: Retired) {
         self.send(Bag::of(item.earmarked()));
@@ -275,11 +275,12 @@ impl Collector {
         self.reclaim_or(local, items, |held| _ = self.retire(local, [held]));
     }
 
-    /// As [`reclaim_now`](Self::reclaim_now), but it earmarks the others.
+    /// As [`reclaim_now`](Self::reclaim_now), but it earmarks the items that it cannot free.
     pub fn reclaim_or_earmark(&self, local: Local<'_>, items: Vec<Retired>) {
         self.reclaim_or(local, items, |held| self.earmark(held));
     }
 
+    /// Frees the items that no reservation holds, and gives the others to `put_off`.
     #[inline]
     fn reclaim_or(
         &self,
@@ -324,7 +325,7 @@ impl Collector {
         let (number, hazards) = (sorted.scans, self.scan_threads(sorted.scans, &sorted.last_scan));
 
         // The new bags are in `reclaimable` already. This takes out whatever in them is still protected,
-        // or is earmarked. Such an item has a bag to itself.
+        // or is earmarked. An earmarked item arrives alone in its bag.
         let mut suspects = mem::take(&mut sorted.addressed);
         for bag in sorted.reclaimable.range_mut(first_new..) {
             self.queues.unscanned.add(bag.footprint, -1);
@@ -412,38 +413,20 @@ impl Collector {
     }
 
     /// Frees one bag if there is one that `accept` accepts, and returns its footprint. It runs users' destructors.
+    /// It frees earmarked items only if `takes_earmarked` is set, and then after all others.
     pub fn free_bag(
         &self,
         local: Local<'_>,
         wait: Wait,
+        takes_earmarked: bool,
         accept: impl FnOnce(Footprint) -> bool,
     ) -> Option<Footprint> {
-        if !self.has_reclaimable() {
+        if !takes_earmarked && !self.has_reclaimable() {
             return None;
         }
-        self.free_first_of(|sorted| &mut sorted.reclaimable, local, wait, accept)
-    }
-
-    /// As [`free_bag`](Self::free_bag), for earmarked items.
-    pub fn free_earmarked_bag(
-        &self,
-        local: Local<'_>,
-        wait: Wait,
-        accept: impl FnOnce(Footprint) -> bool,
-    ) -> Option<Footprint> {
-        self.free_first_of(|sorted| &mut sorted.earmarked, local, wait, accept)
-    }
-
-    #[inline]
-    fn free_first_of(
-        &self,
-        queue: impl FnOnce(&mut Sorted) -> &mut VecDeque<Box<Bag>>,
-        local: Local<'_>,
-        wait: Wait,
-        accept: impl FnOnce(Footprint) -> bool,
-    ) -> Option<Footprint> {
         let mut sorted = self.queues.sorted.lock_if(wait)?;
-        let queue = queue(&mut sorted);
+        let Sorted { reclaimable, earmarked, .. } = &mut *sorted;
+        let queue = if takes_earmarked && reclaimable.is_empty() { earmarked } else { reclaimable };
         queue.front().filter(|bag| accept(bag.footprint))?;
         let bag = queue.pop_front()?;
         if queue.is_empty() {
@@ -468,7 +451,7 @@ impl Collector {
 
     /// Whether anything has been sent to the collector and not freed, or it cannot tell without waiting.
     pub fn has_garbage(&self) -> bool {
-        // A scan takes an item out of the backlog while it files it.
+        // The backlog leaves out an item that a scan is moving, so look where the scan may have put it too.
         let has_filed = |sorted: &Sorted| {
             !(sorted.addressed.is_empty()
                 && sorted.pinned.is_empty()
