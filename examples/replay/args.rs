@@ -16,7 +16,8 @@ Usage: replay [OPTIONS] [TRACE [CAPACITY...]]
   TRACE     A file, or - for standard input, plain or gzipped. Without one, a Zipf workload is made.
             Its format is recognised:
             - a key and an optional size on each line, split by a space, tab, comma or semicolon;
-            - a web server's Common or Combined Log Format, of which successful GETs are replayed;
+            - the access log of nginx, Apache, Envoy, HAProxy, Caddy, IIS or CloudFront, of which
+              successful GETs are replayed;
             - JSON Lines, or a table such as CSV, with a field called key, url or path, and
               perhaps one called size or bytes.
   CAPACITY  Entries, or bytes if the trace has sizes: 5000, 64K, 2M, 1G, 512KiB, 64MiB, 4GiB.

@@ -14,6 +14,7 @@ use crate::trace::lines::{Line, Lines, MAX_LINE};
 use crate::trace::packed::PackedRequests;
 use crate::trace::plain::{self, LineKind};
 use crate::trace::recorder::Recorder;
+use access_log::{AccessLog, Candidate, Dialect, w3c};
 use columns::Selection;
 use layout::Layout;
 use table::Table;
@@ -23,7 +24,8 @@ const SAMPLE_LINES: usize = 1000;
 enum Format {
     /// The table, if any, has the same columns, and reads the lines that need CSV's rules.
     Plain(Option<Box<Table>>),
-    AccessLog,
+    AccessLog(AccessLog),
+    W3cColumns(w3c::Columns),
     Json(json::Fields),
     Table(Box<Table>),
 }
@@ -40,7 +42,8 @@ pub fn read(mut lines: Lines<'_>, selection: &Selection) -> Result<Trace<PackedR
         Format::Plain(Some(mut table)) => {
             plain::read(lines, recorder, |text, recorder| table.row(text, recorder).is_ok())
         }
-        Format::AccessLog => access_log::read(lines, recorder),
+        Format::AccessLog(log) => log.read(lines, recorder),
+        Format::W3cColumns(columns) => columns.read(lines, recorder),
         Format::Json(fields) => fields.read(lines, recorder),
         Format::Table(table) => table.read(lines, recorder),
     })
@@ -69,9 +72,35 @@ fn recognise(
         return Ok(Format::Plain(None));
     }
     let fit = PlainFit::of(sample);
+    let mut layout = Layout::of(sample);
     if fit.bad > 0 || selection.is_given() {
         let objects = count(json::is_object);
-        if objects > 0 && (objects * 2 >= sample.len() || objects > fit.requests) {
+        let is_json = objects > 0 && (objects * 2 >= sample.len() || objects > fit.requests);
+        // Any other server's line within an object is only a string.
+        let log = Dialect::closest_to(sample)
+            .filter(|log| !is_json || log.dialect == Dialect::Caddy || log.entries > objects)
+            .filter(|log| is_access_log(log, &layout, &fit));
+        if let Some(Candidate { dialect, .. }) = log {
+            if !selection.is_given() {
+                return Ok(Format::AccessLog(AccessLog::new(dialect, sample)));
+            }
+            recorder.note(format!(
+                "it resembles {dialect}, but with --key or --size every line counts, whatever its \
+                 method and status"
+            ));
+            match dialect {
+                Dialect::Common => {
+                    return Err("it is a web server's log, which needs no --key or --size".into());
+                }
+                Dialect::W3c => {
+                    return w3c::Columns::find(sample, selection, recorder).map(Format::W3cColumns);
+                }
+                // The commas in user agents must not pass for delimiters.
+                Dialect::Envoy => layout = Layout::with(b' ', sample),
+                Dialect::HaProxy | Dialect::Caddy => {}
+            }
+        }
+        if is_json {
             return json::Fields::find(sample, selection, recorder).map(Format::Json);
         }
         if json::is_document(sample) {
@@ -79,14 +108,16 @@ fn recognise(
                         `jq -c '.[]'` if it is an array, and otherwise with `jq -c .`"
                 .into());
         }
-        if count(access_log::is_entry) > fit.requests {
-            if selection.is_given() {
-                return Err("it is a web server's log, which needs no --key or --size".into());
-            }
-            return Ok(Format::AccessLog);
-        }
     }
-    choose_plain_or_table(&Layout::of(sample), &fit, selection, recorder)
+    choose_plain_or_table(&layout, &fit, selection, recorder)
+}
+
+/// A file that only resembles a log counts as one, so that its lines are refused with their
+/// causes, unless it is a table that names its key.
+fn is_access_log(log: &Candidate, layout: &Layout, fit: &PlainFit) -> bool {
+    log.dialect == Dialect::W3c
+        || log.entries > fit.requests
+        || log.resembling > fit.requests && Table::new(layout, &Selection::default()).is_err()
 }
 
 /// A file that is valid in the plain format is read so, whatever else it resembles.

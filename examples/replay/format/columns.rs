@@ -3,11 +3,12 @@
 use std::str::FromStr;
 
 use crate::trace::plain::{is_number, parse_size};
-use crate::trace::recorder::show;
+use crate::trace::recorder::{Recorder, show};
 
 /// The names that need no option. Of two that are both present, the earlier is taken.
 pub const KEY_NAMES: [&str; 3] = ["key", "url", "path"];
 pub const SIZE_NAMES: [&str; 2] = ["size", "bytes"];
+const STATUS_NAMES: [&str; 3] = ["status", "status_code", "sc-status"];
 
 const LISTED_COLUMNS: usize = 100;
 
@@ -34,7 +35,7 @@ impl FromStr for Column {
 }
 
 /// What `--key` and `--size` say.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Selection {
     pub key: Option<Column>,
     pub size: Option<Column>,
@@ -45,6 +46,7 @@ pub struct Selection {
 pub struct Positions {
     pub key: usize,
     pub size: Option<usize>,
+    pub status: Option<usize>,
 }
 
 impl Selection {
@@ -61,7 +63,9 @@ impl Selection {
             if size == Some(key) && self.size.is_some() {
                 return Err(format!("column {} cannot be both the key and the size", key + 1));
             }
-            Ok(Positions { key, size: size.filter(|&size| size != key) })
+            let status = find(names, None, &STATUS_NAMES).unwrap_or_default();
+            let status = status.filter(|&status| status != key && Some(status) != size);
+            Ok(Positions { key, size: size.filter(|&size| size != key), status })
         };
         locate().map_err(|cause| format!("{cause}; the columns are {}", list(names)))
     }
@@ -119,6 +123,19 @@ fn list(names: &[String]) -> String {
         items.push(format!("and {} more", names.len() - LISTED_COLUMNS));
     }
     items.join(", ")
+}
+
+/// Every row counts. The size of a 206 or a 304 is not the object's, so a known key keeps its own.
+pub fn record_row(
+    key: &[u8],
+    size: Option<usize>,
+    status: Option<&[u8]>,
+    recorder: &mut Recorder,
+) -> Result<(), String> {
+    match status {
+        Some(b"206" | b"304") if recorder.repeat(key) => Ok(()),
+        _ => recorder.request(key, size),
+    }
 }
 
 /// Logs write a size that they do not know as nothing, or as a dash.

@@ -5,20 +5,21 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::columns::{SIZE_NAMES, Selection, is_same_name, parse_optional_size};
+use super::columns::{SIZE_NAMES, Selection, is_same_name, parse_optional_size, record_row};
 use crate::trace::Trace;
 use crate::trace::lines::Lines;
 use crate::trace::packed::PackedRequests;
 use crate::trace::plain::check_is_text;
 use crate::trace::recorder::{Recorder, show};
 
-type Object = Map<String, Value>;
+pub type Object = Map<String, Value>;
 
 /// The names of the fields to read. A dot leads into a nested object.
 pub struct Fields {
     key: String,
     /// `None` if the sample has no sizes. The usual names are then still tried on each line.
     size: Option<String>,
+    status: Option<String>,
 }
 
 pub fn is_object(line: &[u8]) -> bool {
@@ -50,7 +51,8 @@ impl Fields {
         let positions = selection.locate(&names)?;
         recorder.note(positions.describe(&names));
         let size = positions.size.map(|size| names[size].clone());
-        Ok(Fields { key: names.swap_remove(positions.key), size })
+        let status = positions.status.map(|status| names[status].clone());
+        Ok(Fields { key: names.swap_remove(positions.key), size, status })
     }
 
     pub fn read(&self, lines: Lines<'_>, mut recorder: Recorder) -> Trace<PackedRequests> {
@@ -76,11 +78,12 @@ impl Fields {
             }
         };
         let size = size.map_or(Ok(None), |size| parse_optional_size(text_of(size).as_bytes()))?;
-        recorder.request(key.as_bytes(), size)
+        let status = self.status.as_ref().and_then(|name| field(object, name)).map(text_of);
+        record_row(key.as_bytes(), size, status.as_deref().map(str::as_bytes), recorder)
     }
 }
 
-fn parse(line: &[u8]) -> Result<Object, String> {
+pub fn parse(line: &[u8]) -> Result<Object, String> {
     check_is_text(line)?;
     serde_json::from_slice(line).map_err(|error| {
         // The parser saw only this line, so its own line number would mislead.
@@ -104,7 +107,7 @@ fn visit_names(object: &Object, prefix: &str, visit: &mut impl FnMut(String)) {
     }
 }
 
-fn field<'a>(object: &'a Object, path: &str) -> Option<&'a Value> {
+pub fn field<'a>(object: &'a Object, path: &str) -> Option<&'a Value> {
     let named = |wanted: &str| {
         let in_any_case = || object.iter().find(|(name, _)| is_same_name(name, wanted));
         object.get(wanted).or_else(|| Some(in_any_case()?.1))
@@ -113,7 +116,7 @@ fn field<'a>(object: &'a Object, path: &str) -> Option<&'a Value> {
     named(path).or_else(|| path.match_indices('.').find_map(nested))
 }
 
-fn text_of(value: &Value) -> Cow<'_, str> {
+pub fn text_of(value: &Value) -> Cow<'_, str> {
     match value {
         Value::Null => "".into(),
         Value::String(text) => text.into(),

@@ -32,7 +32,7 @@ impl Layout {
         layouts.max_by_key(Layout::fit).expect("there are delimiters")
     }
 
-    fn with(delimiter: u8, sample: &[&[u8]]) -> Layout {
+    pub fn with(delimiter: u8, sample: &[&[u8]]) -> Layout {
         let mut splitter = Splitter::new(delimiter);
         let mut rows: Vec<_> =
             sample.iter().map(|line| splitter.split(line).unwrap_or_default()).collect();

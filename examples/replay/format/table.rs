@@ -3,7 +3,9 @@
 use std::ops::RangeInclusive;
 
 use super::cells::{Splitter, filled_width};
-use super::columns::{Column, KEY_NAMES, Positions, Selection, is_same_name, parse_optional_size};
+use super::columns::{
+    Column, KEY_NAMES, Positions, Selection, is_same_name, parse_optional_size, record_row,
+};
 use super::layout::Layout;
 use crate::trace::Trace;
 use crate::trace::lines::{Line, Lines, MAX_LINE};
@@ -31,7 +33,7 @@ impl Table {
         let width = filled_width(first_row);
         let positions = match selection.locate(&names(first_row)) {
             Err(_) if declared && !selection.is_given() && width <= 2 => {
-                Positions { key: 0, size: (width == 2).then_some(1) }
+                Positions { key: 0, size: (width == 2).then_some(1), status: None }
             }
             located => located?,
         };
@@ -149,7 +151,9 @@ impl Table {
             let (expected, line, count) = (self.widths.start(), show(text), cells.len());
             return Err(format!("expected {expected} fields, but {line:?} has {count}"));
         }
-        recorder.request(&cells[self.positions.key], self.size(cells)?)
+        let status = self.positions.status.and_then(|status| cells.get(status));
+        let status = status.map(Vec::as_slice);
+        record_row(&cells[self.positions.key], self.size(cells)?, status, recorder)
     }
 
     fn size(&self, cells: &[Vec<u8>]) -> Result<Option<usize>, String> {

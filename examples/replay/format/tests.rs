@@ -6,19 +6,19 @@ use super::*;
 use crate::trace::lines::MAX_LINE;
 use crate::trace::recorder::{LISTED_PROBLEMS, show};
 
-type Trace = crate::trace::Trace<PackedRequests>;
+pub type Trace = crate::trace::Trace<PackedRequests>;
 
 /// An empty `key` or `size` stands for an option that is not given.
-fn read_with(input: impl Read, key: &str, size: &str) -> Result<Trace, String> {
+pub fn read_with(input: impl Read, key: &str, size: &str) -> Result<Trace, String> {
     let selection = Selection { key: key.parse().ok(), size: size.parse().ok() };
     super::read(Lines::new(input, |_| ()).map_err(|error| error.to_string())?, &selection)
 }
 
-fn read(bytes: &[u8]) -> Trace {
+pub fn read(bytes: &[u8]) -> Trace {
     read_with(bytes, "", "").unwrap()
 }
 
-fn pairs(trace: &Trace) -> Vec<(u64, usize)> {
+pub fn pairs(trace: &Trace) -> Vec<(u64, usize)> {
     trace.requests.iter().map(|request| (request.key, request.size)).collect()
 }
 
@@ -86,63 +86,13 @@ fn a_truncated_archive_keeps_what_can_be_read() {
 /// Two keys of sizes 5 and 7, and then the first again.
 const EXPECTED: [(u64, usize); 3] = [(0, 5), (1, 7), (0, 5)];
 
-fn assert_reads(file: &str, key: &str, size: &str) {
+pub fn assert_reads(file: &str, key: &str, size: &str) {
     let trace = read_with(file.as_bytes(), key, size).unwrap_or_else(|error| panic!("{error}"));
     assert_eq!((pairs(&trace), trace.problems), (EXPECTED.into(), Vec::new()), "{file}");
 }
 
-fn has_note(trace: &Trace, text: &str) -> bool {
+pub fn has_note(trace: &Trace, text: &str) -> bool {
     trace.notes.iter().any(|note| note.contains(text))
-}
-
-/// Each entry is what stands before the time, and what follows it.
-fn access_log(entries: &[(&str, &str)]) -> Trace {
-    let line =
-        |(before, after): &(_, _)| format!("{before} [10/Oct/2025:13:55:36 +0200] {after}\n");
-    read(entries.iter().map(line).collect::<String>().as_bytes())
-}
-
-#[test]
-fn an_access_log_gives_its_successful_gets() {
-    let trace = access_log(&[
-        ("192.0.2.1 - -", r#""\x16\x03\x01" 400 157 "-" "-""#),
-        ("192.0.2.1 - -", r#""GET /a HTTP/1.1" 304 -"#),
-        ("192.0.2.1 - -", r#""GET /a HTTP/1.1" 200 5"#),
-        ("2001:db8::1 - ada", r#""GET /b\" 404 1 HTTP/2.0" 200 7 "-" "x \"y\"" 0.003 HIT"#),
-        ("192.0.2.1 - -", r#""GET /a HTTP/1.1" 304 0"#),
-        ("192.0.2.1 - -", r#""GET /a HTTP/1.1" 206 2"#),
-        ("192.0.2.1 - -", r#""GET /a HTTP/1.0" 200 -"#),
-        ("192.0.2.1 - -", r#""GET /a" 200 0"#),
-        ("192.0.2.1 - -", r#""POST /a HTTP/1.1" 200 9"#),
-        ("192.0.2.1 - -", r#""GET /c HTTP/1.1" 404 9"#),
-        ("192.0.2.1 - -", r#""-" 408 -"#),
-        ("192.0.2.1 - -", r#""GET /cut"#),
-    ]);
-    assert_eq!(pairs(&trace), [(0, 5), (1, 7), (0, 5), (0, 5), (0, 5), (0, 5)]);
-    assert_eq!(
-        trace.notes[1],
-        "skipped 5 line(s): 1 with a method other than GET, 1 with a status other than 2xx or 304, \
-         1 with status 206 or 304 before any full response gave the size, 2 with a malformed request"
-    );
-    assert!(trace.bad_lines == 1 && trace.problems[0].starts_with("line 12: expected [time]"));
-}
-
-#[test]
-fn only_a_virtual_host_joins_the_key() {
-    let keys = |prefixes: &[&str]| {
-        let entries: Vec<_> =
-            prefixes.iter().map(|&at| (at, r#""GET / HTTP/1.1" 200 5"#)).collect();
-        access_log(&entries).keys
-    };
-    assert_eq!(keys(&["a.test:443 ::1 - -", "b.test ::1 - -", "a.test:443 192.0.2.1 - ada"]), 2);
-    let others = [
-        "::1 - -",
-        "client.test - Ada Lovelace",
-        "192.0.2.1, 192.0.2.2 - -",
-        "192.0.2.1 192.0.2.2 - -",
-        "Oct 10 13:55:36 web nginx[7]: ::1 - -",
-    ];
-    assert_eq!(keys(&others), 1);
 }
 
 #[test]
@@ -181,6 +131,15 @@ fn options_name_or_number_columns() {
         {"n":5,"request":{"uri":"a"}}"#;
     assert_reads(json, "request.URI", "n");
     assert_reads(json, "2", "1");
+}
+
+#[test]
+fn a_row_with_status_206_or_304_keeps_its_keys_size() {
+    assert_reads("url,Status,bytes\na,200,5\nb,404,7\na,304,0\n", "", "");
+    let json = r#"{"url": "a", "size": 5, "status": 200}
+        {"url": "b", "size": 7, "status": 206}
+        {"url": "a", "size": 2, "status": 206}"#;
+    assert_reads(json, "", "");
 }
 
 #[test]

@@ -37,13 +37,21 @@ impl Recorder {
             }
             None => self.without_size += 1,
         }
-        self.trace.requests.push(number, self.latest_sizes.get(index).copied().unwrap_or(1));
+        self.push(number);
         Ok(())
     }
 
-    /// The size of the key's latest request, if it has had one.
-    pub fn latest_size(&self, key: &[u8]) -> Option<usize> {
-        self.latest_sizes.get(self.numbers.get(key)? as usize).copied()
+    /// Adds a request with its key's latest size. Returns `false`, and adds nothing, for a new key.
+    pub fn repeat(&mut self, key: &[u8]) -> bool {
+        let Some(number) = self.numbers.get(key) else { return false };
+        self.ends_in_total = false;
+        self.push(number);
+        true
+    }
+
+    fn push(&mut self, number: u32) {
+        let size = self.latest_sizes.get(number as usize).copied().unwrap_or(1);
+        self.trace.requests.push(number, size);
     }
 
     pub fn keys(&self) -> usize {
