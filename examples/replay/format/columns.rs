@@ -132,8 +132,9 @@ pub fn record_row(
     status: Option<&[u8]>,
     recorder: &mut Recorder,
 ) -> Result<(), String> {
-    match status {
-        Some(b"206" | b"304") if recorder.repeat(key) => Ok(()),
+    // A status is spelled in the same ways as a size, such as `304.0` by a data frame.
+    match status.map(parse_optional_size) {
+        Some(Ok(Some(206 | 304))) if recorder.repeat(key) => Ok(()),
         _ => recorder.request(key, size),
     }
 }

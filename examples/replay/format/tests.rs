@@ -136,6 +136,7 @@ fn options_name_or_number_columns() {
 #[test]
 fn a_row_with_status_206_or_304_keeps_its_keys_size() {
     assert_reads("url,Status,bytes\na,200,5\nb,404,7\na,304,0\n", "", "");
+    assert_reads("url,status,bytes\na,200.0,5\nb,,7\na,304.0,0\n", "", "");
     let json = r#"{"url": "a", "size": 5, "status": 200}
         {"url": "b", "size": 7, "status": 206}
         {"url": "a", "size": 2, "status": 206}"#;

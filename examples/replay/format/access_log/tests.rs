@@ -125,7 +125,7 @@ const IIS: Style = (
 const CLOUDFRONT: Style = (
     "#Version: 1.0\n\
      #Fields: date sc-bytes cs-method cs(Host) cs-uri-stem sc-status cs(User-Agent) cs-uri-query x-host-header\n",
-    "2026-01-01\t$size\t$method\td1.cdn.test\t$stem\t$status\t$agent\t$query\t$host",
+    "2026-01-01\t$size\t$method\td1.cdn.test\t$stem\t$status\t$agent\t\"$query\"\t$host",
 );
 const W3C_QUOTED: Style = (
     "#Fields: cs(User-Agent) cs-method cs(host) cs-uri sc-status bytes\n",

@@ -81,7 +81,7 @@ impl Rows {
             return Err("no #Fields line above it names its columns".into());
         }
         let cells: Vec<_> = if line.trim_ascii().contains(&b'\t') {
-            line.split(|&byte| byte == b'\t').map(|cell| cell.trim_ascii().to_vec()).collect()
+            line.split(|&byte| byte == b'\t').map(|cell| unquoted(cell).to_vec()).collect()
         } else {
             // The standard allows quoted strings, but IIS passes on a client's stray quotes.
             let quoted = line.contains(&b'"').then(|| self.splitter.split(line)).flatten();
@@ -94,6 +94,12 @@ impl Rows {
             return Err(format!("the #Fields line names {width} fields, but {line:?} has {count}"));
         }
         Ok(Some(cells))
+    }
+}
+
+fn unquoted(cell: &[u8]) -> &[u8] {
+    match cell.trim_ascii() {
+        [b'"', text @ .., b'"'] | text => text,
     }
 }
 
