@@ -133,6 +133,8 @@ pub use read_through_builder::ReadThroughBuilder;
 pub use rejected::{RejectReason, Rejected};
 pub use removal_cause::RemovalCause;
 #[cfg(feature = "snapshot")]
+pub use snapshot::Restore;
+#[cfg(feature = "snapshot")]
 pub use snapshot_error::SnapshotError;
 pub use task::Task;
 pub use value::CacheValue;

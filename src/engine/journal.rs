@@ -83,7 +83,9 @@ impl Journal {
     fn push(&self, hash: KeyHash) {
         self.keys().new.push(hash);
         if self.keys().notes.fetch_add(1, Relaxed) % BATCH == 0 {
-            self.keys().seen.try_lock().into_iter().for_each(|mut seen| self.record_new(&mut seen));
+            if let Some(mut seen) = self.keys().seen.try_lock() {
+                self.record_new(&mut seen);
+            }
         }
     }
 
@@ -97,35 +99,28 @@ impl Journal {
         }
     }
 
-    /// Keeps the journal open until the result is dropped.
-    pub fn open(&self) -> OpenJournal<'_> {
+    /// Each call needs one of [`close`](Self::close).
+    pub fn open(&self) {
         let _seen = self.keys().seen.lock();
         self.restores.fetch_add(1, Relaxed);
-        OpenJournal(self)
     }
-}
 
-pub struct OpenJournal<'a>(&'a Journal);
-
-impl OpenJournal<'_> {
     pub fn add(&self, hashes: impl Iterator<Item = KeyHash>) {
-        self.0.keys().seen.lock().hashes.extend(hashes);
+        self.keys().seen.lock().hashes.extend(hashes);
     }
 
-    /// Whether the key may have been touched. Call this under the lock of its chain.
+    /// Whether the key may have been touched since the journal was opened. Call this under the lock of its chain.
     pub fn has(&self, hash: KeyHash) -> bool {
-        let mut seen = self.0.keys().seen.lock();
-        self.0.record_new(&mut seen);
+        let mut seen = self.keys().seen.lock();
+        self.record_new(&mut seen);
         seen.written == MAX_KEYS || seen.hashes.contains(&hash)
     }
-}
 
-impl Drop for OpenJournal<'_> {
-    fn drop(&mut self) {
-        let mut seen = self.0.keys().seen.lock();
+    pub fn close(&self) {
+        let mut seen = self.keys().seen.lock();
         // Unseen by loom: each entry that the restore has stored was followed by the write ring's fence.
-        if self.0.restores.fetch_sub(1, Release) == 1 {
-            self.0.keys().new.move_to(&mut VecDeque::new());
+        if self.restores.fetch_sub(1, Release) == 1 {
+            self.keys().new.move_to(&mut VecDeque::new());
             *seen = Default::default();
         }
     }
@@ -138,11 +133,11 @@ mod tests {
     #[test]
     fn it_counts_each_key_once_and_past_its_limit_has_them_all() {
         let (journal, hash) = (Journal::default(), |key: usize| KeyHash::new((key as u64) << 32));
-        let open = journal.open();
+        journal.open();
         (0..4 * MAX_KEYS).for_each(|_| journal.note(hash(1)));
-        assert!(open.has(hash(1)) && !open.has(hash(0)));
+        assert!(journal.has(hash(1)) && !journal.has(hash(0)));
         (1..4 * MAX_KEYS).for_each(|key| journal.note(hash(key)));
         assert_eq!(journal.keys().seen.lock().hashes.len(), MAX_KEYS);
-        assert!(open.has(hash(0)));
+        assert!(journal.has(hash(0)));
     }
 }

@@ -38,7 +38,9 @@ use source::Keyed;
 use write::InsertResult;
 pub use write::Writer;
 #[cfg(feature = "snapshot")]
-pub use {particulars::Moments, particulars::Particulars, restore::Restorer};
+pub use {
+    particulars::Moments, particulars::Particulars, restore::RestoreStart, restore::Restorer,
+};
 
 /// A validated configuration.
 pub struct Config {

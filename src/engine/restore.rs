@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::journal::{BulkRemovals, OpenJournal};
+use super::journal::BulkRemovals;
 use super::particulars::Particulars;
 use super::store::{Expect, KeySource, Outcome, Store};
 use super::write::Writer;
@@ -15,12 +15,16 @@ use crate::policy::{Standing, Usage};
 use crate::reclaim::alloc;
 use crate::table::{Index, Locked, Occupants, ScanPosition};
 
-/// One restore into one keyspace.
+/// The steps of a restore into one keyspace.
 pub struct Restorer<'a, K, V> {
     writer: Writer<'a, K, V>,
-    journal: OpenJournal<'a>,
-    /// The cache's and the keyspace's, each with its count at the start.
-    bulk_removals: [(&'a BulkRemovals, u64); 2],
+    cache_removals: &'a BulkRemovals,
+}
+
+/// What a restore found when it began. If any of it changes, the keyspace has been emptied.
+pub struct RestoreStart {
+    /// The cache's count and the keyspace's.
+    bulk_removals: [u64; 2],
     generation: Generation,
 }
 
@@ -30,6 +34,7 @@ struct Restored<'r, 'a, K, V> {
     standing: Standing,
     now: u64,
     restorer: &'r Restorer<'a, K, V>,
+    start: &'r RestoreStart,
 }
 
 impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
@@ -44,9 +49,9 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
         hash: KeyHash,
         generation: Generation,
     ) -> Option<Occupants> {
-        let Restorer { journal, bulk_removals, .. } = self.restorer;
-        let is_emptied = generation != self.restorer.generation
-            || bulk_removals.iter().any(|&(bulk_removals, count)| bulk_removals.count() != count);
+        let journal = &self.restorer.writer.space.journal;
+        let is_emptied = generation != self.start.generation
+            || self.restorer.bulk_removals() != self.start.bulk_removals;
         let occupants =
             (!is_emptied && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
         // A running load has a newer value on its way.
@@ -70,17 +75,41 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
     }
 }
 
+impl<K, V> Writer<'_, K, V> {
+    pub fn end_restore(self) {
+        self.space.journal.close();
+    }
+}
+
+impl<K, V> Restorer<'_, K, V> {
+    pub fn has_time_rules(&self) -> bool {
+        self.writer.space.has_time_rules
+    }
+
+    fn bulk_removals(&self) -> [u64; 2] {
+        [self.cache_removals, &self.writer.space.journal.bulk_removals].map(BulkRemovals::count)
+    }
+}
+
 impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     pub(super) fn new(writer: Writer<'a, K, V>, cache_removals: &'a BulkRemovals) -> Self {
-        let (space, entered) = (writer.space, writer.enter());
-        let bulk_removals = [cache_removals, &space.journal.bulk_removals]
-            .map(|bulk_removals| (bulk_removals, bulk_removals.count()));
-        let restorer = Self {
-            writer,
-            bulk_removals,
+        Self { writer, cache_removals }
+    }
+
+    /// Writes are noted from now until [`Writer::end_restore`].
+    pub fn begin(&self) -> RestoreStart {
+        let space = self.writer.space;
+        let start = RestoreStart {
+            bulk_removals: self.bulk_removals(),
             generation: space.kind.kind().generation(),
-            journal: space.journal.open(),
         };
+        space.journal.open();
+        start
+    }
+
+    /// Call this straight after [`begin`](Self::begin).
+    pub fn exclude_present(&self) {
+        let (writer, space, entered) = (self.writer, self.writer.space, self.writer.enter());
         // What has lapsed should neither take up room nor count as present.
         Sweeper::new(writer.maintainer, entered.access()).remove_lapsed();
         // What is present is newer than the snapshot, even if it is evicted before its turn comes.
@@ -91,9 +120,8 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
                 .access()
                 .scan_bucket(&space.kind, &mut scan, &mut hashes, |entry| entry.hash())
         {
-            restorer.journal.add(hashes.drain(..));
+            space.journal.add(hashes.drain(..));
         }
-        restorer
     }
 
     /// With the time, if the entry has time fields. `None` if it has expired.
@@ -102,7 +130,7 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         key: &K,
         value: &V,
         saved: Particulars,
-        downtime: u64,
+        saved_at: u64,
     ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
         let config = self.writer.config();
@@ -120,13 +148,15 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let attributes = Attributes { explicit, keeps_deadline: true, ..fresh };
         let Some(fresh) = fresh.lifespan else { return Some((attributes, 0)) };
         // An entry that was saved with no time fields is at least as old as the snapshot.
-        let saved_at = fresh.written.saturating_sub(downtime);
         let (written, used) = moments.map_or((saved_at, saved_at), |at| (at.written, at.used));
-        // The namespace's rules may have been tightened since. What `expire_after` gives counts from now.
         let (now, written) = (fresh.written, written.min(fresh.written));
-        let is_fixed = fresh.deadline != NEVER && config.expire_after.is_none();
+        // The namespace's rules may have been tightened since, and they count from the write. But `expire_after` may be
+        // counting down to a time in the value, so for an entry that has its deadline already, its answer counts from now.
+        let life = fresh.deadline - now;
+        let counts_from_write =
+            fresh.deadline != NEVER && (deadline == NEVER || config.time_to_live == Some(life));
         let deadline =
-            deadline.min(if is_fixed { written + (fresh.deadline - now) } else { fresh.deadline });
+            deadline.min(if counts_from_write { written + life } else { fresh.deadline });
         let last_used = used.clamp(written, now);
         (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some((
             Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
@@ -134,10 +164,18 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         ))
     }
 
-    /// `downtime` is the nanoseconds since the save. Returns whether it has stored the entry.
-    pub fn restore(&self, key: K, value: V, saved: Particulars, downtime: u64) -> bool {
+    /// `saved_at` is the start of the save, by the cache's clock, if the keyspace has time rules.
+    /// Returns whether it has stored the entry.
+    pub fn restore(
+        &self,
+        start: &RestoreStart,
+        key: K,
+        value: V,
+        saved: Particulars,
+        saved_at: u64,
+    ) -> bool {
         let (writer, hash) = (self.writer, self.writer.reader().hash(&key));
-        let Some((attributes, now)) = self.attributes(&key, &value, saved, downtime) else {
+        let Some((attributes, now)) = self.attributes(&key, &value, saved, saved_at) else {
             return false;
         };
         let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
@@ -149,7 +187,8 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let entered = writer.enter();
         let store = Store { expect: Expect::Value(None), ..writer.store(entered.access(), hash) };
         let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
-        let mut source = Restored { key: Some(key), standing: saved.standing, now, restorer: self };
+        let mut source =
+            Restored { key: Some(key), standing: saved.standing, now, restorer: self, start };
         matches!(store.put(&mut source, value, attributes, None, Disposal::Later), Outcome::Done(_))
     }
 }

@@ -6,11 +6,16 @@ use std::time::Duration;
 use crate::SnapshotError;
 
 const MAGIC: [u8; 8] = *b"\x89CHKDEE\n";
-const VERSION: u32 = 1;
 /// The most bytes in one block, and so the most that a length in the file can make a reader allocate.
 const MAX_BLOCK: usize = 64 << 10;
 /// The bit of a block's length that says that its last entry goes on in the next block.
 const CONTINUES: u32 = 1 << 31;
+
+#[derive(Clone, Copy)]
+pub enum Version {
+    One = 1,
+    Two = 2,
+}
 
 pub struct Header {
     pub schema: u64,
@@ -32,7 +37,7 @@ impl<W: Write> BlockWriter<W> {
         let block = Vec::with_capacity(MAX_BLOCK);
         let mut writer =
             Self { output, checksum: crc32fast::Hasher::new(), block, is_continuation: false };
-        writer.write_part(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        writer.write_part(&[&MAGIC[..], &(Version::Two as u32).to_le_bytes()].concat())?;
         let saved_at = u64::try_from(header.saved_at.as_nanos()).unwrap_or(u64::MAX);
         writer.write_part([header.schema, saved_at].map(u64::to_le_bytes).as_flattened())?;
         Ok(writer)
@@ -57,7 +62,16 @@ impl<W: Write> BlockWriter<W> {
 
     /// Adds some of an entry.
     #[inline]
-    pub fn extend(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+    pub fn extend(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.block.len() + bytes.len() > MAX_BLOCK {
+            return self.extend_across_blocks(bytes);
+        }
+        self.block.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    #[cold]
+    fn extend_across_blocks(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         while self.block.len() + bytes.len() > MAX_BLOCK {
             let (first, rest) = bytes.split_at(MAX_BLOCK - self.block.len());
             self.block.extend_from_slice(first);
@@ -91,11 +105,13 @@ pub struct BlockReader<R> {
     checksum: crc32fast::Hasher,
     /// How many bytes it has read and checked.
     offset: u64,
+    version: Version,
 }
 
 impl<R: Read> BlockReader<R> {
     pub fn new(input: R) -> Result<(Self, Header), SnapshotError> {
-        let mut reader = Self { input, checksum: crc32fast::Hasher::new(), offset: 0 };
+        let mut reader =
+            Self { input, checksum: crc32fast::Hasher::new(), offset: 0, version: Version::Two };
         let mut start = Vec::new();
         reader.input.by_ref().take(MAGIC.len() as u64).read_to_end(&mut start)?;
         if !MAGIC.starts_with(&start) {
@@ -103,16 +119,21 @@ impl<R: Read> BlockReader<R> {
         }
         reader.checksum.update(&start);
         reader.offset = start.len() as u64;
-        match u32::from_le_bytes(reader.read_array()?) {
-            VERSION => {}
+        reader.version = match u32::from_le_bytes(reader.read_array()?) {
+            1 => Version::One,
+            2 => Version::Two,
             0 => return Err(SnapshotError::Damaged { offset: 0 }),
             found => return Err(SnapshotError::LaterVersion { found }),
-        }
+        };
         let both = u128::from_le_bytes(reader.read_array()?);
         Ok((
             reader,
             Header { schema: both as u64, saved_at: Duration::from_nanos((both >> 64) as u64) },
         ))
+    }
+
+    pub fn version(&self) -> Version {
+        self.version
     }
 
     /// An error for what comes next.

@@ -1,12 +1,13 @@
-//! One entry's bytes, in postcard's encoding.
+//! One entry's bytes: a preamble of fixed fields, in postcard's encoding, and then its key and its value.
 
-use std::io::{self, Write};
+use std::io::Write;
 
-use postcard::ser_flavors::Flavor;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::blocks::BlockWriter;
+use super::blocks::{BlockWriter, Version};
+use super::cbor::{self, Cause, Structs};
+use super::version_1;
 use crate::engine::{Moments, Particulars};
 use crate::entry::{Explicit, NEVER};
 use crate::policy::Standing;
@@ -17,12 +18,26 @@ use crate::{Priority, SnapshotError};
 type Spans = (u64, u64, Option<u64>);
 /// The flags, the weight, the explicit size, the standing, and the times.
 type Preamble = (u8, u64, Option<u64>, [u8; 3], Option<Spans>);
+/// More than the longest preamble.
+const MAX_PREAMBLE: usize = 64;
 
 /// A reading of a cache's clock, and how long before it the save started.
 #[derive(Clone, Copy)]
 pub struct Anchor {
     pub now: u64,
     pub elapsed: u64,
+}
+
+impl Anchor {
+    /// The later reading, but with the save no more recent than this one has it.
+    pub fn followed_by(self, later: Self) -> Self {
+        let elapsed = self.elapsed.saturating_add(later.now.saturating_sub(self.now));
+        Self { elapsed: elapsed.max(later.elapsed), ..later }
+    }
+
+    pub fn saved_at(self) -> u64 {
+        self.now.saturating_sub(self.elapsed)
+    }
 }
 
 /// `anchor` is called only for an entry with time fields.
@@ -76,79 +91,57 @@ fn particulars(preamble: Preamble, anchor: impl FnOnce() -> Anchor) -> Particula
     }
 }
 
-/// Postcard's way out to the blocks. Its own errors cannot carry one of I/O.
-struct Sink<'a, W> {
-    blocks: &'a mut BlockWriter<W>,
-    error: &'a mut Option<io::Error>,
-    length: u64,
-}
-
-impl<W: Write> Flavor for Sink<'_, W> {
-    type Output = u64;
-
-    #[inline]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.try_extend(&[byte])
-    }
-
-    #[inline]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        self.length += bytes.len() as u64;
-        self.blocks.extend(bytes).map_err(|error| {
-            self.error.get_or_insert(error);
-            postcard::Error::SerializeBufferFull
-        })
-    }
-
-    fn finalize(self) -> postcard::Result<u64> {
-        Ok(self.length)
-    }
-}
-
-fn reason(error: &postcard::Error) -> String {
-    match error {
-        postcard::Error::WontImplement | postcard::Error::SerializeSeqLengthUnknown => {
-            "its type needs a format that describes itself, as untagged enums and flattened fields do".to_owned()
-        }
-        postcard::Error::SerdeSerCustom | postcard::Error::SerdeDeCustom => "its serde implementation gave an error".to_owned(),
-        other => other.to_string(),
-    }
-}
-
 /// `start` gives the cache's time at the start of the save.
 pub fn write<K: Serialize, V: Serialize>(
     blocks: &mut BlockWriter<impl Write>,
     (key, value, entry): (&K, &V, Particulars),
     start: impl FnOnce() -> u64,
 ) -> Result<(), SnapshotError> {
-    let mut error = None;
-    let written = postcard::serialize_with_flavor(
-        &(preamble(entry, start), key, value),
-        Sink { blocks, error: &mut error, length: 0 },
-    )
-    .and_then(|length| {
-        postcard::serialize_with_flavor(&length, Sink { blocks, error: &mut error, length: 0 })
-    });
-    error.map_or(Ok(()), Err)?;
-    written.map_err(|error| SnapshotError::Serialize { reason: reason(&error) })?;
+    let mut buffer = [0; MAX_PREAMBLE];
+    blocks.extend(postcard::to_slice(&preamble(entry, start), &mut buffer).expect("it fits"))?;
+    let written = cbor::encode(blocks, key).and_then(|()| cbor::encode(blocks, value));
+    written.map_err(|error| match *error.0 {
+        Cause::Io(error) => SnapshotError::Io(error),
+        Cause::Value(reason) => SnapshotError::Serialize { reason },
+    })?;
     Ok(blocks.end_entry()?)
 }
 
-/// Takes one entry off the front of `bytes`.
+pub enum Decoded<K, V> {
+    Entry(K, V, Particulars),
+    /// It is well formed, but its types cannot read it.
+    Unfit(cbor::Error),
+}
+
+fn unreadable(reason: impl ToString) -> SnapshotError {
+    SnapshotError::Deserialize { reason: reason.to_string() }
+}
+
+/// Takes one entry off the front of `bytes`. After an error, nothing shows where the next one starts.
 pub fn read<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &mut &[u8],
+    version: Version,
     anchor: impl FnOnce() -> Anchor,
-) -> Result<(K, V, Particulars), SnapshotError> {
-    let ((preamble, key, value), rest) = postcard::take_from_bytes(bytes)
-        .map_err(|error| SnapshotError::Deserialize { reason: reason(&error) })?;
-    // Nothing else in the encoding would show that other types have been read than were written.
-    match postcard::take_from_bytes::<u64>(rest) {
-        Ok((length, after)) if length == (bytes.len() - rest.len()) as u64 => *bytes = after,
-        _ => {
-            return Err(SnapshotError::Deserialize {
-                reason: "it has another length than its types read".to_owned(),
-            });
-        }
-    }
-    Ok((key, value, particulars(preamble, anchor)))
+) -> Result<Decoded<K, V>, SnapshotError> {
+    let (preamble, rest) = postcard::take_from_bytes(bytes).map_err(unreadable)?;
+    let preamble_length = bytes.len() - rest.len();
+    *bytes = rest;
+    let (key, value) = match version {
+        Version::One => version_1::decode(bytes, preamble_length).map_err(unreadable)?,
+        Version::Two => match decode(bytes).and_then(|key| Ok((key, decode(bytes)?))) {
+            Ok(pair) => pair,
+            Err(reason) => {
+                *bytes = rest;
+                cbor::skip(bytes).and_then(|()| cbor::skip(bytes)).map_err(unreadable)?;
+                return Ok(Decoded::Unfit(reason));
+            }
+        },
+    };
+    Ok(Decoded::Entry(key, value, particulars(preamble, anchor)))
+}
+
+/// A visitor cannot be asked whether it takes a struct as a map, so one that fails gets a second try.
+fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, cbor::Error> {
+    cbor::decode(bytes, Structs::AsMaps)
+        .or_else(|first| cbor::decode(bytes, Structs::AsSequences).map_err(|_| first))
 }

@@ -4,11 +4,14 @@ use std::fs::{self, File, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 const SUFFIX: &str = ".saving";
 const DIGITS: usize = 16;
 /// As many as Linux follows.
 const MAX_LINKS: usize = 40;
+/// Where no lock can tell, a temporary file that has not been written for this long counts as abandoned.
+const MAX_SILENCE: Duration = Duration::from_secs(24 * 3600);
 
 /// Dropping it before it is [committed](Self::commit) removes it.
 pub struct Replacement {
@@ -41,16 +44,42 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     Err(io::Error::new(io::ErrorKind::InvalidInput, "it leads through too many symbolic links"))
 }
 
-/// Whether no other open file has the lock. A process's locks end with it.
-#[cfg(unix)]
-fn try_lock(file: &File) -> bool {
-    rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive).is_ok()
+/// Takes the file's lock, and says whether no other open file had it. A process's locks end with it. It fails if the
+/// platform or the file system has no locks.
+fn try_lock(file: &File) -> io::Result<bool> {
+    // These have no `flock`. Locks from `fcntl` would not do, as they do not keep one process's saves apart.
+    #[cfg(all(
+        unix,
+        not(any(
+            target_os = "solaris",
+            target_os = "espidf",
+            target_os = "horizon",
+            target_os = "vita"
+        ))
+    ))]
+    match rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive) {
+        Ok(()) => return Ok(true),
+        Err(rustix::io::Errno::WOULDBLOCK) => return Ok(false),
+        Err(_) => {}
+    }
+    let _ = file;
+    // On Windows a temporary file is not shared for writing, so one that could be opened is not in use.
+    if cfg!(windows) { Ok(true) } else { Err(io::ErrorKind::Unsupported.into()) }
 }
 
-/// On Windows a temporary file is not shared for reading, so one that could be opened is not in use.
-#[cfg(not(unix))]
-fn try_lock(_: &File) -> bool {
-    true
+fn is_abandoned(entry: &fs::DirEntry, try_lock: fn(&File) -> io::Result<bool>) -> io::Result<bool> {
+    let metadata = entry.metadata()?;
+    if !metadata.is_file() {
+        return Ok(false);
+    }
+    // A file that is still empty may be one that its saver is about to lock.
+    if metadata.len() > 0 {
+        // NFS gives an exclusive lock only on a file that is open for writing.
+        if let Ok(is_free) = try_lock(&OpenOptions::new().write(true).open(entry.path())?) {
+            return Ok(is_free);
+        }
+    }
+    Ok(metadata.modified()?.elapsed().is_ok_and(|silence| silence > MAX_SILENCE))
 }
 
 /// Removes what saves that were killed have left. Failing to is no reason not to save.
@@ -58,10 +87,8 @@ fn remove_abandoned(folder: &Path, prefix: &str) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let name = entry.file_name();
         let number = name.to_str().and_then(|name| name.strip_prefix(prefix)?.strip_suffix(SUFFIX));
-        // A file that is still empty may be one that its saver is about to lock.
         if number.is_some_and(|number| number.len() == DIGITS)
-            && entry.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() > 0)
-            && File::open(entry.path()).is_ok_and(|file| try_lock(&file))
+            && is_abandoned(&entry, try_lock).unwrap_or(false)
         {
             let _ = fs::remove_file(entry.path());
         }
@@ -86,8 +113,8 @@ impl Replacement {
         #[cfg(windows)]
         std::os::windows::fs::OpenOptionsExt::share_mode(&mut options, 4);
         let file = options.write(true).create_new(true).open(&temporary)?;
-        // Where the file system has no locks, nobody else can take one and remove the file either.
-        try_lock(&file);
+        // Where there are no locks, others go by the time of the last write.
+        let _ = try_lock(&file);
         Ok(Self { file, temporary, target })
     }
 
@@ -103,5 +130,39 @@ impl Replacement {
 impl Drop for Replacement {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.temporary);
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::time::SystemTime;
+
+    use rustix::fs::{FlockOperation, fcntl_lock};
+
+    use super::*;
+
+    fn is_removed(contents: &str, age: Duration, lock: fn(&File) -> io::Result<bool>) -> bool {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("left");
+        fs::write(&path, contents).unwrap();
+        File::open(&path).unwrap().set_modified(SystemTime::now() - age).unwrap();
+        is_abandoned(&folder.path().read_dir().unwrap().next().unwrap().unwrap(), lock).unwrap()
+    }
+
+    #[test]
+    fn an_abandoned_file_is_found_where_flock_is_a_record_lock_as_on_nfs() {
+        assert!(is_removed("some", Duration::ZERO, |file| {
+            fcntl_lock(file, FlockOperation::NonBlockingLockExclusive)?;
+            Ok(true)
+        }));
+    }
+
+    #[test]
+    fn age_decides_only_where_no_lock_can() {
+        for (age, is_old) in [(MAX_SILENCE / 2, false), (MAX_SILENCE * 2, true)] {
+            assert_eq!(is_removed("some", age, |_| Err(io::ErrorKind::Unsupported.into())), is_old);
+            assert_eq!(is_removed("", age, try_lock), is_old);
+            assert!(!is_removed("some", age, |_| Ok(false)));
+        }
     }
 }

@@ -1,10 +1,12 @@
 //! Saving a namespace and restoring it. `design/snapshots.md` has the format.
 
 mod blocks;
+mod cbor;
 mod entries;
 mod file;
+mod restore;
+mod version_1;
 
-use std::fs::File;
 use std::hash::Hash;
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -13,10 +15,9 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::expiry::nanos;
 use crate::{Namespace, SnapshotError};
-use blocks::{BlockReader, BlockWriter, Header};
-use entries::Anchor;
+use blocks::{BlockWriter, Header};
+pub use restore::Restore;
 
 /// The time since the Unix epoch.
 fn wall_clock() -> io::Result<Duration> {
@@ -39,8 +40,8 @@ fn at<T>(path: &Path, work: impl FnOnce() -> Result<T, SnapshotError>) -> Result
 /// Warm restart. These need the `snapshot` feature. They block, so in async code give them a thread of their own.
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K, V> {
     /// Writes its live entries to a file, the most valuable first, and returns their number. `schema` is your
-    /// own version of `K` and `V`: change it whenever their serialized form changes. The file does not name
-    /// its namespace, so give each its own. The file's folder has to exist.
+    /// own version of `K` and `V`. Fields and variants are matched by name, so change it only when
+    /// their meaning changes. The file does not name its namespace, so give each its own. The file's folder has to exist.
     ///
     /// Other threads can read and write meanwhile. Each entry that is present throughout is saved, with a value
     /// that it had during the call. The file is replaced in one step once it is whole and synced. On Unix only
@@ -87,7 +88,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         K: Serialize,
         V: Serialize,
     {
-        // Here and in a restore, the two clocks are read in the order that errs towards a shorter life.
+        // The two clocks are read in the order that errs towards a shorter life.
         let (saved_at, time) = (wall_clock()?, self.writer().time());
         let (mut start, mut count) = (time.now_if_used(), 0);
         let mut blocks = BlockWriter::new(writer, Header { schema, saved_at })?;
@@ -110,20 +111,20 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// - The namespace can be in use meanwhile. A key is left alone if it is present or is loading, or has been
     ///   written or removed since the call began. After a `clear`, `retain` or `invalidate_all`, or
     ///   writes to two million different keys, nothing more is stored. That is no error.
+    /// - It cannot know of a removal before the call. To restore in the background, use [`begin_restore`](Self::begin_restore).
     ///
     /// # Errors
     ///
     /// If the file cannot be read, has another `schema` or a later version, or is truncated or damaged. The
     /// entries before the damage have then been stored, and none from the damaged part.
+    ///
+    /// If some entries do not fit `K` and `V`. All the others have then been stored, unless the file has format version 1.
     pub fn restore(&self, path: impl AsRef<Path>, schema: u64) -> Result<usize, SnapshotError>
     where
         K: DeserializeOwned,
         V: DeserializeOwned,
     {
-        at(path.as_ref(), || {
-            let (count, blocks) = self.read_snapshot(|| File::open(path.as_ref()), schema)?;
-            blocks.expect_end().map(|()| count)
-        })
+        self.begin_restore().read(path, schema)
     }
 
     /// As [`restore`](Self::restore), from any reader. It stops at the snapshot's end, so one stream can hold several.
@@ -136,45 +137,29 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         K: DeserializeOwned,
         V: DeserializeOwned,
     {
-        self.read_snapshot(|| Ok(reader), schema).map(|(count, _)| count)
+        self.begin_restore().read_from(reader, schema)
     }
 
-    fn read_snapshot<R: Read>(
-        &self,
-        open: impl FnOnce() -> io::Result<R>,
-        schema: u64,
-    ) -> Result<(usize, BlockReader<R>), SnapshotError>
-    where
-        K: DeserializeOwned,
-        V: DeserializeOwned,
-    {
-        // Opening can take long, and what is removed meanwhile must stay so.
-        let restorer = self.restorer();
-        let (mut blocks, header) = BlockReader::new(open()?)?;
-        if header.schema != schema {
-            return Err(SnapshotError::WrongSchema { found: header.schema, expected: schema });
-        }
-        let began = wall_clock()?;
-        let downtime = nanos(began.saturating_sub(header.saved_at));
-        let read_clocks = || {
-            let now = self.writer().time().now();
-            Anchor {
-                now,
-                elapsed: nanos(wall_clock().unwrap_or(began).saturating_sub(header.saved_at)),
-            }
-        };
-        let (mut bytes, mut anchor, mut count) = (Vec::new(), None, 0);
-        loop {
-            blocks.read_entries(&mut bytes)?;
-            if bytes.is_empty() {
-                return Ok((count, blocks));
-            }
-            let mut rest = &bytes[..];
-            while !rest.is_empty() {
-                let (key, value, particulars) =
-                    entries::read(&mut rest, || *anchor.get_or_insert_with(read_clocks))?;
-                count += usize::from(restorer.restore(key, value, particulars, downtime));
-            }
-        }
+    /// Begins a [`restore`](Self::restore) that reads its snapshot later, or on another thread. It will undo no write or
+    /// removal from now on. So call this for every namespace before you serve the first request. It does no I/O.
+    ///
+    /// ```
+    /// use chickadee::Namespace;
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let path = folder.path().join("names.snapshot");
+    /// # let before = Namespace::<u64, String>::with_max_entries(1000);
+    /// # before.insert(7, "Ada".to_owned());
+    /// # before.save(&path, 1)?;
+    ///
+    /// let names = Namespace::<u64, String>::with_max_entries(1000);
+    /// let restore = names.begin_restore();
+    /// let restoring = std::thread::spawn(move || restore.read(path, 1));
+    /// names.remove(&7);
+    /// restoring.join().unwrap()?;
+    /// assert!(!names.contains(&7));
+    /// # Ok::<(), chickadee::SnapshotError>(())
+    /// ```
+    pub fn begin_restore(&self) -> Restore<K, V> {
+        Restore::begin(self)
     }
 }

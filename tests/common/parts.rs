@@ -30,15 +30,18 @@ pub fn join(parts: &[Vec<u8>]) -> Vec<u8> {
     bytes
 }
 
-/// A snapshot of schema 0 whose one block has these bytes.
-pub fn around(block: &[u8]) -> Vec<u8> {
-    let length = (block.len() as u32).to_le_bytes().to_vec();
-    join(&[
-        b"\x89CHKDEE\n\x01\0\0\0".to_vec(),
-        vec![0; 16],
-        length,
-        block.to_vec(),
-        vec![0; 4],
-        vec![],
-    ])
+/// A snapshot of schema 0 whose blocks hold these bytes.
+pub fn around(version: u8, entries: &[u8]) -> Vec<u8> {
+    let mut parts = vec![[*b"\x89CHK", *b"DEE\n", [version, 0, 0, 0]].concat(), vec![0; 16]];
+    let mut blocks = entries.chunks(64 << 10).peekable();
+    while let Some(block) = blocks.next() {
+        let length = block.len() as u32 | u32::from(blocks.peek().is_some()) << 31;
+        parts.extend([length.to_le_bytes().to_vec(), block.to_vec()]);
+    }
+    parts.extend([vec![0; 4], vec![]]);
+    join(&parts)
 }
+
+/// The fields before the key, for an entry with no options and no times.
+#[allow(dead_code)]
+pub const PREAMBLE: [u8; 7] = [1, 1, 0, 1, 0, 0, 0];

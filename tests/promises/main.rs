@@ -30,6 +30,8 @@ mod seeded;
 #[cfg(feature = "snapshot")]
 mod snapshot_files;
 #[cfg(feature = "snapshot")]
+mod snapshot_types;
+#[cfg(feature = "snapshot")]
 mod snapshots;
 mod tenants;
 #[path = "../common/tools.rs"]

@@ -19,14 +19,16 @@ fn text(key: u64, length: usize) -> String {
     key.to_string().repeat(length)
 }
 
-/// Never write this file again. Each later release has to open it.
+/// Never write these files again. Each later release has to open them.
 #[test]
-fn p16_a_file_of_version_1_opens_whole() {
+fn p16_a_file_of_each_version_opens_whole() {
+    opens_whole(include_bytes!("../snapshots/version-1.snapshot"));
+    opens_whole(include_bytes!("../snapshots/version-2.snapshot"));
+}
+
+fn opens_whole(file: &[u8]) {
     let entries = texts();
-    assert_eq!(
-        entries.restore_from(&include_bytes!("../snapshots/version-1.snapshot")[..], 42).unwrap(),
-        4
-    );
+    assert_eq!(entries.restore_from(file, 42).unwrap(), 4);
     let seen = [1, 2, 3, 4].map(|key| {
         entries.info(&key).map(|info| (info.priority, info.weight, info.time_left.is_some()))
     });
@@ -105,7 +107,7 @@ fn p16_a_whole_file_that_is_wrong_is_named() {
     };
     assert_eq!(message(&whole, 9), "the snapshot has schema 0, and schema 9 was expected");
     assert!(message(b"key,size\n", 0).contains("not a chickadee snapshot"));
-    assert!(changed(|parts| parts[0][8] = 2).contains("format version 2"));
+    assert!(changed(|parts| parts[0][8] = 3).contains("format version 3"));
     assert!(
         changed(|parts| parts[2] = vec![0xff, 0xff, 0xff, 0x7f])
             .contains("damaged: the part at byte 36")
@@ -124,9 +126,9 @@ proptest! {
 
     /// `tests/fuzz` goes further.
     #[test]
-    fn p16_any_block_that_passes_its_checksum_restores_or_is_refused(block in prop::collection::vec(prop_oneof![0..4u8, any::<u8>()], 1..40)) {
+    fn p16_any_block_that_passes_its_checksum_restores_or_is_refused(version in 1..=2u8, block in prop::collection::vec(prop_oneof![0..4u8, any::<u8>()], 1..40)) {
         let entries = Cache::new(10_000).namespace::<u8, Vec<String>>("any").build();
-        let result = entries.restore_from(&parts::around(&block)[..], 0);
+        let result = entries.restore_from(&parts::around(version, &block)[..], 0);
         assert!(matches!(result, Ok(_) | Err(SnapshotError::Deserialize { .. })) && entries.size() <= 10_000);
     }
 }

@@ -274,6 +274,83 @@ fn p16_a_ttl_that_is_new_counts_from_the_save() {
     assert_eq!([0, 3, 6].map(hours_left), [Some(5), Some(2), None]);
 }
 
+fn hours_left(entries: &Namespace<u64, u64>, key: u64) -> Option<u32> {
+    Some((entries.info(&key)?.time_left?.as_secs_f64() / 3600.0).round() as u32)
+}
+
+#[test]
+fn p16_a_new_or_lower_ttl_does_not_count_from_the_restore_beside_expire_after() {
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..2);
+    let limited = Cache::new(MIB).namespace("limited").time_to_live(20 * HOUR).build();
+    access(&limited, 0..2);
+    let left = |before, ago: u32| {
+        let after = Cache::new(MIB)
+            .namespace("timed")
+            .time_to_live(5 * HOUR)
+            .expire_after(|&key, _| (key == 1).then_some(4 * HOUR))
+            .build();
+        let after = restored(after, &dated(&saved(before), SystemTime::now() - ago * HOUR));
+        [0, 1].map(|key| hours_left(&after, key))
+    };
+    assert_eq!([left(&before, 3), left(&before, 6)], [[Some(2), Some(1)], [None, None]]);
+    // `expire_after` may be counting down to a fixed time, so beside a saved deadline its answer counts from now.
+    assert_eq!([left(&limited, 3), left(&limited, 18)], [[Some(2), Some(4)], [None, Some(2)]]);
+}
+
+#[test]
+fn p16_a_slow_reader_lengthens_no_life() {
+    let before = numbers(&Cache::new(MIB));
+    before.insert(0, 0);
+    before.insert_with(1, 1, InsertOptions::new().time_to_live(4 * HOUR)).unwrap();
+    let bytes = saved(&before);
+    // It stalls before the header, before the block, and inside it.
+    for stall in [0, 36, 50] {
+        let clock = ManualClock::new();
+        let cache = Cache::builder(MIB).clock(clock.clone()).build();
+        let after = cache.namespace("timed").time_to_live(5 * HOUR).build();
+        let slow = After(Some(|| clock.advance(3 * HOUR)), &bytes[stall..]);
+        after.restore_from(bytes[..stall].chain(slow), 0).unwrap();
+        assert_eq!([0, 1].map(|key| hours_left(&after, key)), [Some(2), Some(1)], "{stall}");
+    }
+}
+
+#[test]
+fn p16_a_restore_with_no_times_reads_no_clock() {
+    struct Denied;
+    impl chickadee::Clock for Denied {
+        fn now(&self) -> Duration {
+            panic!("the clock is read")
+        }
+    }
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..3);
+    let after = numbers(&Cache::builder(MIB).clock(Denied).build());
+    assert_eq!(restored(after, &saved(&before)).len(), 3);
+}
+
+#[test]
+fn p16_a_restore_that_has_begun_undoes_nothing_from_before_it_reads() {
+    let (before, after) = (numbers(&Cache::new(MIB)), numbers(&Cache::new(MIB)));
+    access(&before, 0..3);
+    let bytes = saved(&before);
+    let restore = after.begin_restore();
+    // Another that ends meanwhile takes nothing from it.
+    drop((after.remove(&0), after.begin_restore(), after.insert(1, 500)));
+    let reading = || restore.read_from(&bytes[..], 0).unwrap();
+    assert_eq!(std::thread::scope(|scope| scope.spawn(reading).join().unwrap()), 1);
+    assert_eq!([0, 1, 2].map(|key| after.get_clone(&key)), [None, Some(500), Some(2)]);
+
+    let restore = after.begin_restore();
+    after.clear();
+    assert_eq!(restore.read_from(&bytes[..], 0).unwrap(), 0);
+
+    // One that is dropped stops noting writes.
+    drop(after.begin_restore());
+    after.remove(&0);
+    assert_eq!(after.restore_from(&bytes[..], 0).unwrap(), 3);
+}
+
 #[test]
 fn p16_a_save_beside_writers_has_each_steady_entry_once() {
     let (entries, done) = (numbers(&Cache::new(usize::MAX)), AtomicBool::new(false));

@@ -56,13 +56,8 @@ async fn serve() -> Result<(), Box<dyn Error + Send + Sync>> {
     let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
     let listener = listener.map_err(|error| format!("cannot listen on port {port}: {error}"))?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let restoring = warm.map(|(caches, folder)| {
-        // Requests are served meanwhile. Those that write wait for nothing, and are not undone.
-        spawn_blocking(move || {
-            snapshots::restore(&caches, &folder);
-            (caches, folder)
-        })
-    });
+    // Requests are served meanwhile. Those that write wait for nothing, and are not undone.
+    let warm = warm.map(|(caches, folder)| (snapshots::restore(&caches, &folder), caches, folder));
     println!("listening on http://{}", listener.local_addr()?);
 
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
@@ -73,11 +68,11 @@ async fn serve() -> Result<(), Box<dyn Error + Send + Sync>> {
     drop(stop);
     // A write that came after the save would leave an old value in it.
     let is_quiet = tokio::time::timeout(GRACE, server).await.is_ok();
-    let Some(restoring) = restoring else { return Ok(()) };
+    let Some((restoring, caches, folder)) = warm else { return Ok(()) };
     if !is_quiet {
         eprintln!("some requests have not finished, so the snapshots may miss their writes");
     }
-    let (caches, folder) = restoring.await?;
+    restoring.await?;
     spawn_blocking(move || snapshots::save(&caches, &folder)).await?
 }
 

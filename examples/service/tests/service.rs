@@ -320,6 +320,34 @@ fn it_restarts_warm_even_if_it_was_killed_in_a_save() {
 }
 
 #[test]
+fn a_write_to_one_kind_while_another_is_being_restored_is_not_undone() {
+    let folder = tempfile::tempdir().unwrap();
+    let first = Service::start_with(None, folder.path());
+    for path in ["users/1", "products/1", "products/2", "products/3", "previews/1"] {
+        first.put(path, "old");
+        first.get(path).unwrap();
+    }
+    first.stop();
+
+    // A pipe holds up the first kind's restore until the test fills it.
+    let users = folder.path().join("users.snapshot");
+    let snapshot = std::fs::read(&users).unwrap();
+    std::fs::remove_file(&users).unwrap();
+    assert!(Command::new("mkfifo").arg(&users).status().unwrap().success());
+    let service = Service::start_with(None, folder.path());
+    service.put("products/1", "new");
+    service.agent.delete(format!("{}/products/2", service.url)).call().unwrap();
+    std::fs::write(&users, snapshot).unwrap();
+
+    // Previews are restored last. The other one is from `await_caching`.
+    eventually(|| service.metric("cache_entries", "previews") == 2);
+    assert_eq!(
+        ["users/1", "products/1", "products/2", "products/3"].map(|path| service.get(path)),
+        [Ok("old"), Ok("new"), Err(404), Ok("old")].map(|reply| reply.map(str::to_owned))
+    );
+}
+
+#[test]
 fn a_near_cache_saves_nothing() {
     let (redis, folder) = (Redis::start(None), tempfile::tempdir().unwrap());
     Service::start_with(Some(&redis), folder.path()).stop();
