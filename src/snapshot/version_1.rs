@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 
 /// The format has no limit on nesting, so the limit is on the stack. A thread has 2 MiB by default.
 const MAX_STACK: usize = 3 << 19;
+const POPS_PER_CHECK: usize = 32;
 
 #[inline(never)]
 fn stack_position() -> usize {
@@ -17,6 +18,7 @@ fn stack_position() -> usize {
 struct Guarded<'de> {
     bytes: Slice<'de>,
     stack_floor: usize,
+    pops: usize,
 }
 
 /// The one error that reading cannot otherwise give.
@@ -28,7 +30,12 @@ impl<'de> Flavor<'de> for Guarded<'de> {
 
     #[inline]
     fn pop(&mut self) -> postcard::Result<u8> {
-        if stack_position() < self.stack_floor { Err(TOO_DEEP) } else { self.bytes.pop() }
+        self.pops += 1;
+        if self.pops % POPS_PER_CHECK == 0 && stack_position() < self.stack_floor {
+            Err(TOO_DEEP)
+        } else {
+            self.bytes.pop()
+        }
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -62,8 +69,11 @@ pub fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     preamble: usize,
 ) -> Result<(K, V), String> {
     let stack_floor = stack_position().saturating_sub(MAX_STACK);
-    let mut input =
-        postcard::Deserializer::from_flavor(Guarded { bytes: Slice::new(bytes), stack_floor });
+    let mut input = postcard::Deserializer::from_flavor(Guarded {
+        bytes: Slice::new(bytes),
+        stack_floor,
+        pops: 0,
+    });
     let pair = Deserialize::deserialize(&mut input).map_err(reason)?;
     let rest = input.finalize().map_err(reason)?;
     // Nothing else in the encoding would show that other types have been read than were written.

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
 use std::time::{Duration, SystemTime};
 
 use chickadee::{Cache, Compute, InsertOptions, ManualClock, Namespace, Policy, Priority};
@@ -203,7 +204,7 @@ fn p16_a_restore_takes_room_only_from_lower_priorities() {
 fn p16_a_restore_brings_back_no_key_that_a_load_has_found_absent() {
     let (before, after) = (numbers(&Cache::new(MIB)), numbers(&Cache::new(MIB)));
     access(&before, 0..2);
-    let (sender, tasks) = std::sync::mpsc::channel();
+    let (sender, tasks) = mpsc::channel();
     let through = after
         .read_through(move |task| sender.send(task).unwrap())
         .build(|_| async { Ok::<_, ()>(None) });
@@ -349,6 +350,28 @@ fn p16_a_restore_that_has_begun_undoes_nothing_from_before_it_reads() {
     drop(after.begin_restore());
     after.remove(&0);
     assert_eq!(after.restore_from(&bytes[..], 0).unwrap(), 3);
+}
+
+#[test]
+fn p16_keys_that_are_due_after_a_downtime_are_served_and_reload_within_the_limit() {
+    let build = || Cache::new(MIB).namespace::<u64, u64>("due").refresh_after(HOUR).build();
+    let before = build();
+    access(&before, 0..50);
+    let after = restored(build(), &dated(&saved(&before), SystemTime::now() - 2 * HOUR));
+    let ((spawner, tasks), (loader, loads)) = (mpsc::channel(), mpsc::channel());
+    let through = after.read_through(move |task| spawner.send(task).unwrap()).max_loads(2).build(
+        move |key| {
+            loader.send(key).unwrap();
+            std::future::pending::<Result<Option<u64>, ()>>()
+        },
+    );
+    let mut running = Vec::new();
+    for key in 0..50 {
+        assert!(poll_once(pin!(through.get(&key))).is_ready());
+        running.extend(tasks.try_iter());
+        running.retain_mut(|task| poll_once(task.as_mut()).is_pending());
+    }
+    assert_eq!(loads.try_iter().count(), 2);
 }
 
 #[test]

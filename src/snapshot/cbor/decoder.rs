@@ -70,19 +70,19 @@ struct Decoder<'de> {
 
 impl<'de> Decoder<'de> {
     /// Moves past exactly one item, even if its type ignores it, or swallows an error in the middle of it.
-    #[inline]
+    #[inline(always)]
     fn whole<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let start = self.place;
+        let Place { input, depth, promised, is_readable } = self.place;
         let value = read(self);
-        let Place { input, depth, .. } = self.place;
-        if (depth != start.depth || input.0.len() == start.input.0.len()) && value.is_ok() {
-            self.place = start;
+        if (self.place.depth != depth || self.place.input.0.len() == input.0.len()) && value.is_ok()
+        {
+            self.place = Place { input, depth, promised, is_readable };
             self.skip()?;
         }
         value
     }
 
-    #[inline(never)]
+    #[cold]
     fn skip(&mut self) -> Result<()> {
         self.read(Want::Nothing, IgnoredAny).map(drop)
     }
@@ -106,7 +106,7 @@ impl<'de> Decoder<'de> {
         if self.place.promised > self.place.input.0.len() {
             return Err(too_long());
         }
-        let mut items = Items { decoder: self, left: length, has_names: false };
+        let mut items = Items { decoder: self, left: length, names: None };
         let value = visit(&mut items);
         if value.is_ok() {
             if items.advance() {
@@ -132,6 +132,26 @@ impl<'de> Decoder<'de> {
             (Token::Array(length), _) => self.array(length, want, visitor),
             (Token::Map(length), _) => self.map(length, want, visitor),
         }
+    }
+
+    /// A short cut through [`read`](Self::read).
+    #[inline(always)]
+    fn read_integer<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
+        let Some(value) = self.place.input.eat_unsigned() else {
+            return self.read(Want::Plain, visitor);
+        };
+        self.was_asked.set(false);
+        visitor.visit_u64(value)
+    }
+
+    /// Likewise.
+    #[inline]
+    fn read_text<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
+        if !self.place.input.is_at(major::STRING) {
+            return self.read(Want::Plain, visitor);
+        }
+        self.was_asked.set(false);
+        visitor.visit_borrowed_str(self.place.input.text()?)
     }
 
     fn some<V: Visitor<'de>>(
@@ -199,13 +219,14 @@ impl<'de> Decoder<'de> {
     ) -> Result<V::Value> {
         self.collection(length, |items| match want {
             Want::Enum => visitor.visit_enum(items),
-            Want::Struct(names) if items.decoder.structs == Structs::AsSequences => {
-                visitor.visit_seq(Fields { items, names: names.iter() })
+            Want::Struct(names) => {
+                items.names = Some(names);
+                match items.decoder.structs {
+                    Structs::AsMaps => visitor.visit_map(items),
+                    Structs::AsSequences => visitor.visit_seq(Fields(items)),
+                }
             }
-            _ => {
-                items.has_names = matches!(want, Want::Struct(_));
-                visitor.visit_map(items)
-            }
+            _ => visitor.visit_map(items),
         })
     }
 
@@ -246,31 +267,39 @@ fn read_scalar<'de, V: Visitor<'de>>(
     }
 }
 
-macro_rules! wants {
-    ($($($method:ident($($type:ty),*))+ => $want:expr;)*) => {$($(
+macro_rules! methods {
+    ($($($method:ident($($type:ty),*))+ => $read:expr;)*) => {$($(
         #[inline]
         fn $method<V: Visitor<'de>>(self, $(_: $type,)* visitor: V) -> Result<V::Value> {
-            self.read($want, visitor)
+            $read(self, visitor)
         }
     )+)*};
+}
+
+/// [`Decoder::read`], for `methods!`.
+fn wanting<'de, V: Visitor<'de>>(want: Want) -> impl Fn(&mut Decoder<'de>, V) -> Result<V::Value> {
+    move |decoder, visitor| decoder.read(want, visitor)
 }
 
 impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     type Error = Error;
 
-    wants! {
-        deserialize_any() deserialize_identifier() => Want::Any;
-        deserialize_ignored_any() => Want::Nothing;
+    methods! {
+        deserialize_any() deserialize_identifier() => wanting(Want::Any);
+        deserialize_ignored_any() => wanting(Want::Nothing);
         deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64() deserialize_u128()
         deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
-        deserialize_bool() deserialize_char() deserialize_str() deserialize_string()
-        deserialize_unit() deserialize_unit_struct(&str) deserialize_map() => Want::Plain;
-        deserialize_f32() => Want::Float { digits: f32::MANTISSA_DIGITS };
-        deserialize_f64() => Want::Float { digits: f64::MANTISSA_DIGITS };
-        deserialize_bytes() deserialize_byte_buf() => Want::Bytes;
-        deserialize_seq() deserialize_tuple(usize) deserialize_tuple_struct(&str, usize) => Want::Sequence;
-        deserialize_option() => Want::Option;
-        deserialize_enum(&str, Names) => Want::Enum;
+            => Decoder::read_integer;
+        deserialize_char() deserialize_str() deserialize_string() => Decoder::read_text;
+        deserialize_bool() deserialize_unit() deserialize_unit_struct(&str) deserialize_map()
+            => wanting(Want::Plain);
+        deserialize_f32() => wanting(Want::Float { digits: f32::MANTISSA_DIGITS });
+        deserialize_f64() => wanting(Want::Float { digits: f64::MANTISSA_DIGITS });
+        deserialize_bytes() deserialize_byte_buf() => wanting(Want::Bytes);
+        deserialize_seq() deserialize_tuple(usize) deserialize_tuple_struct(&str, usize)
+            => wanting(Want::Sequence);
+        deserialize_option() => wanting(Want::Option);
+        deserialize_enum(&str, Names) => wanting(Want::Enum);
     }
 
     fn is_human_readable(&self) -> bool {
@@ -305,8 +334,8 @@ struct Items<'d, 'de> {
     decoder: &'d mut Decoder<'de>,
     /// `None` while it is unknown.
     left: Option<usize>,
-    /// Whether the keys are the names of fields.
-    has_names: bool,
+    /// If the keys are names, those that are likely to come next.
+    names: Option<Names>,
 }
 
 impl Items<'_, '_> {
@@ -326,6 +355,16 @@ impl Items<'_, '_> {
             None => {}
         }
         true
+    }
+
+    /// Takes the next key if it is the name that the type has next.
+    #[inline]
+    fn eat_expected_name(&mut self) -> Option<&'static str> {
+        let (&name, later) = self.names?.split_first()?;
+        self.decoder.place.input.eat_text(name).then(|| {
+            self.names = Some(later);
+            name
+        })
     }
 
     fn bytes(&mut self) -> Result<Vec<u8>> {
@@ -356,7 +395,9 @@ impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         if !self.advance() {
             Ok(None)
-        } else if self.has_names {
+        } else if let Some(name) = self.eat_expected_name() {
+            seed.deserialize(BorrowedStrDeserializer::new(name)).map(Some)
+        } else if self.names.is_some() {
             seed.deserialize(BorrowedStrDeserializer::new(self.decoder.name()?)).map(Some)
         } else {
             self.decoder.whole(|decoder| seed.deserialize(decoder)).map(Some)
@@ -378,7 +419,7 @@ impl<'de> de::EnumAccess<'de> for &mut Items<'_, 'de> {
     type Variant = Self;
 
     fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
-        self.has_names = true;
+        self.names = Some(&[]);
         let variant = de::MapAccess::next_key_seed(self, seed)?;
         Ok((
             variant.ok_or_else(|| Error::new("it has an empty map where a variant should be"))?,
@@ -408,21 +449,18 @@ impl<'de> de::VariantAccess<'de> for &mut Items<'_, 'de> {
 }
 
 /// A struct's values, for [`Structs::AsSequences`].
-struct Fields<'i, 'd, 'de> {
-    items: &'i mut Items<'d, 'de>,
-    names: std::slice::Iter<'static, &'static str>,
-}
+struct Fields<'i, 'd, 'de>(&'i mut Items<'d, 'de>);
 
 impl<'de> de::SeqAccess<'de> for Fields<'_, '_, 'de> {
     type Error = Error;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        if !self.items.advance() {
+        if !self.0.advance() {
             return Ok(None);
         }
-        if self.names.next() != Some(&self.items.decoder.name()?) {
+        if self.0.eat_expected_name().is_none() {
             return Err(Error::new("its fields have changed"));
         }
-        de::MapAccess::next_value_seed(self.items, seed).map(Some)
+        de::MapAccess::next_value_seed(self.0, seed).map(Some)
     }
 }

@@ -64,7 +64,7 @@ struct Encoder<'a, W> {
 
 impl<'a, W: Write> Encoder<'a, W> {
     /// Writes one whole value, and leaves the levels that it has entered.
-    #[inline]
+    #[inline(always)]
     fn item<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
         let (depth, outer_owes) = (self.depth, mem::take(&mut self.owes_readable));
         value.serialize(&mut *self)?;

@@ -3,12 +3,14 @@
 use std::convert::Infallible;
 
 use cbor4ii::core::dec::{self, Decode, Reference};
-use cbor4ii::core::types::{Array, Bytes, Map};
+use cbor4ii::core::types::{Array, Bytes, Map, UncheckedStr};
 use cbor4ii::core::{major, marker};
 use serde::de::Visitor;
 
 use super::{Error, MAX_DEPTH, Result, SOME, TWO_FORMS};
 
+/// The head of a number that is in the next byte. A number below this is in the head itself.
+const ONE_BYTE: u8 = 24;
 const POSITIVE_BIGNUM: u8 = 0xc2;
 const NEGATIVE_BIGNUM: u8 = 0xc3;
 
@@ -117,6 +119,35 @@ impl<'de> Input<'de> {
     #[inline]
     pub fn is_at(self, major: u8) -> bool {
         self.0.first().is_some_and(|first| first >> 5 == major)
+    }
+
+    /// Takes the next item if it is an integer from 0 up, of 64 bits at most.
+    #[inline(always)]
+    pub fn eat_unsigned(&mut self) -> Option<u64> {
+        let (value, rest) = match *self.0 {
+            [value @ ..ONE_BYTE, ref rest @ ..] | [ONE_BYTE, value, ref rest @ ..] => {
+                (value.into(), rest)
+            }
+            _ if self.is_at(major::UNSIGNED) => {
+                let mut input = *self;
+                (u64::decode(&mut input).ok()?, input.0)
+            }
+            _ => return None,
+        };
+        self.0 = rest;
+        Some(value)
+    }
+
+    /// Takes the next item if it is this text, which is quicker than checking that it is UTF-8.
+    #[inline]
+    pub fn eat_text(&mut self, text: &str) -> bool {
+        let mut input = *self;
+        let is_next =
+            UncheckedStr::<&[u8]>::decode(&mut input).is_ok_and(|next| next.0 == text.as_bytes());
+        if is_next {
+            *self = input;
+        }
+        is_next
     }
 
     #[inline]
