@@ -117,6 +117,8 @@ fn p16_every_shape_of_value_comes_back_exactly() {
 #[test]
 fn p16_what_only_json_could_read_comes_back() {
     types! {
+        #[serde(untagged)]
+        enum Body { Text(String), Bytes(std::ffi::CString) }
         struct Sparse {
             #[serde(default, skip_serializing_if = "Vec::is_empty")]
             tags: Vec<u8>,
@@ -125,6 +127,7 @@ fn p16_what_only_json_could_read_comes_back() {
         }
     }
     come_back([vec![], vec![1]].map(|tags| Sparse { tags, rest: [(address(), json!(1))].into() }));
+    come_back([Body::Text("a".into()), Body::Bytes(c"a".into()), Body::Bytes(c"\xff".into())]);
     let raw = serde_json::value::to_raw_value(&json!([1, "a"])).unwrap();
     assert_eq!(read_as::<Box<serde_json::value::RawValue>>(raw).unwrap().get(), r#"[1,"a"]"#);
     let value = (Some(address()), Shape::Unit, Field { field: () });

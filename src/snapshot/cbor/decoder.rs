@@ -257,14 +257,28 @@ fn read_scalar<'de, V: Visitor<'de>>(
     match (scalar, want) {
         (Scalar::Text(name), Want::Enum) => visitor.visit_enum(BorrowedStrDeserializer::new(name)),
         (Scalar::Text(text), Want::Bytes) => visitor.visit_borrowed_bytes(text.as_bytes()),
-        (Scalar::Bytes(bytes), Want::Sequence) => {
-            de::Deserializer::deserialize_any(SeqDeserializer::new(bytes.iter().copied()), visitor)
+        (Scalar::Bytes(bytes), Want::Sequence) => visit_as_sequence(bytes, visitor),
+        // In an untagged enum, a `String` would take these for its own. JSON shows them as numbers too.
+        (Scalar::Bytes(bytes), Want::Any)
+            if is_buffer::<V::Value>() && std::str::from_utf8(bytes).is_ok() =>
+        {
+            visit_as_sequence(bytes, visitor)
         }
         (_, Want::Float { digits }) if scalar.is_rounded_to(digits) => {
             Err(Error::new("a number in it would be rounded by the float that reads it"))
         }
         _ => scalar.visit(visitor),
     }
+}
+
+fn visit_as_sequence<'de, V: Visitor<'de>>(bytes: &[u8], visitor: V) -> Result<V::Value> {
+    de::Deserializer::deserialize_any(SeqDeserializer::new(bytes.iter().copied()), visitor)
+}
+
+/// Whether this is serde's buffer, which is private, and not a dynamic value that has to see bytes as bytes.
+fn is_buffer<T>() -> bool {
+    let name = std::any::type_name::<T>();
+    name.starts_with("serde") && name.contains("::content::Content")
 }
 
 macro_rules! methods {
