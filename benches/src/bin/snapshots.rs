@@ -37,8 +37,8 @@ fn user(id: u64) -> User {
         email: format!("user{id}@example.com"),
         age: (id % 80) as u8,
         score: id as f64 / 7.0,
-        is_active: id % 2 == 0,
-        role: if id % 3 == 0 { Role::Guest } else { Role::Member },
+        is_active: id.is_multiple_of(2),
+        role: if id.is_multiple_of(3) { Role::Guest } else { Role::Member },
         tags: vec!["new".to_owned(), "mobile".to_owned()],
         last_login: Some(1_700_000_000 + id),
     }
