@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
 use std::time::{Duration, SystemTime};
 
 use chickadee::{Cache, Compute, InsertOptions, ManualClock, Namespace, Policy, Priority};
@@ -203,7 +204,7 @@ fn p16_a_restore_takes_room_only_from_lower_priorities() {
 fn p16_a_restore_brings_back_no_key_that_a_load_has_found_absent() {
     let (before, after) = (numbers(&Cache::new(MIB)), numbers(&Cache::new(MIB)));
     access(&before, 0..2);
-    let (sender, tasks) = std::sync::mpsc::channel();
+    let (sender, tasks) = mpsc::channel();
     let through = after
         .read_through(move |task| sender.send(task).unwrap())
         .build(|_| async { Ok::<_, ()>(None) });
@@ -272,6 +273,105 @@ fn p16_a_ttl_that_is_new_counts_from_the_save() {
         Some((after.info(&0)?.time_left?.as_secs_f64() / 3600.0).round() as u32)
     };
     assert_eq!([0, 3, 6].map(hours_left), [Some(5), Some(2), None]);
+}
+
+fn hours_left(entries: &Namespace<u64, u64>, key: u64) -> Option<u32> {
+    Some((entries.info(&key)?.time_left?.as_secs_f64() / 3600.0).round() as u32)
+}
+
+#[test]
+fn p16_a_new_or_lower_ttl_does_not_count_from_the_restore_beside_expire_after() {
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..2);
+    let limited = Cache::new(MIB).namespace("limited").time_to_live(20 * HOUR).build();
+    access(&limited, 0..2);
+    let left = |before, ago: u32| {
+        let after = Cache::new(MIB)
+            .namespace("timed")
+            .time_to_live(5 * HOUR)
+            .expire_after(|&key, _| (key == 1).then_some(4 * HOUR))
+            .build();
+        let after = restored(after, &dated(&saved(before), SystemTime::now() - ago * HOUR));
+        [0, 1].map(|key| hours_left(&after, key))
+    };
+    assert_eq!([left(&before, 3), left(&before, 6)], [[Some(2), Some(1)], [None, None]]);
+    // `expire_after` may be counting down to a fixed time, so beside a saved deadline its answer counts from now.
+    assert_eq!([left(&limited, 3), left(&limited, 18)], [[Some(2), Some(4)], [None, Some(2)]]);
+}
+
+#[test]
+fn p16_a_slow_reader_lengthens_no_life() {
+    let before = numbers(&Cache::new(MIB));
+    before.insert(0, 0);
+    before.insert_with(1, 1, InsertOptions::new().time_to_live(4 * HOUR)).unwrap();
+    let bytes = saved(&before);
+    // It stalls before the header, before the block, and inside it.
+    for stall in [0, 36, 50] {
+        let clock = ManualClock::new();
+        let cache = Cache::builder(MIB).clock(clock.clone()).build();
+        let after = cache.namespace("timed").time_to_live(5 * HOUR).build();
+        let slow = After(Some(|| clock.advance(3 * HOUR)), &bytes[stall..]);
+        after.restore_from(bytes[..stall].chain(slow), 0).unwrap();
+        assert_eq!([0, 1].map(|key| hours_left(&after, key)), [Some(2), Some(1)], "{stall}");
+    }
+}
+
+#[test]
+fn p16_a_restore_with_no_times_reads_no_clock() {
+    struct Denied;
+    impl chickadee::Clock for Denied {
+        fn now(&self) -> Duration {
+            panic!("the clock is read")
+        }
+    }
+    let before = numbers(&Cache::new(MIB));
+    access(&before, 0..3);
+    let after = numbers(&Cache::builder(MIB).clock(Denied).build());
+    assert_eq!(restored(after, &saved(&before)).len(), 3);
+}
+
+#[test]
+fn p16_a_restore_that_has_begun_undoes_nothing_from_before_it_reads() {
+    let (before, after) = (numbers(&Cache::new(MIB)), numbers(&Cache::new(MIB)));
+    access(&before, 0..3);
+    let bytes = saved(&before);
+    let restore = after.begin_restore();
+    // Another that ends meanwhile takes nothing from it.
+    drop((after.remove(&0), after.begin_restore(), after.insert(1, 500)));
+    let reading = || restore.read_from(&bytes[..], 0).unwrap();
+    assert_eq!(std::thread::scope(|scope| scope.spawn(reading).join().unwrap()), 1);
+    assert_eq!([0, 1, 2].map(|key| after.get_clone(&key)), [None, Some(500), Some(2)]);
+
+    let restore = after.begin_restore();
+    after.clear();
+    assert_eq!(restore.read_from(&bytes[..], 0).unwrap(), 0);
+
+    // One that is dropped stops noting writes.
+    drop(after.begin_restore());
+    after.remove(&0);
+    assert_eq!(after.restore_from(&bytes[..], 0).unwrap(), 3);
+}
+
+#[test]
+fn p16_keys_that_are_due_after_a_downtime_are_served_and_reload_within_the_limit() {
+    let build = || Cache::new(MIB).namespace::<u64, u64>("due").refresh_after(HOUR).build();
+    let before = build();
+    access(&before, 0..50);
+    let after = restored(build(), &dated(&saved(&before), SystemTime::now() - 2 * HOUR));
+    let ((spawner, tasks), (loader, loads)) = (mpsc::channel(), mpsc::channel());
+    let through = after.read_through(move |task| spawner.send(task).unwrap()).max_loads(2).build(
+        move |key| {
+            loader.send(key).unwrap();
+            std::future::pending::<Result<Option<u64>, ()>>()
+        },
+    );
+    let mut running = Vec::new();
+    for key in 0..50 {
+        assert!(poll_once(pin!(through.get(&key))).is_ready());
+        running.extend(tasks.try_iter());
+        running.retain_mut(|task| poll_once(task.as_mut()).is_pending());
+    }
+    assert_eq!(loads.try_iter().count(), 2);
 }
 
 #[test]
