@@ -1,9 +1,10 @@
 //! A cache's table, with all that maintenance needs, and how a read is recorded.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
+use super::attachment::Attachment;
 use super::events::{RING_CAPACITIES, batch};
 use super::fit::Fit;
 use super::leftovers::Leftovers;
@@ -20,7 +21,7 @@ use crate::expiry::{Clock, TimeSource};
 use crate::policy::{Settings, Tiers, Usage};
 use crate::reclaim::Local;
 use crate::ring::{Offer, ReadRings, write_ring};
-use crate::sync::{MODEL, Ordering::Relaxed};
+use crate::sync::{MODEL, Ordering::Relaxed, Wait};
 use crate::table::{Access, Resizer, Table};
 use crate::{Maintenance, RejectReason};
 
@@ -42,11 +43,12 @@ pub struct Maintainer {
     time: TimeSource,
     mode: Maintenance,
     lock: CachePadded<MaintenanceLock<State>>,
+    attachment: OnceLock<Box<dyn Attachment>>,
 }
 
 impl Maintainer {
     pub fn new(config: MaintainerConfig, hasher: ahash::RandomState) -> Self {
-        static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+        static CORES: OnceLock<usize> = OnceLock::new();
         let cores =
             || *CORES.get_or_init(|| std::thread::available_parallelism().map_or(4, usize::from));
         let stripes =
@@ -92,6 +94,7 @@ impl Maintainer {
             time: TimeSource::new(config.clock),
             mode: config.maintenance,
             lock: CachePadded::new(MaintenanceLock::new(state)),
+            attachment: OnceLock::new(),
         }
     }
 
@@ -122,6 +125,25 @@ impl Maintainer {
 
     pub(super) fn lock(&self) -> &MaintenanceLock<State> {
         &self.lock
+    }
+
+    /// It is empty until a feature needs it.
+    pub fn attachment(&self) -> &OnceLock<Box<dyn Attachment>> {
+        &self.attachment
+    }
+
+    /// Says that the attachment is due sooner than it was.
+    pub fn reschedule_attachment(&self) {
+        self.time.start_using();
+        self.shared.leftovers.note();
+    }
+
+    /// Drops up to `limit` of the attachment's things that are due. Returns whether any were due.
+    pub fn expire_attachment(&self, limit: usize, wait: Wait) -> bool {
+        let Some(attachment) = self.attachment.get() else { return false };
+        let due = attachment.next_due();
+        let now = (due != NEVER).then(|| self.time.now_for_maintenance()).flatten();
+        now.filter(|&now| due <= now).map(|now| attachment.drop_due(now, limit, wait)).is_some()
     }
 
     /// Whether the policy needs every hit and every write.

@@ -17,10 +17,12 @@
 //! | `publisher` | what follows a write |
 //! | `sweeper` | the calls that finish all outstanding work |
 //! | `appraisal` | what the policy thinks of each entry, for a snapshot |
+//! | `attachment` | what loads keep outside the table |
 //! | `leftovers`, `background` | work that no call is about to do, and the dedicated thread |
 
 #[cfg(feature = "snapshot")]
 mod appraisal;
+mod attachment;
 mod background;
 mod events;
 mod fit;
@@ -47,6 +49,7 @@ mod validate;
 
 #[cfg(feature = "snapshot")]
 pub use appraisal::{Appraisal, appraise, prepare_appraisal};
+pub use attachment::Attachment;
 pub use background::Worker;
 pub use fit::Fit;
 pub use maintainer::{Maintainer, MaintainerConfig};

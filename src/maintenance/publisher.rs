@@ -180,6 +180,11 @@ impl<'a> Publisher<'a> {
         }
     }
 
+    /// Runs the callbacks that are queued and frees the garbage that has built up, whether or not a tick is due.
+    pub fn run_upkeep(self) {
+        self.catch_up(false, 0, None);
+    }
+
     /// Publishes an entry that has taken no other's place. It has a standing if it is from a snapshot.
     #[inline(always)]
     pub fn publish_new(
@@ -386,9 +391,12 @@ impl<'a> Publisher<'a> {
     #[inline(never)]
     fn catch_up(self, drain: bool, size: usize, now: Option<u64>) {
         let (shared, local) = (self.maintainer.shared(), self.access.local());
+        let has_ticked = local.take_tick().is_some();
+        if has_ticked {
+            self.maintainer.expire_attachment(WRITE_EXPIRIES / 2, self.wait);
+        }
         // A write is more likely than a read to have left something, so it counts for more.
-        let is_overdue =
-            local.take_tick().is_some() && shared.leftovers.are_overdue_after(4 * Tick::PINS);
+        let is_overdue = has_ticked && shared.leftovers.are_overdue_after(4 * Tick::PINS);
         if is_overdue {
             shared.leftovers.clear();
         }

@@ -109,6 +109,7 @@ impl<'a> Sweeper<'a> {
     pub fn maintain(self) {
         let collector = self.access.table().collector();
         collector.trim_threads(true);
+        self.maintainer.expire_attachment(usize::MAX, Wait::Allowed);
         loop {
             let epoch = self.access.local().epoch();
             let Some(scan) = self.sweep(self.maintainer.time().now_for_maintenance(), true) else {
@@ -185,6 +186,9 @@ impl<'a> Sweeper<'a> {
     /// Removes the chosen entries and placeholders, a bucket at a time.
     pub fn clear(self, selection: Selection<'_>, now: Option<u64>) {
         self.remove_all(selection, now);
+        if let Some(attachment) = self.maintainer.attachment().get() {
+            attachment.clear(selection.kind.map(|kind| kind.serial));
+        }
         self.finish_in_bulk();
     }
 
@@ -246,6 +250,7 @@ impl<'a> Sweeper<'a> {
     pub fn step_in_background(self) -> Option<Outlook> {
         let (shared, collector) = (self.maintainer.shared(), self.access.table().collector());
         shared.leftovers.clear();
+        self.maintainer.expire_attachment(usize::MAX, Wait::Allowed);
         // It frees what it expires, so it takes no more at a time than any thread may have in hand.
         let Footprint { bytes, values, .. } = collector.batch_limit();
         let (now, expire) = (
@@ -268,6 +273,9 @@ impl<'a> Sweeper<'a> {
         {
             collector.reclaim_or_earmark(self.access.local(), garbage);
             self.upkeep().run_callbacks_in(&scope, Effort::Utmost, false);
+        }
+        if let Some(attachment) = self.maintainer.attachment().get() {
+            next_due = next_due.min(attachment.next_due());
         }
         let has_leftovers = has_dead
             || shared.has_invalidated.load(Relaxed)

@@ -232,6 +232,9 @@ pub fn upkeep_as_reader(maintainer: &Maintainer, access: Access<'_>, tick: Optio
     if maintainer.mode() != Maintenance::Inline {
         return false;
     }
+    if tick == Some(Tick::Periodic) && maintainer.expire_attachment(READ_EXPIRIES, Wait::Never) {
+        return true;
+    }
     let leftovers = &maintainer.shared().leftovers;
     let is_overdue = tick.is_some() && leftovers.are_overdue_after(Tick::PINS);
     if tick == Some(Tick::Periodic) && !is_overdue {
