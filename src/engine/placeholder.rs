@@ -318,7 +318,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
                     .filter(|running| running.generation == generation);
                 is_cancelled = running.is_none();
                 let is_remembered =
-                    running.is_some_and(|running| running.remembered_until.load(Relaxed) != NEVER);
+                    running.is_some_and(LoadState::is_remembered);
                 if now.is_none() && (is_remembered || entry.is_some_and(ErasedEntry::is_timed)) {
                     drop(locked);
                     now = Some(self.time().now());

@@ -49,8 +49,10 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
             || bulk_removals.iter().any(|&(bulk_removals, count)| bulk_removals.count() != count);
         let occupants =
             (!is_emptied && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
-        // A running load has a newer value on its way.
-        occupants.filter(|occupants| occupants.placeholder.is_none())
+        // A running load has a newer value on its way, which one that has failed has not.
+        let is_running =
+            |index| locked.placeholder(index).is_some_and(|load| !load.state.is_remembered());
+        occupants.filter(|occupants| !occupants.placeholder.is_some_and(is_running))
     }
 
     fn commit(

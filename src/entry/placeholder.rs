@@ -38,6 +38,14 @@ pub struct LoadState {
     pub generation: Generation,
 }
 
+impl LoadState {
+    /// Whether the load has failed, and stays only for its error to be remembered.
+    #[inline]
+    pub fn is_remembered(&self) -> bool {
+        self.remembered_until.load(Relaxed) != NEVER
+    }
+}
+
 #[repr(C, align(8))]
 pub struct PlaceholderHeader {
     /// The serial number of its kind, which it may outlive.
