@@ -32,10 +32,15 @@ pub struct CacheMetrics {
     pub expirations: u64,
     /// Values refused.
     pub rejections: u64,
-    /// Loaders that have run, whether or not they succeeded.
+    /// Keys that a loader has run for, whether or not it succeeded. A batch counts once for each of its keys.
     pub loads: u64,
-    /// Those that returned an error, panicked or were cancelled.
+    /// Those of the keys for which it returned an error, panicked or was cancelled.
     pub load_failures: u64,
+    /// The part of `hits` in which a loading method or a `ReadThrough` found a value older than
+    /// [`refresh_after`](crate::NamespaceBuilder::refresh_after). A plain `get` does not look.
+    pub stale_hits: u64,
+    /// The part of `load_failures` that were refreshes, whose errors no caller may have seen.
+    pub refresh_failures: u64,
     /// What the entries are charged.
     pub current_size_bytes: usize,
     /// The whole cache's budget.

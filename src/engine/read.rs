@@ -30,12 +30,26 @@ pub enum Cached<V> {
 impl<V> Cached<V> {
     #[inline(always)]
     fn of<K>(found: Found<'_, K, V>, now: u64) -> Self {
-        let is_stale = found.entry().refresh_at().is_some_and(|at| at.load(Relaxed) <= now);
+        let is_stale = found.entry().refresh_at().is_some_and(|at| {
+            #[cfg(feature = "metrics")]
+            count_if_stale(*found.entry(), now);
+            at.load(Relaxed) <= now
+        });
         if is_stale {
             Self::Stale(found.value().to_arc())
         } else {
             Self::Fresh(found.value().to_arc())
         }
+    }
+}
+
+/// It goes by the entry's age, as `refresh_at` is put off while a refresh runs, and after one has failed.
+#[cfg(feature = "metrics")]
+#[inline]
+fn count_if_stale(entry: ErasedEntry<'_>, now: u64) {
+    let ages = entry.times().zip(entry.kind().settings.refresh_after);
+    if ages.is_some_and(|(times, refresh_after)| times.age(now) >= refresh_after) {
+        entry.kind().counters.add_shared(Count::StaleHits, 1);
     }
 }
 

@@ -40,6 +40,8 @@ fn add_steadily(metrics: &mut CacheMetrics, counters: &Counters) {
     metrics.rejections += counters.sum(Count::Rejections);
     metrics.loads += counters.sum(Count::Loads);
     metrics.load_failures += counters.sum(Count::LoadFailures);
+    metrics.stale_hits += counters.sum(Count::StaleHits);
+    metrics.refresh_failures += counters.sum(Count::RefreshFailures);
     let unreclaimed = within(counters.sum(Count::Unreclaimed), isize::MAX as usize);
     metrics.unreclaimed_bytes = metrics.unreclaimed_bytes.saturating_add(unreclaimed);
 }

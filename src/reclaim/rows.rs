@@ -42,6 +42,8 @@ pub enum Count {
     Unreclaimed,
     /// From here on they are rare, and have no copy for each thread.
     Rejections,
+    StaleHits,
+    RefreshFailures,
     LoadFailures,
 }
 
