@@ -64,12 +64,14 @@
 mod builder;
 mod cache;
 mod compute;
+mod compute_async;
 mod config_error;
 mod guard;
 mod info;
 mod iter;
 mod key;
 mod load_error;
+mod load_limit;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod mode;
@@ -119,6 +121,7 @@ pub use info::EntryInfo;
 pub use iter::Iter;
 pub use key::CacheKey;
 pub use load_error::LoadError;
+pub use load_limit::LoadLimit;
 #[cfg(feature = "metrics")]
 pub use metrics::CacheMetrics;
 pub use mode::Maintenance;

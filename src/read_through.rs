@@ -1,5 +1,6 @@
 use std::fmt;
 use std::hash::Hash;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
@@ -17,8 +18,8 @@ use crate::{LoadError, Namespace};
 /// - A read of a value that is [due for a refresh](crate::NamespaceBuilder::refresh_after) returns it at once,
 ///   and starts the refresh. If that fails, the value is served until it expires, and the next refresh waits
 ///   for a second, or for [`retry_refresh_after`](crate::NamespaceBuilder::retry_refresh_after).
-/// - A refresh that finds no such key removes the entry. One that hangs does not block the key once the
-///   entry has gone.
+/// - A refresh that finds no such key removes the entry. Once an entry has gone, a refresh of it that hangs
+///   blocks neither its key nor its place under a limit.
 /// - A write to the namespace beats a running load, as it does [the namespace's own](Namespace#loading), and
 ///   ends a remembered error.
 ///
@@ -44,7 +45,8 @@ use crate::{LoadError, Namespace};
 /// ```
 pub struct ReadThrough<K, V, E> {
     pub(crate) namespace: Namespace<K, V>,
-    pub(crate) dispatcher: Arc<Dispatcher<K, V, E>>,
+    pub(crate) dispatcher: Arc<Dispatcher<K, V>>,
+    pub(crate) error: PhantomData<fn(E) -> E>,
 }
 
 impl<K, V, E> ReadThrough<K, V, E> {
@@ -113,11 +115,43 @@ where
         let found = writer.reader().get_many_for_load(keys.into_iter());
         self.dispatcher.get_all(writer, found).await
     }
+
+    /// Starts a reload of the key now, and goes on serving the old value. A load that began earlier is not
+    /// stored, and a remembered error ends. If the key has no value, this loads one.
+    ///
+    /// It is a refresh like any other. If it fails, the old value stays. Under a limit it queues behind callers,
+    /// and is dropped if [too many keys](crate::ReadThroughBuilder::max_loads) do. So where the old value must
+    /// not be served for long, [remove](Namespace::remove) it instead.
+    ///
+    /// ```
+    /// # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+    /// let prices = chickadee::Namespace::<u32, f64>::with_max_entries(1000)
+    ///     .read_through(|task| drop(tokio::spawn(task)))
+    ///     .build(|_| async { Ok::<_, std::io::Error>(Some(99.5)) });
+    /// prices.namespace().insert(7, 89.5);
+    ///
+    /// prices.refresh(&7);
+    /// assert_eq!(prices.namespace().get_clone(&7), Some(89.5));
+    /// tokio::task::yield_now().await;
+    /// assert_eq!(prices.namespace().get_clone(&7), Some(99.5));
+    /// # });
+    /// ```
+    pub fn refresh<Q>(&self, key: &Q)
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let writer = self.namespace.writer();
+        self.dispatcher.refresh(writer, writer.reader().hash(key), key);
+    }
 }
 
 impl<K, V, E> Clone for ReadThrough<K, V, E> {
     fn clone(&self) -> Self {
-        Self { namespace: self.namespace.clone(), dispatcher: Arc::clone(&self.dispatcher) }
+        Self {
+            namespace: self.namespace.clone(),
+            dispatcher: Arc::clone(&self.dispatcher),
+            error: PhantomData,
+        }
     }
 }
 

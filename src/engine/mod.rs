@@ -5,6 +5,7 @@ mod directory;
 mod handle;
 mod journal;
 mod keyspace;
+mod loading;
 #[cfg(feature = "snapshot")]
 mod particulars;
 mod placeholder;
@@ -35,6 +36,7 @@ pub use read::{Cached, Reader};
 use registry::{KeyspaceOf, Registry, measure, scramble};
 pub use scan::{IterState, Scanner};
 use source::Keyed;
+pub use store::Expect;
 use write::InsertResult;
 pub use write::Writer;
 #[cfg(feature = "snapshot")]

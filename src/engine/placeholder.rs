@@ -2,23 +2,23 @@
 //!
 //! A load's placeholder is in its key's own chain. Every write to the key unlinks it under the chain's
 //! lock, and the load stores its value only if it is still there. That one lock is all that orders loads
-//! against inserts, removals and clears. An overwrite in place needs none, as a caller who finds an entry
-//! without time fields under that lock does not load. `invalidate_all` leaves placeholders where they are. One from
+//! against inserts, removals and clears. An overwrite in place needs none, as only a forced load begins beside
+//! an entry without time fields, and that one expects the value that it found.
+//! `invalidate_all` leaves placeholders where they are. One from
 //! an earlier generation stores nothing, and the key's next load unlinks it.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
 use equivalent::Equivalent;
 
 use super::keyspace::{Keyspace, KeyspaceConfig};
-use super::store::{KeySource, Store};
+use super::store::{Expect, KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::entry::{
-    Attributes, ErasedEntry, Generation, KeyHash, KindHandle, LoadState, NEVER, Placeholder,
-    PlaceholderLink,
+    Attributes, ErasedEntry, ErasedFlight, Generation, KeyHash, KindHandle, LoadState, NEVER,
+    Placeholder, PlaceholderLink,
 };
 use crate::expiry::TimeSource;
 use crate::maintenance::{Disposal, Publisher};
@@ -27,13 +27,15 @@ use crate::sync::{Ordering::Relaxed, Wait, contain, thread_token};
 use crate::table::{Access, Index, Locked, Occupants};
 
 /// What a load's waiters wait on. The engine does not look inside it.
-pub type AnyFlight = Arc<dyn Any + Send + Sync>;
+pub type AnyFlight = Arc<dyn ErasedFlight>;
 
 /// How a caller wants to take part in a load.
 #[derive(Clone, Copy)]
 pub struct LoadRequest {
     /// Whether the load would run as a task of its own.
     pub is_detached: bool,
+    /// Whether it loads even a fresh value, and takes the place of any running load.
+    pub is_forced: bool,
     /// Whether an error that is being remembered will do.
     pub accepts_remembered: bool,
     pub wait: Wait,
@@ -81,7 +83,7 @@ impl<K> PendingLoad<K> {
     }
 
     #[inline]
-    fn hash(&self) -> KeyHash {
+    pub fn hash(&self) -> KeyHash {
         self.placeholder.header().hash()
     }
 
@@ -185,12 +187,13 @@ impl<'a, K, V> Writer<'a, K, V> {
     }
 
     /// Counts a loader that has run.
-    pub fn count_load(self, ending: Ending) {
+    pub fn count_load(self, ending: Ending, is_refresh: bool) {
         let (ran, failed) = (ending != Ending::Uncounted, matches!(ending, Ending::Failed { .. }));
         let entered = self.enter();
         self.space.counters().add(entered.access().scratch(), [(Count::Loads, ran.into())]);
         if failed {
-            self.space.counters().add(entered.access().scratch(), [(Count::LoadFailures, 1)]);
+            let counts = [(Count::LoadFailures, 1), (Count::RefreshFailures, is_refresh.into())];
+            self.space.counters().add(entered.access().scratch(), counts);
         }
     }
 
@@ -234,9 +237,24 @@ impl<'a, K, V> Writer<'a, K, V> {
         }
         drop((locked, link));
         self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
-        self.count_load(ending);
+        self.count_load(ending, load.is_refresh());
         self.uncrowd(entered.access(), load.is_crowding());
         land(flight);
+    }
+
+    /// Takes out a placeholder whose load has been counted and whose waiters have been told, unless its chain is
+    /// locked. If it returns true, the caller only has to drop the load. It runs no user code.
+    pub fn try_unlink(self, load: &PendingLoad<K>) -> bool {
+        let entered = self.enter();
+        let Some(mut locked) = entered.access().try_lock(load.hash().position) else {
+            return false;
+        };
+        let index = locked.locate_placeholder(&load.placeholder).0;
+        let link = index.and_then(|index| locked.unlink_placeholder(index));
+        drop((locked, link));
+        self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.uncrowd(entered.access(), load.is_crowding());
+        true
     }
 
     #[inline]
@@ -248,7 +266,7 @@ impl<'a, K, V> Writer<'a, K, V> {
 
     /// Runs the upkeep that ended loads have left. Call it while holding no placeholder.
     pub fn catch_up(self) {
-        Publisher::new(self.maintainer, self.enter().access(), Wait::Allowed).publish_nothing();
+        Publisher::new(self.maintainer, self.enter().access(), Wait::Allowed).run_upkeep();
     }
 }
 
@@ -315,10 +333,9 @@ impl<K: Eq, V> Writer<'_, K, V> {
                     .placeholder
                     .and_then(|index| locked.placeholder(index))
                     .map(|header| &header.state)
-                    .filter(|running| running.generation == generation);
+                    .filter(|running| running.generation == generation && !request.is_forced);
                 is_cancelled = running.is_none();
-                let is_remembered =
-                    running.is_some_and(LoadState::is_remembered);
+                let is_remembered = running.is_some_and(LoadState::is_remembered);
                 if now.is_none() && (is_remembered || entry.is_some_and(ErasedEntry::is_timed)) {
                     drop(locked);
                     now = Some(self.time().now());
@@ -328,8 +345,12 @@ impl<K: Eq, V> Writer<'_, K, V> {
                     let due = entry
                         .refresh_at()
                         .filter(|at| running.is_none() && Some(at.load(Relaxed)) <= now);
-                    let Some(refresh_at) = due else { return Begun::Unneeded };
-                    refresh_at.store(NEVER, Relaxed);
+                    if due.is_none() && !request.is_forced {
+                        return Begun::Unneeded;
+                    }
+                    if let Some(refresh_at) = entry.refresh_at() {
+                        refresh_at.store(NEVER, Relaxed);
+                    }
                     placeholder.header().state.is_refresh.store(true, Relaxed);
                     inherited = Some(Box::new(inheritance(entry)));
                 } else if let Some(running) =
@@ -366,12 +387,13 @@ impl<K: Eq, V> Writer<'_, K, V> {
         self,
         load: &mut Option<PendingLoad<K>>,
         value: Arc<V>,
+        expect: Expect,
         load_time: Option<u64>,
         land: impl FnMut(Option<AnyFlight>),
     ) {
         let Some(pending) = load else { return };
         let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding());
-        let store = self.store(entered.access(), hash);
+        let store = Store { expect, ..self.store(entered.access(), hash) };
         let attributes = if pending.is_refresh() || load_time.is_some() {
             Err(self.special_attributes(pending, &value, load_time))
         } else {
@@ -407,13 +429,13 @@ impl<K: Eq, V> Writer<'_, K, V> {
     }
 
     /// Removes the entry that a load is refreshing, unless a write has come first.
-    pub fn remove_refreshed(self, load: &PendingLoad<K>) {
+    pub fn remove_refreshed(self, load: &PendingLoad<K>, expect: Expect) {
         let (entered, hash) = (self.enter(), load.hash());
         let occupants = |locked: &Locked<'_>| {
             let placeholder = Some(locked.locate_placeholder(&load.placeholder).0?);
             Some(Occupants { placeholder, ..locked.find(&self.space.kind, hash, load.key()) })
         };
-        self.store(entered.access(), hash).take(occupants, Disposal::Later);
+        Store { expect, ..self.store(entered.access(), hash) }.take(occupants, Disposal::Later);
     }
 }
 

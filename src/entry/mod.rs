@@ -34,6 +34,6 @@ pub use hash::KeyHash;
 pub use kind::{ByType, Generation, Kind, KindHandle, KindSettings, Listener, Selector};
 pub use layout::{EntryRef, ErasedEntry, Header, Viewer};
 pub use new_entry::{Attributes, Explicit, NewEntry};
-pub use placeholder::{LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
+pub use placeholder::{ErasedFlight, LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
 pub use times::{Lifespan, NEVER, Stamps, Times};
 pub use value::{Displaced, State, Value, Word};

@@ -20,10 +20,17 @@ use crate::reclaim::{OwnScratch, alloc};
 use crate::sync::Ordering::{AcqRel, Relaxed};
 use crate::sync::{AtomicU8, contain, hint};
 
+/// What a load's waiters wait on.
+pub trait ErasedFlight: Send + Sync {
+    /// The placeholder has left the table, or never will be in it. This may wake a task, and never waits.
+    fn note_unlinked(&self);
+    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync>;
+}
+
 /// What other callers can know of a load. Its atomics are hints, or are written under the chain's lock.
 pub struct LoadState {
     /// What the load's waiters wait on. The first of them makes it.
-    pub flight: OnceLock<Arc<dyn Any + Send + Sync>>,
+    pub flight: OnceLock<Arc<dyn ErasedFlight>>,
     /// The token of the thread that is inside the loader, or 0. A thread only compares it with its own.
     pub runner: hint::AtomicUsize,
     /// [`NEVER`] while the load runs. After that, until when its error is remembered.
@@ -134,6 +141,9 @@ impl PlaceholderLink {
 
 impl Drop for PlaceholderLink {
     fn drop(&mut self) {
+        if let Some(flight) = self.header().state.flight.get() {
+            flight.note_unlinked();
+        }
         // SAFETY: the hold keeps it alive, and only the atomic is borrowed. If the hold was the last,
         // nobody else can reach the placeholder, and `free` is for its type.
         unsafe {

@@ -1,429 +1,311 @@
-//! Runs a `ReadThrough`'s loads as tasks: in batches, and no more of them at once than it allows.
+//! Starts a `ReadThrough`'s tasks, no more of them at once than it allows, and hands them their batches.
 
-use std::collections::{HashMap, VecDeque};
-use std::future::poll_fn;
-use std::hash::Hash;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::any::Any;
+use std::sync::{Arc, Weak};
 
-use equivalent::Equivalent;
-
-use super::flight::{Outcome, Waiter};
+use super::alarm::{Alarm, Alarms};
+use super::attachment::Loads;
+use super::batch::{Batch, Key, Loader};
+use super::flight::{Backlog, Outcome, QueueTicket};
+use super::footprint::error_bytes;
 use super::job::{Home, Job};
-use super::leader::{Role, start_timing, take_role};
-use crate::engine::{Cached, LoadRequest, Writer};
-use crate::entry::KeyHash;
-use crate::sync::{MODEL, Mutex, Wait, contain};
-use crate::{LoadError, Task};
+use super::ledger::{Ledger, allowance};
+use super::limit::{Contender, Limit, Line, Permit, Place, Urgency};
+use super::queue::{LazyBooks, Queue};
+use super::worker::Worker;
+use crate::Task;
+use crate::engine::Writer;
+use crate::sync::{Mutex, MutexGuard, Ordering::Relaxed, Wait, contain, hint};
 
-/// The most errors that are remembered. The oldest go first.
-const MAX_REMEMBERED: usize = if MODEL { 1 } else { 2048 };
-/// How many keys that nobody waits for stay queued when the queue is trimmed. It is trimmed at twice that.
-const MAX_UNWANTED: usize = 1024;
-
-/// What a loader gives.
-pub enum Answer<K, V> {
-    /// For the one key that it was given.
-    One(Option<V>),
-    Many(Vec<(K, V)>),
-}
-
-type Loading<K, V, E> = Pin<Box<dyn Future<Output = Result<Answer<K, V>, E>> + Send>>;
-pub type Loader<K, V, E> = Box<dyn Fn(Vec<K>) -> Loading<K, V, E> + Send + Sync>;
-type LoadResult<V, E> = Result<Option<Arc<V>>, LoadError<E>>;
+/// How many lapsed errors a load drops.
+const LAPSES_PER_LOAD: usize = 64;
 
 pub struct DispatcherConfig {
     pub spawn: Box<dyn Fn(Task) + Send + Sync>,
     pub max_keys: usize,
     pub max_loads: usize,
+    pub limit: Option<Arc<Limit>>,
     /// In nanoseconds, and 0 for not at all.
     pub remember_errors: u64,
 }
 
-struct Queue<K, V> {
-    jobs: VecDeque<Job<K, V>>,
-    /// How many tasks there are. If there are jobs, there is one.
+impl DispatcherConfig {
+    /// Whether a job can have to wait for a task.
+    pub(super) fn is_limited(&self) -> bool {
+        self.max_loads < usize::MAX || self.limit.is_some()
+    }
+}
+
+/// What a dispatcher's lock guards. If any job is queued, there is a task or a place in the limit's line.
+struct State<K, V> {
+    queue: Queue<K, V>,
     tasks: usize,
-    /// The length at which it is next trimmed.
-    trim_at: usize,
+    place: Option<Place>,
+    alarms: Alarms,
 }
 
-impl<K, V> Queue<K, V> {
-    fn next_batch(&mut self, max_keys: usize) -> Vec<Job<K, V>> {
-        let batch = self.jobs.drain(..max_keys.min(self.jobs.len())).collect();
-        if self.jobs.is_empty() {
-            self.jobs.shrink_to(64);
-            self.trim_at = 2 * MAX_UNWANTED;
-        }
-        batch
+pub struct Dispatcher<K, V> {
+    pub(super) home: Arc<Home<K, V>>,
+    pub(super) config: DispatcherConfig,
+    pub(super) loader: Loader<K, V>,
+    pub(super) error_bytes: fn(&dyn Any) -> usize,
+    pub(super) ledger: Arc<Ledger>,
+    this: Weak<Self>,
+    last_ticket: hint::AtomicU64,
+    state: Mutex<State<K, V>>,
+}
+
+/// The locks that a change to the queue takes.
+struct Locks<'a, K, V> {
+    books: LazyBooks<'a>,
+    line: Option<MutexGuard<'a, Line>>,
+    state: MutexGuard<'a, State<K, V>>,
+}
+
+impl<K, V> Dispatcher<K, V> {
+    fn lock(&self) -> Locks<'_, K, V> {
+        let state = self.state.lock();
+        let line = self.config.limit.as_deref().map(Limit::lock);
+        Locks { books: LazyBooks { ledger: &self.ledger, locked: None }, line, state }
     }
 
-    /// Takes out the oldest jobs that nobody waits for, if there may be too many of those.
-    fn trim(&mut self) -> Vec<Job<K, V>> {
-        let mut unwanted = Vec::new();
-        if self.jobs.len() >= self.trim_at {
-            for job in std::mem::take(&mut self.jobs).into_iter().rev() {
-                if job.has_waiters() || self.jobs.len() < MAX_UNWANTED {
-                    self.jobs.push_front(job)
-                } else {
-                    unwanted.push(job)
-                }
+    /// `None` if any of the locks is held.
+    fn try_lock(&self) -> Option<Locks<'_, K, V>> {
+        let (state, mut line, mut locked) = (self.state.try_lock()?, None, None);
+        if let Some(limit) = &self.config.limit {
+            line = Some(limit.lock_if(Wait::Never)?);
+        }
+        if self.config.is_limited() {
+            locked = Some(self.ledger.lock_if(Wait::Never)?);
+        }
+        Some(Locks { books: LazyBooks { ledger: &self.ledger, locked }, line, state })
+    }
+
+    /// Whether a caller is waiting for the place of one of its tasks.
+    pub(super) fn is_holding_up_a_caller(&self) -> bool {
+        let Locks { line, state, .. } = self.lock();
+        state.queue.urgency() == Some(Urgency::Awaited)
+            || line.is_some_and(|line| line.is_awaited())
+    }
+
+    /// Changes the alarms that a caller rings when it has to queue.
+    pub(super) fn update_alarms(&self, change: impl Fn(&mut Alarms)) {
+        let Locks { line, mut state, .. } = self.lock();
+        change(&mut state.alarms);
+        if let Some(mut line) = line {
+            change(&mut line.alarms);
+        }
+    }
+
+    /// Whether another refresh would only add to a ledger that is over its bound. It never waits.
+    pub(super) fn is_swamped(&self, writer: Writer<'_, K, V>) -> bool {
+        let is_swamped = |locks: Locks<'_, K, V>| {
+            let allowance = allowance(writer.maintainer().totals().max_size());
+            locks.state.queue.urgency().is_some()
+                && locks.books.locked.is_some_and(|books| books.is_over(allowance))
+        };
+        self.config.is_limited() && self.try_lock().is_some_and(is_swamped)
+    }
+
+    /// Brings the ledger within its bounds, and frees what ended loads have left. It runs listeners, so
+    /// call it while holding no job.
+    pub(super) fn tidy_up(&self) {
+        self.home.with(|writer| {
+            writer.maintainer().expire_attachment(LAPSES_PER_LOAD, Wait::Allowed);
+            if self.config.is_limited() || self.config.remember_errors > 0 {
+                self.ledger.trim(allowance(writer.maintainer().totals().max_size()));
             }
-            self.trim_at = 2 * self.jobs.len().max(MAX_UNWANTED);
-        }
-        unwanted
+            writer.catch_up();
+        });
     }
 }
 
-pub struct Dispatcher<K, V, E> {
-    home: Arc<Home<K, V>>,
-    config: DispatcherConfig,
-    loader: Loader<K, V, E>,
-    queue: Mutex<Queue<K, V>>,
-    /// The jobs whose errors are remembered, oldest first.
-    remembered: Mutex<VecDeque<Job<K, V>>>,
-}
-
-/// One of the queue's `tasks`. Dropping it before the queue is empty means that the task was dropped.
-struct Permit<K, V, E>(Option<Arc<Dispatcher<K, V, E>>>);
-
-impl<K, V, E> Drop for Permit<K, V, E> {
-    fn drop(&mut self) {
-        let Some(dispatcher) = self.0.take() else { return };
-        let mut queue = dispatcher.queue.lock();
-        queue.tasks -= 1;
-        // With no task left to run them, their waiters have to start their own.
-        let stranded =
-            if queue.tasks == 0 { std::mem::take(&mut queue.jobs) } else { VecDeque::new() };
-        drop(queue);
-        stranded.into_iter().for_each(Job::shed);
-    }
-}
-
-/// What a caller has for one key.
-enum Progress<V, E> {
-    Done(LoadResult<V, E>),
-    Waiting(Waiter<V>),
-    /// It has to look again. It will take a remembered error only if this is set.
-    Missed {
-        accepts_remembered: bool,
-    },
-}
-
-impl<K, V, E> Dispatcher<K, V, E>
-where
-    K: Hash + Eq + Clone + Send + Sync + 'static,
-    V: Send + Sync + 'static,
-    E: Send + Sync + 'static,
-{
-    pub fn new(home: Home<K, V>, config: DispatcherConfig, loader: Loader<K, V, E>) -> Arc<Self> {
-        let queue =
-            Mutex::new(Queue { jobs: VecDeque::new(), tasks: 0, trim_at: 2 * MAX_UNWANTED });
-        Arc::new(Self {
+impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
+    /// `E` is the type of the loader's errors.
+    pub fn new<E>(home: Home<K, V>, config: DispatcherConfig, loader: Loader<K, V>) -> Arc<Self> {
+        let ledger = home.with(|writer| Arc::clone(&Loads::of(writer).ledger));
+        let state = State { queue: Queue::new(), tasks: 0, place: None, alarms: Alarms::default() };
+        Arc::new_cyclic(|this| Self {
             home: Arc::new(home),
             config,
             loader,
-            queue,
-            remembered: Mutex::new(VecDeque::new()),
+            error_bytes: error_bytes::<E>,
+            ledger: ledger.expect("the builder has the namespace"),
+            this: Weak::clone(this),
+            last_ticket: 0.into(),
+            state: Mutex::new(state),
         })
     }
 
-    /// The job that refreshes a stale key, unless somebody is at it or its chain is locked. It never waits.
-    fn begin_refresh<Q>(
-        &self,
-        writer: Writer<'_, K, V>,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<Job<K, V>>
-    where
-        Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-    {
-        match take_role(
-            writer,
-            hash,
-            key,
-            LoadRequest { is_detached: true, accepts_remembered: true, wait: Wait::Never },
-        ) {
-            Role::Lead(load) => Some(Job::new(Arc::clone(&self.home), load)),
-            Role::Retry | Role::Wait(_) => None,
-        }
+    /// For a new job, unless that will never have to queue.
+    pub(super) fn new_ticket(&self) -> Option<QueueTicket> {
+        self.config.is_limited().then(|| QueueTicket {
+            backlog: Weak::<Self>::clone(&self.this),
+            number: self.last_ticket.fetch_add(1, Relaxed),
+        })
     }
 
-    /// Joins the key's load, or adds a new one to `jobs`.
-    fn join<Q>(
-        &self,
-        writer: Writer<'_, K, V>,
-        hash: KeyHash,
-        key: &Q,
-        accepts_remembered: bool,
-        jobs: &mut Vec<Job<K, V>>,
-    ) -> Progress<V, E>
-    where
-        Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-    {
-        loop {
-            match take_role(
-                writer,
-                hash,
-                key,
-                LoadRequest { is_detached: true, accepts_remembered, wait: Wait::Allowed },
-            ) {
-                Role::Wait(waiter) => return Progress::Waiting(waiter),
-                Role::Lead(load) => {
-                    let job = Job::new(Arc::clone(&self.home), load);
-                    let waiter = job.waiter();
-                    jobs.push(job);
-                    return Progress::Waiting(waiter);
-                }
-                Role::Retry => {
-                    if let Some(value) = writer.reader().look_again(hash, key) {
-                        return Progress::Done(Ok(Some(value)));
-                    }
-                }
-            }
-        }
+    /// If `spawn` panics, it drops the task.
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        contain(|| (self.config.spawn)(Box::pin(task)));
     }
 
-    /// The result for each key, given what a read of it has found.
-    pub async fn get_all<Q>(
-        self: &Arc<Self>,
-        writer: Writer<'_, K, V>,
-        keys: Vec<(KeyHash, &Q, Cached<V>)>,
-    ) -> Vec<LoadResult<V, E>>
-    where
-        Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-    {
-        let mut jobs = Vec::new();
-        let start = |(hash, key, cached)| {
-            if let Cached::Stale(_) = cached {
-                jobs.extend(self.begin_refresh(writer, hash, key));
-            }
-            match cached {
-                Cached::Fresh(value) | Cached::Stale(value) => {
-                    (hash, key, Progress::Done(Ok(Some(value))))
-                }
-                Cached::Missing => (hash, key, Progress::Missed { accepts_remembered: true }),
-            }
+    /// Ends a change to the queue: it brings the place in the limit's line up to date, and unlocks.
+    fn unlock(&self, locks: Locks<'_, K, V>) {
+        let Locks { line: Some(mut line), mut state, .. } = locks else { return };
+        let urgency = state.queue.urgency().filter(|_| state.tasks < self.config.max_loads);
+        line.update(&mut state.place, urgency, &(Weak::clone(&self.this) as Weak<dyn Contender>));
+    }
+
+    /// As [`unlock`](Self::unlock), after a change that may have left a caller waiting.
+    fn unlock_and_ring(&self, mut locks: Locks<'_, K, V>) {
+        let mut alarms: Vec<Arc<Alarm>> = Vec::new();
+        if locks.state.queue.urgency() == Some(Urgency::Awaited) {
+            alarms = locks.state.alarms.next_few();
+            alarms.extend(locks.line.iter_mut().flat_map(|line| line.alarms.next_few()));
+        }
+        self.unlock(locks);
+        alarms.iter().for_each(|alarm| alarm.ring());
+    }
+
+    /// Counts in another task, if the limits allow one.
+    fn try_add_worker(self: &Arc<Self>, locks: &mut Locks<'_, K, V>) -> Option<Worker<K, V>> {
+        if locks.state.tasks >= self.config.max_loads {
+            return None;
+        }
+        let permit = match (&self.config.limit, &mut locks.line) {
+            (Some(limit), Some(line)) => Some(limit.try_acquire(line)?),
+            _ => None,
         };
-        let mut keys: Vec<(KeyHash, &Q, Progress<V, E>)> = keys.into_iter().map(start).collect();
-        loop {
-            let mut wait = Wait::Never;
-            for (hash, key, progress) in &mut keys {
-                if let Progress::Missed { accepts_remembered } = *progress {
-                    wait = Wait::Allowed;
-                    *progress = self.join(writer, *hash, *key, accepts_remembered, &mut jobs);
-                }
-            }
-            self.submit(std::mem::take(&mut jobs), wait);
-            for (_, _, progress) in &mut keys {
-                let Progress::Waiting(waiter) = progress else { continue };
-                *progress = match waiter.await {
-                    Outcome::Value(value) => Progress::Done(Ok(Some(value))),
-                    Outcome::Absent => Progress::Done(Ok(None)),
-                    Outcome::Aborted => Progress::Done(Err(LoadError::Aborted)),
-                    Outcome::Failed(error) => match error.downcast() {
-                        Ok(error) => Progress::Done(Err(LoadError::Failed(error))),
-                        Err(_) => Progress::Missed { accepts_remembered: false },
-                    },
-                    Outcome::Retry => Progress::Missed { accepts_remembered: true },
-                };
-            }
-            if keys.iter().all(|(_, _, progress)| matches!(progress, Progress::Done(_))) {
-                let result = |(_, _, progress)| {
-                    if let Progress::Done(result) = progress { Some(result) } else { None }
-                };
-                return keys.into_iter().filter_map(result).collect();
-            }
-        }
+        locks.state.tasks += 1;
+        Some(Worker::new(Arc::clone(self), permit))
     }
 
-    /// Queues jobs, and starts as many tasks for them as are allowed. A caller who may not wait leaves that
-    /// to a task, if the queue is locked or needs trimming.
-    fn submit(self: &Arc<Self>, jobs: Vec<Job<K, V>>, wait: Wait) {
+    /// Gives each job to a task that has not run yet, or else to a new one, or else to the queue. A caller
+    /// who may not wait leaves to a task whatever needs a lock that is held.
+    pub(super) fn submit(self: &Arc<Self>, jobs: Vec<Job<K, V>>, wait: Wait) {
         if jobs.is_empty() {
             return;
         }
-        let is_usable = |queue: &Queue<K, V>| {
-            wait == Wait::Allowed || queue.jobs.len() + jobs.len() < queue.trim_at
-        };
-        let Some(mut queue) = self.queue.lock_if(wait).filter(|queue| is_usable(queue)) else {
+        let locks = if wait == Wait::Allowed { Some(self.lock()) } else { self.try_lock() };
+        let Some(mut locks) = locks else {
             let this = Arc::clone(self);
-            contain(|| {
-                (self.config.spawn)(Box::pin(async move { this.submit(jobs, Wait::Allowed) }))
-            });
-            return;
+            return self.spawn(async move { this.submit(jobs, Wait::Allowed) });
         };
-        let mut batches = Vec::new();
-        queue.jobs.extend(jobs);
-        while queue.tasks < self.config.max_loads && !queue.jobs.is_empty() {
-            queue.tasks += 1;
-            batches.push((queue.next_batch(self.config.max_keys), Permit(Some(Arc::clone(self)))));
-        }
-        let unwanted = queue.trim();
-        drop(queue);
-        unwanted.into_iter().for_each(Job::shed);
-        for (batch, permit) in batches {
-            // If `spawn` panics, it drops the task, which aborts the batch.
-            contain(|| (self.config.spawn)(Box::pin(Self::run(batch, permit))));
-        }
-    }
-
-    /// A task: it loads its own batch, and then whatever has queued.
-    async fn run(mut batch: Vec<Job<K, V>>, mut permit: Permit<K, V, E>) {
-        let Some(this) = permit.0.clone() else { return };
-        loop {
-            this.load(batch).await;
-            batch = {
-                let mut queue = this.queue.lock();
-                queue.tasks -= usize::from(queue.jobs.is_empty());
-                queue.next_batch(this.config.max_keys)
-            };
-            if batch.is_empty() {
-                permit.0 = None;
-                return;
-            }
-            yield_now().await;
-        }
-    }
-
-    /// Calls the loader once. Any job that this drops without an answer is aborted.
-    async fn load(&self, mut batch: Vec<Job<K, V>>) {
-        batch.retain(|job| !job.is_superseded());
-        batch.iter_mut().for_each(Job::start);
-        let begin = || {
-            let started = self.home.with(start_timing)?;
-            Some((started, (self.loader)(distinct_keys(&batch))))
-        };
-        let Some((started, loading)) =
-            (!batch.is_empty()).then(|| run_for(&batch, begin)).flatten().flatten()
-        else {
-            return;
-        };
-        let mut running = Running { loading: Some(loading), batch: &batch };
-        // Refreshes that have all been superseded may hang for ever, and would keep their permit.
-        let is_refresh = batch.iter().all(Job::is_refresh);
-        let mut wanted: Vec<_> = batch.iter().filter(|_| is_refresh).map(Job::waiter).collect();
-        let loaded = poll_fn(|context| {
-            wanted.retain_mut(|waiter| Pin::new(waiter).poll(context).is_pending());
-            if is_refresh && wanted.is_empty() { Poll::Ready(None) } else { running.poll(context) }
-        })
-        .await;
-        drop((running, wanted));
-        match loaded {
-            Some(Ok(answer)) => _ = contain(|| self.distribute(batch, answer, started)),
-            Some(Err(error)) => self.fail(batch, &Outcome::Failed(Arc::new(error))),
-            None => drop(batch),
-        }
-        self.forget_errors();
-        self.home.with(|writer| writer.catch_up());
-    }
-
-    fn now(&self) -> Option<u64> {
-        contain(|| self.home.with(|writer| writer.time().now()))?
-    }
-
-    /// Gives each job the first value that the answer has for its key. Keys that no job has are ignored.
-    fn distribute(&self, batch: Vec<Job<K, V>>, answer: Answer<K, V>, started: Option<u64>) {
-        let load_time = started.and_then(|started| Some(self.now()?.saturating_sub(started)));
-        let values: Vec<_> = match answer {
-            Answer::One(value) => vec![value.map(Arc::new); batch.len()],
-            Answer::Many(pairs) => {
-                let mut found: HashMap<&K, Option<Arc<V>>, ahash::RandomState> =
-                    batch.iter().map(|job| (job.key(), None)).collect();
-                for (key, value) in pairs {
-                    if let Some(place @ None) = found.get_mut::<K>(&key) {
-                        *place = Some(Arc::new(value));
-                    }
-                }
-                batch.iter().map(|job| found.get(job.key()).cloned().flatten()).collect()
-            }
-        };
-        // Storing one value may run a listener, which must not wait for the rest.
-        batch.iter().for_each(|job| job.set_running(true));
-        batch.into_iter().zip(values).for_each(|(job, value)| job.answer(value, load_time));
-    }
-
-    fn fail(&self, batch: Vec<Job<K, V>>, outcome: &Outcome<V>) {
-        let now = (self.config.remember_errors > 0).then(|| self.now()).flatten();
-        for mut job in batch {
-            // A key whose refresh has failed still has its value.
-            match now.filter(|_| !job.is_refresh()) {
-                Some(now) => {
-                    job.fail_and_remember(outcome, now.saturating_add(self.config.remember_errors));
-                    self.remembered.lock().push_back(job);
-                }
-                None => job.fail(outcome),
+        let (mut workers, mut has_queued) = (Vec::new(), false);
+        for job in jobs {
+            if let Some(batch) = locks.state.queue.open_batch(self.config.max_keys) {
+                batch.push(job);
+            } else if let Some(worker) = self.try_add_worker(&mut locks) {
+                locks.state.queue.reserve(vec![job]);
+                workers.push(worker);
+            } else {
+                locks.state.queue.push(job, &mut locks.books);
+                has_queued = true;
             }
         }
+        if has_queued && wait == Wait::Allowed {
+            self.unlock_and_ring(locks);
+        } else {
+            self.unlock(locks);
+        }
+        workers.into_iter().for_each(|worker| self.spawn(worker.run()));
+        if has_queued && wait == Wait::Allowed {
+            self.tidy_up();
+        } else if has_queued && self.home.with(|writer| self.is_swamped(writer)) == Some(true) {
+            let this = Arc::clone(self);
+            self.spawn(async move { this.tidy_up() });
+        }
     }
 
-    /// Drops the remembered errors whose time is up, and the oldest if there are too many.
-    fn forget_errors(&self) {
-        let Some(now) = (self.config.remember_errors > 0).then(|| self.now()).flatten() else {
-            return;
-        };
-        let mut remembered = self.remembered.lock();
-        let excess = remembered.len().saturating_sub(MAX_REMEMBERED);
-        let count = excess
-            + remembered.range(excess..).take_while(|job| job.remembered_until() <= now).count();
-        let forgotten: Vec<_> = remembered.drain(..count).collect();
-        drop(remembered);
-        drop(forgotten);
+    /// The batch of a task that runs for the first time, with whatever else is waiting and fits.
+    pub(super) fn first_batch(&self) -> Vec<Job<K, V>> {
+        let mut locks = self.lock();
+        let mut batch = locks.state.queue.take_reserved();
+        batch.extend(locks.state.queue.take(self.config.max_keys - batch.len(), &mut locks.books));
+        self.unlock(locks);
+        batch
     }
-}
 
-/// A key is in a batch twice if it was invalidated and asked for again while it was queued.
-fn distinct_keys<K: Hash + Eq + Clone, V>(batch: &[Job<K, V>]) -> Vec<K> {
-    if let [only] = batch {
-        return vec![only.key().clone()];
+    /// The next batch of a task, or `None` if that is to end, and has been counted out. Under a shared limit
+    /// a task has one batch, as its dispatcher has to take turns.
+    pub(super) fn next_batch(&self) -> Option<Vec<Job<K, V>>> {
+        let mut locks = self.lock();
+        let count = if self.config.limit.is_some() { 0 } else { self.config.max_keys };
+        let batch = locks.state.queue.take(count, &mut locks.books);
+        locks.state.tasks -= usize::from(batch.is_empty());
+        self.unlock(locks);
+        (!batch.is_empty()).then_some(batch)
     }
-    let mut seen = ahash::AHashSet::with_capacity(batch.len());
-    batch.iter().map(Job::key).filter(|&key| seen.insert(key)).cloned().collect()
-}
 
-/// Runs the loader's code for these jobs, and contains its panic.
-fn run_for<K, V, R>(batch: &[Job<K, V>], user_code: impl FnOnce() -> R) -> Option<R> {
-    batch.iter().for_each(|job| job.set_running(true));
-    let result = contain(user_code);
-    batch.iter().for_each(|job| job.set_running(false));
-    result
-}
-
-/// A loader's future, which is polled and dropped as the loader of its batch.
-struct Running<'b, K, V, E> {
-    loading: Option<Loading<K, V, E>>,
-    batch: &'b [Job<K, V>],
-}
-
-impl<K, V, E> Running<'_, K, V, E> {
-    /// `None` if the loader has panicked.
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Answer<K, V>, E>>> {
-        let polled = self
-            .loading
-            .as_mut()
-            .and_then(|loading| run_for(self.batch, || loading.as_mut().poll(context)));
-        polled.map_or(Poll::Ready(None), |poll| poll.map(Some))
+    /// Counts out a task that has been dropped, and aborts its batch if it has not taken that yet. If it was
+    /// the last, the waiters of the queued jobs have to start tasks of their own.
+    pub(super) fn note_dropped_task(&self, has_run: bool) {
+        let mut locks = self.lock();
+        let own = if has_run { Vec::new() } else { locks.state.queue.take_reserved() };
+        locks.state.tasks -= 1;
+        let count = if locks.state.tasks == 0 { usize::MAX } else { 0 };
+        let stranded = locks.state.queue.take(count, &mut locks.books);
+        self.unlock(locks);
+        Batch::new(own).end(&Outcome::Aborted);
+        Batch::new(stranded).end(&Outcome::Stranded);
     }
 }
 
-impl<K, V, E> Drop for Running<'_, K, V, E> {
+impl<K: Key, V: Send + Sync + 'static> Contender for Dispatcher<K, V> {
+    fn start(self: Arc<Self>, permit: Permit) {
+        let mut locks = self.lock();
+        if let Some(line) = &mut locks.line {
+            line.leave(&mut locks.state.place);
+        }
+        let count =
+            if locks.state.tasks < self.config.max_loads { self.config.max_keys } else { 0 };
+        let batch = locks.state.queue.take(count, &mut locks.books);
+        if batch.is_empty() {
+            return self.unlock(locks);
+        }
+        locks.state.tasks += 1;
+        locks.state.queue.reserve(batch);
+        self.unlock(locks);
+        self.spawn(Worker::new(Arc::clone(&self), Some(permit)).run());
+    }
+}
+
+impl<K: Key, V: Send + Sync + 'static> Backlog for Dispatcher<K, V> {
+    fn reconsider(&self, number: u64) {
+        let mut locks = self.lock();
+        let Some(job) = locks.state.queue.remove(number, &mut locks.books) else { return };
+        let is_awaited = job.flight().has_waiters();
+        locks.state.queue.push(job, &mut locks.books);
+        if is_awaited {
+            self.unlock_and_ring(locks);
+        } else {
+            self.unlock(locks);
+        }
+        self.home
+            .with(|writer| self.ledger.trim(allowance(writer.maintainer().totals().max_size())));
+    }
+
+    fn shed(&self, number: u64) {
+        let mut locks = self.lock();
+        let job = locks.state.queue.remove_unawaited(number, &mut locks.books);
+        self.unlock(locks);
+        if let Some(job) = job {
+            job.shed();
+        }
+    }
+}
+
+impl<K, V> Drop for Dispatcher<K, V> {
     fn drop(&mut self) {
-        run_for(self.batch, || self.loading = None);
-    }
-}
-
-/// Lets the runtime run other tasks, in case the loader never has to wait.
-async fn yield_now() {
-    let mut has_yielded = false;
-    let poll = |context: &mut Context<'_>| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
+        if let Some(limit) = &self.config.limit {
+            let mut place = self.state.lock().place;
+            limit.lock().leave(&mut place);
         }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    };
-    poll_fn(poll).await;
+        if self.config.is_limited() || self.config.remember_errors > 0 {
+            self.ledger.clear(|charge| charge.owner == self.home.id());
+        }
+    }
 }
 
 #[cfg(test)]
@@ -431,34 +313,36 @@ mod tests {
     use std::pin::pin;
     use std::sync::mpsc;
 
-    use crate::ManualClock;
     use crate::tests::tools::*;
+    use crate::{LoadLimit, ManualClock};
 
     #[test]
-    fn p1_a_stale_hit_does_not_wait_for_the_queue_and_is_refreshed_later() {
-        let (clock, (sender, tasks)) = (ManualClock::new(), mpsc::channel());
-        let entries = room_for(8)
-            .clock(clock.clone())
-            .build()
-            .namespace::<u64, u64>("stale")
-            .refresh_after(SECOND)
-            .build();
-        let through = entries
-            .read_through(move |task| sender.send(task).unwrap())
-            .build(|_| async { Ok::<_, ()>(Some(2)) });
-        (0..2).for_each(|key| drop(entries.insert(key, 1)));
-        clock.advance(SECOND);
-        std::thread::scope(|scope| {
-            let _locked = through.dispatcher.queue.lock();
-            let reader = scope.spawn(|| {
-                assert!(
-                    poll_once(pin!(through.get(&0))).is_ready()
-                        && poll_once(pin!(through.get_many(&[1]))).is_ready()
+    fn p1_a_stale_hit_waits_for_no_lock_and_is_refreshed_later() {
+        for lock in ["queue", "limit", "ledger"] {
+            let (clock, (sender, tasks)) = (ManualClock::new(), mpsc::channel());
+            let cache = room_for(8).clock(clock.clone()).build();
+            let entries = cache.namespace::<u64, u64>("stale").refresh_after(SECOND).build();
+            let through = entries
+                .read_through(move |task| sender.send(task).unwrap())
+                .shared_limit(&LoadLimit::new(1))
+                .build(|_| async { Ok::<_, ()>(Some(2)) });
+            (0..2).for_each(|key| drop(entries.insert(key, 1)));
+            clock.advance(SECOND);
+            std::thread::scope(|scope| {
+                let dispatcher = &through.dispatcher;
+                let _locked = (
+                    (lock == "queue").then(|| dispatcher.state.lock()),
+                    (lock == "limit").then(|| dispatcher.config.limit.as_ref().unwrap().lock()),
+                    (lock == "ledger").then(|| dispatcher.ledger.lock()),
                 );
+                let reader = scope.spawn(|| {
+                    assert!(poll_once(pin!(through.get(&0))).is_ready());
+                    assert!(poll_once(pin!(through.get_many(&[1]))).is_ready());
+                });
+                eventually(|| reader.is_finished());
             });
-            eventually(|| reader.is_finished());
-        });
-        tasks.try_iter().for_each(|mut task| assert!(poll_once(task.as_mut()).is_ready()));
-        assert_eq!([0, 1].map(|key| entries.get_clone(&key)), [Some(2); 2]);
+            tasks.try_iter().for_each(|mut task| assert!(poll_once(task.as_mut()).is_ready()));
+            assert_eq!([0, 1].map(|key| entries.get_clone(&key)), [Some(2); 2]);
+        }
     }
 }

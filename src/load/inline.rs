@@ -8,14 +8,19 @@ use std::task::{Context, Poll, Waker};
 
 use equivalent::Equivalent;
 
-use super::flight::{Outcome, Waiter};
+use super::flight::{Flight, Outcome};
 use super::leader::{Role, end, set_running, start_timing, succeed, take_role};
-use crate::engine::{Ending, LoadRequest, PendingLoad, Writer};
+use super::waiter::{Waited, Waiter};
+use crate::engine::{Ending, Expect, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::Wait;
 
-const REQUEST: LoadRequest =
-    LoadRequest { is_detached: false, accepts_remembered: false, wait: Wait::Allowed };
+const REQUEST: LoadRequest = LoadRequest {
+    is_detached: false,
+    is_forced: false,
+    accepts_remembered: false,
+    wait: Wait::Allowed,
+};
 
 /// Who gets a loader's error.
 pub trait ErrorSharing<E> {
@@ -60,12 +65,12 @@ impl<E: Send + Sync + 'static> ErrorSharing<E> for SharedErrors {
 }
 
 /// The caller who runs the loader. If that panics or is cancelled, dropping this ends the load.
-struct Leader<'a, K, V: Send + Sync + 'static> {
+struct Leader<'a, K: 'static, V: Send + Sync + 'static> {
     writer: Writer<'a, K, V>,
     load: Option<PendingLoad<K>>,
 }
 
-impl<K, V: Send + Sync + 'static> Leader<'_, K, V> {
+impl<K: 'static, V: Send + Sync + 'static> Leader<'_, K, V> {
     #[inline]
     fn set_running(&self, is_running: bool) {
         self.load.iter().for_each(|load| set_running(load, is_running));
@@ -74,12 +79,34 @@ impl<K, V: Send + Sync + 'static> Leader<'_, K, V> {
     #[inline(never)]
     fn fail(&mut self, outcome: Outcome<V>) {
         let delay = self.writer.config().retry_refresh_after.unwrap_or(0);
-        end(self.writer, &mut self.load, Ending::Failed { delay }, || outcome);
+        let mut ending = Ending::Failed { delay };
+        if matches!(outcome, Outcome::Retry) && self.has_followers() {
+            self.writer.count_load(ending, false);
+            ending = Ending::Uncounted;
+            self.hand_over();
+        }
+        end(self.writer, &mut self.load, ending, || outcome);
         self.writer.catch_up();
+    }
+
+    /// Whether another caller may have joined the load, and could lead it.
+    fn has_followers(&self) -> bool {
+        self.load
+            .as_ref()
+            .is_some_and(|load| !load.is_refresh() && load.state().flight.get().is_some())
+    }
+
+    /// Leaves the load to one of its waiters, if it has any, so that the others need not start again.
+    fn hand_over(&mut self) {
+        self.set_running(false);
+        let flight = self.load.as_ref().and_then(|load| load.state().flight.get().cloned());
+        if let Some(flight) = flight.map(Flight::<K, V>::from_erased) {
+            self.load = self.load.take().and_then(|load| flight.offer_lead(load));
+        }
     }
 }
 
-impl<K, V: Send + Sync + 'static> Drop for Leader<'_, K, V> {
+impl<K: 'static, V: Send + Sync + 'static> Drop for Leader<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
         if self.load.is_some() {
@@ -89,9 +116,9 @@ impl<K, V: Send + Sync + 'static> Drop for Leader<'_, K, V> {
 }
 
 /// Marks the thread as running the loader, just before the loader's own destructors run.
-struct RunningOnDrop<'l, 'a, K, V: Send + Sync + 'static>(&'l Leader<'a, K, V>);
+struct RunningOnDrop<'l, 'a, K: 'static, V: Send + Sync + 'static>(&'l Leader<'a, K, V>);
 
-impl<K, V: Send + Sync + 'static> Drop for RunningOnDrop<'_, '_, K, V> {
+impl<K: 'static, V: Send + Sync + 'static> Drop for RunningOnDrop<'_, '_, K, V> {
     #[inline]
     fn drop(&mut self) {
         self.0.set_running(true);
@@ -100,21 +127,25 @@ impl<K, V: Send + Sync + 'static> Drop for RunningOnDrop<'_, '_, K, V> {
 
 /// The rest of a load that has missed, or found its value stale. `wait` waits for another caller's load.
 #[cfg_attr(not(debug_assertions), inline(always))]
-async fn load<S: ErrorSharing<E>, K: Eq, V: Send + Sync + 'static, Q, E, W>(
-    writer: Writer<'_, K, V>,
+async fn load<'a, S: ErrorSharing<E>, K: Eq + 'static, V: Send + Sync + 'static, Q, E, W>(
+    writer: Writer<'a, K, V>,
     hash: KeyHash,
     key: &Q,
     loader: impl Future<Output = Result<V, E>>,
-    wait: impl Fn(Waiter<V>) -> W,
+    wait: impl Fn(Waiter<'a, K, V>) -> W,
 ) -> Result<Arc<V>, S::Error>
 where
     Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-    W: Future<Output = Outcome<V>>,
+    W: Future<Output = Waited<K, V>>,
 {
     let mut leader = loop {
-        let outcome = match take_role(writer, hash, key, REQUEST) {
+        writer.report_lapsed(hash, key);
+        let outcome = match take_role(writer, hash, key, REQUEST, || None) {
             Role::Lead(load) => break Leader { writer, load: Some(load) },
-            Role::Wait(waiter) => wait(waiter).await,
+            Role::Wait(flight) => match wait(Waiter::new(writer, flight)).await {
+                Waited::Promoted(load) => break Leader { writer, load: Some(load) },
+                Waited::Landed(outcome) => outcome,
+            },
             Role::Retry => {
                 writer.reader().look_again(hash, key).map_or(Outcome::Retry, Outcome::Value)
             }
@@ -122,7 +153,7 @@ where
         match outcome {
             Outcome::Value(value) => return Ok(value),
             Outcome::Failed(error) => S::adopt(error).map_or(Ok(()), Err)?,
-            Outcome::Absent | Outcome::Aborted | Outcome::Retry => {}
+            Outcome::Absent | Outcome::Aborted | Outcome::Retry | Outcome::Stranded => {}
         }
     };
     let loaded = {
@@ -142,7 +173,7 @@ where
     match loaded {
         Ok((value, load_time)) => {
             let value = writer.new_value(value);
-            succeed(writer, &mut leader.load, &value, load_time);
+            succeed(writer, &mut leader.load, &value, Expect::Anything, load_time);
             Ok(value)
         }
         Err(error) => {
@@ -156,7 +187,7 @@ where
 }
 
 #[inline(never)]
-pub fn load_sync<S: ErrorSharing<E>, K: Eq, V: Send + Sync + 'static, Q, E>(
+pub fn load_sync<S: ErrorSharing<E>, K: Eq + 'static, V: Send + Sync + 'static, Q, E>(
     writer: Writer<'_, K, V>,
     hash: KeyHash,
     key: &Q,
@@ -175,7 +206,7 @@ where
 }
 
 /// It is boxed, so that the future of a hit stays small.
-pub fn load_async<S: ErrorSharing<E>, K: Eq, V: Send + Sync + 'static, Q, E>(
+pub fn load_async<S: ErrorSharing<E>, K: Eq + 'static, V: Send + Sync + 'static, Q, E>(
     writer: Writer<'_, K, V>,
     hash: KeyHash,
     key: &Q,

@@ -1,25 +1,36 @@
 //! One key's load, in the hands of a task that may outlive its callers and its cache.
 
+use std::hash::Hash;
+use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
-use super::flight::{Flight, Outcome, Waiter};
+use super::attachment::Loads;
+use super::flight::{Flight, Outcome};
+use super::footprint::job_bytes;
 use super::leader::{set_running, succeed};
-use crate::engine::{Ending, Engine, Keyspace, PendingLoad, Writer};
-use crate::entry::NEVER;
+use super::ledger::{Charge, FailedLoad};
+use crate::engine::{Ending, Engine, Expect, Keyspace, PendingLoad, Writer};
 use crate::sync::{Ordering::Relaxed, contain};
 
 /// How long a failed refresh holds off the next, unless the namespace says.
 const DEFAULT_RETRY: u64 = 1_000_000_000;
 
-/// The keyspace that jobs store into. It keeps neither that nor the cache alive.
+/// The keyspace that one dispatcher's jobs store into. It keeps neither that nor the cache alive.
 pub struct Home<K, V> {
     engine: Weak<Engine>,
     space: Weak<Keyspace<K, V>>,
+    /// The serial number of the keyspace's kind.
+    kind: u64,
 }
 
 impl<K, V> Home<K, V> {
     pub fn new(engine: Weak<Engine>, space: &Arc<Keyspace<K, V>>) -> Self {
-        Self { engine, space: Arc::downgrade(space) }
+        Self { engine, space: Arc::downgrade(space), kind: space.serial() }
+    }
+
+    /// No other home has it, for as long as this one has a job.
+    pub(super) fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 
     /// `None` if the namespace has been dropped, which has unlinked its placeholders.
@@ -29,30 +40,30 @@ impl<K, V> Home<K, V> {
     }
 }
 
+/// What the end of a job has to know, besides its outcome.
+#[derive(Clone, Copy, Default)]
+pub struct Epilogue {
+    pub load_time: Option<u64>,
+    /// Until when an error is remembered, if it is.
+    pub remember_until: Option<u64>,
+    /// What this job is charged for that error.
+    pub error_bytes: usize,
+}
+
 /// Dropping a job that has not ended aborts it.
 pub struct Job<K, V> {
     home: Arc<Home<K, V>>,
     load: Option<PendingLoad<K>>,
-    flight: Arc<Flight<V>>,
+    flight: Arc<Flight<K, V>>,
+    /// The value that it refreshes, if a write could replace that and leave the placeholder linked.
+    replaces: Option<Weak<V>>,
+    /// What the ledger would charge for it, without any error.
+    bytes: u32,
     /// Whether its loader has been called, and not yet counted.
     is_started: bool,
 }
 
 impl<K, V> Job<K, V> {
-    pub fn new(home: Arc<Home<K, V>>, load: PendingLoad<K>) -> Self
-    where
-        V: Send + Sync + 'static,
-    {
-        let flight =
-            load.state().flight.get().expect("a detached load has a flight from the start");
-        Self {
-            home,
-            flight: Flight::from_erased(Arc::clone(flight)),
-            load: Some(load),
-            is_started: false,
-        }
-    }
-
     fn load(&self) -> &PendingLoad<K> {
         self.load.as_ref().expect("a job that has ended is only dropped")
     }
@@ -65,18 +76,24 @@ impl<K, V> Job<K, V> {
         self.load().is_refresh()
     }
 
-    pub fn waiter(&self) -> Waiter<V> {
-        Waiter::new(Arc::clone(&self.flight))
+    pub fn flight(&self) -> &Arc<Flight<K, V>> {
+        &self.flight
     }
 
-    /// Whether anybody but the job and its placeholder has the flight.
-    pub fn has_waiters(&self) -> bool {
-        Arc::strong_count(&self.flight) > 2
+    pub fn charge(&self) -> Charge {
+        Charge { bytes: self.bytes as usize, kind: self.home.kind, owner: self.home.id() }
     }
 
-    /// Whether another load has taken its place.
-    pub fn is_superseded(&self) -> bool {
-        self.flight.has_landed()
+    /// Makes its write depend on the key's still having this value.
+    pub fn replacing(mut self, value: Option<Weak<V>>) -> Self {
+        self.replaces = value;
+        self
+    }
+
+    /// Whether a write or another load has come first, so that its value would not be stored.
+    pub fn is_overtaken(&self) -> bool {
+        self.flight.is_unlinked()
+            || self.home.with(|writer| writer.is_invalidated(self.load())).unwrap_or(true)
     }
 
     pub fn start(&mut self) {
@@ -88,68 +105,125 @@ impl<K, V> Job<K, V> {
     }
 
     /// The placeholder goes before the waiters are woken, so that none who starts again meets it.
-    fn end(&mut self, has_failed: bool, outcome: &Outcome<V>) {
+    fn end(&mut self, outcome: &Outcome<V>) {
         self.home.with(|writer| {
-            let ending = match (self.is_started, has_failed) {
-                (false, _) => Ending::Uncounted,
-                (true, false) => Ending::Answered,
-                (true, true) => Ending::Failed {
+            let ending = match outcome {
+                _ if !self.is_started => Ending::Uncounted,
+                Outcome::Value(_) | Outcome::Absent => Ending::Answered,
+                Outcome::Retry | Outcome::Stranded => Ending::Failed { delay: 0 },
+                Outcome::Failed(_) | Outcome::Aborted => Ending::Failed {
                     delay: writer.config().retry_refresh_after.unwrap_or(DEFAULT_RETRY),
                 },
             };
-            self.load
-                .take()
-                .into_iter()
-                .for_each(|load| writer.abandon(load, ending, |_| self.flight.land(outcome)));
+            if let Some(load) = self.load.take() {
+                writer.abandon(load, ending, |_| self.flight.land(outcome));
+            }
         });
         self.load = None;
         self.flight.land(outcome);
     }
 
-    /// Ends the job with the loader's answer for its key. A refresh that finds no such key removes it.
-    pub fn answer(mut self, value: Option<Arc<V>>, load_time: Option<u64>)
-    where
-        K: Eq,
-        V: Send + Sync + 'static,
-    {
-        self.home.with(|writer| match (&value, &self.load) {
-            (Some(value), _) => _ = contain(|| succeed(writer, &mut self.load, value, load_time)),
-            (None, Some(load)) if load.is_refresh() => {
-                _ = contain(|| writer.remove_refreshed(load))
-            }
-            (None, _) => {}
-        });
-        self.end(false, &value.map_or(Outcome::Absent, Outcome::Value));
-    }
-
-    pub fn fail(mut self, outcome: &Outcome<V>) {
-        self.end(true, outcome);
-    }
-
     /// Tells its waiters to start again.
     pub fn shed(mut self) {
-        self.is_started = false;
-        self.end(false, &Outcome::Retry);
+        self.end(&Outcome::Retry);
+    }
+}
+
+impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
+    pub fn new(home: Arc<Home<K, V>>, load: PendingLoad<K>) -> Self {
+        let flight =
+            load.state().flight.get().expect("a detached load has a flight from the start");
+        Self {
+            flight: Flight::from_erased(Arc::clone(flight)),
+            bytes: job_bytes(load.key()).try_into().unwrap_or(u32::MAX),
+            load: Some(load),
+            replaces: None,
+            is_started: false,
+            home,
+        }
     }
 
-    /// As [`fail`](Self::fail), but its placeholder stays until the job is dropped. Before `until`, that
-    /// gives later callers the same outcome.
-    pub fn fail_and_remember(&mut self, outcome: &Outcome<V>, until: u64) {
-        self.home.with(|writer| writer.count_load(Ending::Failed { delay: 0 }));
-        self.is_started = false;
-        self.load().state().remembered_until.store(until.min(NEVER - 1), Relaxed);
-        self.flight.land(outcome);
+    /// Whether it is a refresh whose entry has been replaced, removed, evicted or has expired.
+    pub fn has_lost_its_entry(&self) -> bool {
+        let is_gone = |writer: Writer<'_, K, V>| {
+            let value = writer.reader().look_again(self.load().hash(), self.key());
+            value.is_none_or(|value| !self.expect().holds(Some(NonNull::from(&*value).cast())))
+        };
+        self.is_refresh()
+            && (self.is_overtaken() || contain(|| self.home.with(is_gone)).flatten() == Some(true))
     }
 
-    pub fn remembered_until(&self) -> u64 {
-        self.load().state().remembered_until.load(Relaxed)
+    fn expect(&self) -> Expect {
+        self.replaces.as_ref().map_or(Expect::Anything, |value| {
+            Expect::Value(NonNull::new(value.as_ptr().cast_mut().cast()))
+        })
+    }
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
+    /// Ends the job. A value is stored, a refresh that finds no such key removes it, and an error may be
+    /// remembered.
+    pub fn finish(mut self, outcome: &Outcome<V>, epilogue: Epilogue) {
+        let expect = self.expect();
+        match (outcome, epilogue.remember_until) {
+            (Outcome::Value(value), _) => {
+                self.home.with(|writer| {
+                    contain(|| succeed(writer, &mut self.load, value, expect, epilogue.load_time))
+                });
+            }
+            (Outcome::Absent, _) if self.is_refresh() => {
+                self.home.with(|writer| contain(|| writer.remove_refreshed(self.load(), expect)));
+            }
+            // A key whose refresh has failed still has its value.
+            (Outcome::Failed(_), Some(until)) if !self.is_refresh() && !self.is_overtaken() => {
+                return self.remember(outcome, until, epilogue.error_bytes);
+            }
+            _ => {}
+        }
+        self.end(outcome);
+    }
+
+    /// Leaves the job with the ledger. Before `until`, its placeholder gives later callers the same outcome.
+    fn remember(mut self, outcome: &Outcome<V>, until: u64, error_bytes: usize) {
+        let (home, flight) = (Arc::clone(&self.home), Arc::clone(&self.flight));
+        let charge =
+            Charge { bytes: self.charge().bytes.saturating_add(error_bytes), ..self.charge() };
+        self.is_started = false;
+        self.load().state().remembered_until.store(until, Relaxed);
+        home.with(|writer| {
+            writer.count_load(Ending::Failed { delay: 0 }, false);
+            flight.land(outcome);
+            let failed = Box::new(Failed { job: self, unlinked: None });
+            if Loads::of(writer).ledger.add_error(charge, failed, until) {
+                writer.maintainer().reschedule_attachment();
+            }
+        });
     }
 }
 
 impl<K, V> Drop for Job<K, V> {
     fn drop(&mut self) {
         if self.load.is_some() {
-            self.end(true, &Outcome::Aborted);
+            self.end(&Outcome::Aborted);
         }
+    }
+}
+
+/// A job whose error is being remembered.
+struct Failed<K, V> {
+    job: Job<K, V>,
+    /// Its load, once that has left the table, and what that took. Their destructors are user code.
+    unlinked: Option<(PendingLoad<K>, Arc<Keyspace<K, V>>)>,
+}
+
+impl<K: Send + Sync, V: Send + Sync> FailedLoad for Failed<K, V> {
+    fn try_unlink(&mut self) -> bool {
+        let Job { home, load, .. } = &mut self.job;
+        let (Some(engine), Some(space)) = (home.engine.upgrade(), home.space.upgrade()) else {
+            return false;
+        };
+        let unlinked = load.take_if(|load| engine.writer(&space).try_unlink(load));
+        self.unlinked = unlinked.map(|load| (load, space));
+        self.unlinked.is_some()
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::flight::{Flight, Outcome, Waiter};
-use crate::engine::{Begun, Ending, LoadRequest, PendingLoad, Writer};
+use super::flight::{Flight, Outcome, QueueTicket};
+use crate::engine::{Begun, Ending, Expect, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::{Ordering::Relaxed, thread_token};
 
@@ -13,25 +13,27 @@ use crate::sync::{Ordering::Relaxed, thread_token};
 pub enum Role<K, V> {
     /// Look again.
     Retry,
-    Wait(Waiter<V>),
+    Wait(Arc<Flight<K, V>>),
     Lead(PendingLoad<K>),
 }
 
+/// `ticket` says where a new detached load would queue.
 #[inline]
-pub fn take_role<K: Eq, V: Send + Sync + 'static, Q>(
+pub fn take_role<K: Eq + 'static, V: Send + Sync + 'static, Q>(
     writer: Writer<'_, K, V>,
     hash: KeyHash,
     key: &Q,
     request: LoadRequest,
+    ticket: impl Fn() -> Option<QueueTicket>,
 ) -> Role<K, V>
 where
     Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
 {
-    match writer.begin_load(hash, key, request, Flight::<V>::new_erased) {
+    match writer.begin_load(hash, key, request, || Flight::<K, V>::new_erased(ticket())) {
         Begun::Unneeded => Role::Retry,
-        Begun::Running(flight) => Role::Wait(Waiter::new(Flight::from_erased(flight))),
+        Begun::Running(flight) => Role::Wait(Flight::from_erased(flight)),
         Begun::Leading { load, superseded } => {
-            Flight::<V>::land_erased(superseded, || Outcome::Retry);
+            Flight::<K, V>::land_erased(superseded, || Outcome::Retry);
             Role::Lead(load)
         }
     }
@@ -52,30 +54,31 @@ pub fn start_timing<K, V>(writer: Writer<'_, K, V>) -> Option<u64> {
 /// Stores a loaded value unless a write has come first, and in any case gives it to the waiters. If user
 /// code panics, `load` is left for the caller to [`end`].
 #[inline]
-pub fn succeed<K: Eq, V: Send + Sync + 'static>(
+pub fn succeed<K: Eq + 'static, V: Send + Sync + 'static>(
     writer: Writer<'_, K, V>,
     load: &mut Option<PendingLoad<K>>,
     value: &Arc<V>,
+    expect: Expect,
     load_time: Option<u64>,
 ) {
     let outcome = || Outcome::Value(Arc::clone(value));
     // Sizing the value is user code too.
     load.iter().for_each(|load| set_running(load, true));
-    writer.store_loaded(load, Arc::clone(value), load_time, |flight| {
-        Flight::land_erased(flight, outcome)
+    writer.store_loaded(load, Arc::clone(value), expect, load_time, |flight| {
+        Flight::<K, V>::land_erased(flight, outcome)
     });
     end(writer, load, Ending::Answered, outcome);
 }
 
 /// Ends a load that has stored nothing, unless it has ended already.
 #[inline]
-pub fn end<K, V: Send + Sync + 'static>(
+pub fn end<K: 'static, V: Send + Sync + 'static>(
     writer: Writer<'_, K, V>,
     load: &mut Option<PendingLoad<K>>,
     ending: Ending,
     outcome: impl FnOnce() -> Outcome<V>,
 ) {
     if let Some(load) = load.take() {
-        writer.abandon(load, ending, |flight| Flight::land_erased(flight, outcome));
+        writer.abandon(load, ending, |flight| Flight::<K, V>::land_erased(flight, outcome));
     }
 }
