@@ -123,6 +123,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Makes a loaded entry's weight the nanoseconds that its load took, by the cache's clock, so that keys
     /// which are slow to load are kept for longer. Each key of a batch gets the whole batch's time. An
     /// inserted entry has its usual weight, so give it one in the same unit.
+    ///
+    /// The policy counts these weights in multiples of the namespace's median load time, and as at least one. So
+    /// a typical load weighs what a plain entry of any other namespace does.
     pub fn weigh_by_load_time(mut self) -> Self {
         self.config.weigh_by_load_time = true;
         self

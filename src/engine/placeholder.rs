@@ -421,6 +421,9 @@ impl<K: Eq, V> Writer<'_, K, V> {
         load_time: Option<u64>,
     ) -> Attributes {
         let mut options = load.inherited.as_deref().copied().unwrap_or_default();
+        if let Some(load_time) = load_time {
+            self.space.kind.kind().weight_unit().observe(load_time);
+        }
         let has_explicit_weight = options.weight.is_some();
         options.weight = options.weight.or(load_time.map(|nanos| nanos.max(1)));
         let mut attributes = self.attributes(load.key(), value, &options);

@@ -108,6 +108,9 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
         let config = self.writer.config();
+        if config.weigh_by_load_time && weight > 1 {
+            self.writer.space.kind.kind().weight_unit().observe(weight);
+        }
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
         let options = InsertOptions {
             size: explicit.size.then_some(size),

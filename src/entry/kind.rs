@@ -27,6 +27,7 @@ use crossbeam_utils::CachePadded;
 
 use super::layout::{Body, layout};
 use super::value::prefetch_counts;
+use super::weight_unit::WeightUnit;
 use super::{Displaced, EntryRef, ErasedEntry, NEVER, State, Value};
 use crate::RemovalCause;
 use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Reach, Retired, alloc};
@@ -114,6 +115,7 @@ pub struct Kind {
 struct Tallies {
     holds: AtomicU64,
     residents: hint::AtomicUsize,
+    weight_unit: WeightUnit,
 }
 
 impl Kind {
@@ -146,6 +148,11 @@ impl Kind {
     #[inline]
     pub fn residents(&self) -> &hint::AtomicUsize {
         &self.tallies.residents
+    }
+
+    #[inline]
+    pub fn weight_unit(&self) -> &WeightUnit {
+        &self.tallies.weight_unit
     }
 
     #[inline]
@@ -281,7 +288,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             key_is_bulky: needs_drop::<K>() || size_of::<K>() > MAX_SMALL_BYTES,
             value_is_bulky: needs_drop::<V>() || size_of::<V>() > MAX_SMALL_BYTES,
             listener: listener.map(erase),
-            tallies: CachePadded::new(Tallies { holds: AtomicU64::new(BIAS), residents: 0.into() }),
+            tallies: CachePadded::new(Tallies {
+                holds: AtomicU64::new(BIAS),
+                residents: 0.into(),
+                weight_unit: WeightUnit::default(),
+            }),
         };
         Self { kind: NonNull::from(Box::leak(Box::new(kind))), types: PhantomData }
     }

@@ -155,6 +155,12 @@ impl<'a> ErasedEntry<'a> {
         self.wide().map_or(1, |wide| wide.weight)
     }
 
+    /// Its weight beside other kinds' entries, which is what a policy goes by.
+    #[inline]
+    pub fn relative_weight(self) -> u64 {
+        self.wide().map_or(1, |wide| self.kind().weight_unit().convert(wide.weight))
+    }
+
     /// Prefetches where most entries with time fields have their deadline. It needs nothing from the header.
     #[inline]
     pub fn prefetch_stamps(self) {

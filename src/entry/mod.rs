@@ -28,6 +28,7 @@ mod new_entry;
 mod placeholder;
 mod times;
 mod value;
+mod weight_unit;
 
 pub use handle::{EntryHandle, Removed};
 pub use hash::KeyHash;

@@ -98,7 +98,7 @@ impl Item for Resident {
 
     #[inline]
     fn weight(&self) -> u64 {
-        self.0.entry().weight()
+        self.0.entry().relative_weight()
     }
 
     #[inline]

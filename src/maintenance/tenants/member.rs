@@ -39,7 +39,7 @@ impl Item for Member {
     }
 
     fn weight(&self) -> u64 {
-        self.0.entry().weight()
+        self.0.entry().relative_weight()
     }
 
     fn priority(&self) -> Priority {
