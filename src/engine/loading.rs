@@ -62,14 +62,14 @@ impl<'a, K, V> Writer<'a, K, V> {
         if self.maintainer.mode() == Maintenance::Background {
             return;
         }
-        // Maintenance may have taken it out already, and left its listener queued.
-        self.catch_up();
         let entered = self.enter();
         let occupants = |locked: &Locked<'_>| {
             let entry = locked.find(&self.space.kind, hash, key).entry?;
             Some(Occupants { entry: Some(entry), placeholder: None })
         };
         let store = Store { expect: Expect::Value(None), ..self.store(entered.access(), hash) };
+        // Maintenance may have taken it out already, and left its listener queued.
+        store.publisher().run_some_callbacks();
         store.take(occupants, Disposal::Later);
     }
 }

@@ -266,7 +266,11 @@ impl<'a, K, V> Writer<'a, K, V> {
 
     /// Runs the upkeep that ended loads have left. Call it while holding no placeholder.
     pub fn catch_up(self) {
-        Publisher::new(self.maintainer, self.enter().access(), Wait::Allowed).run_upkeep();
+        let entered = self.enter();
+        let publisher = Publisher::new(self.maintainer, entered.access(), Wait::Allowed);
+        publisher.publish_nothing();
+        // While no load succeeds, reads may take every tick.
+        publisher.run_some_callbacks();
     }
 }
 

@@ -180,9 +180,15 @@ impl<'a> Publisher<'a> {
         }
     }
 
-    /// Runs the callbacks that are queued and frees the garbage that has built up, whether or not a tick is due.
-    pub fn run_upkeep(self) {
-        self.catch_up(false, 0, None);
+    /// Runs a batch of the callbacks that are queued or of the garbage that has built up, without waiting for a tick.
+    pub fn run_some_callbacks(self) {
+        let (shared, collector) = (self.maintainer.shared(), self.access.table().collector());
+        if shared.notifier.has_queued() || collector.scan_is_due() || collector.has_reclaimable() {
+            let mut upkeep =
+                Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::SMALL);
+            upkeep.run_callbacks(Effort::Routine);
+            upkeep.finish(Effort::Routine);
+        }
     }
 
     /// Publishes an entry that has taken no other's place. It has a standing if it is from a snapshot.
@@ -393,7 +399,7 @@ impl<'a> Publisher<'a> {
         let (shared, local) = (self.maintainer.shared(), self.access.local());
         let has_ticked = local.take_tick().is_some();
         if has_ticked {
-            self.maintainer.expire_attachment(WRITE_EXPIRIES / 2, self.wait);
+            self.maintainer.expire_attachment(WRITE_EXPIRIES / 8, self.wait);
         }
         // A write is more likely than a read to have left something, so it counts for more.
         let is_overdue = has_ticked && shared.leftovers.are_overdue_after(4 * Tick::PINS);
