@@ -200,6 +200,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// - It runs before the call that removed the value returns, unless another thread is doing
     ///   maintenance just then, in which case that thread runs it. An expired value is reported
     ///   when maintenance finds it.
+    /// - An expired or invalidated value is reported before a loader for its key starts, if no other call is in
+    ///   flight and the cache has no background thread. Otherwise, and when a refresh replaces a value, the listener
+    ///   can run after the loader. So if it deletes a file, name that file after the value and not after the key.
     /// - One thread's removals are reported in order. With one thread using the cache, so are evictions
     ///   and expiries, even with a background thread. With several, calls can overlap and come in any order, even for one key.
     /// - When the namespace or the cache is dropped, the values still in it are reported as
