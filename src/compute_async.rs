@@ -11,7 +11,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// in which they were first polled. Reads get the old value meanwhile, and no other write waits.
     ///
     /// `decide` runs again only if the key has been changed by another kind of write, by an eviction or by
-    /// expiry. A caller that is dropped gives up its turn. Two calls that each wait for the other's key wait for ever.
+    /// expiry. A caller that is dropped gives up its turn. Two calls that each wait for the other's key wait for
+    /// ever, as does a listener that blocks on this for the key whose write it is hearing of.
     ///
     /// # Errors
     ///

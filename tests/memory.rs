@@ -495,7 +495,6 @@ fn a_hit_through_a_read_through_allocates_nothing() {
 fn remembered_errors_and_keys_that_nobody_waits_for_are_bounded() {
     let meter = Meter::start();
     let entries = numbers(&Cache::new(MIB));
-    let at_once = |mut task: chickadee::Task| while poll_once(task.as_mut()).is_pending() {};
     let failing =
         entries.read_through(at_once).remember_errors(1000 * SECOND).build(|_| async { Err(()) });
     let tasks = Mutex::new(Vec::new());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use chickadee::{ReadThrough, Task};
+use chickadee::{Compute, LoadLimit, ReadThrough, ReadThroughBuilder, Task};
 use loom::future::block_on;
 use loom::sync::Mutex;
 
@@ -93,6 +93,8 @@ fn a_caller_gets_the_error_of_its_own_loader_or_of_the_one_that_it_waited_for() 
     });
 }
 
+type Builder = ReadThroughBuilder<u32, Probe>;
+
 /// A cache that reads through to a source. Each task runs to its end inside `spawn`.
 struct Through {
     world: Arc<World>,
@@ -102,6 +104,10 @@ struct Through {
 
 impl Through {
     fn new(answer: Result<u32, ()>) -> Arc<Self> {
+        Self::limited(answer, |builder| builder.max_loads(1))
+    }
+
+    fn limited(answer: Result<u32, ()>, limit: impl Fn(Builder) -> Builder) -> Arc<Self> {
         let (world, source) = (World::new(room_for(4)), Arc::new(Mutex::new(answer)));
         let run = |mut task: Task| {
             while task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {}
@@ -111,7 +117,7 @@ impl Through {
             std::future::ready(theirs.lock().unwrap().map(|number| Some(drops.value(number))))
         };
         let entries =
-            world.entries.read_through(run).max_loads(1).remember_errors(Duration::MAX).build(load);
+            limit(world.entries.read_through(run)).remember_errors(Duration::MAX).build(load);
         Arc::new(Self { world, source, entries })
     }
 
@@ -161,4 +167,71 @@ fn a_remove_beats_a_tasks_value_and_its_remembered_error() {
 #[test]
 fn a_load_against_invalidate_all() {
     model(1, || assert_ne!(load_against(|world| world.entries.invalidate_all()), Some(1)));
+}
+
+#[test]
+fn a_key_that_queues_behind_anothers_permit_is_not_stranded() {
+    model(1, || {
+        let limit = LoadLimit::new(1);
+        let both = [1, 2].map(|n| Through::limited(Ok(n), |builder| builder.shared_limit(&limit)));
+        let seen = race(&Arc::new(both), |both| both[0].get(0), |both| both[1].get(0));
+        assert_eq!(seen, (Some(1), Some(2)));
+    });
+}
+
+#[test]
+fn a_remove_wakes_a_refresh_that_hangs() {
+    model(2, || {
+        let (world, task) = (World::new(room_for(4)), Arc::new(std::sync::Mutex::new(None)));
+        let spawned = Arc::clone(&task);
+        let builder = world.entries.read_through(move |task| *spawned.lock().unwrap() = Some(task));
+        let through = builder.build(|_| std::future::pending::<Result<_, ()>>());
+        through.refresh(&0);
+        let task: Task = task.lock().unwrap().take().unwrap();
+        race(&world, |world| drop(world.entries.remove(&0)), |_| block_on(task));
+        assert_eq!(world.load(2), 2);
+    });
+}
+
+/// Adds 1 to the key's value, and returns how often it had to decide.
+fn increment(world: &World) -> u32 {
+    let mut runs = 0;
+    let decide = |old: Option<Arc<Probe>>| {
+        runs += 1;
+        // Loom cannot see the order that an `Arc` gives to its value's drop.
+        let old = old.map_or(0, |old| ManuallyDrop::new(old).get());
+        std::future::ready(Compute::Put(world.drops.value(old + 1)))
+    };
+    std::mem::forget(block_on(world.entries.compute_async(&0, decide)));
+    runs
+}
+
+#[test]
+fn two_async_computes_take_turns() {
+    model(1, || {
+        let world = World::new(room_for(4));
+        assert_eq!((race(&world, increment, increment), world.get(0)), ((1, 1), Some(2)));
+    });
+}
+
+#[test]
+fn an_async_compute_against_insert() {
+    model(1, || {
+        let world = World::new(room_for(4));
+        let (runs, ()) = race(&world, increment, |world| world.insert(0, 10));
+        let seen = (runs, world.get(0).unwrap());
+        assert!([(1, 10), (1, 11), (2, 11)].contains(&seen), "{seen:?}");
+    });
+}
+
+#[test]
+fn an_async_compute_that_is_dropped_gives_up_its_turn() {
+    model(1, || {
+        let cancel = |world: &World| {
+            let compute = pin!(world.entries.compute_async(&0, |_| std::future::pending()));
+            drop(compute.poll(&mut Context::from_waker(Waker::noop())));
+        };
+        let world = World::new(room_for(4));
+        assert_eq!((race(&world, increment, cancel).0, world.get(0)), (1, Some(1)));
+    });
 }

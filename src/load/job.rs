@@ -59,6 +59,8 @@ pub struct Job<K, V> {
     replaces: Option<Weak<V>>,
     /// What the ledger would charge for it, without any error.
     bytes: u32,
+    /// Whether `ReadThrough::refresh` began it.
+    is_forced: bool,
     /// Whether its loader has been called, and not yet counted.
     is_started: bool,
 }
@@ -84,10 +86,15 @@ impl<K, V> Job<K, V> {
         Charge { bytes: self.bytes as usize, kind: self.home.kind, owner: self.home.id() }
     }
 
-    /// Makes its write depend on the key's still having this value.
-    pub fn replacing(mut self, value: Option<Weak<V>>) -> Self {
-        self.replaces = value;
+    /// Marks it as forced. Its write then depends on the key's still having any value that is given.
+    pub fn forced(mut self, replaces: Option<Weak<V>>) -> Self {
+        (self.is_forced, self.replaces) = (true, replaces);
         self
+    }
+
+    /// Whether it began with no caller waiting for it.
+    pub fn is_background(&self) -> bool {
+        self.is_forced || self.is_refresh()
     }
 
     /// Whether a write or another load has come first, so that its value would not be stored.
@@ -138,19 +145,20 @@ impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
             bytes: job_bytes(load.key()).try_into().unwrap_or(u32::MAX),
             load: Some(load),
             replaces: None,
+            is_forced: false,
             is_started: false,
             home,
         }
     }
 
-    /// Whether it is a refresh whose entry has been replaced, removed, evicted or has expired.
-    pub fn has_lost_its_entry(&self) -> bool {
+    /// Whether it is a background load that has been overtaken, or whose entry has been evicted or has expired.
+    pub fn is_obsolete(&self) -> bool {
         let is_gone = |writer: Writer<'_, K, V>| {
             let value = writer.reader().look_again(self.load().hash(), self.key());
             value.is_none_or(|value| !self.expect().holds(Some(NonNull::from(&*value).cast())))
         };
-        self.is_refresh()
-            && (self.is_overtaken() || contain(|| self.home.with(is_gone)).flatten() == Some(true))
+        self.is_background() && self.is_overtaken()
+            || self.is_refresh() && contain(|| self.home.with(is_gone)).flatten() == Some(true)
     }
 
     fn expect(&self) -> Expect {

@@ -24,9 +24,9 @@ pub struct RefreshWatch<'a, K, V> {
 }
 
 impl<'a, K: Key, V: Send + Sync + 'static> RefreshWatch<'a, K, V> {
-    /// `None` if none of the jobs is a refresh.
+    /// `None` if none of the jobs began in the background.
     pub fn start(dispatcher: &'a Dispatcher<K, V>, jobs: &[Job<K, V>]) -> Option<Self> {
-        let alarm = jobs.iter().any(Job::is_refresh).then(Arc::<Alarm>::default)?;
+        let alarm = jobs.iter().any(Job::is_background).then(Arc::<Alarm>::default)?;
         jobs.iter().for_each(|job| job.flight().ring_when_unlinked(&alarm));
         if dispatcher.config.is_limited() {
             dispatcher.update_alarms(|alarms| alarms.insert(&alarm));
@@ -42,7 +42,7 @@ impl<'a, K: Key, V: Send + Sync + 'static> RefreshWatch<'a, K, V> {
             return Poll::Ready(());
         }
         if self.dispatcher.config.is_limited() && self.dispatcher.is_holding_up_a_caller() {
-            if !is_awaited && jobs.iter().any(Job::has_lost_its_entry) {
+            if !is_awaited && jobs.iter().any(Job::is_obsolete) {
                 return Poll::Ready(());
             }
             self.check_again_later();

@@ -53,7 +53,7 @@ impl<K: Key, V: Send + Sync + 'static> Worker<K, V> {
     /// Calls the loader once, for those of the jobs that are still of use.
     async fn load(&self, jobs: Vec<Job<K, V>>) {
         let is_useless = |job: &Job<K, V>| {
-            !job.flight().has_waiters() && (job.is_overtaken() || job.has_lost_its_entry())
+            !job.flight().has_waiters() && (job.is_overtaken() || job.is_obsolete())
         };
         let (useless, jobs): (Vec<_>, Vec<_>) = jobs.into_iter().partition(is_useless);
         let (dispatcher, mut batch) = (&*self.dispatcher, Batch::new(jobs));

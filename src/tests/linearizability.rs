@@ -125,12 +125,17 @@ fn call(
         12..14 => Step::Swap { old: entries.remove(&key).map(|old| *old), new: None },
         14..16 => {
             let mut old = None;
-            let decide = |value: Option<&u64>| {
+            let mut decide = |value: Option<&u64>| {
                 old = value.copied();
                 std::thread::yield_now();
                 Compute::Put(id)
             };
-            entries.compute(&key, decide).unwrap();
+            if rng.random() {
+                entries.compute(&key, decide).unwrap();
+            } else {
+                let decide = |value: Option<Arc<u64>>| std::future::ready(decide(value.as_deref()));
+                futures_executor::block_on(entries.compute_async(&key, decide)).unwrap();
+            }
             Step::Swap { old, new: Some(id) }
         }
         16..19 => {

@@ -5,13 +5,13 @@
 use std::cell::Cell;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Barrier, RwLock};
+use std::sync::{Arc, Barrier, Mutex, RwLock};
 use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use chickadee::{
-    Cache, CacheBuilder, CacheKey, CacheValue, InsertOptions, Maintenance, Namespace, Policy,
+    Cache, CacheBuilder, CacheKey, CacheValue, InsertOptions, Maintenance, Namespace, Policy, Task,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -140,6 +140,35 @@ pub fn beside_a_crowd<R>(cache: &Cache, work: impl FnOnce() -> R) -> R {
 
 pub fn poll_once<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
     future.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// A runtime that a test steps by hand.
+#[derive(Clone, Default)]
+pub struct Tasks(Arc<Mutex<Vec<Task>>>);
+
+impl Tasks {
+    pub fn spawner(&self) -> impl Fn(Task) + Send + Sync + use<> {
+        let queue = Arc::clone(&self.0);
+        move |task| queue.lock().unwrap().push(task)
+    }
+
+    /// Polls each task once.
+    pub fn step(&self) {
+        for mut task in self.take() {
+            if poll_once(task.as_mut()).is_pending() {
+                self.0.lock().unwrap().push(task);
+            }
+        }
+    }
+
+    pub fn take(&self) -> Vec<Task> {
+        std::mem::take(&mut self.0.lock().unwrap())
+    }
+}
+
+/// A `spawn` that runs the task to its end.
+pub fn at_once(mut task: Task) {
+    while poll_once(task.as_mut()).is_pending() {}
 }
 
 /// A future that is pending the first time that it is polled.

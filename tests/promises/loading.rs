@@ -1,10 +1,11 @@
 //! P12 and P13.
 
+use std::collections::VecDeque;
 use std::future::pending;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::Poll;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Wake, Waker};
 
 use chickadee::{Cache, Compute, InsertOptions, ManualClock, Namespace, Priority};
 
@@ -334,4 +335,89 @@ fn weighing_by_load_time_cuts_the_time_spent_loading() {
     };
     let (plain, weighed) = (time_loading(false), time_loading(true));
     assert!(weighed < plain * 65 / 100, "{weighed:?} against {plain:?}");
+}
+
+#[test]
+fn p9_a_scan_that_is_weighed_by_load_time_spares_another_namespaces_hot_set() {
+    let clock = ManualClock::new();
+    let cache = room_for(1000).clock(clock.clone()).build();
+    let scanned = cache.namespace::<u64, u64>("scanned").weigh_by_load_time().build();
+    let (hot, mut hits) = (numbers(&cache), 0);
+    for step in 0..20_000 {
+        hits += access(&hot, [step * 7 % 200]);
+        // The first load is unlike the rest, which take from 0.8 to 1.2 ms.
+        let micros = if step == 0 { 1 } else { 800 + step as u32 % 5 * 100 };
+        scanned.get_or_insert_with(&step, || (clock.advance(SECOND / 1_000_000 * micros), 0).1);
+    }
+    assert!(hits > 19_000, "{hits}");
+}
+
+/// Notes that it has been woken.
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// A future that is polled only when it has been woken.
+struct Driven<F>(std::pin::Pin<Box<F>>, Arc<Flag>);
+
+impl<F: Future> Driven<F> {
+    fn new(future: F) -> Self {
+        Self(Box::pin(future), Arc::new(Flag(true.into())))
+    }
+
+    fn poll_if_woken(&mut self) -> Option<Poll<F::Output>> {
+        let waker = Waker::from(Arc::clone(&self.1));
+        let is_woken = self.1.0.swap(false, Relaxed);
+        is_woken.then(|| self.0.as_mut().poll(&mut Context::from_waker(&waker)))
+    }
+}
+
+#[test]
+fn callers_who_give_up_in_turn_wake_few_others_and_always_leave_a_leader() {
+    for per_round in [1, 3] {
+        let (entries, loading) = (numbers(&Cache::new(MIB)), Census::default());
+        let load = || async { (loading.value(0, 0), pending::<u64>().await).1 };
+        let call = |_| Driven::new(entries.get_or_insert_async(&1, load()));
+        let (mut callers, mut polls) = (VecDeque::from_iter((0..600).map(call)), 0);
+        while !callers.is_empty() {
+            polls += callers.iter_mut().filter_map(Driven::poll_if_woken).count();
+            assert_eq!(loading.alive(), 1);
+            callers.drain(..per_round);
+        }
+        assert!(polls <= 4 * 600, "{polls}");
+        assert_eq!(*entries.get_or_insert_with(&1, || 2), 2);
+    }
+}
+
+#[test]
+fn p12_a_waiter_that_is_not_being_polled_does_not_keep_the_others_from_taking_over() {
+    let entries = numbers(&Cache::new(MIB));
+    let call = |value| Driven::new(entries.get_or_insert_async(&1, slowly(value)));
+    let [mut leader, mut stalled, mut waiter] = [1, 2, 3].map(call);
+    for caller in [&mut leader, &mut stalled, &mut waiter] {
+        assert_eq!(caller.poll_if_woken(), Some(Poll::Pending));
+    }
+    drop(leader);
+    assert_eq!(waiter.poll_if_woken(), Some(Poll::Pending));
+    assert_eq!(poll_once(waiter.0.as_mut()), Poll::Ready(Arc::new(3)));
+    assert_eq!(stalled.poll_if_woken(), Some(Poll::Ready(Arc::new(3))));
+}
+
+#[test]
+fn p13_a_waiter_who_takes_over_after_a_write_starts_a_load_that_is_stored() {
+    let writes: [fn(&Namespace<u64, u64>); 2] =
+        [|entries| drop(entries.remove(&1)), Namespace::invalidate_all];
+    for write in writes {
+        let entries = numbers(&Cache::new(MIB));
+        let mut leader = Box::pin(entries.get_or_insert_async(&1, pending()));
+        let mut waiter = pin!(entries.get_or_insert_async(&1, async { 2 }));
+        assert!(poll_once(leader.as_mut()).is_pending() && poll_once(waiter.as_mut()).is_pending());
+        drop(leader);
+        write(&entries);
+        assert_eq!((poll_once(waiter), entries.get_clone(&1)), (Poll::Ready(Arc::new(2)), Some(2)));
+    }
 }

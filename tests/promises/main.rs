@@ -4,6 +4,7 @@
 mod api;
 mod bounds;
 mod classic_policies;
+mod compute_async;
 mod expiry;
 #[cfg(all(target_os = "linux", not(chickadee_asan)))]
 mod fork;
@@ -13,6 +14,8 @@ mod guards;
 mod invalidation;
 mod limits;
 mod listeners;
+mod load_callbacks;
+mod load_limits;
 mod loading;
 #[cfg(feature = "metrics")]
 mod metrics;

@@ -8,13 +8,14 @@ use std::task::Poll;
 use std::time::Duration;
 
 use chickadee::{
-    Cache, Clock, LoadError, Namespace, NamespaceBuilder, ReadThrough, ReadThroughBuilder, Task,
+    Cache, Clock, LoadError, LoadLimit, Namespace, NamespaceBuilder, ReadThrough,
+    ReadThroughBuilder, Task,
 };
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::tools::*;
 
-const MILLI: Duration = Duration::from_millis(1);
+pub const MILLI: Duration = Duration::from_millis(1);
 
 /// Follows tokio's time, which these tests have paused.
 struct TokioClock(Instant);
@@ -25,16 +26,18 @@ impl Clock for TokioClock {
     }
 }
 
-fn namespace<V>() -> NamespaceBuilder<u64, V> {
+pub fn namespace<V>() -> NamespaceBuilder<u64, V> {
     Cache::builder(MIB).clock(TokioClock(Instant::now())).build().namespace("users")
 }
 
-fn on_tokio<V: Send + Sync + 'static>(entries: &Namespace<u64, V>) -> ReadThroughBuilder<u64, V> {
+pub fn on_tokio<V: Send + Sync + 'static>(
+    entries: &Namespace<u64, V>,
+) -> ReadThroughBuilder<u64, V> {
     entries.read_through(|task| drop(tokio::spawn(task)))
 }
 
 #[derive(Clone, Copy, Default)]
-enum Health {
+pub enum Health {
     /// It answers with this, but for key 404.
     Up(u64),
     #[default]
@@ -45,21 +48,21 @@ enum Health {
 
 /// A backend that takes 100 ms, and records its calls.
 #[derive(Clone, Default)]
-struct Backend {
+pub struct Backend {
     health: Arc<Mutex<Health>>,
     calls: Arc<Mutex<Vec<Vec<u64>>>>,
 }
 
 impl Backend {
-    fn new(health: Health) -> Self {
+    pub fn new(health: Health) -> Self {
         Self { health: Arc::new(Mutex::new(health)), ..Self::default() }
     }
 
-    fn set(&self, health: Health) {
+    pub fn set(&self, health: Health) {
         *self.health.lock().unwrap() = health;
     }
 
-    fn calls(&self) -> Vec<Vec<u64>> {
+    pub fn calls(&self) -> Vec<Vec<u64>> {
         self.calls.lock().unwrap().clone()
     }
 
@@ -77,7 +80,7 @@ impl Backend {
         }
     }
 
-    fn single(&self, builder: ReadThroughBuilder<u64, u64>) -> Users {
+    pub fn single(&self, builder: ReadThroughBuilder<u64, u64>) -> Users {
         let backend = self.clone();
         builder.build(move |key| {
             let fetching = backend.clone().fetch(vec![key]);
@@ -85,25 +88,25 @@ impl Backend {
         })
     }
 
-    fn batched(&self, builder: ReadThroughBuilder<u64, u64>, max_keys: usize) -> Users {
+    pub fn batched(&self, builder: ReadThroughBuilder<u64, u64>, max_keys: usize) -> Users {
         let backend = self.clone();
         builder.build_batched(max_keys, move |keys| backend.clone().fetch(keys))
     }
 }
 
-type Users = ReadThrough<u64, u64, &'static str>;
-type Answer = Result<Option<Arc<u64>>, LoadError<&'static str>>;
+pub type Users = ReadThrough<u64, u64, &'static str>;
+pub type Answer = Result<Option<Arc<u64>>, LoadError<&'static str>>;
 
-fn found(value: u64) -> Answer {
+pub fn found(value: u64) -> Answer {
     Ok(Some(Arc::new(value)))
 }
 
-fn down() -> Answer {
+pub fn down() -> Answer {
     Err(LoadError::Failed(Arc::new("down")))
 }
 
 /// Asks for each key from a task of its own.
-async fn ask_all(users: &Users, keys: impl IntoIterator<Item = u64>) -> Vec<Answer> {
+pub async fn ask_all(users: &Users, keys: impl IntoIterator<Item = u64>) -> Vec<Answer> {
     let ask = |key| (users.clone(), key);
     let tasks = Vec::from_iter(
         keys.into_iter()
@@ -225,7 +228,7 @@ async fn get_many_joins_running_loads_and_batches_the_rest() {
     let backend = Backend::new(Health::Up(1));
     let users = backend.batched(on_tokio(&namespace().build()), 3);
     users.namespace().insert(0, 9);
-    assert!(poll_once(pin!(users.get(&1))).is_pending());
+    assert!(timeout(MILLI, users.get(&1)).await.is_err());
     let answers = users.get_many(&[0, 1, 2, 404, 2, 3, 4]).await;
     assert_eq!(answers, [found(9), found(1), found(1), Ok(None), found(1), found(1), found(1)]);
     assert_eq!(backend.calls(), [vec![1], vec![2, 404, 3], vec![4]]);
@@ -237,8 +240,104 @@ async fn keys_that_queue_behind_max_loads_are_batched() {
     let users = backend.batched(on_tokio(&namespace().build()).max_loads(2), 50);
     let start = Instant::now();
     assert_eq!(ask_all(&users, 0..202).await, vec![found(1); 202]);
-    assert_eq!(Vec::from_iter(backend.calls().iter().map(Vec::len)), [1, 1, 50, 50, 50, 50]);
+    assert_eq!(Vec::from_iter(backend.calls().iter().map(Vec::len)), [50, 50, 50, 50, 2]);
     assert_eq!(start.elapsed(), 300 * MILLI);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_takes_every_key_that_is_waiting_when_its_task_first_runs() {
+    let backend = Backend::new(Health::Up(1));
+    let users = backend.batched(on_tokio(&namespace().build()), 60);
+    let start = Instant::now();
+    assert_eq!(ask_all(&users, 0..100).await, vec![found(1); 100]);
+    assert_eq!(Vec::from_iter(backend.calls().iter().map(Vec::len)), [60, 40]);
+    assert_eq!(start.elapsed(), 100 * MILLI);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_key_of_a_batch_can_fail_alone() {
+    let (entries, calls) =
+        (namespace().refresh_after(SECOND).build(), Arc::new(AtomicUsize::new(0)));
+    let theirs = Arc::clone(&calls);
+    let users = on_tokio(&entries).remember_errors(SECOND).build_batched_per_key(10, move |keys| {
+        theirs.fetch_add(1, SeqCst);
+        let pairs = vec![(1, Ok(10)), (2, Err("down")), (2, Ok(20)), (4, Err("down")), (9, Ok(90))];
+        async move { if keys.contains(&5) { Err("down") } else { Ok(pairs) } }
+    });
+    entries.insert(4, 40);
+    sleep(SECOND).await;
+    assert_eq!(users.get_many(&[1, 2, 3, 4]).await, [found(10), down(), Ok(None), found(40)]);
+    assert_eq!(users.get_many(&[1, 2, 4]).await, [found(10), down(), found(40)]);
+    assert_eq!((calls.load(SeqCst), entries.len()), (1, 2));
+    assert_eq!(users.get_many(&[5, 6]).await, [down(), down()]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn refresh_serves_the_old_value_and_beats_an_earlier_load_and_a_remembered_error() {
+    for builder in [namespace(), namespace().refresh_after(100 * SECOND)] {
+        let (entries, backend) = (builder.build(), Backend::new(Health::Down));
+        let users = backend.single(on_tokio(&entries).remember_errors(100 * SECOND));
+        entries.insert(1, 1);
+        users.refresh(&1);
+        assert_eq!((users.get(&2).await, users.get(&1).await), (down(), found(1)));
+
+        backend.set(Health::Up(2));
+        users.refresh(&1);
+        let mut early = pin!(users.get(&3));
+        assert!(timeout(50 * MILLI, early.as_mut()).await.is_err());
+        backend.set(Health::Up(3));
+        (1..4).for_each(|key| users.refresh(&key));
+        assert_eq!(early.await, found(2));
+        assert_eq!([1, 2, 3].map(|key| entries.get_clone(&key)), [Some(1), None, None]);
+        sleep(SECOND).await;
+        assert_eq!([1, 2, 3].map(|key| entries.get_clone(&key)), [Some(3); 3]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn p13_a_write_beats_refresh_even_if_it_is_made_in_place() {
+    for key in [1, 404] {
+        let entries = namespace().build();
+        let users = Backend::new(Health::Up(2)).single(on_tokio(&entries));
+        entries.insert(key, 1);
+        users.refresh(&key);
+        sleep(50 * MILLI).await;
+        entries.insert(key, 9);
+        sleep(SECOND).await;
+        assert_eq!(entries.get_clone(&key), Some(9));
+    }
+}
+
+#[cfg(feature = "metrics")]
+#[tokio::test(start_paused = true)]
+async fn the_counters_show_an_outage_that_stale_values_hide() {
+    let entries = namespace().refresh_after(SECOND).build();
+    let users = Backend::new(Health::Down).batched(on_tokio(&entries), 10);
+    (0..2).for_each(|key| drop(entries.insert(key, 1)));
+    users.get(&0).await.unwrap();
+    sleep(SECOND).await;
+    // The first finds no refresh running, the second finds one, and the third follows its failure.
+    for keys in [&[0, 1][..], &[0, 1, 2], &[0]] {
+        users.get_many(keys).await;
+    }
+    let seen = entries.metrics();
+    assert_eq!((seen.hits, seen.stale_hits), (6, 5));
+    assert_eq!((seen.loads, seen.load_failures, seen.refresh_failures), (3, 3, 2));
+}
+
+#[cfg(feature = "snapshot")]
+#[tokio::test(start_paused = true)]
+async fn p16_a_remembered_error_keeps_no_key_out_of_a_restore() {
+    let (old, mut saved) = (namespace::<u64>().build(), Vec::new());
+    access(&old, 0..3);
+    old.save_to(&mut saved, 1).unwrap();
+    let users =
+        Backend::new(Health::Down).single(on_tokio(&namespace().build()).remember_errors(SECOND));
+    assert_eq!(users.get(&0).await, down());
+    sleep(SECOND * 95 / 100).await;
+    assert_eq!(users.get(&1).await, down());
+    assert_eq!(users.namespace().restore_from(&saved[..], 1).unwrap(), 3);
+    assert_eq!(users.get_many(&[0, 1]).await, [found(0), found(1)]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -363,6 +462,7 @@ async fn a_task_is_weighed_by_its_load_time() {
 #[test]
 fn limits_of_zero_are_named() {
     let builder = || numbers(&Cache::new(MIB)).read_through(drop);
+    assert_eq!(panic_of(|| LoadLimit::new(0)), "a LoadLimit must be at least 1, but is 0");
     assert_eq!(panic_of(|| builder().max_loads(0)), "max_loads must be at least 1, but is 0");
     assert_eq!(
         panic_of(|| Backend::default().batched(builder(), 0)),
