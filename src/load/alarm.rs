@@ -2,9 +2,11 @@
 //!
 //! # Orderings
 //!
-//! Whoever rings has first changed what the task checks, and may not wait, so it only tries the lock. The
-//! task sets its waker, and then checks. Each has a `SeqCst` fence between its two steps. So either the
-//! ringer gets the waker, or the task sees the change. If another ringer has the lock, that one wakes the task.
+//! The task sets its waker, and then checks. Whoever rings has first changed what the task checks, and may not
+//! wait, so it only tries the lock. A change to a queue is ordered against the check by that queue's lock. A flight
+//! sets its flag and then looks for its alarm, with a `SeqCst` fence between the two, as the task has between its
+//! steps. So either the ringer gets the waker, or the task sees the change. If another ringer has the lock,
+//! that one wakes the task.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -32,7 +34,6 @@ impl Alarm {
 
     /// It never waits.
     pub fn ring(&self) {
-        fence(SeqCst);
         if let Some(waker) = self.0.try_lock().and_then(|mut waker| waker.take()) {
             contain(|| waker.wake());
         }

@@ -100,9 +100,8 @@ impl<K, V> Dispatcher<K, V> {
     /// Whether another refresh would only add to a ledger that is over its bound. It never waits.
     pub(super) fn is_swamped(&self, writer: Writer<'_, K, V>) -> bool {
         let is_swamped = |locks: Locks<'_, K, V>| {
-            let allowance = allowance(writer.maintainer().totals().max_size());
             locks.state.queue.urgency().is_some()
-                && locks.books.locked.is_some_and(|books| books.is_over(allowance))
+                && locks.books.locked.is_some_and(|books| books.is_over(allowance(writer)))
         };
         self.config.is_limited() && self.try_lock().is_some_and(is_swamped)
     }
@@ -113,7 +112,7 @@ impl<K, V> Dispatcher<K, V> {
         self.home.with(|writer| {
             writer.maintainer().expire_attachment(LAPSES_PER_LOAD, Wait::Allowed);
             if self.config.is_limited() || self.config.remember_errors > 0 {
-                self.ledger.trim(allowance(writer.maintainer().totals().max_size()));
+                self.ledger.trim(allowance(writer));
             }
             writer.catch_up();
         });
@@ -282,8 +281,7 @@ impl<K: Key, V: Send + Sync + 'static> Backlog for Dispatcher<K, V> {
         } else {
             self.unlock(locks);
         }
-        self.home
-            .with(|writer| self.ledger.trim(allowance(writer.maintainer().totals().max_size())));
+        self.home.with(|writer| self.ledger.trim(allowance(writer)));
     }
 
     fn shed(&self, number: u64) {

@@ -8,14 +8,15 @@
 
 use std::any::Any;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::Waker;
 
 use super::alarm::Alarm;
 use super::contained::Contained;
 use crate::engine::{AnyFlight, PendingLoad};
 use crate::entry::ErasedFlight;
-use crate::sync::{AtomicBool, Condvar, Mutex, MutexGuard, Ordering::Relaxed, contain, hint};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicBool, Condvar, Mutex, MutexGuard, contain, fence, hint};
 
 pub type AnyError = Arc<dyn Any + Send + Sync>;
 
@@ -76,7 +77,7 @@ pub struct Flight<K, V> {
     waiters: hint::AtomicUsize,
     is_unlinked: AtomicBool,
     /// That of the task that is running it, if it is a refresh.
-    alarm: std::sync::OnceLock<Arc<Alarm>>,
+    alarm: OnceLock<Arc<Alarm>>,
     pub ticket: Option<QueueTicket>,
 }
 
@@ -134,6 +135,8 @@ impl<K: 'static, V: Send + Sync + 'static> Flight<K, V> {
 impl<K: 'static, V: Send + Sync + 'static> ErasedFlight for Flight<K, V> {
     fn note_unlinked(&self) {
         self.is_unlinked.store(true, Relaxed);
+        // A task may be handing over its alarm just now, and then checks the flag.
+        fence(SeqCst);
         if let Some(alarm) = self.alarm.get() {
             alarm.ring();
         }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::alarm::Alarm;
 use super::flight::QueueTicket;
+use crate::engine::Writer;
 use crate::entry::NEVER;
 use crate::sync::{MODEL, Mutex, MutexGuard, Ordering::Relaxed, Wait, hint};
 
@@ -16,9 +17,9 @@ const MAX_ITEMS: usize = if MODEL { 1 } else { 2048 };
 const MIN_ALLOWANCE: usize = 512 << 10;
 const MAX_SHARE: usize = 16 << 20;
 
-/// The bytes that the ledger of a cache with this budget may have.
-pub fn allowance(max_size: usize) -> usize {
-    MIN_ALLOWANCE + (max_size / 32).min(MAX_SHARE)
+/// The bytes that the ledger of the writer's cache may have.
+pub fn allowance<K, V>(writer: Writer<'_, K, V>) -> usize {
+    MIN_ALLOWANCE + (writer.maintainer().totals().max_size() / 32).min(MAX_SHARE)
 }
 
 /// A load that has failed, and whose placeholder stays until this is dropped.

@@ -79,9 +79,7 @@ impl<K: Key, V: Send + Sync + 'static> Worker<K, V> {
 
     fn finish(&self, batch: Batch<K, V>, answer: &Answer<K, V>, started: Option<u64>) {
         let Dispatcher { home, config, error_bytes, .. } = &*self.dispatcher;
-        let look = |writer: Writer<'_, K, V>| {
-            (writer.time().now(), allowance(writer.maintainer().totals().max_size()))
-        };
+        let look = |writer: Writer<'_, K, V>| (writer.time().now(), allowance(writer));
         // The clock is read at most once, and only if there is a use for it.
         let seen = std::cell::LazyCell::new(|| contain(|| home.with(look)).flatten());
         let load_time = started.and_then(|started| Some((*seen)?.0.saturating_sub(started)));

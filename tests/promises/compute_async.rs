@@ -120,3 +120,22 @@ fn it_may_compute_any_key_but_its_own() {
     assert!(nest(&ours, 1) && nest(&other, 0));
     assert_eq!(cache.len(), 3);
 }
+
+#[tokio::test]
+async fn it_runs_in_a_task_with_a_borrowed_key_beside_each_kind_of_load() {
+    let words = Cache::new(MIB).namespace::<String, u64>("words").build();
+    let through = words.read_through(|task| drop(tokio::spawn(task)));
+    let through = through.build(|word| async move { Ok::<_, ()>(Some(word.len() as u64)) });
+    let task = tokio::spawn(async move {
+        let word = String::from("word");
+        through.get_many([word.as_str()]).await;
+        let add =
+            |count: Option<Arc<u64>>| async { Compute::Put(*count.unwrap() + word.len() as u64) };
+        words.compute_async(word.as_str(), add).await.unwrap();
+        (
+            through.get(word.as_str()).await,
+            words.get_or_insert_async(word.as_str(), pending()).await,
+        )
+    });
+    assert_eq!(task.await.unwrap(), (Ok(Some(Arc::new(8))), Arc::new(8)));
+}
