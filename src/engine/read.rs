@@ -31,8 +31,9 @@ impl<V> Cached<V> {
     #[inline(always)]
     fn of<K>(found: Found<'_, K, V>, now: u64) -> Self {
         let is_stale = found.entry().refresh_at().is_some_and(|at| {
-            #[cfg(feature = "metrics")]
-            count_if_stale(*found.entry(), now);
+            if cfg!(feature = "metrics") {
+                count_if_stale(*found.entry(), now);
+            }
             at.load(Relaxed) <= now
         });
         if is_stale {
@@ -44,7 +45,6 @@ impl<V> Cached<V> {
 }
 
 /// It goes by the entry's age, as `refresh_at` is put off while a refresh runs, and after one has failed.
-#[cfg(feature = "metrics")]
 #[inline]
 fn count_if_stale(entry: ErasedEntry<'_>, now: u64) {
     let ages = entry.times().zip(entry.kind().settings.refresh_after);

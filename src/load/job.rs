@@ -201,7 +201,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
         home.with(|writer| {
             writer.count_load(Ending::Failed { delay: 0 }, false);
             flight.land(outcome);
-            let failed = Box::new(Failed { job: self, unlinked: None });
+            let failed = Box::new(Failed { job: self, unlinked: None, space: None });
             if Loads::of(writer).ledger.add_error(charge, failed, until) {
                 writer.maintainer().reschedule_attachment();
             }
@@ -220,8 +220,10 @@ impl<K, V> Drop for Job<K, V> {
 /// A job whose error is being remembered.
 struct Failed<K, V> {
     job: Job<K, V>,
-    /// Its load, once that has left the table, and what that took. Their destructors are user code.
-    unlinked: Option<(PendingLoad<K>, Arc<Keyspace<K, V>>)>,
+    /// Its load, once that has left the table. Its destructor is user code.
+    unlinked: Option<PendingLoad<K>>,
+    /// The handle that unlinking it took, which may have become the last.
+    space: Option<Arc<Keyspace<K, V>>>,
 }
 
 impl<K: Send + Sync, V: Send + Sync> FailedLoad for Failed<K, V> {
@@ -230,8 +232,8 @@ impl<K: Send + Sync, V: Send + Sync> FailedLoad for Failed<K, V> {
         let (Some(engine), Some(space)) = (home.engine.upgrade(), home.space.upgrade()) else {
             return false;
         };
-        let unlinked = load.take_if(|load| engine.writer(&space).try_unlink(load));
-        self.unlinked = unlinked.map(|load| (load, space));
+        self.unlinked = load.take_if(|load| engine.writer(&space).try_unlink(load));
+        self.space = Some(space);
         self.unlinked.is_some()
     }
 }

@@ -110,13 +110,15 @@ fn p7_a_listener_or_a_waker_may_ask_for_another_key_of_the_batch_that_runs_it() 
 #[test]
 fn a_lapsed_value_is_reported_before_its_key_is_loaded_again() {
     type Files = ReadThrough<u64, u64, ()>;
-    let lapses: [fn(&Namespace<u64, u64>, &ManualClock); 3] = [
+    type Lapse = fn(&Namespace<u64, u64>, &ManualClock);
+    type Load = fn(&Files, &dyn Fn() -> u64);
+    let lapses: [Lapse; 3] = [
         |_, clock| clock.advance(SECOND),
         |entries, _| entries.invalidate_all(),
         // The second call takes the entry out, and leaves its listener queued.
         |entries, _| (0..2).for_each(|_| entries.invalidate_all()),
     ];
-    let loads: [fn(&Files, &dyn Fn() -> u64); 4] = [
+    let loads: [Load; 4] = [
         |files, download| drop(files.namespace().get_or_insert_with(&1, download)),
         |files, download| {
             drop(poll_once(pin!(files.namespace().get_or_insert_async(&1, async { download() }))))
