@@ -2,7 +2,7 @@
 //! loom's, so the models run the code that ships.
 //!
 //! `Arc` and `OnceLock` are always the standard library's, as `Arc` is part of the public API. Loom
-//! cannot see the order that they give. Two things rest on that order: a keyspace's counts are final
+//! cannot see the order that they give. Two things rest on that order: a kind's holds are final
 //! once its last handle has been dropped, and so are the metrics of a closed namespace.
 
 #[cfg(chickadee_loom)]
@@ -101,10 +101,28 @@ impl<T> Mutex<T> {
     }
 
     /// `None` if it is held and the caller may not wait.
+    #[inline]
     pub fn lock_if(&self, wait: Wait) -> Option<MutexGuard<'_, T>> {
-        if wait == Wait::Allowed { Some(self.lock()) } else { self.try_lock() }
+        match self.try_lock() {
+            None if wait == Wait::Allowed => Some(self.poll_then_lock()),
+            guard => guard,
+        }
     }
 
+    /// Most holders let go sooner than the system can put a thread to sleep and wake it.
+    #[cold]
+    fn poll_then_lock(&self) -> MutexGuard<'_, T> {
+        let mut backoff = Backoff::default();
+        while !backoff.should_block() {
+            backoff.wait();
+            if let Some(guard) = self.try_lock() {
+                return guard;
+            }
+        }
+        self.lock()
+    }
+
+    #[inline]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         match self.0.try_lock() {
             Ok(guard) => Some(guard),
@@ -161,9 +179,9 @@ impl Backoff {
         }
     }
 
-    /// Whether it is time to queue for a lock. Until then a waiter polls, as the lock's next holder
-    /// often does its work for it, and a queue would make each waiter take the lock in turn.
-    pub fn should_block(&self) -> bool {
+    /// Whether it is time to queue for a lock. A queue makes each waiter sleep and take the lock in turn, which with
+    /// more threads than cores is slower than polling.
+    fn should_block(&self) -> bool {
         MODEL || self.sleeps >= 8
     }
 

@@ -1,9 +1,8 @@
 //! Reuse of the small allocations that entries and values leave.
 //!
 //! The cache frees in batches and allocates one at a time, which overflows an allocator's own
-//! per-thread cache on both sides. So each thread keeps a small pool of blocks, and exchanges them in
-//! bulk with a pool that the table's threads share. Nobody waits for that: if it is busy or empty, the
-//! allocator serves. Blocks hold no key or value.
+//! per-thread cache on both sides. So each thread keeps a small pool of blocks, which its own
+//! evictions and overwrites fill. Blocks hold no key or value.
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::ptr::NonNull;
@@ -18,9 +17,12 @@ use crate::sync::contain;
 /// The caller owns the block, which is of this class.
 #[inline(always)]
 unsafe fn give(own: Option<OwnScratch<'_>>, class: Class, block: NonNull<u8>) {
-    // SAFETY: the caller's promise. The block is freed only if the pool does not take it.
+    // SAFETY: the caller's promise.
     unsafe {
-        own.and_then(|own| own.pool().give(class, block)).unwrap_or_else(|| class.free(block))
+        match own {
+            Some(own) => own.pool().give(class, block),
+            None => class.free(block),
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::rows::{Count, SharedRow};
+use super::rows::{Count, HOLDS, SharedRow};
 use super::scratch::OwnScratch;
 use super::threads::Threads;
 use crate::sync::Ordering::Relaxed;
@@ -49,8 +49,26 @@ impl Counters {
         amounts: [(Count, u64); N],
     ) {
         debug_assert_eq!(preferred, self.preferred);
+        let amounts = amounts.map(|(count, amount)| (count as usize, amount));
         // SAFETY: `own` shows that this thread owns its record.
         unsafe { own.rows().add(&self.shared, preferred, amounts) };
+    }
+
+    /// As [`add`](Self::add), and also counts one hold on whatever owns the counters.
+    ///
+    /// # Safety
+    ///
+    /// The caller keeps to that owner's rules for its holds.
+    #[inline(always)]
+    pub unsafe fn add_with_hold(&self, own: OwnScratch<'_>, amounts: [(Count, u64); 2]) {
+        let [first, second] = amounts.map(|(count, amount)| (count as usize, amount));
+        // SAFETY: as in `add_at`.
+        unsafe { own.rows().add(&self.shared, self.preferred, [(HOLDS, 1), first, second]) };
+    }
+
+    /// How many holds have been counted.
+    pub fn holds(&self) -> u64 {
+        self.steadily(|| self.sum_at(HOLDS))
     }
 
     /// Adds to a count from a thread that may have no record.
@@ -60,9 +78,13 @@ impl Counters {
 
     /// The wrapping sum, which is exact when no call is in flight. It never waits.
     pub fn sum(&self, count: Count) -> u64 {
-        let mut sum = self.shared.get(count);
+        self.sum_at(count as usize)
+    }
+
+    fn sum_at(&self, index: usize) -> u64 {
+        let mut sum = self.shared.get(index);
         self.set.threads.for_each(|record| {
-            sum = sum.wrapping_add(record.scratch.rows.get(&self.shared, self.preferred, count));
+            sum = sum.wrapping_add(record.scratch.rows.get(&self.shared, self.preferred, index));
         });
         sum
     }

@@ -22,12 +22,10 @@ use crate::sync::{AtomicPtr, AtomicU64, MODEL, hint};
 #[derive(Clone, Copy)]
 pub enum Count {
     /// Entries that have been stored, and that have left. Neither goes down.
-    Added,
+    Added = HOLDS as isize + 1,
     Removed,
     /// What the entries are charged. It wraps.
     Bytes,
-    /// Values that overwrites in place have displaced.
-    Displaced,
     /// Placeholders that have been made, and given up. Neither goes down.
     PlaceholdersAdded,
     PlaceholdersRemoved,
@@ -45,6 +43,8 @@ pub enum Count {
     LoadFailures,
 }
 
+/// The index of the holds that have been taken on a kind. Freeing rests on them, so they are no [`Count`].
+pub const HOLDS: usize = 0;
 const METRICS: bool = cfg!(feature = "metrics");
 const COUNTS: usize = if METRICS { Count::LoadFailures as usize + 1 } else { Count::Hits as usize };
 const OWN_COUNTS: usize = if METRICS { Count::Rejections as usize } else { COUNTS };
@@ -77,8 +77,8 @@ impl SharedRow {
         }
     }
 
-    pub fn get(&self, count: Count) -> u64 {
-        read(&self.counts[count as usize])
+    pub fn get(&self, index: usize) -> u64 {
+        read(&self.counts[index])
     }
 }
 
@@ -160,16 +160,17 @@ impl Rows {
         &self,
         set: &Arc<SharedRow>,
         preferred: usize,
-        amounts: [(Count, u64); N],
+        amounts: [(usize, u64); N],
     ) {
-        if amounts.iter().all(|&(count, _)| count as usize >= COUNTS) {
+        if amounts.iter().all(|&(index, _)| index >= COUNTS) {
             return;
         }
         let row = &self.0[preferred % ROWS];
         let is_ours = ptr::eq(row.set.load(Relaxed), Arc::as_ptr(set));
-        let row = if is_ours { Some(row) } else { self.find_or_claim(set, preferred) };
-        for (count, amount) in amounts {
-            match (count as usize, row) {
+        let is_read = METRICS && INLINE.contains(&amounts[0].0);
+        let row = if is_ours { Some(row) } else { self.find_or_claim(set, preferred, !is_read) };
+        for (index, amount) in amounts {
+            match (index, row) {
                 (COUNTS.., _) => {}
                 (index, Some(row)) if index < OWN_COUNTS => row.add(index, amount),
                 (index, _) => set.add(index, amount),
@@ -177,11 +178,12 @@ impl Rows {
         }
     }
 
+    /// Taking a row from a set that is gone may free that set, and a read must not call the allocator.
     #[cold]
     #[inline(never)]
-    fn find_or_claim(&self, set: &Arc<SharedRow>, preferred: usize) -> Option<&Row> {
+    fn find_or_claim(&self, set: &Arc<SharedRow>, preferred: usize, may_free: bool) -> Option<&Row> {
         self.find(set, preferred).or_else(|| {
-            let is_free = |row: &&Row| row.set().is_none_or(|set| set.closed.load(Relaxed));
+            let is_free = |row: &&Row| row.set().is_none_or(|set| may_free && set.closed.load(Relaxed));
             let row = self.probes(preferred).find(is_free)?;
             row.assign(Some(Arc::clone(set)));
             Some(row)
@@ -193,8 +195,18 @@ impl Rows {
     }
 
     /// This thread's part of a count. Any thread may ask.
-    pub fn get(&self, set: &SharedRow, preferred: usize, count: Count) -> u64 {
-        self.find(set, preferred).and_then(|row| row.counter(count as usize)).map_or(0, read)
+    pub fn get(&self, set: &SharedRow, preferred: usize, index: usize) -> u64 {
+        self.find(set, preferred).and_then(|row| row.counter(index)).map_or(0, read)
+    }
+
+    /// Frees the rows of the sets that are gone.
+    ///
+    /// # Safety
+    ///
+    /// This thread owns the record.
+    pub unsafe fn forget_closed(&self) {
+        let is_closed = |row: &&Row| row.set().is_some_and(|set| set.closed.load(Relaxed));
+        self.0.iter().filter(is_closed).for_each(|row| row.assign(None));
     }
 
     /// Moves every count to its shared row.

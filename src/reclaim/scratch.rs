@@ -2,12 +2,12 @@
 
 use std::marker::PhantomData;
 
-use super::pool::LocalPool;
+use super::pool::Pool;
 use super::rows::Rows;
 
 /// Only a record's owner touches its pool, and writes its rows.
 pub struct Scratch {
-    pub pool: LocalPool,
+    pub pool: Pool,
     pub rows: Rows,
 }
 
@@ -25,7 +25,7 @@ impl<'r> OwnScratch<'r> {
     }
 
     #[inline]
-    pub(super) fn pool(self) -> &'r LocalPool {
+    pub(super) fn pool(self) -> &'r Pool {
         &self.0.pool
     }
 

@@ -41,9 +41,21 @@ impl<T> Inbox<T> {
         });
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.load(Relaxed).is_null()
+    }
+
+    /// All the items, oldest first.
+    pub fn take_all(&self) -> VecDeque<T> {
+        let mut items = VecDeque::new();
+        self.move_to(&mut items);
+        items
+    }
+
     /// Appends all the items to `queue`, oldest first.
     pub fn move_to(&self, queue: &mut VecDeque<T>) {
-        if self.0.load(Relaxed).is_null() {
+        if self.is_empty() {
             return;
         }
         let (first, mut top) = (queue.len(), self.0.swap(ptr::null_mut(), Acquire));

@@ -1,11 +1,11 @@
-//! The concurrent queues. None of them makes a producer wait.
+//! The concurrent queues and lists. None of them makes a producer wait.
 
-mod box_slot;
 mod inbox;
 mod read;
+mod slots;
 mod write;
 
-pub use box_slot::BoxSlot;
 pub use inbox::Inbox;
 pub use read::{Offer, ReadRings};
-pub use write::{Ticket, WriteConsumer, WriteProducer, write_ring};
+pub use slots::Slots;
+pub use write::{Consumer, WriteRing};

@@ -1,195 +1,172 @@
-//! The lossless ring of write events: many producers, one consumer.
+//! A lossless ring that one thread fills, and that any thread can empty once it has the ring's lock.
 //!
 //! # Orderings
 //!
-//! - A producer reserves an index by raising `tail`, writes the slot, and stamps it with `Release`.
-//!   The consumer reads the stamp with `Acquire`.
-//! - The consumer takes events and then stores `head` with `Release`. A producer loads it with
-//!   `Acquire` before it reuses a slot.
-//! - A producer fences after its stamp, and the consumer before it looks. Both fences are `SeqCst`.
-//!   So either a drain takes an event, or the event's producer sees all that came before the drain.
-//!   And of two producers, one sees the other's event and all that came before it. Maintenance
-//!   builds its handshakes on these two facts.
-//! - The consumer grows the ring only while it is empty. It first moves `tail` so far on that the ring looks
-//!   full, which also fails the exchange of any producer who has seen an older `tail`. It then swaps the slots, and
-//!   stores `head`. So whoever reserves a later index has acquired the new slots.
+//! The producer writes a slot and then stores `tail` with `Release`, which a consumer loads with
+//! `Acquire`. A consumer takes items and then stores `head` with `Release`, which the producer loads
+//! with `Acquire` before it reuses a slot. Only the producer changes the slots' number, and it holds
+//! the lock to do so.
 
 #![allow(unsafe_code)]
 
-use std::mem::ManuallyDrop;
-use std::sync::Arc;
+use std::mem::MaybeUninit;
+use std::ops::{Deref, DerefMut};
 
-use crossbeam_utils::CachePadded;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicUsize, Mutex, MutexGuard, UnsafeCell, Wait};
 
-use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, AtomicUsize, UnsafeCell, fence};
+/// Indices start just short of their wrap-around, so that every run crosses it.
+const FIRST_INDEX: usize = usize::MAX - 1;
 
-struct Slot<T> {
-    /// One more than the index of the last event that was written here.
-    stamp: AtomicU64,
-    event: UnsafeCell<Option<T>>,
-}
+type Slot<T> = UnsafeCell<MaybeUninit<T>>;
 
-// SAFETY: events move between threads, and the stamp and `head` give the slot to one at a time.
-unsafe impl<T: Send> Sync for Slot<T> {}
-
-/// `tail` and what producers write along with it, so that a write fetches one shared line for both.
-struct Front<S> {
-    tail: AtomicU64,
-    beside: S,
-}
-
-struct Ring<T, S> {
-    front: CachePadded<Front<S>>,
-    head: CachePadded<AtomicU64>,
-    /// The number of slots.
-    capacity: AtomicUsize,
+/// `C` is state that goes with the right to consume. A new ring has no slots.
+pub struct WriteRing<T, C = ()> {
+    head: AtomicUsize,
+    tail: AtomicUsize,
+    /// Their number is 0 or a power of two.
     slots: UnsafeCell<Box<[Slot<T>]>>,
+    consumer: Mutex<C>,
 }
 
-// SAFETY: the slots are `Sync`, and are swapped only while no producer has an index.
-unsafe impl<T: Send, S: Sync> Sync for Ring<T, S> {}
+// SAFETY: items only move between threads, and the indices give each slot to one thread at a time.
+unsafe impl<T: Send, C: Send> Sync for WriteRing<T, C> {}
 
-impl<T, S> Ring<T, S> {
+impl<T, C: Default> Default for WriteRing<T, C> {
+    fn default() -> Self {
+        Self {
+            head: AtomicUsize::new(FIRST_INDEX),
+            tail: AtomicUsize::new(FIRST_INDEX),
+            slots: UnsafeCell::new(Box::default()),
+            consumer: Mutex::default(),
+        }
+    }
+}
+
+impl<T, C> WriteRing<T, C> {
     /// # Safety
     ///
-    /// The caller is the consumer, or has reserved the index and does not use the slot after stamping it.
+    /// The caller is the producer or has the lock, and does not resize the ring while it uses the result.
     #[inline]
-    unsafe fn slot(&self, index: u64) -> &Slot<T> {
-        // SAFETY: the ring is not empty while an index is reserved, and only the consumer swaps the slots.
-        let slots = self.slots.with(|slots| unsafe { &*slots });
-        &slots[index as usize & (slots.len() - 1)]
-    }
-}
-
-/// Slots that none of the indices from `first` on will find stamped.
-fn new_slots<T>(capacity: usize, first: u64) -> Box<[Slot<T>]> {
-    assert!(capacity.is_power_of_two());
-    (0..capacity)
-        .map(|_| Slot { stamp: AtomicU64::new(first), event: UnsafeCell::new(None) })
-        .collect()
-}
-
-pub struct WriteProducer<T, S>(Arc<Ring<T, S>>);
-
-pub struct WriteConsumer<T, S> {
-    ring: Arc<Ring<T, S>>,
-    head: u64,
-}
-
-/// A reserved slot. Dropping the ticket leaves the slot empty.
-pub struct Ticket<'r, T> {
-    slot: &'r Slot<T>,
-    stamp: u64,
-    queued: usize,
-}
-
-/// A ring of `capacity` events, which is a power of two, with `beside` on its hottest line.
-pub fn write_ring<T, S>(capacity: usize, beside: S) -> (WriteProducer<T, S>, WriteConsumer<T, S>) {
-    // The indices have 64 bits, so that a stalled producer cannot mistake a later lap for its own.
-    // They start just short of their wrap-around, so that every run crosses it.
-    let first = u64::MAX - 1;
-    let ring = Arc::new(Ring {
-        front: CachePadded::new(Front { tail: AtomicU64::new(first), beside }),
-        head: CachePadded::new(AtomicU64::new(first)),
-        capacity: AtomicUsize::new(capacity),
-        slots: UnsafeCell::new(new_slots(capacity, first)),
-    });
-    (WriteProducer(Arc::clone(&ring)), WriteConsumer { ring, head: first })
-}
-
-impl<T, S> WriteProducer<T, S> {
-    #[inline]
-    pub fn beside(&self) -> &S {
-        &self.0.front.beside
+    unsafe fn slots(&self) -> &[Slot<T>] {
+        // SAFETY: changing them takes both the producer and the lock.
+        self.slots.with(|slots| unsafe { &**slots })
     }
 
-    /// `None` if the ring is full.
+    /// A number that each push changes.
     #[inline]
-    pub fn reserve(&self) -> Option<Ticket<'_, T>> {
-        let ring = &*self.0;
-        loop {
-            let head = ring.head.load(Acquire);
-            let index = ring.front.tail.load(Relaxed);
-            let (queued, stamp) = (index.wrapping_sub(head), index.wrapping_add(1));
-            if queued >= ring.capacity.load(Relaxed) as u64 {
-                return None;
-            }
-            if ring.front.tail.compare_exchange_weak(index, stamp, Relaxed, Relaxed).is_ok() {
-                // SAFETY: the ticket is done with the slot once it has stamped it.
-                let slot = unsafe { ring.slot(index) };
-                return Some(Ticket { slot, stamp, queued: queued as usize + 1 });
-            }
-        }
-    }
-}
-
-impl<T> Ticket<'_, T> {
-    /// Returns how many events were queued, counting this one.
-    #[inline]
-    pub fn fill(self, event: T) -> usize {
-        let this = ManuallyDrop::new(self);
-        // SAFETY: the index is this ticket's alone. It is less than a lap ahead of `head`, so the
-        // consumer has emptied the slot, and it will not come back before the stamp.
-        this.slot.event.with_mut(|place| unsafe { place.write(Some(event)) });
-        this.stamp();
-        fence(SeqCst);
-        this.queued
+    pub fn tail(&self) -> usize {
+        self.tail.load(Relaxed)
     }
 
     #[inline]
-    fn stamp(&self) {
-        self.slot.stamp.store(self.stamp, Release);
+    pub fn is_empty(&self) -> bool {
+        self.head.load(Acquire) == self.tail()
     }
-}
 
-impl<T> Drop for Ticket<'_, T> {
-    fn drop(&mut self) {
-        self.stamp();
-    }
-}
-
-impl<T, S> WriteConsumer<T, S> {
-    /// Takes the events in order. It passes over any slot whose producer has not filled it yet, and
-    /// comes back to that in the next drain.
+    /// # Safety
     ///
-    /// If the ring has been over half full, and is now empty, it grows to `max_capacity`.
+    /// The caller is the producer.
     #[inline]
-    pub fn drain(&mut self, max_capacity: usize, mut take: impl FnMut(T)) {
-        fence(SeqCst);
-        let (ring, first) = (&*self.ring, self.head);
-        let (mut index, tail) = (first, ring.front.tail.load(Relaxed));
-        let mut first_unfilled = None;
-        while index != tail {
-            // SAFETY: this is the consumer.
-            let (slot, stamp) = (unsafe { ring.slot(index) }, index.wrapping_add(1));
-            if slot.stamp.load(Acquire) != stamp {
-                first_unfilled.get_or_insert(index);
-            // SAFETY: the stamp shows that the producer is done, and the next one waits for `head`.
-            } else if let Some(event) = slot.event.with_mut(|place| unsafe { (*place).take() }) {
-                take(event);
+    pub unsafe fn capacity(&self) -> usize {
+        // SAFETY: the caller's promise.
+        unsafe { self.slots() }.len()
+    }
+
+    /// Returns how many more items fit, or gives the item back if the ring is full.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the producer. Another thread may take that role over, if this one is done with it before.
+    #[inline(always)]
+    pub unsafe fn push(&self, item: T) -> Result<usize, T> {
+        // SAFETY: the caller's promise.
+        let (slots, tail) = (unsafe { self.slots() }, self.tail());
+        let room = slots.len() - tail.wrapping_sub(self.head.load(Acquire));
+        if room == 0 {
+            return Err(item);
+        }
+        // SAFETY: the index is masked. The slot is less than a lap ahead of `head`, so it has been emptied,
+        // and no consumer looks at it before `tail` has passed it.
+        unsafe {
+            let slot = slots.get_unchecked(tail & (slots.len() - 1));
+            slot.with_mut(|place| place.write(MaybeUninit::new(item)));
+        }
+        self.tail.store(tail.wrapping_add(1), Release);
+        Ok(room - 1)
+    }
+
+    /// `None` if another thread has the lock and the caller may not wait.
+    #[inline]
+    pub fn lock(&self, wait: Wait) -> Option<Consumer<'_, T, C>> {
+        Some(Consumer { ring: self, state: self.consumer.lock_if(wait)? })
+    }
+}
+
+impl<T, C> Drop for WriteRing<T, C> {
+    fn drop(&mut self) {
+        Consumer { ring: self, state: self.consumer.lock() }.drain(|_, item| drop(item));
+    }
+}
+
+/// The lock of a [`WriteRing`].
+pub struct Consumer<'r, T, C> {
+    ring: &'r WriteRing<T, C>,
+    state: MutexGuard<'r, C>,
+}
+
+impl<T, C> Consumer<'_, T, C> {
+    pub fn len(&self) -> usize {
+        self.ring.tail().wrapping_sub(self.ring.head.load(Relaxed))
+    }
+
+    /// Gives `take` the items in order. If that panics, the rest are leaked.
+    #[inline]
+    pub fn drain(&mut self, mut take: impl FnMut(&mut C, T)) {
+        /// Frees the slots however the loop ends.
+        struct Done<'a>(&'a AtomicUsize, usize);
+        impl Drop for Done<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.store(self.1, Release);
             }
-            index = stamp;
         }
-        self.head = first_unfilled.unwrap_or(tail);
-        let capacity = ring.capacity.load(Relaxed);
-        if capacity < max_capacity && self.head.wrapping_sub(first) > capacity as u64 / 2 {
-            self.try_grow(max_capacity);
-        }
-        if self.head != first {
-            self.ring.head.store(self.head, Release);
+        let ring = self.ring;
+        let (head, done) = (ring.head.load(Relaxed), Done(&ring.head, ring.tail.load(Acquire)));
+        // SAFETY: this is the lock.
+        let slots = unsafe { ring.slots() };
+        for offset in 0..done.1.wrapping_sub(head) {
+            let slot = &slots[head.wrapping_add(offset) & (slots.len() - 1)];
+            // SAFETY: the producer has filled the slots up to `tail`, and each is taken once.
+            take(&mut self.state, slot.with_mut(|place| unsafe { place.read().assume_init() }));
         }
     }
 
-    #[cold]
-    fn try_grow(&mut self, capacity: usize) {
-        let (ring, first) = (&*self.ring, self.head.wrapping_add(capacity as u64));
-        let mut slots = new_slots(capacity, first);
-        if ring.front.tail.compare_exchange(self.head, first, Relaxed, Relaxed).is_ok() {
-            // SAFETY: every earlier index has been stamped, and none can be reserved until `head` is stored.
-            ring.slots.with_mut(|place| std::mem::swap(unsafe { &mut *place }, &mut slots));
-            ring.capacity.store(capacity, Relaxed);
-            self.head = first;
-        }
+    /// Gives an empty ring room for `capacity` items, which is 0 or a power of two.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the producer.
+    pub unsafe fn resize(&mut self, capacity: usize) {
+        assert!(self.len() == 0 && capacity.count_ones() <= 1);
+        let mut slots = (0..capacity).map(|_| UnsafeCell::new(MaybeUninit::uninit())).collect();
+        // SAFETY: the caller is both the producer and the consumer.
+        self.ring.slots.with_mut(|place| std::mem::swap(unsafe { &mut *place }, &mut slots));
+    }
+}
+
+impl<T, C> Deref for Consumer<'_, T, C> {
+    type Target = C;
+
+    #[inline]
+    fn deref(&self) -> &C {
+        &self.state
+    }
+}
+
+impl<T, C> DerefMut for Consumer<'_, T, C> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut C {
+        &mut self.state
     }
 }
