@@ -27,6 +27,14 @@ pub use loom::cell::UnsafeCell;
 /// They are never loom's, which would multiply its executions by their possible readings.
 pub mod hint {
     pub use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+
+    /// Stores a value unless it is there already, and so leaves the line in other cores' caches.
+    #[inline]
+    pub fn update(hint: &AtomicU64, value: u64) {
+        if hint.load(super::Ordering::Relaxed) != value {
+            hint.store(value, super::Ordering::Relaxed);
+        }
+    }
 }
 
 /// Whether this is a loom build, in which capacities shrink so that models reach the rare paths.

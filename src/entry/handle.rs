@@ -5,17 +5,14 @@
 //! As in `Arc`, a release is `AcqRel`, so whoever releases the last hold has seen every other use of
 //! the entry end. A caller who finds by an `Acquire` load that it has all the holds needs no more.
 
-use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::layout::flags::COUNT;
 use super::{ErasedEntry, Header, KindHandle, Selector, State, Value};
 use crate::RemovalCause;
-use crate::reclaim::{Reach, Retired};
+use crate::reclaim::{Footprint, Garbage, Haste, Retired};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
-
-/// The bit of [`Header::holds`] that marks a guarded entry.
-pub(super) const GUARDED: u8 = 0x80;
 
 /// One hold on an entry. Dropping it leaks the entry.
 #[must_use]
@@ -24,34 +21,50 @@ pub struct EntryHandle(NonNull<Header>);
 // SAFETY: kinds exist only for keys and values that are `Send + Sync`.
 unsafe impl Send for EntryHandle {}
 
-/// Whether these holds were the last.
-#[inline]
-fn release(entry: ErasedEntry<'_>, count: u8) -> bool {
-    let holds = &entry.header().holds;
-    has_all(entry, count) || holds.fetch_sub(count, AcqRel) & !GUARDED == count
-}
-
 #[inline]
 fn has_all(entry: ErasedEntry<'_>, count: u8) -> bool {
-    entry.header().holds.load(Acquire) & !GUARDED == count
+    entry.header().holds.load(Acquire) & COUNT == count
+}
+
+/// Retires an entry with its value, or the value alone.
+///
+/// # Safety
+///
+/// The caller owns what it retires, which is out of the reach of new pins, and gives up a hold on the kind.
+#[inline(always)]
+unsafe fn retire(
+    entry: ErasedEntry<'_>,
+    is_whole: bool,
+    value: Option<NonNull<()>>,
+    garbage: &mut Garbage<'_>,
+) {
+    let kind = entry.kind();
+    assert!(kind.domain == garbage.local().domain().id());
+    let item = Retired {
+        // SAFETY: a kind's address is not null.
+        owner: unsafe { NonNull::new_unchecked(entry.header().kind().cast()) },
+        object: is_whole.then_some(entry.as_ptr().cast()),
+        value,
+        reach: entry.reach(),
+        birth: entry.birth(),
+        // Without its value, an entry can still have a large key.
+        size: if value.is_some() || kind.key_is_bulky { Retired::capped(entry.size()) } else { 0 },
+        object_drops: (is_whole & kind.key_drops).into(),
+        value_drops: (value.is_some() & kind.value_drops).into(),
+    };
+    let haste = if kind.settings.drops_eagerly { Haste::Values } else { Haste::Later };
+    // SAFETY: the caller's promise. The kind frees both (rule 2).
+    unsafe { garbage.add(item, haste) };
 }
 
 /// # Safety
 ///
-/// The caller has released the entry's last hold.
-#[inline]
-unsafe fn retire(entry: ErasedEntry<'_>) -> Retired {
-    let (kind, value) = (entry.kind(), entry.value_cell().load().pointer());
-    let guarded = entry.header().holds.load(Relaxed) & GUARDED != 0;
-    let reach = if guarded { Reach::Guarded } else { Reach::Chain };
-    // Without its value, an entry can still have a large key.
-    let size = if value.is_some() || kind.key_is_bulky { entry.size() } else { 0 };
-    // SAFETY: the table has no hold, so the entry is unlinked. It has a hold on its kind, which
-    // frees both it and its value (rule 2).
-    unsafe {
-        Retired::new(entry.header().kind.cast(), reach, entry.hash().position, size)
-            .with_object(entry.as_ptr(), kind.key_drops)
-            .with_value(value, kind.value_drops)
+/// The caller gives up this many holds.
+#[inline(always)]
+unsafe fn release(entry: ErasedEntry<'_>, count: u8, garbage: &mut Garbage<'_>) {
+    if has_all(entry, count) || entry.header().holds.fetch_sub(count, AcqRel) & COUNT == count {
+        // SAFETY: the holds were the last. So the table has none, and the entry is unlinked.
+        unsafe { retire(entry, true, entry.value_cell().load().pointer(), garbage) };
     }
 }
 
@@ -64,17 +77,22 @@ impl EntryHandle {
         Self(header)
     }
 
-    /// Another hold on an entry that the caller has one on.
+    /// Another hold on an entry.
+    ///
+    /// # Safety
+    ///
+    /// The entry has a hold that lasts for the call.
     #[inline]
-    fn another(entry: ErasedEntry<'_>) -> Self {
+    pub unsafe fn another(entry: ErasedEntry<'_>) -> Self {
         let holds = entry.header().holds.fetch_add(1, Relaxed);
-        assert!(holds & !GUARDED < GUARDED / 2, "an entry has only a few owners");
+        assert!(holds & COUNT < COUNT / 2, "an entry has only a few owners");
         Self(entry.as_ptr())
     }
 
     #[inline]
     pub fn share(&self) -> Self {
-        Self::another(self.entry())
+        // SAFETY: this is a hold.
+        unsafe { Self::another(self.entry()) }
     }
 
     #[inline]
@@ -84,28 +102,89 @@ impl EntryHandle {
     }
 
     #[inline]
-    pub fn release(self) -> Option<Retired> {
-        self.release_with([])
+    pub fn release(self, garbage: &mut Garbage<'_>) {
+        self.release_with([], garbage);
     }
 
     /// Releases this hold and those others, which are on the same entry, in one step.
-    #[inline]
-    pub fn release_with<const N: usize>(self, others: [Option<EntryHandle>; N]) -> Option<Retired> {
+    #[inline(always)]
+    pub fn release_with<const N: usize>(
+        self,
+        others: [Option<EntryHandle>; N],
+        garbage: &mut Garbage<'_>,
+    ) {
         assert!(others.iter().flatten().all(|other| other.0 == self.0));
-        let count = 1 + others.iter().flatten().count() as u8;
-        // SAFETY: the holds were the last, so the entry is this thread's.
-        release(self.entry(), count).then(|| unsafe { retire(self.entry()) })
+        // SAFETY: those are the holds.
+        unsafe { release(self.entry(), 1 + others.iter().flatten().count() as u8, garbage) };
     }
 
-    /// Removes the entry for every reader and writer, though it stays linked. It gives the hold back if
-    /// somebody else has removed the entry.
+    /// Seals a plain entry, and returns whether it was.
+    ///
+    /// # Safety
+    ///
+    /// The caller has the lock of the chain that the entry is linked in.
+    #[inline(always)]
+    pub unsafe fn seal(entry: ErasedEntry<'_>) -> bool {
+        entry.value_cell().change_state(entry.value_cell().load(), State::Sealed)
+    }
+}
+
+/// The policy's hold on an entry. An entry has only one, and only that can kill it.
+#[must_use]
+pub struct Resident(EntryHandle);
+
+impl Resident {
+    /// # Safety
+    ///
+    /// The caller gives up a hold on a new entry.
     #[inline]
-    pub fn kill(self, cause: RemovalCause) -> Result<Removed, Self> {
-        match self.entry().value_cell().kill() {
-            // SAFETY: this thread has killed the cell.
-            Some(old) => Ok(unsafe { Removed::new(self, old.state(), cause) }),
+    pub unsafe fn new(header: NonNull<Header>) -> Self {
+        Self(EntryHandle(header))
+    }
+
+    #[inline]
+    pub fn entry(&self) -> ErasedEntry<'_> {
+        self.0.entry()
+    }
+
+    #[inline]
+    pub fn share(&self) -> EntryHandle {
+        self.0.share()
+    }
+
+    #[inline]
+    pub fn into_handle(self) -> EntryHandle {
+        self.0
+    }
+
+    /// Removes the entry for every reader and writer, though it stays linked. `cause` is asked after the value has
+    /// been loaded, and may spare the entry. If that happens, or the entry is no longer plain, it gives the hold back.
+    ///
+    /// # Safety
+    ///
+    /// No value that the entry has during the call is freed before the call ends.
+    pub unsafe fn kill(
+        self,
+        cause: impl FnOnce(ErasedEntry<'_>) -> Option<RemovalCause>,
+    ) -> Result<Removed, Self> {
+        let cell = self.entry().value_cell();
+        let word = cell.load();
+        match cause(self.entry()).filter(|_| cell.change_state(word, State::Dead)) {
+            Some(cause) => Ok(Removed { header: self.0.0, holds: 1, cause }),
             None => Err(self),
         }
+    }
+
+    /// As [`kill`](Self::kill), with no atomic operation. The result also has the table's hold.
+    ///
+    /// # Safety
+    ///
+    /// The entry is plain, and the caller has its chain's lock and unlinks it.
+    #[inline(always)]
+    pub unsafe fn kill_locked(self, cause: RemovalCause) -> Removed {
+        let cell = self.entry().value_cell();
+        cell.set_state(cell.load(), State::Dead);
+        Removed { header: self.0.0, holds: 2, cause }
     }
 }
 
@@ -115,7 +194,6 @@ impl EntryHandle {
 pub struct Removed {
     header: NonNull<Header>,
     holds: u8,
-    value_was_guarded: bool,
     cause: RemovalCause,
 }
 
@@ -125,10 +203,10 @@ unsafe impl Send for Removed {}
 impl Removed {
     /// # Safety
     ///
-    /// The caller has killed the entry, or has sealed and unlinked it. Before that it was in this state.
+    /// The caller has sealed and unlinked the entry.
     #[inline]
-    pub unsafe fn new(handle: EntryHandle, state: State, cause: RemovalCause) -> Self {
-        Self { header: handle.0, holds: 1, value_was_guarded: state == State::Guarded, cause }
+    pub unsafe fn new(handle: EntryHandle, cause: RemovalCause) -> Self {
+        Self { header: handle.0, holds: 1, cause }
     }
 
     #[inline]
@@ -142,8 +220,19 @@ impl Removed {
         self.cause
     }
 
+    /// What it keeps alive until it is reported.
+    #[inline]
+    pub fn footprint(&self) -> Footprint {
+        Footprint {
+            bytes: self.entry().size().clamp(128, u32::MAX as usize) as u64,
+            values: self.entry().kind().value_drops.into(),
+            callbacks: 1,
+        }
+    }
+
     pub fn share(&self) -> EntryHandle {
-        EntryHandle::another(self.entry())
+        // SAFETY: this has a hold.
+        unsafe { EntryHandle::another(self.entry()) }
     }
 
     /// Takes over another hold on the same entry.
@@ -169,39 +258,32 @@ impl Removed {
         }
     }
 
-    /// Retires the value alone, so that it need not wait for the entry's other owners.
-    pub fn take_value(&mut self) -> Option<Retired> {
-        let entry = self.entry();
-        let value = entry.value_cell().take()?;
-        let reach = if self.value_was_guarded { Reach::Guarded } else { Reach::Chain };
-        entry.kind().hold();
-        // SAFETY: `self` owned the value, and has just taken a hold for it. The entry is dead or
-        // unlinked, so no new pin reaches the value.
-        Some(unsafe {
-            Retired::new(entry.header().kind.cast(), reach, entry.hash().position, entry.size())
-                .with_value(Some(value), entry.kind().value_drops)
-        })
-    }
-
-    /// The one hold that a writer's removal has.
-    #[inline]
-    pub fn into_handle(self) -> EntryHandle {
-        debug_assert_eq!(self.holds, 1);
-        EntryHandle(ManuallyDrop::new(self).header)
-    }
-
-    /// Gives `garbage` the whole entry, or if that has other owners, at least a value that is bulky.
+    /// Retires a value that is bulky, so that it need not wait for the entry's other owners.
     #[inline(always)]
-    pub fn release(mut self, mut garbage: impl FnMut(Retired)) {
-        if !has_all(self.entry(), self.holds) {
-            if self.entry().kind().value_is_bulky {
-                self.take_value().into_iter().for_each(&mut garbage);
-            }
-            if !release(self.entry(), self.holds) {
-                return;
-            }
+    fn retire_bulky_value(&mut self, garbage: &mut Garbage<'_>) {
+        let entry = self.entry();
+        if let Some(value) = entry.kind().value_is_bulky.then(|| entry.value_cell().take()).flatten() {
+            entry.kind().hold();
+            // SAFETY: `self` owned the value, and has just taken a hold for it. It has left its cell.
+            unsafe { retire(entry, false, Some(value), garbage) };
         }
-        // SAFETY: the holds were the last.
-        garbage(unsafe { retire(self.entry()) });
+    }
+
+    /// Gives up the value, and keeps the one hold that a writer's removal has.
+    #[inline(always)]
+    pub fn into_handle(mut self, garbage: &mut Garbage<'_>) -> EntryHandle {
+        debug_assert_eq!(self.holds, 1);
+        self.retire_bulky_value(garbage);
+        EntryHandle(self.header)
+    }
+
+    /// Retires the whole entry, or if that has other owners, at least a value that is bulky.
+    #[inline(always)]
+    pub fn release(mut self, garbage: &mut Garbage<'_>) {
+        if !has_all(self.entry(), self.holds) {
+            self.retire_bulky_value(garbage);
+        }
+        // SAFETY: those are its holds.
+        unsafe { release(self.entry(), self.holds, garbage) };
     }
 }

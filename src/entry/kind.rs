@@ -2,15 +2,15 @@
 //!
 //! A *kind* is what all the entries of one keyspace share: the functions that free them, their
 //! listener and their counters. It lives until its handle, its entries and their displaced values
-//! are gone. To keep a shared counter off the write path, each thread counts the entries that it
-//! adds, and they are subtracted in bulk as they are freed. `holds` starts at a bias, which the
-//! handle's drop exchanges for the number that were added.
+//! are gone. To keep a shared counter off the write path, each thread counts the holds that it
+//! takes, and they are subtracted in bulk as they are given up. `holds` starts at a bias, which the
+//! handle's drop exchanges for the number that were taken. No statistic shares that count.
 //!
 //! # Orderings
 //!
 //! As in `Arc`, each subtraction from `holds` is `AcqRel`, so whoever takes it to zero has seen
 //! every other use of the kind end. The threads' counts are final when the handle is dropped, as
-//! adding borrows the handle.
+//! counting one borrows the handle.
 //!
 //! `invalidations` is raised with `Release` and loaded with `Acquire`, so a load that starts in a new
 //! generation sees whatever its invalidator wrote to the backend first. A writer loads it once, under its
@@ -23,13 +23,11 @@ use std::mem::{needs_drop, offset_of};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use crossbeam_utils::CachePadded;
-
-use super::layout::{Body, layout};
+use super::layout::{Body, flags, layout};
 use super::value::prefetch_counts;
-use super::{Displaced, EntryRef, ErasedEntry, NEVER, State, Value};
+use super::{EntryRef, ErasedEntry, NEVER, Value};
 use crate::RemovalCause;
-use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Reach, Retired, alloc};
+use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Retired, TableId, alloc};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, contain, hint};
 
@@ -39,8 +37,8 @@ const BIAS: u64 = 1 << 63;
 const MAX_SMALL_BYTES: usize = 128;
 
 pub type Listener<K, V> = Box<dyn Fn(&K, &Arc<V>, RemovalCause) + Send + Sync>;
-/// It is given an entry, and a value that is or was that entry's.
-type ErasedListener = Box<dyn Fn(ErasedEntry<'_>, NonNull<()>, RemovalCause) + Send + Sync>;
+/// It is given a key, and the raw pointer of a value's `Arc`.
+type ErasedListener = Box<dyn Fn(NonNull<()>, NonNull<()>, RemovalCause) + Send + Sync>;
 
 /// How many times a kind had been invalidated when an entry was stored, or a load began. It wraps.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -64,6 +62,10 @@ pub struct KindSettings {
     pub refresh_after: Option<u64>,
     /// Whether each read has to be timed precisely. It is set if there is an idle limit.
     pub tracks_time: bool,
+    /// How much too early an entry may expire.
+    pub tolerance: u64,
+    /// Whether a value is dropped by the call that takes it out.
+    pub drops_eagerly: bool,
     /// Which of a thread's rows its counters would like.
     pub preferred_row: usize,
 }
@@ -75,51 +77,60 @@ impl Default for KindSettings {
             idle_limit: NEVER,
             refresh_after: None,
             tracks_time: false,
+            tolerance: 0,
+            drops_eagerly: false,
             preferred_row: 0,
         }
     }
 }
 
-#[repr(C)]
+/// An entry keeps its shape in the low byte of its kind's address. What every call reads comes first.
+#[repr(C, align(256))]
 pub struct Kind {
     /// First, so that a pointer to the kind is one to this.
     owner: Owner,
     /// The id of `(K, V)` if [`ByType`] finds it, and otherwise of a type that is no pair.
     types: TypeId,
     invalidations: AtomicU64,
-    /// When the last of those was.
-    pub(super) invalidated_at: hint::AtomicU64,
-    /// The cap and the minimum of a namespace that has either. Only maintenance looks inside.
-    pub tenant: Option<Arc<dyn Any + Send + Sync>>,
-    /// One bit, which few other kinds share.
-    pub owner_bit: u64,
     pub counters: Counters,
     pub settings: KindSettings,
-    /// No other kind ever has this number.
-    pub serial: u64,
-    /// That of the table's domain.
+    /// That of its table's domain.
     pub domain: u64,
-    /// From an entry's header.
-    pub(super) value_offset: usize,
-    pub(super) body_size: usize,
+    pub table: TableId,
     pub(super) key_drops: bool,
     pub value_drops: bool,
     pub key_is_bulky: bool,
     pub value_is_bulky: bool,
+    pub(super) body_size: usize,
+    /// What its maker has attached to it, and the type of that.
+    context: Arc<dyn Any + Send + Sync>,
+    context_type: TypeId,
     listener: Option<ErasedListener>,
-    tallies: CachePadded<Tallies>,
-}
-
-/// What changes too often to share a line with what readers need.
-struct Tallies {
+    key_offset: usize,
+    /// No other kind ever has this number.
+    pub serial: u64,
+    /// When it was last invalidated.
+    pub(super) invalidated_at: hint::AtomicU64,
     holds: AtomicU64,
-    residents: hint::AtomicUsize,
 }
 
 impl Kind {
     #[inline]
     pub fn has_listener(&self) -> bool {
         self.listener.is_some()
+    }
+
+    /// What its maker has attached to it.
+    #[inline]
+    pub fn context<T: 'static>(&self) -> &T {
+        assert!(self.context_type == TypeId::of::<T>());
+        // SAFETY: it has that type, and lives as long as the kind.
+        unsafe { &*Arc::as_ptr(&self.context).cast() }
+    }
+
+    /// The same, to keep.
+    pub fn share_context<T: Send + Sync + 'static>(&self) -> Arc<T> {
+        Arc::clone(&self.context).downcast().expect("the context has this type")
     }
 
     /// The current generation, unless that is the first.
@@ -135,17 +146,11 @@ impl Kind {
         self.generation_if_invalidated().unwrap_or_default()
     }
 
-    /// Starts a new generation. Call it under the maintenance lock.
+    /// Starts a new generation.
     pub fn invalidate(&self, now: Option<u64>) {
         self.invalidated_at.store(now.unwrap_or(0), Relaxed);
         // Unseen by loom: as for the load.
         self.invalidations.fetch_add(1, Release);
-    }
-
-    /// How many entries of the current generation the policy has. Only maintenance touches it.
-    #[inline]
-    pub fn residents(&self) -> &hint::AtomicUsize {
-        &self.tallies.residents
     }
 
     #[inline]
@@ -165,13 +170,15 @@ impl Kind {
         cause: RemovalCause,
     ) {
         if let Some(listener) = &self.listener {
-            contain(|| listener(entry, value, cause));
+            // SAFETY: the key is in the entry, at this offset.
+            let key = unsafe { entry.as_ptr().byte_add(self.key_offset) };
+            contain(|| listener(key.cast(), value, cause));
         }
     }
 
     /// Takes one more hold.
     pub(super) fn hold(&self) {
-        self.tallies.holds.fetch_add(1, Relaxed);
+        self.holds.fetch_add(1, Relaxed);
     }
 
     /// Gives up `holds` holds, and frees the kind if they were the last.
@@ -180,9 +187,8 @@ impl Kind {
     ///
     /// The caller owns that many, and does not use the kind through them again.
     unsafe fn release(kind: NonNull<Kind>, holds: u64) {
-        // SAFETY: the caller's holds keep the kind alive. Only the atomics are borrowed.
-        let tallies = unsafe { &(*kind.as_ptr()).tallies };
-        if tallies.holds.fetch_sub(holds, AcqRel) == holds {
+        // SAFETY: the caller's holds keep the kind alive. Only the atomic is borrowed.
+        if unsafe { &(*kind.as_ptr()).holds }.fetch_sub(holds, AcqRel) == holds {
             // SAFETY: the kind came from a box, and nobody else holds it.
             let kind = unsafe { Box::from_raw(kind.as_ptr()) };
             contain(|| drop(kind));
@@ -198,21 +204,22 @@ impl Kind {
 unsafe fn free<K, V>(owner: NonNull<Owner>, items: &[Retired], own: Option<OwnScratch<'_>>) {
     // SAFETY: the items' holds keep it alive until they are released below.
     let kind = unsafe { owner.cast::<Kind>().as_ref() };
-    items.iter().filter_map(Retired::value).for_each(prefetch_counts);
-    let (mut bytes, has_tenant) = (0u64, kind.tenant.is_some());
+    items.iter().filter_map(|item| item.value).for_each(prefetch_counts);
+    let mut bytes = 0u64;
     for item in items {
-        if let Some(header) = item.object() {
+        if let Some(header) = item.object {
             // SAFETY: the caller owns the entry, which `NewEntry::new` allocated with this layout.
             let key = unsafe {
                 let Body { header: fields, key, .. } = header.cast::<Body<K, V>>().read();
-                let (layout, offset) = layout::<K, V>(fields.shape, kind.refreshes(), has_tenant);
+                let is_born = fields.holds.load(Relaxed) & flags::BORN != 0;
+                let (layout, offset) = layout::<K, V>(fields.shape(), kind.refreshes(), is_born);
                 alloc::release_entry(own, header.cast::<u8>().sub(offset), layout);
                 key
             };
             contain(|| drop(key));
         }
-        if let Some(value) = item.value() {
-            bytes += item.size();
+        if let Some(value) = item.value {
+            bytes += u64::from(item.size);
             // SAFETY: the item owns a count of this `Arc`.
             alloc::release_value(own, unsafe { Arc::from_raw(value.cast::<V>().as_ptr()) });
         }
@@ -248,18 +255,20 @@ unsafe impl<K, V> Send for KindHandle<K, V> {}
 unsafe impl<K, V> Sync for KindHandle<K, V> {}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
-    pub fn new(
+    /// A kind for the table with this id in this domain.
+    pub fn new<T: Send + Sync + 'static>(
         domain: &Domain,
+        table: TableId,
         settings: KindSettings,
         listener: Option<Listener<K, V>>,
-        tenant: Option<Arc<dyn Any + Send + Sync>>,
+        context: Arc<T>,
     ) -> Self {
         static NEXT_SERIAL: hint::AtomicU64 = hint::AtomicU64::new(0);
         let erase = |listener: Listener<K, V>| -> ErasedListener {
-            Box::new(move |entry, value, cause| {
-                // SAFETY: the promise of `Kind::notify`.
-                let (entry, value) = unsafe { (entry.assume::<K, V>(), Value::new(value.cast())) };
-                value.with_arc(|value| listener(entry.key(), value, cause));
+            Box::new(move |key, value, cause| {
+                // SAFETY: only this kind calls it, with a live key and value of its own types.
+                let (key, value) = unsafe { (key.cast().as_ref(), Value::new(value.cast())) };
+                value.with_arc(|value| listener(key, value, cause));
             })
         };
         let serial = NEXT_SERIAL.fetch_add(1, Relaxed);
@@ -271,17 +280,18 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             serial,
             invalidations: AtomicU64::new(0),
             invalidated_at: 0.into(),
-            tenant,
-            owner_bit: 1 << (serial % 64),
+            context,
+            context_type: TypeId::of::<T>(),
+            table,
             domain: domain.id(),
-            value_offset: offset_of!(Body<K, V>, value),
+            key_offset: offset_of!(Body<K, V>, key),
             body_size: size_of::<Body<K, V>>(),
             key_drops: needs_drop::<K>(),
             value_drops: needs_drop::<V>(),
             key_is_bulky: needs_drop::<K>() || size_of::<K>() > MAX_SMALL_BYTES,
             value_is_bulky: needs_drop::<V>() || size_of::<V>() > MAX_SMALL_BYTES,
             listener: listener.map(erase),
-            tallies: CachePadded::new(Tallies { holds: AtomicU64::new(BIAS), residents: 0.into() }),
+            holds: AtomicU64::new(BIAS),
         };
         Self { kind: NonNull::from(Box::leak(Box::new(kind))), types: PhantomData }
     }
@@ -299,50 +309,20 @@ impl<K, V> KindHandle<K, V> {
         self.kind
     }
 
-    /// Exchanges the value of an entry of this kind, unless it has been removed or `allowed` refuses the
-    /// old value's address. Then it gives the new value back.
-    #[inline(always)]
-    pub fn overwrite(
-        &self,
-        own: OwnScratch<'_>,
-        entry: EntryRef<'_, K, V>,
-        value: Arc<V>,
-        guarded: bool,
-        allowed: impl Fn(Option<NonNull<V>>) -> bool,
-    ) -> Result<Displaced<V>, Arc<V>> {
-        assert!(entry.header().kind == self.kind);
-        let old = entry.body().value.exchange(value, guarded, allowed)?;
-        let reach = if old.state() == State::Guarded { Reach::Guarded } else { Reach::Chain };
-        // SAFETY: the cell was open, so it had a value, which is now this thread's (rule 5). The
-        // count of `Displaced` below is its hold on the kind.
-        let (value, retired) = unsafe {
-            let old = old.pointer().unwrap_unchecked();
-            let retired =
-                Retired::new(self.kind.cast(), reach, entry.hash().position, entry.size());
-            (Value::new(old).to_arc(), retired.with_value(Some(old), needs_drop::<V>()))
-        };
-        self.kind().counters.add(
-            own,
-            [(Count::Displaced, 1), (Count::Updates, 1), (Count::Unreclaimed, retired.size())],
-        );
-        Ok(Displaced { value, retired })
-    }
-
-    /// Tells the listener that `value` has been replaced in this entry, and contains its panic.
-    pub fn report_replaced(&self, entry: EntryRef<'_, K, V>, value: &Arc<V>) {
-        let value = NonNull::new(Arc::as_ptr(value).cast_mut()).expect("an `Arc` is not null");
-        // SAFETY: the entry and the value have the types of the entry's kind.
-        unsafe { entry.kind().notify(*entry, value.cast(), RemovalCause::Replaced) };
+    /// Tells the listener that a value has been replaced, and contains its panic.
+    #[inline]
+    pub fn report_replaced(&self, key: &K, value: Value<'_, V>) {
+        if let Some(listener) = &self.kind().listener {
+            let (key, value) = (NonNull::from(key).cast(), value.as_ptr().cast());
+            contain(|| listener(key, value, RemovalCause::Replaced));
+        }
     }
 }
 
 impl<K, V> Drop for KindHandle<K, V> {
     fn drop(&mut self) {
-        let counters = &self.kind().counters;
-        let added =
-            counters.steadily(|| counters.sum(Count::Added) + counters.sum(Count::Displaced));
-        // SAFETY: the handle owns the bias, less one hold for each entry or value that was counted.
-        unsafe { Kind::release(self.kind, BIAS - added) };
+        // SAFETY: the handle owns the bias, less the holds that threads have counted.
+        unsafe { Kind::release(self.kind, BIAS - self.kind().counters.holds()) };
     }
 }
 
@@ -355,7 +335,7 @@ impl<K, V> Selector<K, V> for &KindHandle<K, V> {
     #[inline]
     fn select(self, entry: ErasedEntry<'_>) -> Option<EntryRef<'_, K, V>> {
         // SAFETY: both kinds are alive, so equal addresses mean this handle's kind, and rule 2 applies.
-        (entry.header().kind == self.kind).then(|| unsafe { entry.assume() })
+        (entry.header().kind() == self.kind.as_ptr()).then(|| unsafe { entry.assume() })
     }
 }
 

@@ -1,6 +1,6 @@
 //! The layout of an entry, and references to one.
 //!
-//! An entry is one allocation: `[refresh] [Stamps] [Wide] Header key value [timer] [tenant place]`.
+//! An entry is one allocation: `[refresh] [Stamps] [Wide] Header value key [timer] [birth]`.
 //! Pointers name the header. The parts in brackets are there only if the entry needs them.
 
 use std::alloc::Layout;
@@ -10,29 +10,39 @@ use std::ptr::NonNull;
 
 use super::value::ValueCell;
 use super::{Attributes, Explicit, Generation, KeyHash, Kind, Stamps, State, Times, Word};
+use crate::reclaim::{Epoch, Reach};
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, prefetch};
 use crate::{Priority, RemovalCause};
 
-/// Bits of [`Header::shape`]. The four above these are an [`Explicit`].
+/// Bits of an entry's shape. The four above these are an [`Explicit`].
 pub(super) mod shape {
     pub const PRIORITY: u8 = 0b11;
     pub const WIDE: u8 = 0b100;
     pub const TIMED: u8 = 0b1000;
 }
 
+/// Bits of [`Header::holds`], above the count.
+pub(super) mod flags {
+    pub const COUNT: u8 = 0x3f;
+    /// It is booked to its namespace's tenant.
+    pub const TENANT: u8 = 0x40;
+    /// It records its birth.
+    pub const BORN: u8 = 0x80;
+}
+
 #[repr(C, align(8))]
 pub struct Header {
+    /// The address of its kind, with its shape in the low byte.
     pub(super) kind: NonNull<Kind>,
     pub(super) position: u32,
     pub(super) tag: u8,
-    pub(super) shape: u8,
-    /// After a hit, [`HIT`] plus the timed bit of `shape`. Otherwise 0, or the one [`Viewer`] that has not
-    /// counted the last hit. A hint, so a lost update is harmless.
+    /// After a hit, [`HIT`] plus the timed bit of its shape, and otherwise 0. A lost update is harmless.
     pub(super) visited: AtomicU8,
-    /// The number of holds (rule 4), and in the top bit whether the entry is guarded.
+    /// The number of holds (rule 4), and the [`flags`].
     pub(super) holds: AtomicU8,
-    /// The entry's place in the policy. Maintenance writes it, and readers take it as a hint.
+    /// Which partition has the entry, and where. Maintenance writes them, and readers take them as hints.
+    pub(super) partition: AtomicU8,
     pub(super) place: AtomicU32,
     /// The size, or if the entry is wide, the high half of its generation.
     pub(super) size: u16,
@@ -41,11 +51,16 @@ pub struct Header {
 
 const HIT: u8 = 1;
 
-/// A policy that counts an entry's hits.
-#[derive(Clone, Copy)]
-pub enum Viewer {
-    Cache = 2,
-    Tenant = 4,
+impl Header {
+    #[inline(always)]
+    pub(super) fn shape(&self) -> u8 {
+        self.kind.addr().get() as u8
+    }
+
+    #[inline(always)]
+    pub(super) fn kind(&self) -> *mut Kind {
+        self.kind.as_ptr().map_addr(|address| address & !0xff)
+    }
 }
 
 /// Present if the weight is not 1, or the size or the generation needs more than 16 bits.
@@ -58,8 +73,8 @@ pub(super) struct Wide {
 #[repr(C)]
 pub(super) struct Body<K, V> {
     pub header: Header,
-    pub key: K,
     pub value: ValueCell<V>,
+    pub key: K,
 }
 
 /// How far before the header the [`Stamps`] start, or would.
@@ -68,9 +83,15 @@ pub(super) fn stamps_offset(shape: u8) -> usize {
     size_of::<Stamps>() + if shape & shape::WIDE == 0 { 0 } else { size_of::<Wide>() }
 }
 
-/// The layout of an entry, and the offset of its header. The flags are from its kind.
+/// How far after the body the birth starts, or would.
 #[inline]
-pub(super) fn layout<K, V>(shape: u8, refreshes: bool, has_tenant: bool) -> (Layout, usize) {
+pub(super) fn birth_offset(shape: u8) -> usize {
+    if shape & shape::TIMED == 0 { 0 } else { size_of::<Epoch>() }
+}
+
+/// The layout of an entry, and the offset of its header.
+#[inline]
+pub(super) fn layout<K, V>(shape: u8, refreshes: bool, is_born: bool) -> (Layout, usize) {
     let (before, after) = if shape & shape::TIMED == 0 {
         (stamps_offset(shape) - size_of::<Stamps>(), 0)
     } else {
@@ -79,7 +100,7 @@ pub(super) fn layout<K, V>(shape: u8, refreshes: bool, has_tenant: bool) -> (Lay
             size_of::<AtomicU32>(),
         )
     };
-    let after = after + if has_tenant { size_of::<AtomicU32>() } else { 0 };
+    let after = if is_born { birth_offset(shape) + size_of::<Epoch>() } else { after };
     let align = align_of::<Body<K, V>>();
     let offset = before.next_multiple_of(align);
     let layout = Layout::from_size_align(offset + size_of::<Body<K, V>>() + after, align);
@@ -114,7 +135,7 @@ impl<'a> ErasedEntry<'a> {
     #[inline]
     pub fn kind(self) -> &'a Kind {
         // SAFETY: rule 2.
-        unsafe { self.header().kind.as_ref() }
+        unsafe { &*self.header().kind() }
     }
 
     /// # Safety
@@ -132,17 +153,17 @@ impl<'a> ErasedEntry<'a> {
 
     #[inline]
     pub fn priority(self) -> Priority {
-        Priority::ALL[usize::from(self.header().shape & shape::PRIORITY)]
+        Priority::ALL[usize::from(self.header().shape() & shape::PRIORITY)]
     }
 
     pub fn explicit(self) -> Explicit {
-        Explicit::from_shape(self.header().shape)
+        Explicit::from_shape(self.header().shape())
     }
 
     #[inline]
     fn wide(self) -> Option<&'a Wide> {
         // SAFETY: if the bit is set, `NewEntry::new` wrote a `Wide` just before the header.
-        (self.header().shape & shape::WIDE != 0).then(|| unsafe { self.0.cast().sub(1).as_ref() })
+        (self.header().shape() & shape::WIDE != 0).then(|| unsafe { self.0.cast().sub(1).as_ref() })
     }
 
     #[inline]
@@ -163,22 +184,22 @@ impl<'a> ErasedEntry<'a> {
 
     #[inline]
     pub fn is_timed(self) -> bool {
-        self.header().shape & shape::TIMED != 0
+        self.header().shape() & shape::TIMED != 0
     }
 
     #[inline]
     pub fn times(self) -> Option<Times<'a>> {
         // SAFETY: if the bit is set, `NewEntry::new` wrote the stamps at this offset.
         let stamps =
-            || unsafe { self.0.byte_sub(stamps_offset(self.header().shape)).cast().as_ref() };
-        self.is_timed().then(|| Times::new(stamps(), self.kind().settings.idle_limit))
+            || unsafe { self.0.byte_sub(stamps_offset(self.header().shape())).cast().as_ref() };
+        self.is_timed().then(|| Times::new(stamps(), &self.kind().settings))
     }
 
     /// The time from which a load should refresh the entry, if its keyspace refreshes. It is
     /// [`NEVER`](super::NEVER) during a refresh, and is written only under the chain's lock.
     #[inline]
     pub fn refresh_at(self) -> Option<&'a AtomicU64> {
-        let offset = stamps_offset(self.header().shape) + size_of::<AtomicU64>();
+        let offset = stamps_offset(self.header().shape()) + size_of::<AtomicU64>();
         // SAFETY: if both hold, `NewEntry::new` wrote it at this offset.
         (self.is_timed() && self.kind().refreshes())
             .then(|| unsafe { self.0.byte_sub(offset).cast().as_ref() })
@@ -191,20 +212,38 @@ impl<'a> ErasedEntry<'a> {
         self.is_timed().then(|| unsafe { self.0.byte_add(self.kind().body_size).cast().as_ref() })
     }
 
-    /// The entry's place in its tenant's policy, if its kind has a tenant. Only maintenance touches it.
+    /// No pin of an earlier epoch uses the entry, or any of its values.
     #[inline]
-    pub fn tenant_place(self) -> Option<&'a AtomicU32> {
-        let offset =
-            self.kind().body_size + if self.is_timed() { size_of::<AtomicU32>() } else { 0 };
-        // SAFETY: if the kind has one, `NewEntry::new` wrote it after the body and any timer.
-        self.kind().tenant.is_some().then(|| unsafe { self.0.byte_add(offset).cast().as_ref() })
+    pub fn birth(self) -> Epoch {
+        if self.header().holds.load(Relaxed) & flags::BORN == 0 {
+            return Epoch::FIRST;
+        }
+        let offset = self.kind().body_size + birth_offset(self.header().shape());
+        // SAFETY: if the flag is set, `NewEntry::new` wrote it at this offset.
+        unsafe { self.0.byte_add(offset).cast().read() }
+    }
+
+    /// Where a pin can find the entry.
+    #[inline]
+    pub(super) fn reach(self) -> Reach {
+        Reach::new(self.kind().table, self.header().position, 32, self.header().tag)
+    }
+
+    /// Whether it counts towards the cap and the minimum of its namespace.
+    #[inline]
+    pub fn is_tenants(self) -> bool {
+        self.header().holds.load(Relaxed) & flags::TENANT != 0
+    }
+
+    pub fn give_to_tenant(self) {
+        self.header().holds.fetch_or(flags::TENANT, Relaxed);
     }
 
     /// Whether the entry was stored in this generation of its kind.
     #[inline]
     pub fn is_of(self, generation: Generation) -> bool {
         let header = self.header();
-        let high = if header.shape & shape::WIDE == 0 { 0 } else { header.size };
+        let high = if header.shape() & shape::WIDE == 0 { 0 } else { header.size };
         Generation(u32::from(high) << 16 | u32::from(header.generation)) == generation
     }
 
@@ -244,12 +283,10 @@ impl<'a> ErasedEntry<'a> {
         }
     }
 
-    /// Whether an entry with these attributes would differ from this one in its value alone.
+    /// Whether an entry with these attributes would differ from this one in its value and its times alone.
     #[inline(always)]
     pub fn has_attributes(self, attributes: &Attributes) -> bool {
-        let shape = self.header().shape;
-        shape == attributes.shape()
-            && shape & shape::TIMED == 0
+        self.header().shape() == attributes.shape()
             && self.weight() == attributes.weight
             && self.size() == attributes.size
     }
@@ -267,25 +304,19 @@ impl<'a> ErasedEntry<'a> {
 
     #[inline]
     pub fn set_visited(self, visited: bool) {
-        let mark = if visited { HIT + (self.header().shape & shape::TIMED) } else { 0 };
+        let mark = if visited { HIT + (self.header().shape() & shape::TIMED) } else { 0 };
         self.header().visited.store(mark, Relaxed);
     }
 
-    /// Whether there has been a hit that `viewer` has not counted.
-    pub fn is_visited_for(self, viewer: Viewer) -> bool {
-        self.header().visited.load(Relaxed) & (HIT | viewer as u8) != 0
+    /// Whatever [`set_partition`](Self::set_partition) last stored, and at first 0.
+    #[inline]
+    pub fn partition(self) -> u8 {
+        self.header().partition.load(Relaxed)
     }
 
-    /// The same, and counts it. The other viewer still finds it.
     #[inline]
-    pub fn take_visited(self, viewer: Viewer) -> bool {
-        let mark = self.header().visited.load(Relaxed);
-        let is_new = mark & (HIT | viewer as u8) != 0;
-        if is_new {
-            let other = Viewer::Cache as u8 + Viewer::Tenant as u8 - viewer as u8;
-            self.header().visited.store((mark & HIT) * other, Relaxed);
-        }
-        is_new
+    pub fn set_partition(self, partition: u8) {
+        self.header().partition.store(partition, Relaxed);
     }
 
     /// Whatever [`set_place`](Self::set_place) last stored, and at first 0.
@@ -301,15 +332,14 @@ impl<'a> ErasedEntry<'a> {
 
     #[inline]
     pub(super) fn value_cell(self) -> &'a ValueCell<()> {
-        // SAFETY: the kind has the offset of this entry's cell (rule 2), and all cells have one layout.
-        unsafe { self.0.byte_add(self.kind().value_offset).cast().as_ref() }
+        // SAFETY: the cell follows the header, and all cells have one layout.
+        unsafe { self.0.add(1).cast().as_ref() }
     }
 
-    /// Seals the entry unless it is dead or `allowed` refuses its value's address. Either way it
-    /// returns the state that it found.
+    /// The address of its value, which tells that from any other that is alive.
     #[inline]
-    pub fn seal_if(self, allowed: impl Fn(Option<NonNull<()>>) -> bool) -> Result<State, State> {
-        self.value_cell().seal_if(allowed).map(Word::state).map_err(Word::state)
+    pub fn value_address(self) -> Option<NonNull<()>> {
+        self.value_cell().load().pointer()
     }
 
     #[inline]
@@ -321,7 +351,7 @@ impl<'a> ErasedEntry<'a> {
     #[inline]
     pub fn prefetch(header: *const Header) {
         prefetch(header);
-        // With a small key, the value's pointer. It may be on the next line.
+        // A small key may be on the next line.
         prefetch(header.wrapping_byte_add(size_of::<Header>() + 8));
     }
 }

@@ -20,6 +20,7 @@
 
 #![allow(unsafe_code)]
 
+mod displaced;
 mod handle;
 mod hash;
 mod kind;
@@ -29,11 +30,12 @@ mod placeholder;
 mod times;
 mod value;
 
-pub use handle::{EntryHandle, Removed};
+pub use displaced::Displaced;
+pub use handle::{EntryHandle, Removed, Resident};
 pub use hash::KeyHash;
 pub use kind::{ByType, Generation, Kind, KindHandle, KindSettings, Listener, Selector};
-pub use layout::{EntryRef, ErasedEntry, Header, Viewer};
+pub use layout::{EntryRef, ErasedEntry, Header};
 pub use new_entry::{Attributes, Explicit, NewEntry};
 pub use placeholder::{LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
 pub use times::{Lifespan, NEVER, Stamps, Times};
-pub use value::{Displaced, State, Value, Word};
+pub use value::{State, Value, Word};

@@ -3,12 +3,11 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::handle::GUARDED;
-use super::layout::{Body, Header, Wide, layout, shape, stamps_offset};
+use super::layout::{Body, Header, Wide, birth_offset, flags, layout, shape, stamps_offset};
 use super::value::ValueCell;
 use super::{ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, Stamps};
 use crate::Priority;
-use crate::reclaim::{Count, OwnScratch, alloc};
+use crate::reclaim::{Count, Local, alloc};
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64};
 
 /// Which of an entry's attributes its insert asked for, and which therefore outlast a refresh.
@@ -49,7 +48,7 @@ pub struct Attributes {
     pub explicit: Explicit,
     /// The writer fills this in under the chain's lock.
     pub generation: Generation,
-    /// As its kind says. The compiler can see this one on the plain path.
+    /// Whether its namespace is a tenant.
     pub has_tenant: bool,
 }
 
@@ -83,40 +82,39 @@ impl Attributes {
     /// The size of the allocation for an entry of this kind with these attributes.
     #[inline]
     pub fn entry_bytes<K, V>(&self, kind: &KindHandle<K, V>) -> usize {
-        layout::<K, V>(self.shape(), kind.kind().refreshes(), self.has_tenant).0.size()
+        layout::<K, V>(self.shape(), kind.kind().refreshes(), false).0.size()
     }
 }
 
 /// An entry with two holds: one for the table, and one for the policy. Dropping it leaks the entry.
 #[must_use]
-pub struct NewEntry {
-    header: NonNull<Header>,
-    guarded: bool,
-}
+pub struct NewEntry(NonNull<Header>);
 
 impl NewEntry {
-    /// Counts the entry as added to its kind. If it is `guarded`, so is its value.
+    /// Counts the entry as added to its kind.
     #[inline(always)]
     pub fn new<K, V>(
-        own: OwnScratch<'_>,
+        local: Local<'_>,
         kind: &KindHandle<K, V>,
         hash: KeyHash,
         key: K,
         value: Arc<V>,
         attributes: &Attributes,
-        guarded: bool,
     ) -> Self {
+        assert!(kind.kind().domain == local.domain().id());
         let (shape, refresh_after) = (attributes.shape(), kind.kind().settings.refresh_after);
-        let (Generation(generation), has_tenant) = (attributes.generation, attributes.has_tenant);
-        assert!(has_tenant == kind.kind().tenant.is_some());
-        let (layout, offset) = layout::<K, V>(shape, refresh_after.is_some(), has_tenant);
+        let (Generation(generation), collector) = (attributes.generation, local.collector());
+        let birth = collector.stale_pin(hash.tag).map(|_| collector.epoch());
+        let (layout, offset) = layout::<K, V>(shape, refresh_after.is_some(), birth.is_some());
+        let flags = if birth.is_some() { flags::BORN } else { 0 }
+            | if attributes.has_tenant { flags::TENANT } else { 0 };
         let header = Header {
-            kind: kind.as_ptr(),
+            kind: kind.as_ptr().map_addr(|address| address | usize::from(shape)),
             position: hash.position,
             tag: hash.tag,
-            shape,
             visited: AtomicU8::new(0),
-            holds: AtomicU8::new(if guarded { GUARDED | 2 } else { 2 }),
+            holds: AtomicU8::new(flags | 2),
+            partition: AtomicU8::new(0),
             place: AtomicU32::new(0),
             size: if shape & shape::WIDE == 0 {
                 attributes.size as u16
@@ -125,46 +123,38 @@ impl NewEntry {
             },
             generation: generation as u16,
         };
-        kind.kind().counters.add(own, [(Count::Added, 1), (Count::Bytes, attributes.size as u64)]);
+        let counts = [(Count::Added, 1), (Count::Bytes, attributes.size as u64)];
         const { assert!(size_of::<Wide>() % 8 == 0 && align_of::<Stamps>() == 8) };
-        // SAFETY: the layout has room for the parts before `offset`, and for the body and the parts
-        // after it. The body is aligned to at least 8, and so, by their sizes, are the other parts.
-        let header = unsafe {
-            let body = alloc::allocate_entry(own, layout).add(offset);
-            body.cast().write(Body { header, key, value: ValueCell::new(value, guarded) });
+        // SAFETY: the hold is the entry's. The layout has room for the parts before `offset`, and for the body
+        // and the parts after it. The body is aligned to at least 8, and so, by their sizes, are the other parts.
+        unsafe {
+            kind.kind().counters.add_with_hold(local.scratch(), counts);
+            let body = alloc::allocate_entry(local.scratch(), layout).add(offset);
+            let after = body.add(size_of::<Body<K, V>>());
+            body.cast().write(Body { header, value: ValueCell::new(value), key });
             if shape & shape::WIDE != 0 {
-                body.cast::<Wide>()
-                    .sub(1)
-                    .write(Wide { size: attributes.size, weight: attributes.weight });
+                let wide = Wide { size: attributes.size, weight: attributes.weight };
+                body.cast::<Wide>().sub(1).write(wide);
             }
             if let Some(lifespan) = attributes.lifespan {
                 let stamps = body.sub(stamps_offset(shape));
                 stamps.cast().write(Stamps::new(lifespan, attributes.last_used));
-                body.add(size_of::<Body<K, V>>()).cast().write(AtomicU32::new(0));
+                after.cast().write(AtomicU32::new(0));
                 if let Some(age) = refresh_after {
-                    stamps
-                        .cast::<AtomicU64>()
-                        .sub(1)
-                        .write(AtomicU64::new(lifespan.written.saturating_add(age)));
+                    let refresh_at = AtomicU64::new(lifespan.written.saturating_add(age));
+                    stamps.cast::<AtomicU64>().sub(1).write(refresh_at);
                 }
             }
-            if has_tenant {
-                let after = body.add(size_of::<Body<K, V>>()).cast::<AtomicU32>();
-                after.add(attributes.lifespan.is_some().into()).write(AtomicU32::new(0));
+            if let Some(birth) = birth {
+                after.add(birth_offset(shape)).cast().write(birth);
             }
-            body.cast()
-        };
-        Self { header, guarded }
+            Self(body.cast())
+        }
     }
 
     #[inline]
     pub fn entry(&self) -> ErasedEntry<'_> {
         // SAFETY: `self` owns the entry.
-        unsafe { ErasedEntry::new(self.header) }
-    }
-
-    #[inline]
-    pub fn is_guarded(&self) -> bool {
-        self.guarded
+        unsafe { ErasedEntry::new(self.0) }
     }
 }

@@ -2,12 +2,15 @@
 //!
 //! # Orderings
 //!
-//! Idle expiry is decided on the one word `used`, so `Relaxed` is enough. A reader raises it, and
+//! Idle expiry is decided on the one word `used`, which needs no order. A reader raises it, and
 //! whoever finds the entry idle swaps the very value that it saw for [`NEVER`], which no reader can
 //! raise. Either the read comes first and the entry lives on, or the read misses: an entry never
-//! expires right after a hit, nor comes back after a miss.
+//! expires right after a hit, nor comes back after a miss. An overwrite in place stores the fields with `Release`,
+//! and readers load them with `Acquire`, for the reason that `value` gives.
 
-use crate::sync::{AtomicU64, Ordering::Relaxed};
+use super::KindSettings;
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 /// Later than any reading of the clock.
 pub const NEVER: u64 = u64::MAX;
@@ -34,7 +37,8 @@ impl Lifespan {
 
 /// What is stored in the entry.
 pub struct Stamps {
-    lifespan: Lifespan,
+    written: AtomicU64,
+    deadline: AtomicU64,
     /// When the entry was last used, or [`NEVER`] once it has been found idle for too long.
     used: AtomicU64,
 }
@@ -42,26 +46,41 @@ pub struct Stamps {
 impl Stamps {
     #[inline]
     pub fn new(lifespan: Lifespan, last_used: u64) -> Self {
-        Self { lifespan, used: AtomicU64::new(lifespan.written.max(last_used)) }
+        let [written, deadline, used] =
+            [lifespan.written, lifespan.deadline, lifespan.written.max(last_used)].map(AtomicU64::new);
+        Self { written, deadline, used }
     }
 }
 
-/// An entry's stamps, with its keyspace's idle limit.
+/// An entry's stamps, with its keyspace's settings.
 #[derive(Clone, Copy)]
 pub struct Times<'a> {
     stamps: &'a Stamps,
-    idle_limit: u64,
+    settings: &'a KindSettings,
 }
 
 impl<'a> Times<'a> {
     #[inline]
-    pub fn new(stamps: &'a Stamps, idle_limit: u64) -> Self {
-        Self { stamps, idle_limit }
+    pub fn new(stamps: &'a Stamps, settings: &'a KindSettings) -> Self {
+        Self { stamps, settings }
     }
 
     #[inline]
     pub fn lifespan(self) -> Lifespan {
-        self.stamps.lifespan
+        Lifespan { written: self.stamps.written.load(Acquire), deadline: self.deadline() }
+    }
+
+    #[inline]
+    pub fn deadline(self) -> u64 {
+        self.stamps.deadline.load(Acquire)
+    }
+
+    /// Gives the entry a new life, while its value is marked.
+    #[inline]
+    pub(super) fn restart(self, lifespan: Lifespan) {
+        self.stamps.written.store(lifespan.written, Release);
+        self.stamps.deadline.store(lifespan.deadline, Release);
+        self.stamps.used.store(lifespan.written, Release);
     }
 
     pub fn age(self, now: u64) -> u64 {
@@ -70,43 +89,53 @@ impl<'a> Times<'a> {
 
     #[inline]
     pub fn idle(self, now: u64) -> u64 {
-        now.saturating_sub(self.stamps.used.load(Relaxed))
+        now.saturating_sub(self.stamps.used.load(Acquire))
     }
 
     /// When it was last used, or [`NEVER`] once it has been found idle for too long.
     #[cfg(feature = "snapshot")]
     pub fn last_used(self) -> u64 {
-        self.stamps.used.load(Relaxed)
+        self.stamps.used.load(Acquire)
     }
 
     /// When the entry expires unless it is used first.
     #[inline]
     pub fn due(self) -> u64 {
-        match self.stamps.used.load(Relaxed) {
+        match self.stamps.used.load(Acquire) {
             NEVER => 0,
-            used => self.lifespan().deadline.min(used.saturating_add(self.idle_limit)),
+            used => self.deadline().min(used.saturating_add(self.settings.idle_limit)),
         }
     }
 
     /// Whether the entry is live. This does not count as a use.
     #[inline]
     pub fn is_live(self, now: u64) -> bool {
-        now < self.lifespan().deadline && (self.idle_limit == NEVER || self.renew(now, 0))
+        now < self.deadline() && (self.settings.idle_limit == NEVER || self.renew(now, 0))
     }
 
     /// Whether the entry is live. If so, its idle time starts again.
     #[inline]
     pub fn touch(self, now: u64) -> bool {
-        if now >= self.lifespan().deadline {
+        if now >= self.deadline() {
             return false;
         }
-        (self.idle_limit == NEVER && self.idle(now) < IDLE_PRECISION) || self.renew(now, now)
+        (self.settings.idle_limit == NEVER && self.idle(now) < IDLE_PRECISION) || self.renew(now, now)
+    }
+
+    /// Notes a use at about `now`, if the entry is sure to be live at `latest`, which is the most that the time can
+    /// be. It records a use only once in each `granule`. Returns whether it was sure.
+    #[inline]
+    pub fn touch_within(self, now: u64, latest: u64, granule: u64) -> bool {
+        let used = self.stamps.used.load(Acquire);
+        let is_sure = used != NEVER
+            && latest < self.deadline().min(used.saturating_add(self.settings.idle_limit));
+        is_sure && (now.saturating_sub(used) < granule || self.renew(now, now))
     }
 
     /// Notes a use of an entry that has no idle limit, by the coarse clock.
     #[inline]
     pub fn touch_coarsely(self, now: u64) {
-        debug_assert!(self.idle_limit == NEVER);
+        debug_assert!(self.settings.idle_limit == NEVER);
         if self.idle(now) >= COARSE_IDLE_PRECISION {
             self.stamps.used.store(now, Relaxed);
         }
@@ -116,14 +145,14 @@ impl<'a> Times<'a> {
     /// Returns whether it is live.
     #[inline]
     fn renew(self, now: u64, to: u64) -> bool {
-        let mut used = self.stamps.used.load(Relaxed);
+        let mut used = self.stamps.used.load(Acquire);
         loop {
             let new =
-                if used.saturating_add(self.idle_limit) <= now { NEVER } else { used.max(to) };
+                if used.saturating_add(self.settings.idle_limit) <= now { NEVER } else { used.max(to) };
             if new == used {
                 return used != NEVER;
             }
-            match self.stamps.used.compare_exchange_weak(used, new, Relaxed, Relaxed) {
+            match self.stamps.used.compare_exchange_weak(used, new, Relaxed, Acquire) {
                 Ok(_) => return new != NEVER,
                 Err(other) => used = other,
             }

@@ -1,39 +1,48 @@
 //! The value of an entry, which is an `Arc` kept as its raw pointer, with a [`State`] in the low bits.
 //!
-//! An overwrite that changes nothing else about an entry exchanges the pointer in place, under no
-//! lock. A writer who is about to unlink the entry first *seals* the pointer, and eviction or expiry
-//! *kills* it. After either, no exchange succeeds. So an exchange is always on a live entry, exactly
-//! one caller removes each entry, and the value that it gets is the last.
+//! An overwrite that changes nothing else about an entry exchanges the pointer in place. A writer who is about
+//! to unlink the entry first *seals* the pointer. Both hold the chain's lock. Eviction or expiry *kills* it, and
+//! does so without the lock if that is busy. So exactly one caller removes each entry, and the value that it gets
+//! is the last.
+//!
+//! An overwrite of an entry with time fields stores the new value with a *mark*, then the new times, and then
+//! clears the mark. A marked value is live, as it is still being stored. A reader of any other judges it by the times,
+//! and then loads the word again.
 //!
 //! # Orderings
 //!
-//! Exchanges, seals and kills are read-modify-writes of one word, which puts them in one order. Each
-//! is `AcqRel`, and every load is `Acquire`, which covers the value. An exchange takes its old value
-//! from the read-modify-write, as another may have come to the address that it first loaded. These
-//! orderings also put what an overwriter has checked before what a later remover does, and what a
-//! killer has done before what a writer does on finding the entry dead.
+//! Exchanges, seals and kills without the lock are read-modify-writes of one word, which puts them in one order. Each
+//! is `AcqRel`, and every load is `Acquire`, which covers the value. The times are stored after the mark and before
+//! its clearing, all with `Release`. So a reader who finds a value unmarked sees its times or later ones, and
+//! one who sees later ones then finds another value.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use crate::reclaim::Retired;
-use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sync::Ordering::{AcqRel, Acquire, Release};
 use crate::sync::{AtomicPtr, prefetch};
 
 const STATE_BITS: usize = 0b11;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
-    /// A pin protects the value.
     Plain = 0,
-    /// Only its address in a reservation does.
-    Guarded = 1,
-    /// A writer is about to unlink the entry. Until then readers may use the value, as a guarded one.
+    /// Its writer has yet to store its times.
+    Marked = 1,
+    /// A writer is about to unlink the entry, or has. Until then readers may use the value.
     Sealed = 2,
     /// The entry has been evicted or has expired, though it may still be linked.
     Dead = 3,
+}
+
+impl State {
+    /// Whether nobody has begun to remove the entry.
+    #[inline]
+    pub fn is_open(self) -> bool {
+        matches!(self, State::Plain | State::Marked)
+    }
 }
 
 /// A snapshot of a cell.
@@ -55,17 +64,17 @@ impl<V> PartialEq for Word<V> {
 
 impl<V> Word<V> {
     #[inline]
-    fn new(value: Arc<V>, guarded: bool) -> Self {
+    fn new(value: Arc<V>) -> Self {
         // It follows the `Arc`'s counts.
         assert!(align_of::<V>() > STATE_BITS || Arc::as_ptr(&value).addr() & STATE_BITS == 0);
-        Self(Arc::into_raw(value).cast_mut().map_addr(|address| address | usize::from(guarded)))
+        Self(Arc::into_raw(value).cast_mut())
     }
 
     #[inline]
     pub fn state(self) -> State {
         match self.0.addr() & STATE_BITS {
             0 => State::Plain,
-            1 => State::Guarded,
+            1 => State::Marked,
             2 => State::Sealed,
             _ => State::Dead,
         }
@@ -88,11 +97,6 @@ impl<V> Word<V> {
     fn with_state(self, state: State) -> Self {
         Self(self.0.map_addr(|address| address & !STATE_BITS | state as usize))
     }
-
-    #[inline]
-    fn is_open(self) -> bool {
-        self.0.addr() & State::Sealed as usize == 0
-    }
 }
 
 /// Owns an `Arc`, but dropping it leaks that. All of these have one layout.
@@ -101,8 +105,8 @@ pub(super) struct ValueCell<V>(AtomicPtr<V>);
 
 impl<V> ValueCell<V> {
     #[inline]
-    pub fn new(value: Arc<V>, guarded: bool) -> Self {
-        Self(AtomicPtr::new(Word::new(value, guarded).0))
+    pub fn new(value: Arc<V>) -> Self {
+        Self(AtomicPtr::new(Word::new(value).0))
     }
 
     #[inline]
@@ -110,58 +114,31 @@ impl<V> ValueCell<V> {
         Word(self.0.load(Acquire))
     }
 
-    /// As `fetch_update`, which would not be inlined. Either way it returns the old word.
+    /// Gives a plain word another state, unless the cell no longer has that word.
     #[inline(always)]
-    fn update(&self, change: impl Fn(Word<V>) -> Option<Word<V>>) -> Result<Word<V>, Word<V>> {
-        loop {
-            let old = self.load();
-            let new = change(old).ok_or(old)?;
-            // Unseen by loom as `Release`: that fails only if the old value's address has been reused.
-            if let Ok(seen) = self.0.compare_exchange_weak(old.0, new.0, AcqRel, Relaxed) {
-                return Ok(Word(seen));
-            }
-        }
+    pub fn change_state(&self, old: Word<V>, state: State) -> bool {
+        let exchange = || self.0.compare_exchange(old.0, old.with_state(state).0, AcqRel, Acquire);
+        old.state() == State::Plain && exchange().is_ok()
     }
 
-    /// Seals the cell, unless it is dead or `allowed` refuses the value. Call it under the chain's lock.
-    #[inline]
-    pub fn seal_if(
-        &self,
-        allowed: impl Fn(Option<NonNull<V>>) -> bool,
-    ) -> Result<Word<V>, Word<V>> {
-        self.update(|old| {
-            (old.state() != State::Dead && allowed(old.pointer()))
-                .then(|| old.with_state(State::Sealed))
-        })
-    }
-
-    /// Kills the cell, unless it is sealed or dead, and returns the old word.
-    #[inline]
-    pub fn kill(&self) -> Option<Word<V>> {
-        self.update(|old| old.is_open().then(|| old.with_state(State::Dead))).ok()
-    }
-
-    /// Puts `value` in, unless the cell is sealed or dead, or `allowed` refuses the old value. The
-    /// caller then owns the old value.
+    /// Stores a word that only the caller can change just now.
     #[inline(always)]
-    pub fn exchange(
-        &self,
-        value: Arc<V>,
-        guarded: bool,
-        allowed: impl Fn(Option<NonNull<V>>) -> bool,
-    ) -> Result<Word<V>, Arc<V>> {
-        let new = Word::new(value, guarded);
-        let result = self.update(
-            #[inline(always)]
-            |old| (old.is_open() && allowed(old.pointer())).then_some(new),
-        );
+    pub fn set_state(&self, word: Word<V>, state: State) {
+        self.0.store(word.with_state(state).0, Release);
+    }
+
+    /// Puts `value` in with this state, unless the entry has been killed. Call it under the chain's lock. It returns
+    /// the old value, which the caller then owns.
+    #[inline(always)]
+    pub fn exchange(&self, value: Arc<V>, state: State) -> Result<NonNull<V>, Arc<V>> {
+        let (old, new) = (self.load(), Word::new(value));
+        let exchange = || self.0.compare_exchange(old.0, new.with_state(state).0, AcqRel, Acquire);
         // SAFETY: on failure it has not been stored.
-        result.map_err(|_| unsafe { Arc::from_raw(new.with_state(State::Plain).0) })
+        old.plain().filter(|_| exchange().is_ok()).ok_or_else(|| unsafe { Arc::from_raw(new.0) })
     }
 
-    /// For whoever has sealed or killed the cell. A reader that checks the cell again sees this, if
-    /// the scan that frees the value has not seen that reader. The store is `Release`, so a reader that
-    /// finds a sealed cell empty also finds the entry unlinked.
+    /// For whoever has sealed or killed the cell. The store is `Release`, so a reader that finds a sealed cell
+    /// empty also finds the entry unlinked.
     pub fn take(&self) -> Option<NonNull<V>> {
         let old = self.load();
         self.0.store(ptr::without_provenance_mut(old.state() as usize), Release);
@@ -210,14 +187,6 @@ impl<'a, V> Value<'a, V> {
     pub fn to_arc(self) -> Arc<V> {
         self.with_arc(Arc::clone)
     }
-}
-
-/// What an overwrite in place has taken out of its entry.
-pub struct Displaced<V> {
-    /// A count of the caller's own.
-    pub value: Arc<V>,
-    /// The entry's count, which readers may still rely on.
-    pub retired: Retired,
 }
 
 /// Prefetches the counts of the `Arc` with this raw pointer, which dropping it writes.

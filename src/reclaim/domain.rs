@@ -1,4 +1,4 @@
-//! One table's threads and collector, and the way from the calling thread to its record.
+//! One cache's threads and collector, and the way from the calling thread to its record.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use super::collector::Collector;
 use super::counters::Counters;
 use super::local::Local;
+use super::reach::TableId;
 use super::record::Record;
-use super::reservation::PinGuard;
 use super::threads::Threads;
 use crate::sync::{Ordering::Relaxed, hint, per_thread};
 
@@ -74,6 +74,7 @@ fn with_shortcut<R>(index: u8, access: impl FnOnce(&Shortcut) -> R) -> Option<R>
 pub struct Domain {
     id: u64,
     shortcut: u8,
+    tables: hint::AtomicU32,
     collector: Collector,
     /// Declared last, so that it is dropped after the collector has let go of the records.
     _exit: Exit,
@@ -100,7 +101,7 @@ impl Drop for Exit {
 pub struct Entered<'d> {
     local: Local<'d>,
     /// Set if the thread's thread-locals are gone, so that it has only borrowed the record.
-    borrowed_from: Option<&'d Threads>,
+    is_borrowed: bool,
 }
 
 impl Entered<'_> {
@@ -113,7 +114,8 @@ impl Entered<'_> {
 impl Drop for Entered<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(threads) = self.borrowed_from {
+        if self.is_borrowed {
+            let threads = self.local.collector().threads();
             // SAFETY: the record was claimed for this call, and every `Local` of it borrowed `self`.
             unsafe { Threads::release(Some(threads), self.local.record().into()) };
         }
@@ -130,7 +132,8 @@ impl Domain {
         let shortcut =
             candidates.min_by_key(|&index| SHORTCUT_USERS[index].load(Relaxed)).unwrap_or(0);
         SHORTCUT_USERS[shortcut].fetch_add(1, Relaxed);
-        Self { id, shortcut: shortcut as u8, collector: Collector::new(), _exit: Exit(id) }
+        let (shortcut, collector) = (shortcut as u8, Collector::new());
+        Self { id, shortcut, tables: 0.into(), collector, _exit: Exit(id) }
     }
 
     /// Unique among all the domains that the process ever makes.
@@ -142,6 +145,10 @@ impl Domain {
     #[inline]
     pub fn collector(&self) -> &Collector {
         &self.collector
+    }
+
+    pub fn new_table_id(&self) -> TableId {
+        TableId::next(&self.tables)
     }
 
     /// `preferred` picks one of each thread's rows. Sets that are used together should differ in it.
@@ -158,14 +165,14 @@ impl Domain {
             return None;
         }
         // SAFETY: the thread owns the record until it or the domain ends, and a call ends before either.
-        Some(unsafe { Local::new(record.as_ref()) })
+        Some(unsafe { Local::new(self, record.as_ref()) })
     }
 
     /// It never waits. A thread's first call allocates.
     #[inline]
     pub fn enter(&self) -> Entered<'_> {
         match self.current() {
-            Some(local) => Entered { local, borrowed_from: None },
+            Some(local) => Entered { local, is_borrowed: false },
             None => self.enter_without_shortcut(),
         }
     }
@@ -176,8 +183,8 @@ impl Domain {
         let threads = self.collector.threads();
         let own = MEMBERSHIPS.try_with(|memberships| self.join(memberships)).ok().flatten();
         // SAFETY: as in `current`, or else the thread owns the record until the result is dropped.
-        let local = unsafe { Local::new(own.unwrap_or_else(|| threads.claim()).as_ref()) };
-        Entered { local, borrowed_from: own.is_none().then_some(threads) }
+        let local = unsafe { Local::new(self, own.unwrap_or_else(|| threads.claim()).as_ref()) };
+        Entered { local, is_borrowed: own.is_none() }
     }
 
     /// Finds or claims this thread's record, and gives it a shortcut.
@@ -200,24 +207,17 @@ impl Domain {
         Some(record)
     }
 
-    /// Pins a free reservation of `local`'s, which is in this domain.
-    #[inline]
-    pub fn pin<'l>(&self, local: Local<'l>, position: u32) -> PinGuard<'l> {
-        let guard = self.announce_pin(local, &mut 0, position);
-        PinGuard::fence();
-        guard
-    }
-
-    /// As [`pin`](Self::pin), for one of several pins that share the caller's own [`PinGuard::fence`].
-    /// `start` is 0 for the first.
-    #[inline]
-    pub fn announce_pin<'l>(
-        &self,
-        local: Local<'l>,
-        start: &mut usize,
-        position: u32,
-    ) -> PinGuard<'l> {
-        local.announce(self.collector.threads(), start, position)
+    /// Drops the records of threads that have ended, if there are many or `always` is set. `empty` acts as each
+    /// of those threads for the last time.
+    pub fn trim_threads(&self, always: bool, mut empty: impl FnMut(Local<'_>)) {
+        let threads = self.collector.threads();
+        if always || threads.is_mostly_vacant() {
+            threads.trim(|record| {
+                // SAFETY: this thread owns the record during the call.
+                empty(unsafe { Local::new(self, record) });
+                self.collector.gather_from(record);
+            });
+        }
     }
 }
 

@@ -1,210 +1,172 @@
-//! What waits to be freed, with its types erased, and the bags that it waits in.
+//! A thread's own garbage. It gathers that in a ring, and frees a batch at a time into its own pool.
 
-use std::ops::{AddAssign, SubAssign};
-use std::ptr::NonNull;
+use super::hazards::Holder;
+use super::local::Local;
+use super::retired::{self, Bag, Footprint, MIN_BYTES, Retired};
+use crate::sync::Wait;
 
-use super::scratch::OwnScratch;
+/// A ring starts with this many slots, and doubles.
+const FIRST_CAPACITY: usize = 4;
 
-/// The least that an item counts for, which covers a small value and the record of it.
-const MIN_BYTES: u32 = 128;
-
-/// Knows how to free one sort of garbage. Each item has a *hold* on its owner, which keeps that
-/// alive until `free` gives the hold up.
-pub struct Owner {
-    /// Frees items that are all this owner's and that nobody can reach. It does not unwind.
-    pub free: unsafe fn(NonNull<Owner>, &[Retired], Option<OwnScratch<'_>>),
-    /// Takes one more hold, for a caller who has one.
-    pub hold: unsafe fn(NonNull<Owner>),
+/// How soon something has to be freed.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Haste {
+    /// With the thread's next batch.
+    Later,
+    /// Before the call returns, if it is a value with a destructor.
+    Values,
+    /// Before the call returns.
+    Everything,
 }
 
-/// Which pins may reach an item.
-#[derive(Clone, Copy, PartialEq)]
-#[repr(u16)]
-pub enum Reach {
-    /// None, as it is guarded.
-    Guarded,
-    /// Those in its own chain.
-    Chain,
-    /// Any, as it is a bucket array.
-    Table,
+/// Takes what one call retires. It belongs to one cache, whose threads' reservations it will scan.
+pub struct Garbage<'l> {
+    local: Local<'l>,
+    haste: Haste,
+    /// What [`free`](Self::free) is to free.
+    urgent: Vec<Retired>,
 }
 
-/// An object, a value, or an entry with its value, which no new pin can reach. Dropping this leaks it.
-#[must_use]
-pub struct Retired {
-    owner: NonNull<Owner>,
-    object: Option<NonNull<()>>,
-    value: Option<NonNull<()>>,
-    position: u32,
-    size: u32,
-    reach: Reach,
-    /// 1 if it is [earmarked](super::Collector::earmark), or else 0. This and the fields below are wide
-    /// enough to leave no padding, which would be copied a byte at a time.
-    earmark: u16,
-    /// How many users' destructors freeing the object runs, and the value: 0 or 1.
-    object_drops: u16,
-    value_drops: u16,
-}
+impl<'l> Garbage<'l> {
+    #[inline(always)]
+    pub fn new(local: Local<'l>, haste: Haste) -> Self {
+        Self { local, haste, urgent: Vec::new() }
+    }
 
-// SAFETY: it owns what it points to, which its maker promised may be freed on any thread.
-unsafe impl Send for Retired {}
+    #[inline(always)]
+    pub fn local(&self) -> Local<'l> {
+        self.local
+    }
 
-impl Retired {
-    /// An item that holds nothing yet. `size` is its charge, in the budget's unit.
+    /// Retires an item, with at least this much haste. It never waits, and runs no user code.
     ///
     /// # Safety
     ///
-    /// The caller gives up a hold on `owner`. Whatever it adds to the item is its own to give, can be
-    /// freed by `owner` on any thread, and is out of the reach of new pins. `reach` and `position` cover
-    /// the older pins, and the item goes only to the collector of those pins' domain.
-    #[inline]
-    pub unsafe fn new(owner: NonNull<Owner>, reach: Reach, position: u32, size: usize) -> Self {
-        let size = u32::try_from(size).unwrap_or(u32::MAX);
-        Self {
-            owner,
-            object: None,
-            value: None,
-            position,
-            size,
-            reach,
-            earmark: 0,
-            object_drops: 0,
-            value_drops: 0,
+    /// The caller gives up the item, and a hold on its owner, which can free it on any thread. It is out of the
+    /// reach of new pins. Any older pin that can reach it is in this domain, and within its reach and its birth.
+    #[inline(always)]
+    pub unsafe fn add(&mut self, item: Retired, haste: Haste) {
+        let needed = if item.value_drops > 0 { Haste::Values } else { Haste::Everything };
+        if self.haste >= needed || haste >= needed {
+            self.urgent.push(item);
+        } else {
+            // SAFETY: the caller's promise.
+            unsafe { self.local.retire(item) };
         }
     }
 
+    #[inline(always)]
+    pub fn is_urgent(&self) -> bool {
+        !self.urgent.is_empty()
+    }
+
+    /// Frees what cannot wait, but for anything that a guard or another call has. It never waits, and runs
+    /// users' destructors.
+    pub fn free(&mut self) {
+        let (mut items, collector) = (std::mem::take(&mut self.urgent), self.local.collector());
+        let mut hazards = collector.scan();
+        let retired = hazards.epoch;
+        // A pin that is only in the same chain holds nothing once it is stale.
+        if items.iter().any(|item| hazards.holder(item, retired) == Some(Holder::Pin)) {
+            collector.advance();
+            hazards = collector.scan();
+        }
+        collector.keep_held(&mut items, &hazards, retired);
+        // SAFETY: the scan has shown that nobody can reach the rest.
+        unsafe { retired::free(&items, Some(self.local.scratch())) };
+    }
+
+    #[cold]
+    fn put_off(&mut self) {
+        for item in self.urgent.drain(..) {
+            // SAFETY: the promise of `add`.
+            unsafe { self.local.retire(item) };
+        }
+    }
+}
+
+impl Drop for Garbage<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.is_urgent() {
+            self.put_off();
+        }
+    }
+}
+
+impl Local<'_> {
+    /// Puts an item in this thread's ring. Once that holds a batch, the thread's next tick is hastened.
+    ///
     /// # Safety
     ///
-    /// See [`new`](Self::new).
-    #[inline]
-    pub unsafe fn with_object<T>(self, object: NonNull<T>, drops: bool) -> Self {
-        Self { object: Some(object.cast()), object_drops: drops.into(), ..self }
-    }
-
-    /// # Safety
-    ///
-    /// See [`new`](Self::new).
-    #[inline]
-    pub unsafe fn with_value<T>(self, value: Option<NonNull<T>>, drops: bool) -> Self {
-        Self {
-            value: value.map(NonNull::cast),
-            value_drops: (drops & value.is_some()).into(),
-            ..self
+    /// As for [`Garbage::add`].
+    #[inline(always)]
+    pub unsafe fn retire(self, item: Retired) {
+        let record = self.record();
+        let mut gathered = record.gathered.get();
+        gathered += item.footprint();
+        record.gathered.set(gathered);
+        // SAFETY: the record's owner is the producer.
+        let refused = unsafe { record.garbage.push(item) }.err();
+        if refused.is_some() || gathered.fills(self.collector().batch_limit()) {
+            self.make_room(refused);
         }
     }
 
-    #[inline]
-    pub fn object(&self) -> Option<NonNull<()>> {
-        self.object
-    }
-
-    #[inline]
-    pub fn value(&self) -> Option<NonNull<()>> {
-        self.value
-    }
-
-    #[inline]
-    pub fn size(&self) -> u64 {
-        self.size.into()
-    }
-
-    #[inline]
-    pub(super) fn reach(&self) -> (Reach, u32) {
-        (self.reach, self.position)
-    }
-
-    pub(super) fn earmarked(self) -> Self {
-        Self { earmark: 1, ..self }
-    }
-
-    #[inline]
-    pub(super) fn is_earmarked(&self) -> bool {
-        self.earmark != 0
-    }
-
-    #[inline]
-    pub fn footprint(&self) -> Footprint {
-        Footprint {
-            bytes: self.size.max(MIN_BYTES).into(),
-            values: self.value_drops.into(),
-            callbacks: u32::from(self.value_drops) + u32::from(self.object_drops),
+    /// Grows the ring, or if it has two batches and the thread has not been able to free them, hands them on.
+    #[inline(never)]
+    fn make_room(self, refused: Option<Retired>) {
+        let (record, collector) = (self.record(), self.collector());
+        let (gathered, limit) = (record.gathered.get(), collector.batch_limit());
+        if gathered.fills(limit) {
+            self.hasten_tick();
         }
+        let mut before = gathered;
+        before.bytes = before.bytes.min(2 * limit.bytes - u64::from(refused.is_none()));
+        if before.fills(limit.doubled()) {
+            record.gathered.take();
+            collector.gather_from(record);
+            return collector.send(refused.into_iter().collect());
+        }
+        let Some(item) = refused else { return };
+        // SAFETY: the record's owner is the producer.
+        let refused = unsafe {
+            record.garbage.grow((2 * record.garbage.capacity()).max(FIRST_CAPACITY));
+            record.garbage.push(item).err()
+        };
+        collector.send(refused.into_iter().collect());
     }
 
-    /// Takes the value out, for when a guard holds it and nothing else can reach it.
-    pub(super) fn split_off_value(&mut self) -> Retired {
-        // SAFETY: this item has a hold on its owner.
-        unsafe { (self.owner.as_ref().hold)(self.owner) };
-        let value = Retired { object: None, object_drops: 0, reach: Reach::Guarded, ..*self };
-        (self.value, self.value_drops) = (None, 0);
-        value
-    }
-}
-
-/// Frees items, a run with one owner at a time.
-///
-/// # Safety
-///
-/// Nobody can reach them, and the caller does not use them again.
-pub(super) unsafe fn free(items: &[Retired], own: Option<OwnScratch<'_>>) {
-    for run in items.chunk_by(|a, b| a.owner == b.owner) {
-        // SAFETY: the caller's promise. The items' holds keep their owner alive until the call.
-        unsafe { (run[0].owner.as_ref().free)(run[0].owner, run, own) };
-    }
-}
-
-/// An amount of garbage or of pending notifications.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Footprint {
-    pub bytes: u64,
-    /// The values that have destructors, which may hold more than memory.
-    pub values: u32,
-    /// The listeners and destructors that are still to run.
-    pub callbacks: u32,
-}
-
-impl Footprint {
-    /// Whether it has reached `limit` by any measure.
+    /// What this thread has retired and not freed, or somewhat more.
     #[inline]
-    pub fn fills(self, limit: Footprint) -> bool {
-        self.bytes >= limit.bytes
-            || self.values >= limit.values
-            || self.callbacks >= limit.callbacks
-    }
-}
-
-impl AddAssign for Footprint {
-    #[inline]
-    fn add_assign(&mut self, other: Footprint) {
-        self.bytes += other.bytes;
-        self.values += other.values;
-        self.callbacks += other.callbacks;
-    }
-}
-
-impl SubAssign for Footprint {
-    fn sub_assign(&mut self, other: Footprint) {
-        self.bytes -= other.bytes;
-        self.values -= other.values;
-        self.callbacks -= other.callbacks;
-    }
-}
-
-/// A small batch of garbage, which one thread fills and one thread frees.
-#[derive(Default)]
-pub struct Bag {
-    pub items: Vec<Retired>,
-    pub footprint: Footprint,
-}
-
-impl Bag {
-    pub fn of(item: Retired) -> Box<Bag> {
-        Box::new(Bag { footprint: item.footprint(), items: vec![item] })
+    pub fn gathered(self) -> Footprint {
+        self.record().gathered.get()
     }
 
-    #[inline]
-    pub fn push(&mut self, item: Retired) {
-        self.footprint += item.footprint();
-        self.items.push(item);
+    /// Frees this thread's garbage, or hands it to the collector if that is too little to be worth a scan of
+    /// many threads. Returns the bytes that it has freed. It never waits, and runs users' destructors.
+    pub fn free_gathered(self) -> u64 {
+        let (record, collector) = (self.record(), self.collector());
+        let (footprint, limit) = (record.gathered.take(), collector.batch_limit());
+        let Some(mut ring) = record.garbage.lock(Wait::Never) else { return 0 };
+        let mut items = Vec::with_capacity(ring.len());
+        ring.drain(|(), item| items.push(item));
+        drop(ring);
+        // SAFETY: the record's owner is the producer.
+        unsafe {
+            if record.garbage.capacity() as u64 * u64::from(MIN_BYTES) > 4 * limit.bytes {
+                record.garbage.shrink();
+            }
+        }
+        if !collector.is_worth_a_scan(footprint.bytes) {
+            collector.send(Bag::from_iter(items));
+            return 0;
+        }
+        let hazards = collector.scan();
+        collector.keep_held(&mut items, &hazards, hazards.epoch);
+        self.scratch().pool().set_limit(collector.pool_limit());
+        // SAFETY: the scan has shown that nobody can reach the rest.
+        unsafe { retired::free(&items, Some(self.scratch())) };
+        footprint.bytes
     }
 }

@@ -1,77 +1,60 @@
 //! What one scan of all reservations saw, and what that means for an item of garbage.
 
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
-use super::garbage::{Reach, Retired};
-use super::reservation::Protects;
+use super::reach::{Epoch, Reach};
+use super::reservation::Holds;
+use super::retired::Retired;
 use super::threads::Threads;
-use crate::sync::{Ordering::SeqCst, fence};
-
-/// Tells one pin from any other. They sort by position.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PinId {
-    pub position: u32,
-    word: u64,
-    reservation: usize,
-}
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicU64, fence};
 
 /// Why an item cannot be freed yet.
+#[derive(Clone, Copy, PartialEq)]
 pub enum Holder {
-    Pin(PinId),
+    /// A pin of the current epoch, which will hold less once that has advanced.
+    Pin,
+    StalePin,
     /// A look-up or a guard has its address.
     Address,
     /// A guard has its value. The entry around that can go.
     ValueOnly,
 }
 
-#[derive(Default)]
 pub struct Hazards {
-    /// Sorted, each with the number of the first scan that saw it.
-    pins: Vec<(PinId, u64)>,
+    /// The epoch of the scan.
+    pub epoch: Epoch,
+    pins: Vec<(Reach, Epoch)>,
     /// Sorted.
     addresses: Vec<usize>,
-    /// How many low bits of a position do not matter in telling its chain.
-    shift: u32,
 }
 
 impl Hazards {
-    /// Makes the scan with this `number`. It is good for whatever was retired before the call.
-    /// `previous` is the last scan, if the caller has kept it.
-    pub fn scan(threads: &Threads, shift: u32, number: u64, previous: &Hazards) -> Self {
-        let mut seen = Self { shift, ..Self::default() };
+    /// It is good for whatever was retired before the call.
+    pub fn scan(threads: &Threads, epoch: &AtomicU64) -> Self {
         fence(SeqCst);
+        let (epoch, mut pins, mut addresses) = (Epoch(epoch.load(Relaxed)), Vec::new(), Vec::new());
         threads.for_each(|record| {
             for reservation in record.used_reservations() {
-                reservation.scan(|protects| match protects {
-                    Protects::Address(address) => seen.addresses.push(address),
-                    Protects::Chain { position, word } => {
-                        let pin = PinId {
-                            position,
-                            word,
-                            reservation: ptr::from_ref(reservation).addr(),
-                        };
-                        seen.pins.push((pin, previous.first_scan_of(pin).unwrap_or(number)));
-                    }
+                reservation.scan(|holds| match holds {
+                    Holds::Address(address) => addresses.push(address),
+                    Holds::Chain(reach, epoch) => pins.push((reach.widened(), epoch)),
                 });
             }
         });
-        seen.pins.sort_unstable();
-        seen.addresses.sort_unstable();
-        seen
+        addresses.sort_unstable();
+        Self { epoch, pins, addresses }
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.pins.is_empty() && self.addresses.is_empty()
     }
 
-    pub fn first_scan_of(&self, pin: PinId) -> Option<u64> {
-        Some(self.pins[self.pins.binary_search_by_key(&pin, |seen| seen.0).ok()?].1)
-    }
-
-    /// The first and the last position of the chain that holds `position`.
-    pub fn chain(&self, position: u32) -> (u32, u32) {
-        let low_bits = ((1u64 << self.shift) - 1) as u32;
-        (position & !low_bits, position | low_bits)
+    /// The tag and the epoch of each stale pin that can reach an entry.
+    pub fn stale_pins(&self) -> impl Iterator<Item = (u8, Epoch)> {
+        let pins = self.pins.iter().map(|&(reach, epoch)| (reach.tag(), epoch));
+        pins.filter(|&(tag, epoch)| tag != 0 && epoch < self.epoch)
     }
 
     #[inline]
@@ -79,24 +62,28 @@ impl Hazards {
         address.is_some_and(|address| self.addresses.binary_search(&address.addr().get()).is_ok())
     }
 
-    /// What holds an item that was first looked at in the scan with the number `retired_at`. A pin
-    /// that no scan had seen by then began too late to reach it.
+    /// What holds an item that was first looked at by a scan of the epoch `retired`.
     #[inline]
-    pub fn holder(&self, item: &Retired, retired_at: u64) -> Option<Holder> {
-        let (reach, position) = item.reach();
-        if reach != Reach::Guarded && !self.pins.is_empty() {
-            let (first, last) =
-                if reach == Reach::Table { (0, u32::MAX) } else { self.chain(position) };
-            let from = self.pins.partition_point(|(pin, _)| pin.position < first);
-            let mut near = self.pins[from..].iter().take_while(|(pin, _)| pin.position <= last);
-            if let Some(&(pin, _)) = near.find(|&&(_, since)| since <= retired_at) {
-                return Some(Holder::Pin(pin));
+    pub fn holder(&self, item: &Retired, retired: Epoch) -> Option<Holder> {
+        let mut holder = None;
+        for &(reach, epoch) in self.pins.iter().filter(|(reach, _)| reach.overlaps(item.reach)) {
+            // A pin may look at any of its chain's slots, but uses only an entry with its own tag. Until the
+            // epoch advances it holds the others too, so that none can return at the same address.
+            let is_current = epoch >= self.epoch;
+            let has_tag = item.reach.tag() == 0
+                || reach.has_tag_of(item.reach)
+                || is_current && reach.tag() != 0;
+            if has_tag && (item.birth..=retired).contains(&epoch) {
+                if is_current {
+                    return Some(Holder::Pin);
+                }
+                holder = Some(Holder::StalePin);
             }
         }
-        if self.has(item.object()) {
-            return Some(Holder::Address);
-        }
-        self.has(item.value())
-            .then(|| if item.object().is_some() { Holder::ValueOnly } else { Holder::Address })
+        holder.or_else(|| match item.object {
+            object if self.has(object) => Some(Holder::Address),
+            Some(_) => self.has(item.value).then_some(Holder::ValueOnly),
+            None => self.has(item.value).then_some(Holder::Address),
+        })
     }
 }

@@ -2,10 +2,12 @@
 
 use std::marker::PhantomData;
 
+use super::collector::Collector;
+use super::domain::Domain;
+use super::reach::{Epoch, Reach};
 use super::record::{FOR_GUARDS, Record};
 use super::reservation::PinGuard;
 use super::scratch::OwnScratch;
-use super::threads::Threads;
 
 /// Why a call should look for upkeep.
 #[derive(Clone, Copy, PartialEq)]
@@ -21,9 +23,10 @@ impl Tick {
     pub const PINS: u32 = 128;
 }
 
-/// Proof that the calling thread owns a record.
+/// Proof that the calling thread owns a record in a domain.
 #[derive(Clone, Copy)]
 pub struct Local<'d> {
+    domain: &'d Domain,
     record: &'d Record,
     not_send: PhantomData<*mut ()>,
 }
@@ -31,10 +34,20 @@ pub struct Local<'d> {
 impl<'d> Local<'d> {
     /// # Safety
     ///
-    /// The calling thread owns the record for `'d`.
+    /// The record is the domain's, and the calling thread owns it for `'d`.
     #[inline]
-    pub(super) unsafe fn new(record: &'d Record) -> Self {
-        Self { record, not_send: PhantomData }
+    pub(super) unsafe fn new(domain: &'d Domain, record: &'d Record) -> Self {
+        Self { domain, record, not_send: PhantomData }
+    }
+
+    #[inline]
+    pub fn domain(self) -> &'d Domain {
+        self.domain
+    }
+
+    #[inline]
+    pub fn collector(self) -> &'d Collector {
+        self.domain.collector()
     }
 
     #[inline]
@@ -48,79 +61,88 @@ impl<'d> Local<'d> {
         unsafe { OwnScratch::new(&self.record.scratch) }
     }
 
-    /// A number that few other threads share.
+    /// A small number that no other thread has in this domain. A later thread takes it over.
     #[inline]
-    pub fn stripe(self) -> usize {
-        self.record.private.stripe as usize
+    pub fn seat(self) -> usize {
+        self.record.private.seat as usize
     }
 
-    #[inline]
-    fn next_epoch(self) -> u32 {
-        let epoch = &self.record.private.epoch;
-        epoch.set(epoch.get().wrapping_add(2));
-        epoch.get()
+    #[inline(always)]
+    fn count_pin(self) {
+        let pins = &self.record.private.pins;
+        pins.set(pins.get().wrapping_add(1));
     }
 
     /// Pins the first reservation, if it is free and no tick is due.
     #[inline(always)]
-    pub fn try_pin(self, position: u32) -> Option<PinGuard<'d>> {
+    pub fn try_pin(self, reach: Reach, epoch: Epoch) -> Option<PinGuard<'d>> {
         let first = &self.record.reservations[0];
         if !first.is_free() || self.tick_is_due() {
             return None;
         }
-        let guard = PinGuard::new(first, true, position, self.next_epoch());
+        self.count_pin();
+        let guard = PinGuard::new(first, true, reach, epoch);
         PinGuard::fence();
         Some(guard)
     }
 
     /// Pins a free reservation from the index `start` on, and moves `start` past it. The pin holds
     /// only after [`PinGuard::fence`].
-    #[inline]
-    pub(super) fn announce(
-        self,
-        threads: &Threads,
-        start: &mut usize,
-        position: u32,
-    ) -> PinGuard<'d> {
-        let (first, epoch) = (&self.record.reservations[0], self.next_epoch());
+    #[inline(always)]
+    pub fn announce(self, start: &mut usize, reach: Reach, epoch: Epoch) -> PinGuard<'d> {
+        let first = &self.record.reservations[0];
+        self.count_pin();
         if *start == 0 && first.is_free() {
             *start = 1;
-            return PinGuard::new(first, true, position, epoch);
+            return PinGuard::new(first, true, reach, epoch);
         }
         match self.record.free_reservation(*start) {
             Some((index, reservation)) => {
                 *start = index + 1;
-                PinGuard::new(reservation, index < FOR_GUARDS, position, epoch)
+                PinGuard::new(reservation, index < FOR_GUARDS, reach, epoch)
             }
-            None => self.announce_in_extra_record(threads, position),
+            None => self.announce_in_extra_record(reach, epoch),
         }
     }
 
     #[cold]
-    fn announce_in_extra_record(self, threads: &Threads, position: u32) -> PinGuard<'d> {
+    fn announce_in_extra_record(self, reach: Reach, epoch: Epoch) -> PinGuard<'d> {
         let extra = &self.record.private.extra;
-        let record = extra.get().unwrap_or_else(|| threads.claim());
+        let record = extra.get().unwrap_or_else(|| self.collector().threads().claim());
         extra.set(Some(record));
         // SAFETY: the thread owns the extra record for as long as it owns this one.
-        unsafe { Local::new(record.as_ref()) }.announce(threads, &mut { FOR_GUARDS }, position)
+        unsafe { Local::new(self.domain, record.as_ref()) }.announce(&mut { FOR_GUARDS }, reach, epoch)
     }
 
-    /// A number that each of the thread's pins changes.
-    pub fn epoch(self) -> u32 {
-        self.record.private.epoch.get()
+    /// Runs work whose pins do not count as calls, and so bring no tick nearer.
+    #[inline]
+    pub fn uncounted<R>(self, work: impl FnOnce() -> R) -> R {
+        let private = &self.record.private;
+        let pins = private.pins.get();
+        let result = work();
+        private.pins.set(pins);
+        if private.hastened.get() {
+            private.next_tick.set(pins);
+        }
+        result
+    }
+
+    /// A number that each of the thread's calls changes.
+    pub fn calls(self) -> u32 {
+        self.record.private.pins.get()
     }
 
     #[inline]
     pub fn tick_is_due(self) -> bool {
         let private = &self.record.private;
-        private.epoch.get().wrapping_sub(private.next_tick.get()) as i32 >= 0
+        private.pins.get().wrapping_sub(private.next_tick.get()) as i32 >= 0
     }
 
     /// Makes the thread's next call, or the end of this write, a tick.
     #[inline]
     pub fn hasten_tick(self) {
         let private = &self.record.private;
-        private.next_tick.set(private.epoch.get());
+        private.next_tick.set(private.pins.get());
         private.hastened.set(true);
     }
 
@@ -130,8 +152,18 @@ impl<'d> Local<'d> {
             return None;
         }
         let private = &self.record.private;
-        private.next_tick.set(private.epoch.get().wrapping_add(2 * Tick::PINS));
+        private.next_tick.set(private.pins.get().wrapping_add(Tick::PINS));
         self.record.lower_used();
         Some(if private.hastened.take() { Tick::Hastened } else { Tick::Periodic })
+    }
+
+    /// Gives back the allocations that this thread keeps for reuse.
+    pub fn free_spares(self) {
+        self.scratch().pool().clear();
+        // SAFETY: this thread owns the record, and so is its ring's producer.
+        unsafe {
+            self.scratch().rows().forget_closed();
+            self.record.garbage.shrink();
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What one thread keeps for one table. When the thread ends, another can adopt its record.
+//! What one thread keeps for one cache. When the thread ends, another can adopt its record.
 //!
 //! # Orderings
 //!
@@ -13,12 +13,12 @@ use std::ptr::NonNull;
 
 use crossbeam_epoch::Atomic;
 
-use super::garbage::Bag;
-use super::pool::LocalPool;
+use super::pool::Pool;
 use super::reservation::Reservation;
+use super::retired::{Footprint, Retired};
 use super::rows::Rows;
 use super::scratch::Scratch;
-use crate::ring::BoxSlot;
+use crate::ring::WriteRing;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicUsize, MODEL};
 
@@ -26,23 +26,23 @@ use crate::sync::{AtomicU8, AtomicUsize, MODEL};
 pub const FOR_GUARDS: usize = if MODEL { 2 } else { 48 };
 const RESERVATIONS: usize = FOR_GUARDS + if MODEL { 1 } else { 32 };
 
-/// A thread owns the record, and its table lists it.
+/// A thread owns the record, and its cache lists it.
 const OWNED: u8 = 0;
-/// Only its table has it.
+/// Only its cache has it.
 const VACANT: u8 = 1;
 /// Only its thread has it.
 const ORPHANED: u8 = 2;
 
 /// The fields that only the record's owner touches.
 pub struct Private {
-    /// Steps by two at each pin, and is odd.
-    pub epoch: Cell<u32>,
-    /// The epoch from which a call should look for upkeep.
+    /// How many pins the record has had. It wraps.
+    pub pins: Cell<u32>,
+    /// The count of pins from which a call should look for upkeep.
     pub next_tick: Cell<u32>,
     /// Whether `next_tick` has been brought forward.
     pub hastened: Cell<bool>,
-    /// Which read ring the thread uses.
-    pub stripe: u32,
+    /// A small number that no other record of the cache has.
+    pub seat: u32,
     /// Another record of this thread's, for when calls nest deeper than this one's reservations go.
     pub extra: Cell<Option<NonNull<Record>>>,
 }
@@ -56,12 +56,14 @@ pub struct Record {
     pub private: Private,
     pub reservations: [Reservation; RESERVATIONS],
     state: AtomicU8,
-    /// The garbage that the thread is gathering.
-    pub bag: BoxSlot<Bag>,
+    /// What the thread has retired. Its owner is the producer.
+    pub garbage: WriteRing<Retired>,
+    /// What the owner has put in that since it last emptied it. Only it touches this.
+    pub gathered: Cell<Footprint>,
     pub scratch: Scratch,
 }
 
-// SAFETY: `private` and the pool are touched only by the one thread that owns the record, and the
+// SAFETY: `private`, `gathered` and the pool are touched only by the one thread that owns the record, and the
 // rest is atomic.
 unsafe impl Sync for Record {}
 // SAFETY: nothing in it is tied to a thread. Owners take turns through `state`.
@@ -69,21 +71,22 @@ unsafe impl Send for Record {}
 
 impl Record {
     /// A record that the calling thread owns.
-    pub fn new(stripe: u32, pool: LocalPool) -> Box<Self> {
+    pub fn new(seat: u32) -> Box<Self> {
         Box::new(Self {
             used: AtomicUsize::new(1),
             next: Atomic::null(),
             private: Private {
-                epoch: Cell::new(1),
-                next_tick: Cell::new(1),
+                pins: Cell::new(0),
+                next_tick: Cell::new(0),
                 hastened: Cell::new(false),
-                stripe,
+                seat,
                 extra: Cell::new(None),
             },
             reservations: std::array::from_fn(|_| Reservation::default()),
             state: AtomicU8::new(OWNED),
-            bag: BoxSlot::default(),
-            scratch: Scratch { pool, rows: Rows::new() },
+            garbage: WriteRing::default(),
+            gathered: Cell::default(),
+            scratch: Scratch { pool: Pool::new(), rows: Rows::new() },
         })
     }
 
@@ -128,7 +131,7 @@ impl Record {
             && self.state.compare_exchange(VACANT, OWNED, Acquire, Relaxed).is_ok()
     }
 
-    /// Whether its table is gone.
+    /// Whether its cache is gone.
     pub fn is_orphaned(&self) -> bool {
         self.state.load(Relaxed) == ORPHANED
     }

@@ -2,35 +2,36 @@
 //!
 //! | `word` | `entry` | State |
 //! |---|---|---|
-//! | 0 | | Free. |
-//! | odd | 0, or an entry | *Pinned.* The word is a hash's position and the thread's epoch. It protects all bucket arrays, and whatever is in that position's chain. |
-//! | a value | its entry | *Narrowed.* It protects those two alone. |
-//! | a value | 0 | A guard. It protects that value alone. |
+//! | 0 | 0 | Free. |
+//! | an epoch | 0 | *Pinned.* It holds what was in its `reach` at any time in that epoch. |
+//! | a value | its entry | *Narrowed.* It holds those two alone. |
+//! | a value | 0 | A guard. It holds that value alone. |
 //!
-//! A pin runs no user code and waits for nothing, so only the scheduler can make it last. While one
-//! does, writers mark what they put in its chain as *guarded*. A pin does not protect a guarded
-//! entry or value, so the pin cannot come to hold more and more. A reader has to protect such an
-//! item by its address, and then check that it is still in place, as with any hazard pointer.
+//! A pin runs no user code and waits for nothing, so only the scheduler can make it last. When one is found
+//! to hold garbage, the epoch advances, and the pin is then *stale*. A stale pin holds only the items that have
+//! its own tag, and none that was born later. So it cannot come to hold more and more. In return, a reader
+//! uses a pointer only if it finds the epoch unchanged after it has loaded it.
 //!
 //! # Orderings
 //!
 //! - **Pinning.** A reader stores the word and then fences. A scan starts after its garbage was
 //!   unlinked, fences, and then loads the word. Both fences are `SeqCst`, so either the scan sees
 //!   the pin, or the pin sees the unlinking and cannot reach the garbage.
-//! - **Guarded items.** The same holds for the store of an address, the fence after it, and the
-//!   reader's check.
+//! - **Birth.** A writer loads the epoch and then publishes its item with `Release`. A reader who finds the
+//!   item with `Acquire` then loads that epoch or a later one. So an item that passes its check is no younger than the pin.
+//! - **Retirement.** A scan loads the epoch after its fence. A pin of a later epoch has therefore fenced
+//!   later, and cannot reach what that scan looked at.
 //! - **Narrowing** needs no fence. The pin covers the entry and the value until their addresses
-//!   replace it, and a scan that sees them there sees the entry too, which was stored first.
+//!   replace it, and a scan that sees the value there sees the entry too, which was stored first.
 //! - **Ending.** Every store is `Release` and every load `Acquire`. So whichever later state a scan
 //!   sees, the reads under the earlier ones come before the free.
-//! - **A scan loads the word again** after the entry. A reader may have gone from a pin to a guard
-//!   in between, and for a guarded entry neither the pin nor the cleared `entry` would protect it.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::reach::{Epoch, Reach};
 use crate::sync::Ordering::{Acquire, Release, SeqCst};
 use crate::sync::{AtomicU64, AtomicUsize, fence};
 
@@ -38,15 +39,13 @@ use crate::sync::{AtomicU64, AtomicUsize, fence};
 pub struct Reservation {
     word: AtomicU64,
     entry: AtomicUsize,
+    /// That of the last pin. It is stored before the word.
+    reach: AtomicU64,
 }
 
-/// What a reservation protects.
-pub enum Protects {
-    /// With the whole word, which is the same only for the same pin.
-    Chain {
-        position: u32,
-        word: u64,
-    },
+/// What a reservation holds.
+pub enum Holds {
+    Chain(Reach, Epoch),
     Address(usize),
 }
 
@@ -71,24 +70,18 @@ impl Reservation {
         self.word() == 0
     }
 
-    /// Gives `note` all that this may protect. The caller has fenced.
+    /// Gives `note` all that this may hold. The caller has fenced.
     #[inline]
-    pub fn scan(&self, mut note: impl FnMut(Protects)) {
-        let word = self.word();
-        if word == 0 {
-            return;
-        }
-        let entry = self.entry.load(Acquire);
-        if entry != 0 {
-            note(Protects::Address(entry));
-        }
-        if word % 2 == 0 {
-            return note(Protects::Address(word as usize));
-        }
-        note(Protects::Chain { position: (word >> 32) as u32, word });
-        let later = self.word();
-        if later != 0 && later % 2 == 0 {
-            note(Protects::Address(later as usize));
+    pub fn scan(&self, mut note: impl FnMut(Holds)) {
+        match self.word() {
+            0 => {}
+            word if word % 2 == 1 => {
+                note(Holds::Chain(Reach(self.reach.load(Acquire)), Epoch(word)));
+            }
+            value => {
+                note(Holds::Address(value as usize));
+                note(Holds::Address(self.entry.load(Acquire)));
+            }
         }
     }
 }
@@ -103,15 +96,15 @@ pub struct PinGuard<'l> {
 
 impl<'l> PinGuard<'l> {
     /// Pins a free reservation of this thread's. The pin holds only after [`fence`](Self::fence).
-    /// `epoch` is odd.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(
         reservation: &'l Reservation,
         can_keep: bool,
-        position: u32,
-        epoch: u32,
+        reach: Reach,
+        epoch: Epoch,
     ) -> Self {
-        reservation.set_word(u64::from(position) << 32 | u64::from(epoch));
+        reservation.reach.store(reach.0, Release);
+        reservation.set_word(epoch.0);
         Self { reservation, can_keep, not_send: PhantomData }
     }
 
@@ -121,16 +114,10 @@ impl<'l> PinGuard<'l> {
         fence(SeqCst);
     }
 
-    /// Protects a guarded entry, if the caller fences and then finds it still linked.
-    #[inline]
-    pub fn protect_entry<T>(&self, entry: NonNull<T>) {
-        self.reservation.set_entry(entry.addr().get());
-    }
-
     /// Ends the pin, and protects only an entry and a value that were found under it.
     #[inline]
     pub fn narrow<E, V>(&self, entry: NonNull<E>, value: NonNull<V>) {
-        self.protect_entry(entry);
+        self.reservation.set_entry(entry.addr().get());
         self.reservation.set_word(value.addr().get() as u64);
     }
 

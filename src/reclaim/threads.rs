@@ -1,4 +1,4 @@
-//! The records of all the threads that use one table.
+//! The records of all the threads that use one cache.
 //!
 //! The first few records stay for good. Any others are on a list, from which the vacant ones are
 //! removed. Scans, sums and new threads walk that list without a lock, so `crossbeam-epoch` says
@@ -9,18 +9,17 @@
 //! A record is published with `Release` and found with `Acquire`. It is published before its first
 //! pin's fence, so a scan that has to see that pin finds the record. The front of the list changes
 //! only by exchanges, so whoever finds one record also sees those behind it. A record is removed with
-//! `Release` too, so a scan that no longer finds it comes after all of its thread's reads.
+//! `Release` too, so a scan that no longer finds it comes after all of its thread's reads. Its seat is
+//! given up with `Release` and taken with `Acquire`, so what goes with a seat has one owner at a time.
 
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
 
 use crossbeam_epoch::{Atomic, Guard, Shared};
 
-use super::garbage::Bag;
-use super::pool::{LocalPool, SharedPool};
 use super::record::Record;
+use crate::ring::Slots;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, MODEL, Mutex, MutexGuard, hint, pin_thread_list};
+use crate::sync::{AtomicPtr, AtomicU64, MODEL, Mutex, MutexGuard, hint, pin_thread_list};
 
 const PERMANENT: usize = if MODEL { 2 } else { 16 };
 
@@ -31,11 +30,10 @@ pub struct Threads {
     /// How many records there are, and how many threads own one.
     records: hint::AtomicUsize,
     owners: hint::AtomicUsize,
-    /// How many records have ever been made.
-    made: hint::AtomicUsize,
+    /// A bit for each seat that a record has.
+    seats: Slots<AtomicU64>,
     /// Held while records are removed, and their counts move to the shared rows.
     trimming: Mutex<()>,
-    pub pool: Arc<SharedPool>,
 }
 
 fn follow<'g>(link: &Atomic<Record>, guard: &'g Guard) -> Shared<'g, Record> {
@@ -50,9 +48,8 @@ impl Threads {
             others: Atomic::null(),
             records: 0.into(),
             owners: 0.into(),
-            made: 0.into(),
+            seats: Slots::default(),
             trimming: Mutex::default(),
-            pool: Arc::default(),
         }
     }
 
@@ -95,6 +92,23 @@ impl Threads {
         });
     }
 
+    /// The lowest seat that is free.
+    fn take_seat(&self) -> u32 {
+        let take = |word: u32| {
+            let seats = self.seats.get_or_init(word as usize, || AtomicU64::new(0));
+            let set_lowest = |bits: u64| Some(bits | bits.checked_add(1)?);
+            let before = seats.fetch_update(Acquire, Relaxed, set_lowest).ok()?;
+            Some(word * u64::BITS + before.trailing_ones())
+        };
+        (0..u32::MAX).find_map(take).expect("there are fewer threads than seats")
+    }
+
+    fn leave_seat(&self, seat: u32) {
+        if let Some(seats) = self.seats.get((seat / u64::BITS) as usize) {
+            seats.fetch_and(!(1 << (seat % u64::BITS)), Release);
+        }
+    }
+
     /// Makes the calling thread the owner of a vacant record, or of a new one. It never waits.
     pub fn claim(&self) -> NonNull<Record> {
         let some_are_vacant = self.owners.fetch_add(1, Relaxed) < self.len();
@@ -103,13 +117,11 @@ impl Threads {
             // SAFETY: this thread owns it.
             let private = &unsafe { record.as_ref() }.private;
             // A thread's first call is a tick.
-            private.next_tick.set(private.epoch.get());
+            private.next_tick.set(private.pins.get());
             return record;
         }
         self.records.fetch_add(1, Relaxed);
-        let number = self.made.fetch_add(1, Relaxed);
-        let pool = LocalPool::new(Arc::clone(&self.pool));
-        let record = NonNull::from(Box::leak(Record::new(number as u32, pool)));
+        let record = NonNull::from(Box::leak(Record::new(self.take_seat())));
         let take = |slot: &AtomicPtr<Record>| {
             slot.load(Relaxed).is_null()
                 && slot.compare_exchange(ptr::null_mut(), record.as_ptr(), Release, Relaxed).is_ok()
@@ -141,7 +153,9 @@ impl Threads {
                 record.as_ref().scratch.pool.clear();
                 Record::vacate(record);
             }
-            list.inspect(|list| _ = list.owners.fetch_sub(1, Relaxed));
+            if let Some(list) = list {
+                list.owners.fetch_sub(1, Relaxed);
+            }
         }
     }
 
@@ -160,8 +174,9 @@ impl Threads {
         self.len() > 2 * (self.owners.load(Relaxed) + PERMANENT)
     }
 
-    /// Removes the vacant records that are not permanent, and gives `keep` their garbage.
-    pub fn trim(&self, mut keep: impl FnMut(Box<Bag>)) {
+    /// Removes the vacant records that are not permanent, after `empty` has taken what they hold. The caller
+    /// owns each record during that call.
+    pub fn trim(&self, mut empty: impl FnMut(&Record)) {
         if self.len() <= PERMANENT {
             return;
         }
@@ -176,7 +191,7 @@ impl Threads {
                 link = &record.next;
                 continue;
             }
-            record.bag.take().into_iter().for_each(&mut keep);
+            empty(record);
             // SAFETY: this thread has claimed it.
             unsafe { record.scratch.rows.fold() };
             // The exchange fails if a new record has just been put in front. A later trim tries again.
@@ -189,6 +204,7 @@ impl Threads {
                 link = &record.next;
                 continue;
             }
+            self.leave_seat(record.private.seat);
             // SAFETY: it came from a box, is off the list, and has no owner but this thread.
             unsafe { guard.defer_destroy(current) };
             removed += 1;

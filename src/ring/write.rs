@@ -96,6 +96,49 @@ impl<T, C> WriteRing<T, C> {
         Ok(room - 1)
     }
 
+    /// Gives the ring room for `capacity` items, unless it has more or another thread has the lock.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the producer.
+    pub unsafe fn grow(&self, capacity: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.resize(|old, _| old.max(capacity.next_power_of_two())) };
+    }
+
+    /// Frees the slots, if they are empty and no other thread has the lock.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the producer.
+    pub unsafe fn shrink(&self) {
+        // SAFETY: the caller's promise.
+        unsafe { self.resize(|old, len| if len == 0 { 0 } else { old }) };
+    }
+
+    /// `capacity` is given the old one and the number of items.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the producer, and `capacity` gives 0 or a power of two, with room for the items.
+    unsafe fn resize(&self, capacity: impl FnOnce(usize, usize) -> usize) {
+        let Some(consumer) = self.lock(Wait::Never) else { return };
+        // SAFETY: the caller is now both the producer and the consumer. Each item moves to its new slot once.
+        self.slots.with_mut(|slots| unsafe {
+            let (old, head) = (&mut *slots, self.head.load(Relaxed));
+            let capacity = capacity(old.len(), consumer.len());
+            if capacity == old.len() {
+                return;
+            }
+            let mut new: Box<[_]> = (0..capacity).map(|_| Slot::new(MaybeUninit::uninit())).collect();
+            for index in (0..consumer.len()).map(|offset| head.wrapping_add(offset)) {
+                let from = index % old.len();
+                std::mem::swap(&mut new[index % capacity], &mut old[from]);
+            }
+            *old = new;
+        });
+    }
+
     /// `None` if another thread has the lock and the caller may not wait.
     #[inline]
     pub fn lock(&self, wait: Wait) -> Option<Consumer<'_, T, C>> {
@@ -140,18 +183,6 @@ impl<T, C> Consumer<'_, T, C> {
             // SAFETY: the producer has filled the slots up to `tail`, and each is taken once.
             take(&mut self.state, slot.with_mut(|place| unsafe { place.read().assume_init() }));
         }
-    }
-
-    /// Gives an empty ring room for `capacity` items, which is 0 or a power of two.
-    ///
-    /// # Safety
-    ///
-    /// The caller is the producer.
-    pub unsafe fn resize(&mut self, capacity: usize) {
-        assert!(self.len() == 0 && capacity.count_ones() <= 1);
-        let mut slots = (0..capacity).map(|_| UnsafeCell::new(MaybeUninit::uninit())).collect();
-        // SAFETY: the caller is both the producer and the consumer.
-        self.ring.slots.with_mut(|place| std::mem::swap(unsafe { &mut *place }, &mut slots));
     }
 }
 

@@ -7,34 +7,18 @@ use equivalent::Equivalent;
 use super::lookup::Changed;
 use super::{Candidates, Found, Locked, Pinned, Probe, Table};
 use crate::entry::{ErasedEntry, KeyHash, Selector};
-use crate::reclaim::{self, Local, OwnScratch, PinGuard, Retired};
-use crate::sync::Backoff;
+use crate::reclaim::{Local, OwnScratch, PinGuard};
+use crate::sync::{Backoff, Wait};
 
-/// A table, and the calling thread's record in it.
+/// A table, and the calling thread's record in its domain.
 #[derive(Clone, Copy)]
 pub struct Access<'a> {
     table: &'a Table,
     local: Local<'a>,
 }
 
-/// The calling thread's record, for the length of one call.
-pub struct Entered<'t>(&'t Table, reclaim::Entered<'t>);
-
-impl<'t> Entered<'t> {
-    /// It never waits. A thread's first call allocates.
-    #[inline]
-    pub fn new(table: &'t Table) -> Self {
-        Self(table, table.domain().enter())
-    }
-
-    #[inline]
-    pub fn access(&self) -> Access<'_> {
-        Access { table: self.0, local: self.1.local() }
-    }
-}
-
 /// A place in a scan of the table. It stays meaningful across resizes, and between pins.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct ScanPosition(u64);
 
 impl ScanPosition {
@@ -44,17 +28,17 @@ impl ScanPosition {
         u32::try_from(self.0).ok()
     }
 
-    /// The positions from here to the end of a bucket with this shift.
-    fn rest_of_bucket(self, shift: u32) -> Range<u64> {
-        self.0..((self.0 >> shift) + 1) << shift
+    /// The positions from here to the end of a bucket, in an array with this many bits.
+    fn rest_of_bucket(self, bits: u32) -> Range<u64> {
+        self.0..((self.0 >> (32 - bits)) + 1) << (32 - bits)
     }
 }
 
 impl<'a> Access<'a> {
-    /// As [`Entered`], but only if the thread can find its record by one comparison.
-    #[inline]
-    pub fn current(table: &'a Table) -> Option<Self> {
-        Some(Self { table, local: table.domain().current()? })
+    #[inline(always)]
+    pub fn new(table: &'a Table, local: Local<'a>) -> Self {
+        assert!(table.domain == local.domain().id());
+        Self { table, local }
     }
 
     #[inline]
@@ -72,28 +56,52 @@ impl<'a> Access<'a> {
         self.local.scratch()
     }
 
-    /// See [`Collector::retire`](reclaim::Collector::retire).
-    #[inline]
-    pub fn retire(self, items: impl IntoIterator<Item = Retired>) {
-        self.table.collector().retire(self.local, items);
-    }
-
     /// As [`pin`](Self::pin), unless the thread holds a guard or is due for a tick.
-    #[inline]
-    pub fn try_pin(self, position: u32) -> Option<Pinned<'a>> {
-        // SAFETY: the guard is for this position and this table.
-        self.local
-            .try_pin(position)
-            .map(|guard| unsafe { Pinned::new(self.table, guard, position) })
+    #[inline(always)]
+    pub fn try_pin(self, hash: KeyHash) -> Option<Pinned<'a>> {
+        // SAFETY: `try_pin` fences.
+        unsafe { Pinned::new(self, hash.position, hash.tag(), |reach, epoch| self.local.try_pin(reach, epoch)) }
+    }
+
+    /// One of several pins that share a fence. `start` is 0 for the first.
+    ///
+    /// # Safety
+    ///
+    /// The caller calls [`PinGuard::fence`] before it uses the result.
+    #[inline(always)]
+    pub(super) unsafe fn announce(self, start: &mut usize, position: u32, tag: u8) -> Pinned<'a> {
+        let pin = |reach, epoch| Some(self.local.announce(start, reach, epoch));
+        // SAFETY: the caller's promise.
+        unsafe { Pinned::new(self, position, tag, pin) }.expect("there is a guard")
+    }
+
+    #[inline(always)]
+    fn pin_at(self, position: u32, tag: u8) -> Pinned<'a> {
+        // SAFETY: the fence follows.
+        let pinned = unsafe { self.announce(&mut 0, position, tag) };
+        PinGuard::fence();
+        pinned
     }
 
     #[inline]
-    pub fn pin(self, position: u32) -> Pinned<'a> {
-        // SAFETY: the guard is for this position and this table.
-        unsafe { Pinned::new(self.table, self.table.domain().pin(self.local, position), position) }
+    pub fn pin(self, hash: KeyHash) -> Pinned<'a> {
+        self.pin_at(hash.position, hash.tag())
     }
 
-    /// Probes for up to `N` hashes under one fence, in stages, so that their cache misses overlap.
+    /// Pins up to `N` hashes under one fence, and prefetches their entries, in stages so that the cache misses overlap.
+    #[inline(always)]
+    fn pin_all<const N: usize>(self, hashes: &[KeyHash], pins: &mut [Option<Pinned<'a>>; N]) {
+        let mut start = 0;
+        for (pin, hash) in pins.iter_mut().zip(hashes) {
+            // SAFETY: the fence follows.
+            *pin = Some(unsafe { self.announce(&mut start, hash.position, hash.tag()) });
+        }
+        PinGuard::fence();
+        pins.iter().map_while(Option::as_ref).for_each(Pinned::prefetch_bucket);
+        pins.iter().map_while(Option::as_ref).for_each(Pinned::prefetch_entry);
+    }
+
+    /// Probes for up to `N` hashes.
     #[inline]
     pub fn probe_all<K, V, const N: usize>(
         self,
@@ -101,30 +109,22 @@ impl<'a> Access<'a> {
         hashes: &[KeyHash],
         probes: &mut [Probe<'a, K, V>; N],
     ) {
-        let (mut pins, mut start) = ([const { None }; N], 0);
-        for (pin, hash) in pins.iter_mut().zip(hashes) {
-            let guard = self.table.domain().announce_pin(self.local, &mut start, hash.position);
-            // SAFETY: the guard is for this position and this table, and the fence comes before any use.
-            *pin = Some(unsafe { Pinned::new(self.table, guard, hash.position) });
-        }
-        PinGuard::fence();
-        pins.iter().flatten().zip(hashes).for_each(|(pin, hash)| pin.prefetch_entry(hash.tag()));
-        for ((pin, hash), probe) in pins.iter_mut().map_while(Option::take).zip(hashes).zip(probes)
-        {
-            *probe = pin.probe(selector, hash.tag());
+        let mut pins = [const { None }; N];
+        self.pin_all(hashes, &mut pins);
+        for (pin, probe) in pins.iter_mut().map_while(Option::take).zip(probes) {
+            *probe = pin.probe(selector);
         }
     }
 
-    /// Prefetches the entries of these hashes, in stages.
+    /// Prefetches the entries of up to `N` hashes.
     #[cfg(feature = "snapshot")]
-    pub fn prefetch_all(self, hashes: impl Iterator<Item = KeyHash> + Clone) {
-        hashes.clone().for_each(|hash| self.table.prefetch_bucket(hash));
-        hashes.for_each(|hash| self.pin(hash.position).prefetch_entry(hash.tag()));
+    pub fn prefetch_all<const N: usize>(self, hashes: &[KeyHash]) {
+        self.pin_all(hashes, &mut [const { None }; N]);
     }
 
     #[inline]
     pub fn candidates(self, hash: KeyHash) -> Candidates<'a> {
-        Candidates::new(self.table, self.local, hash)
+        Candidates::new(self, hash)
     }
 
     /// The key's entry, expired or not. It agrees with [`Locked::find`] even on keys whose `Eq` lies.
@@ -140,23 +140,25 @@ impl<'a> Access<'a> {
             .find(|found| key.equivalent(found.entry().key()))
     }
 
-    /// Locks the pin's chain, unless another thread has it. The lock then protects all that the pin did.
-    #[inline]
-    pub fn try_lock_pinned(self, pinned: Pinned<'a>) -> Option<Locked<'a>> {
-        assert!(std::ptr::eq(self.table, pinned.table));
-        // SAFETY: the pin lasts until the lock is held.
-        unsafe { Locked::try_new(self.table, self.local, pinned.position) }
-    }
-
-    #[inline]
+    /// `None` if another thread has the lock.
+    #[inline(always)]
     pub fn try_lock(self, position: u32) -> Option<Locked<'a>> {
-        self.try_lock_pinned(self.pin(position))
+        loop {
+            if let Ok(attempt) = self.pin_at(position, 0).try_lock() {
+                return attempt;
+            }
+        }
     }
 
     /// Waits for the lock of the chain that answers for `position`. It holds no pin while it waits.
-    #[inline]
+    #[inline(always)]
     pub fn lock(self, position: u32) -> Locked<'a> {
         self.try_lock(position).unwrap_or_else(|| self.wait_for_lock(position))
+    }
+
+    #[inline(never)]
+    pub fn lock_if(self, position: u32, wait: Wait) -> Option<Locked<'a>> {
+        self.try_lock(position).or_else(|| (wait == Wait::Allowed).then(|| self.wait_for_lock(position)))
     }
 
     #[cold]
@@ -180,34 +182,39 @@ impl<'a> Access<'a> {
         note: impl Fn(ErasedEntry<'_>) -> T,
     ) -> bool {
         let Some(position) = scan.position() else { return false };
-        let first = notes.len();
-        loop {
-            let pinned = self.pin(position);
-            let home = pinned.home();
-            let range = scan.rest_of_bucket(home.shift);
-            let gathered = home.bucket.locations().try_for_each(|location| {
-                // SAFETY: the entry is not used after this closure.
-                let entry = unsafe { pinned.entry_at(home.bucket, location) }?;
-                let entry = entry.and_then(|entry| selector.select(entry));
-                notes.extend(
-                    entry
-                        .filter(|entry| range.contains(&entry.hash().position.into()))
-                        .map(|entry| note(*entry)),
-                );
-                Ok::<_, Changed>(())
-            });
-            if gathered.is_ok() {
-                scan.0 = range.end;
-                return true;
-            }
+        let (first, mut tags) = (notes.len(), Vec::new());
+        let mut attempt = || {
             notes.truncate(first);
-        }
+            tags.clear();
+            let pinned = self.pin_at(position, 0);
+            let home = pinned.home()?;
+            pinned.tags(&home, &mut tags)?;
+            let (range, array) = (scan.rest_of_bucket(home.bits), home.array);
+            drop(pinned);
+            tags.sort_unstable();
+            tags.dedup();
+            // A pin reaches only the entries with its own tag.
+            for pinned in tags.iter().map(|&tag| self.pin_at(position, tag)) {
+                let home = Some(pinned.home()?).filter(|home| home.array == array).ok_or(Changed)?;
+                pinned.search(&home, |_, entry| {
+                    let is_new = range.contains(&entry.hash().position.into());
+                    notes.extend(selector.select(entry).filter(|_| is_new).map(|entry| note(*entry)));
+                    Ok(None::<()>)
+                })?;
+            }
+            Ok::<_, Changed>(range.end)
+        };
+        scan.0 = std::iter::repeat_with(&mut attempt).find_map(Result::ok).expect("it tries for ever");
+        true
     }
 
-    /// Locks the next bucket, and gives the positions in it that the scan had not yet passed.
-    pub fn lock_next(self, scan: &mut ScanPosition) -> Option<(Locked<'a>, Range<u64>)> {
-        let locked = self.lock(scan.position()?);
-        let range = scan.rest_of_bucket(self.pin(scan.position()?).home().shift);
+    /// Locks the next bucket, and gives the positions in it that the scan had not yet passed. It gives `None` at the end, and
+    /// if it would have had to wait.
+    pub fn lock_next(self, scan: &mut ScanPosition, wait: Wait) -> Option<(Locked<'a>, Range<u64>)> {
+        let position = scan.position()?;
+        let locked = self.lock_if(position, wait)?;
+        let bits = std::iter::repeat_with(|| self.pin_at(position, 0).home().ok().map(|home| home.bits));
+        let range = scan.rest_of_bucket(bits.flatten().next()?);
         scan.0 = range.end;
         Some((locked, range))
     }

@@ -1,229 +1,191 @@
-//! An array of buckets, and the way from a moved bucket to its successor.
+//! An array of buckets: a header, and a directory of segments.
+//!
+//! A segment is allocated when a resize first moves entries into it, and retired when all of its buckets have
+//! moved on. So no call allocates or frees a whole array, and a pin that stalls holds one segment of it.
 //!
 //! # Orderings
 //!
-//! `freed` is set with `Release` and read with `Acquire`, so the resizer passes on to later scans that
-//! every pin in the array has ended. `reclaim`'s collector argues the rest.
+//! A segment's pointer is stored with `Release` and loaded with `Acquire`. It is set before any bucket leads to
+//! the segment, and cleared after all of its own have been marked as moved. So an empty pointer says as much
+//! as a moved bucket.
 
-use std::mem::MaybeUninit;
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
 
-use super::bucket::{Bucket, Control};
-use crate::reclaim::{OwnScratch, Owner, Reach, Retired};
+use super::bucket::Bucket;
+use crate::reclaim::{Epoch, Owner, Reach, Retired, TableId};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicPtr, MODEL};
+use crate::sync::{AtomicPtr, MODEL};
 
-/// The base-2 logarithm of the fewest buckets.
-pub const MIN_BITS: u32 = if MODEL { 0 } else { 2 };
+/// The base-2 logarithm of the most buckets in a segment.
+const SEGMENT_BITS: u32 = if MODEL { 1 } else if cfg!(test) { 2 } else { 6 };
+pub const MAX_BITS: u32 = 31;
 
-pub struct Array {
-    buckets: NonNull<[MaybeUninit<Bucket>]>,
-    /// 32 less the base-2 logarithm of the length.
-    shift: u32,
+#[repr(C, align(32))]
+struct Header {
     /// Stored before any bucket is marked as moved, which is what publishes it.
-    next: AtomicPtr<Array>,
+    next: AtomicPtr<()>,
+    birth: Epoch,
     /// One more than its predecessor's.
     serial: u64,
-    freed: Arc<AtomicBool>,
 }
 
-/// A bucket that has not moved.
-pub struct Home<'a> {
-    pub bucket: &'a Bucket,
-    pub control: Control,
-    /// The least shift on the way here, which bounds the positions that it answers for.
-    pub shift: u32,
-    /// The serial number of its array.
-    pub array: u64,
+type Segment = AtomicPtr<Bucket>;
+
+/// The address of an array's header, with the base-2 logarithm of its length in the low five bits. It does not keep
+/// the array alive: whoever calls an unsafe method does that, and keeps alive the segment that it is about.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Array(pub *mut ());
+
+fn layout(bits: u32) -> Layout {
+    let segments = 1 << bits.saturating_sub(SEGMENT_BITS);
+    let size = size_of::<Header>() + segments * size_of::<Segment>();
+    Layout::from_size_align(size, align_of::<Header>()).expect("a directory is small")
 }
 
-/// The address of the bucket for `position`, in the array with this [`Array::front`].
-#[inline]
-pub fn bucket_at(front: *mut Bucket, position: u32) -> *mut Bucket {
-    let index = u64::from(position) >> (front.addr() % 64);
-    front.map_addr(|address| address / 64 * 64).wrapping_add(index as usize)
+/// Frees an allocation whose layout has this alignment, and the item's size.
+fn owner<const ALIGN: usize>() -> &'static Owner {
+    const {
+        &Owner {
+            hold: |_| (),
+            free: |_, items, _| {
+                for (object, size) in items.iter().filter_map(|item| Some((item.object?, item.size))) {
+                    // SAFETY: it was allocated with this layout, needs no drop, and nobody can reach it.
+                    unsafe {
+                        dealloc(object.as_ptr().cast(), Layout::from_size_align_unchecked(size as usize, ALIGN));
+                    }
+                }
+            },
+        }
+    }
 }
 
 impl Array {
-    /// An array of `1 << bits` uninitialised buckets. Allocating it touches none of its pages.
-    pub fn uninitialised(bits: u32, serial: u64) -> NonNull<Array> {
-        NonNull::from(Box::leak(Box::new(Array {
-            buckets: NonNull::from(Box::leak(Box::new_uninit_slice(1 << bits))),
-            shift: 32 - bits,
-            next: AtomicPtr::new(ptr::null_mut()),
-            serial,
-            freed: Arc::new(AtomicBool::new(false)),
-        })))
-    }
-
-    /// An empty array, and its [`front`](Self::front).
-    pub fn smallest() -> (NonNull<Array>, *mut Bucket) {
-        let pointer = Self::uninitialised(MIN_BITS, 0);
-        // SAFETY: it has just been made, and nobody else can reach it.
+    /// An array of `1 << bits` buckets, with no segment yet.
+    pub fn new(bits: u32, serial: u64, birth: Epoch) -> Array {
+        let layout = layout(bits);
+        // SAFETY: the layout is not empty, and has room for the header and the directory.
         unsafe {
-            let array = pointer.as_ref();
-            (0..array.len()).for_each(|index| array.initialise(index, Bucket::new()));
-            (pointer, array.front())
+            let header = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            header.cast().write(Header { next: AtomicPtr::new(ptr::null_mut()), birth, serial });
+            let array = Array(header.as_ptr().map_addr(|address| address | bits as usize).cast());
+            for index in 0..array.len().div_ceil(array.segment_len()) {
+                array.directory().add(index).write(Segment::new(ptr::null_mut()));
+            }
+            array
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.buckets.len()
+    #[inline(always)]
+    pub fn bits(self) -> u32 {
+        self.0.addr() as u32 & MAX_BITS
     }
 
-    pub fn shift(&self) -> u32 {
-        self.shift
+    pub fn len(self) -> usize {
+        1 << self.bits()
     }
 
-    pub fn serial(&self) -> u64 {
-        self.serial
+    pub fn segment_len(self) -> usize {
+        1 << self.bits().min(SEGMENT_BITS)
     }
 
-    /// For [`is_freed`](Self::is_freed).
-    pub fn freed_flag(&self) -> Arc<AtomicBool> {
-        Arc::clone(&self.freed)
+    #[inline(always)]
+    pub fn index(self, position: u32) -> usize {
+        (u64::from(position) << self.bits() >> 32) as usize
     }
 
-    pub fn is_freed(flag: &AtomicBool) -> bool {
-        // Unseen by loom: it orders reads of entries' headers, which loom does not track.
-        flag.load(Acquire)
+    /// The first position of a bucket.
+    pub fn position(self, index: usize) -> u32 {
+        ((index as u64) << 32 >> self.bits()) as u32
     }
 
-    pub fn bits(&self) -> u32 {
-        32 - self.shift
+    #[inline(always)]
+    fn header(self) -> *mut Header {
+        self.0.map_addr(|address| address & !(MAX_BITS as usize)).cast()
     }
 
-    #[inline]
-    pub fn index(&self, position: u32) -> usize {
-        (u64::from(position) >> self.shift) as usize
+    #[inline(always)]
+    fn directory(self) -> *mut Segment {
+        self.header().wrapping_add(1).cast()
     }
 
-    #[inline]
-    fn address(&self, index: usize) -> *mut Bucket {
-        self.buckets.cast::<Bucket>().as_ptr().wrapping_add(index)
-    }
-
-    /// # Safety
-    ///
-    /// The bucket exists and is initialised, and the caller keeps the array alive.
-    #[inline]
-    pub unsafe fn bucket(&self, index: usize) -> &Bucket {
+    /// The pointer to the segment of a bucket that the array has.
+    #[inline(always)]
+    unsafe fn segment<'a>(self, index: usize) -> &'a Segment {
         debug_assert!(index < self.len());
         // SAFETY: the caller's promise.
-        unsafe { &*self.address(index) }
+        unsafe { &*self.directory().add(index >> SEGMENT_BITS) }
     }
 
-    /// # Safety
-    ///
-    /// Nobody else can reach the bucket.
-    pub unsafe fn initialise(&self, index: usize, bucket: Bucket) {
-        assert!(index < self.len());
-        // SAFETY: it is in bounds, and the caller's promise.
-        unsafe { self.address(index).write(bucket) };
+    /// A bucket that the array has, or `None` if its segment has moved on or is still to come.
+    #[inline(always)]
+    pub unsafe fn bucket(self, index: usize) -> Option<NonNull<Bucket>> {
+        // SAFETY: the caller's promise. A segment has all the buckets with the same high bits.
+        unsafe { Some(NonNull::new(self.segment(index).load(Acquire))?.add(index % (1 << SEGMENT_BITS))) }
     }
 
-    /// The address of the buckets, with the shift in its low six bits.
-    pub fn front(&self) -> *mut Bucket {
-        self.address(0).map_addr(|address| address | self.shift as usize)
+    pub unsafe fn serial(self) -> u64 {
+        // SAFETY: the caller's promise.
+        unsafe { (*self.header()).serial }
     }
 
-    pub fn next(&self) -> Option<NonNull<Array>> {
-        NonNull::new(self.next.load(Relaxed))
+    pub unsafe fn next(self) -> Option<Array> {
+        // SAFETY: the caller's promise.
+        Some(Array(unsafe { &(*self.header()).next }.load(Relaxed))).filter(|next| !next.0.is_null())
     }
 
-    pub fn set_next(&self, next: NonNull<Array>) {
-        self.next.store(next.as_ptr(), Relaxed);
+    pub unsafe fn set_next(self, next: Array) {
+        // SAFETY: the caller's promise.
+        unsafe { &(*self.header()).next }.store(next.0, Relaxed);
     }
 
-    /// The bucket that answers for `position`.
-    ///
-    /// # Safety
-    ///
-    /// The caller found `self` as the root, and keeps it and its successors alive.
-    #[inline]
-    pub unsafe fn home(&self, position: u32) -> Home<'_> {
-        let (mut array, mut shift) = (self, self.shift);
-        loop {
-            // SAFETY: an index has `bits` bits. A root is initialised throughout, and a successor
-            // wherever a moved bucket leads (rule 6).
-            let bucket = unsafe { array.bucket(array.index(position)) };
-            let control = bucket.control();
-            if !control.is_moved() {
-                return Home { bucket, control, shift, array: array.serial };
+    /// Writes a bucket that nobody else can reach. The caller is the resizer, and writes them in order.
+    pub unsafe fn initialise(self, index: usize, bucket: Bucket) {
+        // SAFETY: the caller's promise. A segment's first bucket is written first.
+        unsafe {
+            if index % self.segment_len() == 0 {
+                let segment = Box::leak(Box::<[Bucket]>::new_uninit_slice(self.segment_len()));
+                self.segment(index).store(segment.as_mut_ptr().cast(), Release);
             }
-            crate::sync::cold_path();
-            // SAFETY: a bucket moves only after `next` is set, and a successor is retired later
-            // than its predecessor (rule 5).
-            array = unsafe { &*array.next.load(Relaxed) };
-            shift = shift.min(array.shift);
+            self.bucket(index).expect("its segment is there").write(bucket);
         }
     }
 
-    /// Frees an array, but not the overflow buckets that it leads to.
-    ///
-    /// # Safety
-    ///
-    /// Nobody else can reach it.
-    unsafe fn free(array: NonNull<Array>) {
-        // SAFETY: both came from boxes, and a bucket needs no drop.
-        unsafe {
-            let array = Box::from_raw(array.as_ptr());
-            drop(Box::from_raw(array.buckets.as_ptr()));
-            // Unseen by loom: as for the load.
-            array.freed.store(true, Release);
-        }
+    /// Takes out the segment that has this bucket, if it is there. Nobody else may change the directory.
+    pub unsafe fn take_segment(self, index: usize, table: TableId) -> Option<Retired> {
+        // SAFETY: the caller's promise.
+        let (segment, birth) = unsafe { (self.segment(index), (*self.header()).birth) };
+        let buckets = NonNull::new(segment.load(Relaxed))?;
+        segment.store(ptr::null_mut(), Release);
+        let reach = Reach::new(table, self.position(index), self.bits().saturating_sub(SEGMENT_BITS), 0);
+        let size = self.segment_len() * size_of::<Bucket>();
+        Some(Retired::plain(owner::<{ align_of::<Bucket>() }>(), buckets, size, reach, birth))
     }
 
-    /// # Safety
-    ///
-    /// Its successor has become the root.
-    pub unsafe fn retire(array: NonNull<Array>) -> Retired {
-        unsafe fn free(_: NonNull<Owner>, items: &[Retired], _: Option<OwnScratch<'_>>) {
-            // SAFETY: nobody can reach them.
-            items
-                .iter()
-                .filter_map(Retired::object)
-                .for_each(|array| unsafe { Array::free(array.cast()) });
-        }
-        static OWNER: Owner = Owner { free, hold: |_| () };
-        // SAFETY: the caller's promise. The owner is static, and needs no hold.
-        unsafe {
-            let bytes = array.as_ref().len() * size_of::<Bucket>();
-            Retired::new((&OWNER).into(), Reach::Table, 0, bytes).with_object(array, false)
-        }
+    /// The header and the directory, as garbage.
+    pub unsafe fn into_retired(self, table: TableId) -> Retired {
+        // SAFETY: the caller's promise. An allocation is not null.
+        let (header, birth) = unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
+        let (owner, size) = (owner::<{ align_of::<Header>() }>(), layout(self.bits()).size());
+        Retired::plain(owner, header, size, Reach::new(table, 0, 0, 0), birth)
     }
 
-    /// Frees an array with the overflow buckets that are not retired. Only the first `live`
-    /// buckets are initialised, if that is given. Returns the same two facts about its successor.
-    ///
-    /// # Safety
-    ///
-    /// Nobody else can reach it, and `live` is right.
-    pub unsafe fn dismantle(
-        pointer: NonNull<Array>,
-        live: Option<usize>,
-    ) -> (Option<NonNull<Array>>, Option<usize>) {
-        // SAFETY: the caller owns the array and its chains. A moved bucket's chain is the
-        // already retired, and is left alone. Buckets move in order, so `moved` of them fill a prefix of
-        // the successor, in proportion to the two lengths.
+    /// Frees an array that nobody else can reach, whose first `initialised` buckets have been written.
+    pub unsafe fn free(self, initialised: usize, table: TableId) {
+        // SAFETY: the caller owns the array and its chains. A moved bucket's chain has been retired.
         unsafe {
-            let array = pointer.as_ref();
-            let mut moved = 0;
-            for bucket in (0..live.unwrap_or(array.len())).map(|index| array.bucket(index)) {
-                if bucket.control().is_moved() {
-                    moved += 1;
-                    continue;
-                }
-                let mut link = bucket.link();
+            for bucket in (0..initialised).filter_map(|index| self.bucket(index)) {
+                let mut link = bucket.as_ref().link().filter(|_| !bucket.as_ref().control().is_moved());
                 while let Some(overflow) = link {
-                    link = Box::from_raw(overflow.as_ptr()).link();
+                    link = overflow.as_ref().link();
+                    Bucket::free(overflow);
                 }
             }
-            let next = array.next();
-            let grows = next.map(|next| next.as_ref().len() > array.len());
-            Self::free(pointer);
-            (next, grows.map(|grows| if grows { moved * 2 } else { moved / 2 }))
+            let firsts = (0..self.len()).step_by(self.segment_len());
+            let segments = Vec::from_iter(firsts.filter_map(|index| self.take_segment(index, table)));
+            for item in segments.into_iter().chain([self.into_retired(table)]) {
+                (item.owner.as_ref().free)(item.owner, &[item], None);
+            }
         }
     }
 }

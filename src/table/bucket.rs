@@ -1,7 +1,7 @@
 //! A bucket: one cache line, with a control word and seven slots.
 //!
 //! The control word has a byte of hash for each slot, and a byte of flags. The low two bits of a slot
-//! say what it points to: an entry, a guarded entry, a placeholder, or in the last slot an overflow
+//! say what it points to: an entry, a placeholder, or in the last slot an overflow
 //! bucket. A first bucket and its overflow buckets are a *chain*.
 //!
 //! Counted along its chain, an entry's index never falls. It rises only when a full last slot gives
@@ -18,17 +18,20 @@
 //!   slot. If it missed the tag because that was already cleared, it must see the link too. It may
 //!   have read any later control word, so every store to one is `Release`, and readers load it with
 //!   `Acquire`.
+//! - **The right tag.** A reader who has loaded a slot loads the control word and the slot again. If the tag is still its
+//!   own and the slot is unchanged, the entry has that tag: another tag is set only after the slot has been emptied.
 //! - **Locking.** [`LOCKED`] is set with `Acquire` and cleared with `Release`. Readers ignore it.
 //! - **Moving.** [`MOVED`] is stored with `Release` after the entries have been copied, and is
 //!   loaded with `Acquire`, which covers the next array and its buckets. A reader that loaded the
 //!   word just before goes on in the old chain. That is frozen, and was current when it began.
 
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 
 use super::tags;
 use crate::entry::{Header, PlaceholderHeader};
-use crate::reclaim::{OwnScratch, Owner, Reach, Retired};
+use crate::reclaim::{Collector, Epoch, Owner, Reach, Retired};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicU64, MODEL};
 
@@ -39,7 +42,6 @@ const MOVED: u64 = 1 << 57;
 
 const MARKS: usize = 0b11;
 const LINK: usize = 1;
-const GUARDED: usize = 2;
 const PLACEHOLDER: usize = 3;
 
 /// A snapshot of a slot.
@@ -62,8 +64,8 @@ impl Content {
     }
 
     #[inline]
-    pub fn of_entry(header: NonNull<Header>, guarded: bool) -> Self {
-        Self::marked(header, if guarded { GUARDED } else { 0 })
+    pub fn of_entry(header: NonNull<Header>) -> Self {
+        Self::marked(header, 0)
     }
 
     #[inline]
@@ -71,17 +73,10 @@ impl Content {
         Self::marked(header, PLACEHOLDER)
     }
 
-    /// An entry that is not guarded.
-    #[inline]
-    pub fn plain_entry(self) -> Option<NonNull<Header>> {
-        // SAFETY: only a link is ever null.
-        (self.0.addr() & MARKS == 0).then(|| unsafe { NonNull::new_unchecked(self.0.cast()) })
-    }
-
-    /// An entry, guarded or not.
     #[inline]
     pub fn entry(self) -> Option<NonNull<Header>> {
-        Self(self.0.map_addr(|address| address & !GUARDED)).plain_entry()
+        // SAFETY: only a link is ever null.
+        (self.0.addr() & MARKS == 0).then(|| unsafe { NonNull::new_unchecked(self.0.cast()) })
     }
 
     #[inline]
@@ -112,37 +107,28 @@ impl Control {
 
     /// The slots with this tag, lowest first. After the first there may be false matches.
     #[inline]
-    fn matches(self, tag: u8) -> impl Iterator<Item = usize> {
+    pub fn matches(self, tag: u8) -> impl Iterator<Item = usize> {
         tags::matches::<SLOTS>(self.0, tag)
+    }
+
+    #[inline]
+    pub fn tag(self, slot: usize) -> u8 {
+        (self.0 >> (8 * slot)) as u8
     }
 }
 
-/// Whoever has a `&Bucket` keeps its overflow buckets alive too: by a pin, by the chain's lock, or by
-/// owning it.
+/// An overflow bucket is followed by the epoch of its birth.
 #[repr(C, align(64))]
 pub struct Bucket {
     control: AtomicU64,
     slots: [AtomicPtr<()>; SLOTS],
 }
 
-/// A slot in a chain, and what it held.
-#[derive(Clone, Copy)]
-pub struct Location<'a> {
-    bucket: &'a Bucket,
-    slot: usize,
-    /// Counted along the whole chain.
-    pub index: usize,
-    pub content: Content,
-}
-
-impl Location<'_> {
-    /// The slot's content, if that has the same address as before, in a chain that has not moved. It may
-    /// be a new entry in the old one's memory.
-    pub fn reload(self, head: &Bucket) -> Option<Content> {
-        let content = self.bucket.content(self.slot);
-        (content == self.content && !head.control().is_moved()).then_some(content)
-    }
-}
+const OVERFLOW: Layout =
+    match Layout::from_size_align(size_of::<Bucket>() + size_of::<Epoch>(), align_of::<Bucket>()) {
+        Ok(layout) => layout,
+        Err(_) => unreachable!(),
+    };
 
 /// Reading, which needs no lock.
 impl Bucket {
@@ -159,7 +145,7 @@ impl Bucket {
     }
 
     #[inline]
-    fn content(&self, slot: usize) -> Content {
+    pub fn content(&self, slot: usize) -> Content {
         self.slots.get(slot).map_or(Content::EMPTY, |slot| Content(slot.load(Acquire)))
     }
 
@@ -168,62 +154,15 @@ impl Bucket {
         self.content(LAST).link()
     }
 
-    #[inline]
-    pub fn overflow(&self) -> Option<&Bucket> {
-        // SAFETY: an overflow bucket lives as long as a borrow of the bucket before it.
-        self.link().map(|link| unsafe { link.as_ref() })
-    }
-
-    /// The first slot of this bucket that has the tag, by a snapshot of its control word.
-    #[inline]
-    pub fn first_match(&self, control: Control, tag: u8) -> Option<Content> {
-        control.matches(tag).next().map(|slot| self.content(slot))
-    }
-
-    /// Searches the chain among the slots with this tag, from a snapshot of `self`'s control word.
+    /// Whether a slot still has this content, under this tag.
     #[inline(always)]
-    pub fn search<'a, T>(
-        &'a self,
-        mut control: Control,
-        tag: u8,
-        mut test: impl FnMut(Location<'a>) -> Option<T>,
-    ) -> Option<T> {
-        let (mut bucket, mut first) = (self, 0);
-        loop {
-            for slot in control.matches(tag) {
-                if let Some(found) = test(Location {
-                    bucket,
-                    slot,
-                    index: first + slot,
-                    content: bucket.content(slot),
-                }) {
-                    return Some(found);
-                }
-            }
-            (bucket, first) = (bucket.overflow()?, first + SLOTS);
-            control = bucket.control();
-        }
+    pub fn confirms(&self, slot: usize, tag: u8, content: Content) -> bool {
+        self.control().tag(slot) == tag && self.content(slot) == content
     }
 
     /// What this bucket alone holds.
     pub fn first_contents(&self) -> impl Iterator<Item = Content> {
         (0..SLOTS).map(|slot| self.content(slot))
-    }
-
-    /// Each slot of the chain. It loads each once, for the last may become a link.
-    #[inline]
-    pub fn locations(&self) -> impl Iterator<Item = Location<'_>> {
-        let at = |bucket, slot, index| Location {
-            bucket,
-            slot,
-            index,
-            content: Bucket::content(bucket, slot),
-        };
-        std::iter::successors(Some(at(self, 0, 0)), move |last| match last.slot {
-            // SAFETY: as in `overflow`.
-            LAST => Some(at(unsafe { last.content.link()?.as_ref() }, 0, last.index + 1)),
-            slot => Some(at(last.bucket, slot + 1, last.index + 1)),
-        })
     }
 }
 
@@ -278,20 +217,23 @@ impl Bucket {
 
     /// # Safety
     ///
-    /// The caller has taken this overflow bucket out of the chain that answers for `position`.
-    pub unsafe fn retire(bucket: NonNull<Bucket>, position: u32) -> Retired {
-        unsafe fn free(_: NonNull<Owner>, items: &[Retired], _: Option<OwnScratch<'_>>) {
-            for bucket in items.iter().filter_map(Retired::object) {
-                // SAFETY: it came from a box, and nobody can reach it.
-                drop(unsafe { Box::from_raw(bucket.cast::<Bucket>().as_ptr()) });
-            }
-        }
-        static OWNER: Owner = Owner { free, hold: |_| () };
-        // SAFETY: the caller's promise. The owner is static, and needs no hold.
-        unsafe {
-            Retired::new((&OWNER).into(), Reach::Chain, position, size_of::<Bucket>())
-                .with_object(bucket, false)
-        }
+    /// It is an overflow bucket, which nobody else can reach.
+    pub unsafe fn free(bucket: NonNull<Bucket>) {
+        // SAFETY: the caller's promise. A bucket needs no drop.
+        unsafe { dealloc(bucket.as_ptr().cast(), OVERFLOW) };
+    }
+
+    /// # Safety
+    ///
+    /// It is an overflow bucket, and is alive.
+    pub unsafe fn into_retired(bucket: NonNull<Bucket>, reach: Reach) -> Retired {
+        static OWNER: Owner = Owner {
+            hold: |_| (),
+            // SAFETY: they are overflow buckets, which nobody can reach.
+            free: |_, items, _| items.iter().flat_map(|item| item.object).for_each(|bucket| unsafe { Bucket::free(bucket.cast()) }),
+        };
+        // SAFETY: the caller's promise.
+        Retired::plain(&OWNER, bucket, OVERFLOW.size(), reach, unsafe { bucket.add(1).cast().read() })
     }
 }
 
@@ -308,11 +250,41 @@ impl<'a> ChainLock<'a> {
     }
 
     #[inline]
+    fn after(&self, bucket: &'a Bucket) -> Option<&'a Bucket> {
+        // SAFETY: only the lock's holder takes a bucket out of the chain.
+        bucket.link().map(|link| unsafe { link.as_ref() })
+    }
+
+    /// The chain's buckets.
+    #[inline]
+    pub fn buckets(&self) -> impl Iterator<Item = &'a Bucket> {
+        std::iter::successors(Some(self.0), |bucket| self.after(bucket))
+    }
+
+    pub fn contents(&self) -> impl Iterator<Item = Content> {
+        self.buckets().flat_map(Bucket::first_contents)
+    }
+
+    /// Searches the slots with this tag, and perhaps a few others. `test` gets each one's index along the chain.
+    #[inline(always)]
+    pub fn search<T>(&self, tag: u8, mut test: impl FnMut(usize, Content) -> Option<T>) -> Option<T> {
+        let (mut bucket, mut first) = (self.0, 0);
+        loop {
+            for slot in bucket.control().matches(tag) {
+                if let Some(found) = test(first + slot, bucket.content(slot)) {
+                    return Some(found);
+                }
+            }
+            (bucket, first) = (self.after(bucket)?, first + SLOTS);
+        }
+    }
+
+    #[inline]
     fn slot(&self, mut index: usize) -> (&'a Bucket, usize) {
         let mut bucket = self.0;
         while index >= SLOTS {
             (bucket, index) =
-                (bucket.overflow().expect("the index is in the chain"), index - SLOTS);
+                (self.after(bucket).expect("the index is in the chain"), index - SLOTS);
         }
         (bucket, index)
     }
@@ -326,28 +298,35 @@ impl<'a> ChainLock<'a> {
     /// Fills the first free slot, growing the chain if there is none. Returns how many overflow
     /// buckets it went through.
     #[inline]
-    pub fn push(&mut self, content: Content, tag: u8) -> usize {
+    pub fn push(&mut self, content: Content, tag: u8, collector: &Collector) -> usize {
         let (mut bucket, mut depth) = (self.0, 0);
         loop {
             let free = Control(bucket.control.load(Relaxed)).matches(0).next();
             match (
                 free,
-                if free.is_none_or(|slot| slot == LAST) { bucket.overflow() } else { None },
+                if free.is_none_or(|slot| slot == LAST) { self.after(bucket) } else { None },
             ) {
                 (_, Some(overflow)) => (bucket, depth) = (overflow, depth + 1),
                 (Some(slot), None) => break bucket.fill(slot, content, tag),
-                (None, None) => break Self::spill(bucket, content, tag),
+                (None, None) => break Self::spill(bucket, content, tag, collector.epoch()),
             }
         }
         depth
     }
 
     #[cold]
-    fn spill(full: &Bucket, content: Content, tag: u8) {
-        let overflow = Box::new(Bucket::new());
-        overflow.fill(0, full.content(LAST), (full.control.load(Relaxed) >> (8 * LAST)) as u8);
+    fn spill(full: &Bucket, content: Content, tag: u8, birth: Epoch) {
+        let overflow = Bucket::new();
+        overflow.fill(0, full.content(LAST), full.control().tag(LAST));
         overflow.fill(1, content, tag);
-        full.store(LAST, Content::marked(NonNull::from(Box::leak(overflow)), LINK));
+        // SAFETY: the layout has room for the bucket, and then its birth.
+        let link = unsafe {
+            let link = NonNull::new(alloc(OVERFLOW)).unwrap_or_else(|| handle_alloc_error(OVERFLOW));
+            link.cast::<Bucket>().write(overflow);
+            link.cast::<Bucket>().add(1).cast().write(birth);
+            link
+        };
+        full.store(LAST, Content::marked(link, LINK));
         full.clear_tag(LAST);
     }
 
@@ -367,8 +346,8 @@ impl<'a> ChainLock<'a> {
 
     /// Unlinks the chain's last overflow bucket if it is empty, for the caller to retire.
     pub fn prune(&mut self) -> Option<NonNull<Bucket>> {
-        let (mut before, mut last) = (self.0, self.0.overflow()?);
-        while let Some(next) = last.overflow() {
+        let (mut before, mut last) = (self.0, self.after(self.0)?);
+        while let Some(next) = self.after(last) {
             (before, last) = (last, next);
         }
         let link = before.link().filter(|_| last.control.load(Relaxed) == 0)?;

@@ -4,32 +4,45 @@ use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use super::Table;
 use crate::entry::{EntryRef, ErasedEntry, Header, Value};
-use crate::reclaim::{PinGuard, ValueGuard};
+use crate::reclaim::{Domain, PinGuard, ValueGuard};
 
 /// An entry, and the value that it had when it was found. It protects nothing else, so user code may
 /// run for any time while it lives.
 pub struct Found<'a, K, V> {
-    table: &'a Table,
+    domain: &'a Domain,
     guard: PinGuard<'a>,
     entry: NonNull<Header>,
     value: NonNull<V>,
+    is_marked: bool,
     key: PhantomData<fn() -> K>,
 }
 
 impl<'a, K, V> Found<'a, K, V> {
     /// # Safety
     ///
-    /// The entry is the table's and has these types. The guard protects it and the value.
+    /// The entry is the domain's and has these types. The guard protects it and the value.
     #[inline]
     pub(super) unsafe fn new(
-        table: &'a Table,
+        domain: &'a Domain,
         guard: PinGuard<'a>,
         entry: NonNull<Header>,
         value: NonNull<V>,
+        is_marked: bool,
     ) -> Self {
-        Self { table, guard, entry, value, key: PhantomData }
+        Self { domain, guard, entry, value, is_marked, key: PhantomData }
+    }
+
+    /// Whether the value's times were still to be stored when it was found. Then it is live.
+    #[inline]
+    pub fn is_marked(&self) -> bool {
+        self.is_marked
+    }
+
+    /// Whether the entry still has the value, so that the times which have been read were that value's.
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        self.entry().word().pointer() == Some(self.value)
     }
 
     #[inline]
@@ -44,10 +57,10 @@ impl<'a, K, V> Found<'a, K, V> {
         unsafe { Value::new(self.value) }
     }
 
-    /// Lets go of the entry, and keeps the value for as long as its table is borrowed.
+    /// Lets go of the entry, and keeps the value for as long as its domain is borrowed.
     #[inline(always)]
-    pub fn into_protected(self, table: &Table) -> Protected<'_, V> {
-        assert!(ptr::eq(self.table, table));
+    pub fn into_protected(self, domain: &Domain) -> Protected<'_, V> {
+        assert!(ptr::eq(self.domain, domain));
         let value = self.value;
         let guard = self.guard.keep_value(value).unwrap_or_else(|_still_protecting| {
             // SAFETY: the value is still protected. The new count is the guard's, and a kind's values
@@ -57,14 +70,14 @@ impl<'a, K, V> Found<'a, K, V> {
                 ValueGuard::counted(value)
             }
         });
-        Protected { guard, table: PhantomData }
+        Protected { guard, domain: PhantomData }
     }
 }
 
 /// A value, and what keeps it alive. It is not `Send`.
 pub struct Protected<'t, V> {
     guard: ValueGuard,
-    table: PhantomData<(&'t Table, &'t V)>,
+    domain: PhantomData<(&'t Domain, &'t V)>,
 }
 
 // SAFETY: a shared `Protected` never touches its reservation. It gives out `&V`, which needs `V: Sync`, and
@@ -74,7 +87,7 @@ unsafe impl<V: Sync> Sync for Protected<'_, V> {}
 impl<V> Protected<'_, V> {
     #[inline]
     pub fn value(&self) -> Value<'_, V> {
-        // SAFETY: the guard protects it, and the table is still borrowed.
+        // SAFETY: the guard protects it, and the domain is still borrowed.
         unsafe { Value::new(self.guard.value().cast()) }
     }
 }

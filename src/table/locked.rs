@@ -2,17 +2,18 @@
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::Table;
-use super::bucket::{Bucket, ChainLock, Content, Location, SLOTS, Unlockable};
+use super::Access;
+use super::bucket::{Bucket, ChainLock, Content, SLOTS};
 use crate::RemovalCause;
 use crate::entry::{
-    EntryHandle, ErasedEntry, Header, KeyHash, KindHandle, NewEntry, Placeholder,
-    PlaceholderHeader, PlaceholderLink, Removed, Selector, State,
+    Displaced, EntryHandle, ErasedEntry, Header, KeyHash, KindHandle, Lifespan, NewEntry,
+    Placeholder, PlaceholderHeader, PlaceholderLink, Removed, Resident, Selector, State,
 };
-use crate::reclaim::Local;
+use crate::reclaim::Reach;
 
 /// A slot of the locked chain. It names the same thing until something is linked, or the lock is released.
 #[derive(Clone, Copy)]
@@ -30,13 +31,11 @@ pub struct Occupants {
 pub struct Sealed {
     index: usize,
     header: NonNull<Header>,
-    state: State,
 }
 
 /// The lock of the chain that answers for one position. Unwinding releases it.
 pub struct Locked<'a> {
-    table: &'a Table,
-    local: Local<'a>,
+    access: Access<'a>,
     chain: ChainLock<'a>,
     position: u32,
     /// How many slots of overflow buckets have been emptied. A `bool` would leave padding, and each move of the
@@ -45,38 +44,12 @@ pub struct Locked<'a> {
 }
 
 impl<'a> Locked<'a> {
-    /// `None` if another thread has the lock.
-    ///
     /// # Safety
     ///
-    /// `local` is in the table's domain, and no bucket array is freed during the call.
-    #[inline]
-    pub(super) unsafe fn try_new(
-        table: &'a Table,
-        local: Local<'a>,
-        position: u32,
-    ) -> Option<Self> {
-        // SAFETY: the caller's promise. After that the lock keeps the bucket from moving, and so its
-        // array from being retired.
-        let mut bucket = unsafe { table.front(position) };
-        loop {
-            match bucket.try_lock() {
-                Ok(chain) => {
-                    return Some(Self { table, local, chain, position, overflow_cleared: 0 });
-                }
-                Err(Unlockable::Busy) => return None,
-                Err(Unlockable::Moved) => {
-                    crate::sync::cold_path();
-                    // SAFETY: as above.
-                    bucket = unsafe { table.home(position) }.bucket;
-                }
-            }
-        }
-    }
-
+    /// The chain is the one that answers for the position in this table.
     #[inline(always)]
-    fn search<T>(&self, tag: u8, test: impl FnMut(Location<'a>) -> Option<T>) -> Option<T> {
-        self.chain.head().search(self.chain.head().control(), tag, test)
+    pub(super) unsafe fn new(access: Access<'a>, chain: ChainLock<'a>, position: u32) -> Self {
+        Self { access, chain, position, overflow_cleared: 0 }
     }
 
     #[inline]
@@ -103,8 +76,7 @@ impl<'a> Locked<'a> {
 
     /// Every slot of the chain.
     pub fn indices(&self) -> impl Iterator<Item = Index> + use<> {
-        let buckets = std::iter::successors(Some(self.chain.head()), |bucket| bucket.overflow());
-        (0..buckets.count() * SLOTS).map(Index)
+        (0..self.chain.buckets().count() * SLOTS).map(Index)
     }
 
     /// The key's entry unless that is dead, and its placeholder. It compares whole hashes, so that a
@@ -117,7 +89,7 @@ impl<'a> Locked<'a> {
         key: &Q,
     ) -> Occupants {
         let mut found = Occupants::default();
-        self.search(hash.tag(), |Location { index, content, .. }| {
+        self.chain.search(hash.tag(), |index, content| {
             if let Some(entry) = self.entry_in(content) {
                 let entry = kind
                     .select(entry)
@@ -138,8 +110,8 @@ impl<'a> Locked<'a> {
     /// Where an entry is, if it is linked in this chain.
     #[inline]
     pub fn locate(&self, entry: ErasedEntry<'_>) -> Option<Index> {
-        self.search(entry.hash().tag(), |at| {
-            (at.content.entry() == Some(entry.as_ptr())).then_some(Index(at.index))
+        self.chain.search(entry.hash().tag(), |index, content| {
+            (content.entry() == Some(entry.as_ptr())).then_some(Index(index))
         })
     }
 
@@ -147,9 +119,9 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn locate_placeholder<K>(&self, placeholder: &Placeholder<K>) -> (Option<Index>, bool) {
         let (mut found, mut has_neighbours) = (None, false);
-        self.search(placeholder.header().hash().tag(), |at| {
-            match at.content.placeholder().filter(|&header| placeholder.is_at(header)) {
-                Some(_) => found = Some(Index(at.index)),
+        self.chain.search(placeholder.header().hash().tag(), |index, content| {
+            match content.placeholder().filter(|&header| placeholder.is_at(header)) {
+                Some(_) => found = Some(Index(index)),
                 None => has_neighbours = true,
             }
             None::<()>
@@ -157,42 +129,57 @@ impl<'a> Locked<'a> {
         (found, has_neighbours)
     }
 
-    /// Seals the entry at `index`. It gives `Ok(None)` if the entry is dead, and `Err` if `allowed`
-    /// refuses the address of its value.
+    /// Seals the entry at `index`, unless it is dead.
     #[inline]
-    pub fn seal(
-        &self,
+    pub fn seal(&self, index: Index) -> Option<Sealed> {
+        // SAFETY: this is the lock.
+        let entry = self.entry(index).filter(|&entry| unsafe { EntryHandle::seal(entry) })?;
+        Some(Sealed { index: index.0, header: entry.as_ptr() })
+    }
+
+    /// A hold on the entry at `index`.
+    pub fn share(&self, index: Index) -> Option<EntryHandle> {
+        // SAFETY: the table has a hold.
+        self.entry(index).map(|entry| unsafe { EntryHandle::another(entry) })
+    }
+
+    /// Overwrites the value of the entry at `index` in place, or gives the new one back if that entry is dead.
+    #[inline(always)]
+    pub fn overwrite<'k, K, V>(
+        &mut self,
         index: Index,
-        allowed: impl Fn(Option<NonNull<()>>) -> bool,
-    ) -> Result<Option<Sealed>, ()> {
-        let Some(entry) = self.entry(index) else { return Ok(None) };
-        match entry.seal_if(allowed) {
-            Ok(state) => Ok(Some(Sealed { index: index.0, header: entry.as_ptr(), state })),
-            Err(State::Dead) => Ok(None),
-            Err(_) => Err(()),
-        }
+        kind: &'k KindHandle<K, V>,
+        value: Arc<V>,
+        lifespan: Option<Lifespan>,
+    ) -> Result<Displaced<'k, K, V>, Arc<V>> {
+        let Some(entry) = self.entry(index).and_then(|entry| kind.select(entry)) else {
+            return Err(value);
+        };
+        // SAFETY: the entry is of the kind, and this is the lock.
+        unsafe { Displaced::exchange(self.access.local(), kind, entry, value, lifespan) }
     }
 
     /// The content for a new entry's slot, and the policy's hold on the entry.
     #[inline(always)]
-    fn adopt(&self, new: NewEntry) -> (Content, EntryHandle) {
-        let entry = new.entry();
-        assert!(
-            entry.hash().position == self.position
-                && entry.kind().domain == self.table.domain().id()
-        );
+    fn adopt(&self, new: NewEntry) -> (Content, Resident) {
+        let (entry, table) = (new.entry(), self.access.table());
+        let kind = entry.kind();
+        assert!(entry.hash().position == self.position && kind.domain == table.domain && kind.table == table.id);
         // SAFETY: a new entry has two holds, and the table takes the other.
-        (Content::of_entry(entry.as_ptr(), new.is_guarded()), unsafe {
-            EntryHandle::new(entry.as_ptr())
-        })
+        (Content::of_entry(entry.as_ptr()), unsafe { Resident::new(entry.as_ptr()) })
     }
 
-    #[inline]
-    pub fn link(&mut self, new: NewEntry) -> EntryHandle {
+    /// With the result comes whether the chain is so long that the table may need to grow.
+    #[inline(always)]
+    pub fn link(&mut self, new: NewEntry) -> (Resident, bool) {
         let tag = new.entry().hash().tag();
-        let (content, handle) = self.adopt(new);
-        self.chain.push(content, tag);
-        handle
+        let (content, resident) = self.adopt(new);
+        (resident, self.push(content, tag))
+    }
+
+    #[inline(always)]
+    fn push(&mut self, content: Content, tag: u8) -> bool {
+        self.chain.push(content, tag, self.access.local().collector()) > 1
     }
 
     /// # Safety
@@ -202,23 +189,35 @@ impl<'a> Locked<'a> {
     unsafe fn removed(&self, sealed: &Sealed, cause: RemovalCause) -> Removed {
         assert!(self.chain.content(sealed.index).entry() == Some(sealed.header));
         // SAFETY: the caller has sealed the entry, and takes over the table's hold.
-        unsafe { Removed::new(EntryHandle::new(sealed.header), sealed.state, cause) }
+        unsafe { Removed::new(EntryHandle::new(sealed.header), cause) }
     }
 
     /// Puts `new`, which has the same hash, in the place of a sealed entry.
     #[inline]
-    pub fn replace(
-        &mut self,
-        sealed: Sealed,
-        new: NewEntry,
-        cause: RemovalCause,
-    ) -> (EntryHandle, Removed) {
+    pub fn replace(&mut self, sealed: Sealed, new: NewEntry, cause: RemovalCause) -> (Resident, Removed) {
         // SAFETY: the swap follows.
         let removed = unsafe { self.removed(&sealed, cause) };
         assert!(removed.entry().hash() == new.entry().hash());
-        let (content, handle) = self.adopt(new);
+        let (content, resident) = self.adopt(new);
         self.chain.swap(sealed.index, content);
-        (handle, removed)
+        (resident, removed)
+    }
+
+    /// Kills and unlinks a victim, unless a writer has removed it or `cause` spares it.
+    #[inline(always)]
+    pub(super) fn evict(
+        &mut self,
+        victim: Resident,
+        cause: impl FnOnce(ErasedEntry<'_>) -> Option<RemovalCause>,
+    ) -> Result<Removed, Resident> {
+        let index = self.locate(victim.entry()).filter(|_| victim.entry().state() == State::Plain);
+        let Some((index, cause)) = index.and_then(|index| Some((index, cause(victim.entry())?))) else {
+            return Err(victim);
+        };
+        // SAFETY: it is plain, this is its lock, and its slot is cleared next.
+        let removed = unsafe { victim.kill_locked(cause) };
+        self.clear(index.0);
+        Ok(removed)
     }
 
     #[inline]
@@ -238,7 +237,7 @@ impl<'a> Locked<'a> {
     /// Unlinks an entry that has been killed, and returns the table's hold on it.
     #[inline]
     pub fn unlink_dead(&mut self, entry: ErasedEntry<'_>) -> Option<EntryHandle> {
-        self.clear(self.locate(entry)?.0);
+        self.clear(self.locate(entry).filter(|_| entry.state() == State::Dead)?.0);
         // SAFETY: the table had a hold.
         Some(unsafe { EntryHandle::new(entry.as_ptr()) })
     }
@@ -248,7 +247,7 @@ impl<'a> Locked<'a> {
     pub fn link_placeholder<K>(&mut self, placeholder: &mut Placeholder<K>) -> bool {
         let hash = placeholder.header().hash();
         assert!(hash.position == self.position);
-        self.chain.push(Content::of_placeholder(placeholder.share()), hash.tag()) > 1
+        self.push(Content::of_placeholder(placeholder.share()), hash.tag())
     }
 
     /// Unlinks another caller's placeholder, so that its load is not stored.
@@ -270,15 +269,17 @@ impl<'a> Locked<'a> {
         );
         self.clear(index.0);
         // SAFETY: it has just been unlinked.
-        unsafe { placeholder.into_key(self.local.scratch()) }
+        unsafe { placeholder.into_key(self.access.scratch()) }
     }
 }
 
 #[cold]
-fn prune(table: &Table, local: Local<'_>, mut chain: ManuallyDrop<ChainLock<'_>>, position: u32) {
+fn prune(access: Access<'_>, mut chain: ManuallyDrop<ChainLock<'_>>, position: u32) {
     while let Some(bucket) = chain.prune() {
-        // SAFETY: it has just left this chain.
-        table.collector().retire(local, [unsafe { Bucket::retire(bucket, position) }]);
+        // A pin in this chain overlaps all of the chain's positions.
+        let reach = Reach::new(access.table().id, position, 32, 0);
+        // SAFETY: it has just left the chain.
+        unsafe { access.local().retire(Bucket::into_retired(bucket, reach)) };
     }
 }
 
@@ -286,7 +287,7 @@ impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.overflow_cleared > 0 {
-            prune(self.table, self.local, self.chain.reborrow(), self.position);
+            prune(self.access, self.chain.reborrow(), self.position);
         }
     }
 }

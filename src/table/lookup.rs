@@ -3,155 +3,219 @@
 
 use std::ptr::NonNull;
 
-use super::array::Home;
-use super::bucket::{Bucket, Content, Location};
-use super::{Found, Table};
-use crate::entry::{ErasedEntry, Header, KeyHash, Selector, State};
-use crate::reclaim::{Local, PinGuard};
+use super::array::Array;
+use super::bucket::{Bucket, Content, Control, SLOTS, Unlockable};
+use super::{Access, Found, Locked};
+use crate::entry::{ErasedEntry, KeyHash, Selector, State};
+use crate::reclaim::{Epoch, PinGuard, Reach};
+use crate::sync::prefetch;
 
-/// A pin on the chain that answers for one position.
+/// A pin on the chain that answers for one position. It reaches the entries with one tag, or with 0, none.
 pub struct Pinned<'a> {
-    pub(super) table: &'a Table,
+    access: Access<'a>,
     guard: PinGuard<'a>,
-    pub(super) position: u32,
+    epoch: Epoch,
+    /// The root, as of just before the pin.
+    array: Array,
+    position: u32,
+    tag: u8,
 }
 
 /// What a look at the likeliest slot shows.
 pub enum Probe<'a, K, V> {
-    /// An entry of the right kind, position and tag, whose key has not been compared.
+    /// An entry of the right kind and tag, whose key has not been compared.
     Candidate(Found<'a, K, V>),
     Absent,
     /// It takes a search of the whole chain to tell.
     Unsure,
 }
 
-/// The entry and the value that a pin has been narrowed to.
-type Narrowed<V> = (NonNull<Header>, NonNull<V>);
-
-/// The slot changed while it was being read, so the caller has to look again.
+/// The epoch or a slot has changed, so the caller has to look again under a new pin.
 pub(super) struct Changed;
+
+/// A bucket that has not moved.
+pub(super) struct Home<'p> {
+    bucket: &'p Bucket,
+    control: Control,
+    /// The most bits of any array on the way here, which bounds the positions that it answers for.
+    pub bits: u32,
+    /// The serial number of its array.
+    pub array: u64,
+}
 
 impl<'a> Pinned<'a> {
     /// # Safety
     ///
-    /// The guard pins this position in the table's domain, and has fenced.
-    #[inline]
-    pub(super) unsafe fn new(table: &'a Table, guard: PinGuard<'a>, position: u32) -> Self {
-        Self { table, guard, position }
+    /// `pin` pins a reservation of the access's thread, and the caller fences before it uses the result.
+    #[inline(always)]
+    pub(super) unsafe fn new(
+        access: Access<'a>,
+        position: u32,
+        tag: u8,
+        pin: impl FnOnce(Reach, Epoch) -> Option<PinGuard<'a>>,
+    ) -> Option<Self> {
+        let (epoch, array) = (access.local().collector().epoch(), access.table().root());
+        let guard = pin(Reach::new(access.table().id, position, array.bits(), tag), epoch)?;
+        Some(Self { access, guard, epoch, array, position, tag })
+    }
+
+    /// Whether the pin holds what the pointers that it has loaded so far lead to.
+    #[inline(always)]
+    fn check(&self) -> Result<(), Changed> {
+        if self.access.local().collector().epoch() == self.epoch { Ok(()) } else { Err(Changed) }
+    }
+
+    /// This pin's bucket in the root, or in an array that the root leads to.
+    #[inline(always)]
+    fn bucket_in(&self, array: Array) -> Result<Option<NonNull<Bucket>>, Changed> {
+        self.check()?;
+        // SAFETY: after the check, the pin holds the array and its segments in the pin's reach.
+        Ok(unsafe { array.bucket(array.index(self.position)) })
+    }
+
+    #[inline(always)]
+    fn front(&self) -> Option<&Bucket> {
+        // SAFETY: a root is initialised throughout, and the result borrows the pin.
+        self.bucket_in(self.array).ok()?.map(|bucket| unsafe { bucket.as_ref() })
+    }
+
+    #[inline(always)]
+    fn after(&self, bucket: &Bucket) -> Result<Option<&Bucket>, Changed> {
+        let Some(link) = bucket.link() else { return Ok(None) };
+        self.check()?;
+        // SAFETY: it was in the chain during the pin's epoch.
+        Ok(Some(unsafe { link.as_ref() }))
+    }
+
+    pub(super) fn home(&self) -> Result<Home<'_>, Changed> {
+        let (mut array, mut bits) = (self.array, 0);
+        loop {
+            bits = array.bits().max(bits);
+            let bucket = self.bucket_in(array)?;
+            // SAFETY: the pin holds the array. A successor is initialised wherever a moved bucket leads (rule 6).
+            unsafe {
+                let bucket = bucket.map(|bucket| (bucket.as_ref(), bucket.as_ref().control()));
+                if let Some((bucket, control)) = bucket.filter(|(_, control)| !control.is_moved()) {
+                    return Ok(Home { bucket, control, bits, array: array.serial() });
+                }
+                array = array.next().ok_or(Changed)?;
+            }
+        }
+    }
+
+    /// Locks the pin's chain, unless another thread has it. The lock then keeps the chain from moving, and so its
+    /// segment from being retired.
+    #[inline(always)]
+    pub(super) fn try_lock(self) -> Result<Option<Locked<'a>>, Changed> {
+        let mut bucket = self.front();
+        loop {
+            // SAFETY: the pin holds the bucket until it is locked.
+            match bucket.map(|bucket| unsafe { NonNull::from(bucket).as_ref() }.try_lock()) {
+                // SAFETY: a bucket that has not moved answers for the position.
+                Some(Ok(chain)) => return Ok(Some(unsafe { Locked::new(self.access, chain, self.position) })),
+                Some(Err(Unlockable::Busy)) => return Ok(None),
+                Some(Err(Unlockable::Moved)) | None => {
+                    crate::sync::cold_path();
+                    bucket = Some(self.home()?.bucket);
+                }
+            }
+        }
     }
 
     #[inline]
-    fn front(&self) -> &Bucket {
-        // SAFETY: the result borrows the pin.
-        unsafe { self.table.front(self.position) }
-    }
-
-    pub(super) fn home(&self) -> Home<'_> {
-        // SAFETY: the result borrows the pin.
-        unsafe { self.table.home(self.position) }
+    pub fn prefetch_bucket(&self) {
+        if let Ok(Some(bucket)) = self.bucket_in(self.array) {
+            prefetch(bucket.as_ptr());
+        }
     }
 
     /// Prefetches the entry that [`probe`](Self::probe) would look at.
     #[inline]
-    pub fn prefetch_entry(&self, tag: u8) {
-        if let Some(content) = self.front().first_match(self.front().control(), tag) {
-            ErasedEntry::prefetch(content.address());
+    pub fn prefetch_entry(&self) {
+        let Some(bucket) = self.front() else { return };
+        if let Some(slot) = bucket.control().matches(self.tag).next() {
+            ErasedEntry::prefetch(bucket.content(slot).address());
         }
     }
 
-    /// Looks at the chain's first slot with this tag, which settles nearly every look-up.
+    /// The entry in a slot of the pin's chain, if that has the pin's tag.
     #[inline(always)]
-    pub fn probe<K, V>(self, selector: impl Selector<K, V>, tag: u8) -> Probe<'a, K, V> {
-        self.probe_or_keep(selector, tag, drop)
-    }
-
-    /// As [`probe`](Self::probe), and gives `keep` the pin if the key is absent.
-    #[inline(always)]
-    pub fn probe_or_keep<K, V>(
-        self,
-        selector: impl Selector<K, V>,
-        tag: u8,
-        keep: impl FnOnce(Self),
-    ) -> Probe<'a, K, V> {
-        let mut bucket = self.front();
-        let content = loop {
-            let control = bucket.control();
-            if let Some(content) = bucket.first_match(control, tag) {
-                break content;
-            }
-            if control.is_moved() {
-                return Probe::Unsure;
-            }
-            let Some(overflow) = bucket.overflow() else {
-                keep(self);
-                return Probe::Absent;
-            };
-            bucket = overflow;
-        };
-        let Some(header) = content.plain_entry() else { return Probe::Unsure };
-        // SAFETY: the pin protects its chain's entries that are not guarded.
-        let entry = selector.select(unsafe { ErasedEntry::new(header) });
-        // An overwriter takes no lock, so its scan may not know how wide the chain has become.
-        let entry = entry.filter(|entry| entry.hash().position == self.position);
-        let Some(value) = entry.and_then(|entry| entry.word().plain()) else {
-            return Probe::Unsure;
-        };
-        self.guard.narrow(header, value);
-        // SAFETY: the selector gave the types, and the pin protected both until the narrowing.
-        Probe::Candidate(unsafe { Found::new(self.table, self.guard, header, value) })
-    }
-
-    /// The entry at a location in this pin's chain, which starts at `head`.
-    ///
-    /// # Safety
-    ///
-    /// The caller uses the result only until it calls this again, or narrows the pin.
-    pub(super) unsafe fn entry_at(
-        &self,
-        head: &Bucket,
-        location: Location<'_>,
-    ) -> Result<Option<ErasedEntry<'_>>, Changed> {
-        let Some(mut header) = location.content.entry() else { return Ok(None) };
-        if location.content.plain_entry().is_none() {
-            self.guard.protect_entry(header);
-            PinGuard::fence();
-            header = location.reload(head).and_then(Content::entry).ok_or(Changed)?;
+    fn entry_at(&self, bucket: &Bucket, slot: usize) -> Result<Option<ErasedEntry<'_>>, Changed> {
+        let content: Content = bucket.content(slot);
+        let Some(header) = content.entry() else { return Ok(None) };
+        if !bucket.confirms(slot, self.tag, content) {
+            return Err(Changed);
         }
-        // SAFETY: the pin protects a plain entry. A guarded one was still linked after its address
-        // had been reserved.
+        self.check()?;
+        // SAFETY: it has the pin's tag, and was in the chain during the pin's epoch. No entry has the tag 0.
         Ok(Some(unsafe { ErasedEntry::new(header) }))
     }
 
-    /// Narrows the pin to the entry at a location and its value, if that is a live entry of the right
-    /// kind and hash. Unless it returns `Ok(None)`, the pin may have ended.
-    fn narrow_to<K, V>(
-        &self,
-        head: &Bucket,
-        location: Location<'_>,
-        selector: impl Selector<K, V>,
-        hash: KeyHash,
-    ) -> Result<Option<Narrowed<V>>, Changed> {
-        // SAFETY: after the narrowing, the entry is protected by its address.
-        let entry = unsafe { self.entry_at(head, location) }?;
-        let Some(entry) =
-            entry.filter(|entry| entry.hash() == hash).and_then(|entry| selector.select(entry))
-        else {
-            return Ok(None);
+    /// Looks at the chain's first slot with the pin's tag, which settles nearly every look-up.
+    #[inline(always)]
+    pub fn probe<K, V>(self, selector: impl Selector<K, V>) -> Probe<'a, K, V> {
+        let Some(mut bucket) = self.front() else { return Probe::Unsure };
+        let slot = loop {
+            let control = bucket.control();
+            if let Some(slot) = control.matches(self.tag).next() {
+                break slot;
+            }
+            bucket = match self.after(bucket) {
+                Ok(Some(overflow)) if !control.is_moved() => overflow,
+                Ok(None) if !control.is_moved() => return Probe::Absent,
+                _ => return Probe::Unsure,
+            };
         };
-        let word = entry.word();
-        if word.state() == State::Dead {
-            return Ok(None);
+        let Ok(Some(entry)) = self.entry_at(bucket, slot) else { return Probe::Unsure };
+        let Some(value) = selector.select(entry).and_then(|entry| entry.word().plain()) else {
+            return Probe::Unsure;
+        };
+        let (header, domain) = (entry.as_ptr(), self.access.local().domain());
+        self.guard.narrow(header, value);
+        // SAFETY: the selector gave the types, and the pin held both until the narrowing.
+        Probe::Candidate(unsafe { Found::new(domain, self.guard, header, value, false) })
+    }
+
+    /// Gives `visit` the control word of each of the chain's buckets, until it has a result.
+    fn walk<T>(
+        &self,
+        home: &Home<'_>,
+        mut visit: impl FnMut(usize, &Bucket, Control) -> Result<Option<T>, Changed>,
+    ) -> Result<Option<T>, Changed> {
+        let (mut bucket, mut control, mut first) = (home.bucket, home.control, 0);
+        loop {
+            if let Some(found) = visit(first, bucket, control)? {
+                return Ok(Some(found));
+            }
+            let Some(overflow) = self.after(bucket)? else { return Ok(None) };
+            (bucket, control, first) = (overflow, overflow.control(), first + SLOTS);
         }
-        // A sealed entry loses its value only once it is unlinked, perhaps in favour of another.
-        let mut value = word.pointer().ok_or(Changed)?;
-        self.guard.narrow(entry.as_ptr(), value);
-        if word.state() != State::Plain {
-            PinGuard::fence();
-            // An equal word may be a new value in the old one's memory.
-            let again = Some(entry.word()).filter(|&again| again == word);
-            value = again.and_then(|again| again.pointer()).ok_or(Changed)?;
-        }
-        Ok(Some((entry.as_ptr(), value)))
+    }
+
+    /// Appends the tags that are in use in the chain.
+    pub(super) fn tags(&self, home: &Home<'_>, tags: &mut Vec<u8>) -> Result<(), Changed> {
+        let gather = |_, _: &Bucket, control: Control| {
+            tags.extend((0..SLOTS).map(|slot| control.tag(slot)).filter(|&tag| tag != 0));
+            Ok(None::<()>)
+        };
+        self.walk(home, gather).map(drop)
+    }
+
+    /// Gives `visit` the chain's entries that have the pin's tag, with their indices, until it has a result.
+    pub(super) fn search<T>(
+        &self,
+        home: &Home<'_>,
+        mut visit: impl FnMut(usize, ErasedEntry<'_>) -> Result<Option<T>, Changed>,
+    ) -> Result<Option<T>, Changed> {
+        self.walk(home, |first, bucket, control| {
+            for slot in control.matches(self.tag).filter(|&slot| control.tag(slot) == self.tag) {
+                let Some(entry) = self.entry_at(bucket, slot)? else { continue };
+                if let Some(found) = visit(first + slot, entry)? {
+                    return Ok(Some(found));
+                }
+            }
+            Ok(None)
+        })
     }
 }
 
@@ -159,8 +223,7 @@ impl<'a> Pinned<'a> {
 ///
 /// It finds every entry that is linked throughout, or what has replaced that. It may find one twice.
 pub struct Candidates<'a> {
-    table: &'a Table,
-    local: Local<'a>,
+    access: Access<'a>,
     hash: KeyHash,
     /// The serial number of the array that `next` is an index in.
     array: u64,
@@ -168,33 +231,35 @@ pub struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    /// `local` is in the table's domain.
     #[inline]
-    pub(super) fn new(table: &'a Table, local: Local<'a>, hash: KeyHash) -> Self {
-        Self { table, local, hash, array: 0, next: 0 }
+    pub(super) fn new(access: Access<'a>, hash: KeyHash) -> Self {
+        Self { access, hash, array: 0, next: 0 }
     }
 
     pub fn next<K, V>(&mut self, selector: impl Selector<K, V>) -> Option<Found<'a, K, V>> {
-        let (table, hash) = (self.table, self.hash);
         loop {
-            // SAFETY: the guard is for this position and this table.
-            let pinned = unsafe {
-                Pinned::new(table, table.domain().pin(self.local, hash.position), hash.position)
-            };
-            let home = pinned.home();
+            let pinned = self.access.pin(self.hash);
+            let Ok(home) = pinned.home() else { continue };
             if std::mem::replace(&mut self.array, home.array) != home.array {
                 self.next = 0;
             }
-            let first = home.bucket.search(home.control, hash.tag(), |location| {
-                let narrowed = (location.index >= self.next)
-                    .then(|| pinned.narrow_to(home.bucket, location, selector, hash));
-                Some(narrowed?.transpose()?.map(|found| (location.index, found)))
+            let first = pinned.search(&home, |index, entry| {
+                let is_candidate = index >= self.next && entry.hash() == self.hash;
+                let Some(entry) = selector.select(entry).filter(|_| is_candidate) else {
+                    return Ok(None);
+                };
+                match entry.word() {
+                    word if word.state() == State::Dead => Ok(None),
+                    // A sealed entry loses its value only once it is unlinked, perhaps in favour of another.
+                    word => Ok(Some((index, entry.as_ptr(), word.pointer().ok_or(Changed)?, word.state()))),
+                }
             });
-            if let Ok((index, (entry, value))) = first? {
-                self.next = index + 1;
-                // SAFETY: `narrow_to` has checked the types, and protects both.
-                return Some(unsafe { Found::new(table, pinned.guard, entry, value) });
-            }
+            let Ok(first) = first else { continue };
+            let ((index, header, value, state), domain) = (first?, self.access.local().domain());
+            self.next = index + 1;
+            pinned.guard.narrow(header, value);
+            // SAFETY: the selector gave the types, and the pin held both until the narrowing.
+            return Some(unsafe { Found::new(domain, pinned.guard, header, value, state == State::Marked) });
         }
     }
 }
