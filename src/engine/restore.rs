@@ -54,8 +54,10 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
             || self.restorer.bulk_removals() != self.start.bulk_removals;
         let occupants =
             (!is_emptied && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
-        // A running load has a newer value on its way.
-        occupants.filter(|occupants| occupants.placeholder.is_none())
+        // A running load has a newer value on its way, which one that has failed has not.
+        let is_running =
+            |index| locked.placeholder(index).is_some_and(|load| !load.state.is_remembered());
+        occupants.filter(|occupants| !occupants.placeholder.is_some_and(is_running))
     }
 
     fn commit(
@@ -134,6 +136,9 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
         let config = self.writer.config();
+        if config.weigh_by_load_time && weight > 1 {
+            self.writer.space.kind.kind().weight_unit.observe(weight);
+        }
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
         let options = InsertOptions {
             size: explicit.size.then_some(size),

@@ -25,6 +25,7 @@ use std::sync::Arc;
 
 use super::layout::{Body, flags, layout};
 use super::value::prefetch_counts;
+use super::weight_unit::WeightUnit;
 use super::{EntryRef, ErasedEntry, NEVER, Value};
 use crate::RemovalCause;
 use crate::reclaim::{Count, Counters, Domain, OwnScratch, Owner, Retired, TableId, alloc};
@@ -111,6 +112,7 @@ pub struct Kind {
     pub serial: u64,
     /// When it was last invalidated.
     pub(super) invalidated_at: hint::AtomicU64,
+    pub weight_unit: WeightUnit,
     holds: AtomicU64,
 }
 
@@ -291,6 +293,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             key_is_bulky: needs_drop::<K>() || size_of::<K>() > MAX_SMALL_BYTES,
             value_is_bulky: needs_drop::<V>() || size_of::<V>() > MAX_SMALL_BYTES,
             listener: listener.map(erase),
+            weight_unit: WeightUnit::default(),
             holds: AtomicU64::new(BIAS),
         };
         Self { kind: NonNull::from(Box::leak(Box::new(kind))), types: PhantomData }

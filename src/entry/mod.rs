@@ -29,6 +29,7 @@ mod new_entry;
 mod placeholder;
 mod times;
 mod value;
+mod weight_unit;
 
 pub use displaced::Displaced;
 pub use handle::{EntryHandle, Removed, Resident};
@@ -36,6 +37,6 @@ pub use hash::KeyHash;
 pub use kind::{ByType, Generation, Kind, KindHandle, KindSettings, Listener, Selector};
 pub use layout::{EntryRef, ErasedEntry, Header};
 pub use new_entry::{Attributes, Explicit, NewEntry};
-pub use placeholder::{LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
+pub use placeholder::{ErasedFlight, LoadState, Placeholder, PlaceholderHeader, PlaceholderLink};
 pub use times::{Lifespan, NEVER, Stamps, Times};
 pub use value::{State, Value, Word};

@@ -180,6 +180,17 @@ impl<'a> Publisher<'a> {
         }
     }
 
+    /// Runs a batch of the callbacks that are queued or of the garbage that has built up, without waiting for a tick.
+    pub fn run_some_callbacks(self) {
+        let (shared, collector) = (self.maintainer.shared(), self.access.table().collector());
+        if shared.notifier.has_queued() || collector.scan_is_due() || collector.has_reclaimable() {
+            let mut upkeep =
+                Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::SMALL);
+            upkeep.run_callbacks(Effort::Routine);
+            upkeep.finish(Effort::Routine);
+        }
+    }
+
     /// Publishes an entry that has taken no other's place. It has a standing if it is from a snapshot.
     #[inline(always)]
     pub fn publish_new(
@@ -386,9 +397,12 @@ impl<'a> Publisher<'a> {
     #[inline(never)]
     fn catch_up(self, drain: bool, size: usize, now: Option<u64>) {
         let (shared, local) = (self.maintainer.shared(), self.access.local());
+        let has_ticked = local.take_tick().is_some();
+        if has_ticked {
+            self.maintainer.expire_attachment(WRITE_EXPIRIES / 8, self.wait);
+        }
         // A write is more likely than a read to have left something, so it counts for more.
-        let is_overdue =
-            local.take_tick().is_some() && shared.leftovers.are_overdue_after(4 * Tick::PINS);
+        let is_overdue = has_ticked && shared.leftovers.are_overdue_after(4 * Tick::PINS);
         if is_overdue {
             shared.leftovers.clear();
         }

@@ -2,7 +2,7 @@
 
 use super::queues::{Class, Node, Queue, Queues};
 use super::quota::Quota;
-use super::{Exit, Item, MAX_MOVES, Scale, Standing};
+use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
 use crate::arena::Slot;
 
 /// How many inserts ahead a policy is told to prefetch.
@@ -14,15 +14,17 @@ const LOOKAHEAD: usize = 8;
 /// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
 /// that a batch costs one dynamic call.
 pub(super) trait Evictor<T: Item>: Send {
-    fn set_scale(&mut self, _scale: Scale) {}
+    /// A batch of calls is about to start.
+    fn begin(&mut self, _scale: Scale) {}
+
+    /// The batch has ended. This is the time to tell other partitions what it has learnt.
+    fn end(&mut self) {}
 
     /// An entry with this hash will soon be inserted.
     fn prefetch(&self, _hash: u64) {}
 
     /// An entry is about to be put in the first segment. Returns its class, and its node's data.
-    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
-        (0, 0)
-    }
+    fn on_insert(&mut self, item: &T) -> (Class, u32);
 
     /// That entry is now in the first queue, at `slot`.
     fn inserted(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
@@ -46,8 +48,8 @@ pub(super) trait Evictor<T: Item>: Send {
     /// and [`settle`](Self::settle), it only asks for victims and removes them.
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
 
-    /// The caller is about to remove another entry than the last victim.
-    fn overruled(&mut self) {}
+    /// What the entry that it values least is worth, other than the newest insert.
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth>;
 
     /// The node has been taken out of its queue.
     fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _exit: Exit) {}
@@ -86,17 +88,18 @@ pub(super) trait Evictor<T: Item>: Send {
     }
 
     /// Adds victims until the quota is met, or there is none.
-    fn evict(&mut self, queues: &mut Queues<T>, mut quota: Quota, victims: &mut Vec<T>) -> Quota {
-        while quota.wants_more() {
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        let mut left = *quota;
+        while left.wants_more() {
             let Some(slot) = self.victim(queues) else { break };
-            if !quota.take(queues.item(slot).size()) {
+            if !left.take(queues.item(slot).size()) {
                 break;
             }
             let mut taken = queues.remove(slot);
             self.removed(queues, taken.node(), Exit::Evicted);
             victims.push(taken.item);
         }
-        quota
+        *quota = left;
     }
 }
 

@@ -2,7 +2,9 @@
 //!
 //! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
 
-use crate::arena::LinearHashed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::arena::{Cell, LinearHashed};
 use crate::sync::prefetch;
 
 const STAMP_BITS: u32 = 10;
@@ -12,7 +14,14 @@ const GHOST: u64 = (1 << GHOST_BITS) - 1;
 /// Older ghosts are recorded as this old, which leaves them half the stamps' range to age in.
 const MAX_AGE: u16 = 512;
 
-pub(super) struct Ghosts(LinearHashed<u64, 512>);
+#[derive(Default)]
+pub(super) struct Ghosts(pub LinearHashed<AtomicU64, 512>);
+
+impl Cell for AtomicU64 {
+    fn copy_from(&self, other: &Self) {
+        self.store(other.load(Relaxed), Relaxed);
+    }
+}
 
 #[inline]
 fn fingerprint(hash: u64) -> u64 {
@@ -28,40 +37,35 @@ fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
 }
 
 impl Ghosts {
-    pub fn new() -> Self {
-        Self(LinearHashed::new())
-    }
-
     #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.0.get(hash));
     }
 
     #[inline]
-    pub fn remember(&mut self, hash: u64, now: u16, age: u16) {
+    pub fn remember(&self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
-        let queue = self.0.get_mut(hash);
-        *queue = *queue << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp;
+        let cell = self.0.get(hash);
+        cell.store(cell.load(Relaxed) << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp, Relaxed);
     }
 
     /// The time since the key's last use.
     pub fn peek(&self, hash: u64, now: u16) -> Option<u16> {
-        find(*self.0.get(hash), hash, now).map(|(_, gap)| gap)
+        find(self.0.get(hash).load(Relaxed), hash, now).map(|(_, gap)| gap)
     }
 
     /// As [`peek`](Self::peek), and removes the ghost.
     #[inline]
-    pub fn recall(&mut self, hash: u64, now: u16) -> Option<u16> {
-        let queue = self.0.get_mut(hash);
-        let (shift, gap) = find(*queue, hash, now)?;
+    pub fn recall(&self, hash: u64, now: u16) -> Option<u16> {
+        let cell = self.0.get(hash);
+        let queue = cell.load(Relaxed);
+        let (shift, gap) = find(queue, hash, now)?;
         let newer = (1 << shift) - 1;
-        *queue = *queue & newer | (*queue & u64::MAX >> 1) >> GHOST_BITS & !newer;
+        cell.store(queue & newer | (queue & u64::MAX >> 1) >> GHOST_BITS & !newer, Relaxed);
         Some(gap)
     }
 
-    /// Takes a step towards the right size for this many entries.
-    #[inline]
-    pub fn follow(&mut self, entries: usize) -> bool {
-        self.0.step_towards(entries - entries / 4, |_, _| ())
+    pub fn follow(&mut self, entries: usize) {
+        self.0.resize(entries - entries / 4);
     }
 }

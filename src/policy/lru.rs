@@ -1,21 +1,32 @@
 //! Least recently used.
 
+use super::commons::Uses;
 use super::evictor::{Evictor, unvisited};
-use super::queues::{Queue, Queues};
-use super::{Item, Standing};
+use super::queues::{Class, Queue, Queues};
+use super::{Item, Standing, Worth};
 use crate::arena::Slot;
 
 pub(super) struct Lru {
     pub queue: Queue,
+    pub uses: Uses,
 }
 
 impl<T: Item> Evictor<T> for Lru {
+    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
+        (0, self.uses.next() as u32)
+    }
+
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+        self.victim(queues).map(|slot| Worth(0, self.uses.widen(queues.data(slot))))
+    }
+
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        *queues.node(slot).data = self.uses.next() as u32;
         queues.move_to_front(self.queue, slot);
     }
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, _: Standing) {
-        queues.push_back(queue, item, 0);
+        queues.push_back(queue, item, self.uses.long_ago());
     }
 
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {

@@ -1,15 +1,17 @@
-//! Eviction policies. They are single-threaded, and know slots, hashes, sizes and weights, but
-//! nothing of keys, values or threads.
+//! Eviction policies. They know slots, hashes, sizes and weights, but nothing of keys, values or locks.
 //!
-//! [`Tiers`] keeps one evictor for each priority that can be evicted, over one set of queues.
+//! [`Tiers`] keeps one evictor for each priority that can be evicted, over one set of queues. A cache
+//! has one for each partition, and they learn from one another through [`Commons`].
 
 // Appraising and restoring entries is for snapshots alone.
 #![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
 
 mod classes;
+mod commons;
 mod evictor;
 mod gdsf;
 mod ghosts;
+mod history;
 mod lfu;
 mod lfuda;
 mod lru;
@@ -28,7 +30,9 @@ mod window;
 
 use crate::Priority;
 use crate::arena::Slot;
-pub use tiers::Tiers;
+pub use commons::{Commons, Lineage};
+pub use quota::Quota;
+pub use tiers::{Outlook, Tiers};
 
 /// How a cache chooses what to evict, within one [`Priority`].
 ///
@@ -144,8 +148,6 @@ pub trait Item: Send + 'static {
     fn size(&self) -> usize;
     fn weight(&self) -> u64;
     fn priority(&self) -> Priority;
-    /// A bit that stands for its keyspace. Other keyspaces may have the same one.
-    fn owner_bit(&self) -> u64;
     /// Whether there has been a hit that the policy has not counted.
     fn is_visited(&self) -> bool;
     /// The same, and clears the mark.
@@ -163,6 +165,11 @@ pub enum Exit {
     Other,
 }
 
+/// How much a partition's next victim is worth beside those of the others. The lowest goes first. It does not change
+/// with time alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Worth(pub u64, pub i64);
+
 /// What a policy has learnt of an entry, in a form that another cache's policy can start from.
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
@@ -174,11 +181,11 @@ pub struct Standing {
     pub idle: u8,
 }
 
-/// How many segments an evictor may have. Each tier has one more, which is its shelter.
+/// How many segments an evictor may have.
 const SEGMENTS: usize = 3;
 
 /// A batch of the default policy's evictions leaves one part in this many free.
-const HEADROOM: u64 = 256;
+pub const HEADROOM: u64 = 256;
 
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.
@@ -188,8 +195,14 @@ const MAX_MOVES: u32 = 64;
 #[derive(Clone, Copy, PartialEq)]
 struct Scale {
     by_entries: bool,
-    /// The room that higher priorities leave.
+    /// This partition's part of the room that higher priorities leave.
     capacity: u64,
+    /// All of that room, whose turnover the clock measures.
+    span: u64,
+    /// Whether the limit is this partition's own cap, so that others' inserts do not age its entries.
+    is_capped: bool,
+    /// How many entries of this priority the other partitions have that share its history.
+    siblings: usize,
 }
 
 impl Scale {

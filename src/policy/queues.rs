@@ -15,10 +15,10 @@ use crate::sync::{MODEL, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
-const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 32 };
+const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 16 };
 /// How many cells [`Queues::run_after`] gives.
 pub(super) const RUN: usize = CELLS / 2;
-/// How many vacant pages are left for reuse. One drain's evictions should fit.
+/// The most vacant pages that are left for reuse. One batch's evictions should fit.
 const SPARE: usize = 16;
 
 /// A density class.
@@ -28,7 +28,7 @@ pub(super) type Class = u8;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Queue(u16);
 
-const PER_TIER: u16 = SEGMENTS as u16 + 1;
+const PER_TIER: u16 = SEGMENTS as u16;
 const PER_CLASS: u16 = PER_TIER * Priority::ALL.len() as u16;
 
 impl Queue {
@@ -69,9 +69,7 @@ type PageId = u32;
 
 struct Page<T> {
     /// A bit for each cell with an item. Higher cells are nearer the front.
-    occupied: u64,
-    /// The owner bits of its items, and of some that have left.
-    owners: u64,
+    occupied: u32,
     /// It is higher nearer the front of its queue.
     order: i64,
     older: PageId,
@@ -169,7 +167,7 @@ fn join(page: PageId, cell: u32) -> Slot {
 
 /// The numbers of the set bits, lowest first.
 #[inline]
-fn cells(mut bits: u64) -> impl Iterator<Item = u32> {
+fn cells(mut bits: u32) -> impl Iterator<Item = u32> {
     std::iter::from_fn(move || {
         let cell = (bits != 0).then(|| bits.trailing_zeros());
         bits &= bits.wrapping_sub(1);
@@ -182,7 +180,6 @@ impl<T> Page<T> {
         let (data, items) = ([0; CELLS], [const { None }; CELLS]);
         Box::new(Self {
             occupied: 0,
-            owners: 0,
             order: 0,
             older: 0,
             newer: 0,
@@ -253,36 +250,9 @@ impl<T: Item> Queues<T> {
         self.pages[split(slot).0].queue
     }
 
-    /// Moves `cursor` through all the cells, round and round, until it is at a `wanted` item. It passes
-    /// over the pages that have none of the `owners`. Each page and each item takes one of the `steps`.
-    pub fn find(
-        &self,
-        cursor: &mut Slot,
-        owners: u64,
-        steps: &mut usize,
-        wanted: impl Fn(&T) -> bool,
-    ) -> Option<Slot> {
-        while *steps > 0 {
-            *steps -= 1;
-            let (id, first) = Some(split(*cursor))
-                .filter(|&(id, _)| self.pages.get(id).is_some())
-                .unwrap_or((1, 0));
-            let page = self.pages.get(id)?;
-            if page.owners & owners != 0 {
-                if first == 0 {
-                    page.items.iter().flatten().for_each(Item::prefetch);
-                }
-                for cell in cells(page.occupied & u64::MAX << first) {
-                    *steps = steps.saturating_sub(1);
-                    *cursor = join(id as PageId, cell);
-                    if wanted(self.item(*cursor)) {
-                        return Some(*cursor);
-                    }
-                }
-            }
-            *cursor = join(id as PageId + 1, 0);
-        }
-        None
+    /// Every item, in no order.
+    pub fn items(&self) -> impl Iterator<Item = &T> {
+        self.pages.0.iter().flat_map(|page| page.items.iter().flatten())
     }
 
     /// `slot` may be stale.
@@ -297,13 +267,13 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline]
-    fn first_of(&self, page: PageId, mask: u64) -> Option<Slot> {
+    fn first_of(&self, page: PageId, mask: u32) -> Option<Slot> {
         cells(self.pages.get(page as usize)?.occupied & mask).next().map(|cell| join(page, cell))
     }
 
     #[inline]
     pub fn back(&self, queue: Queue) -> Option<Slot> {
-        self.first_of(self.ends(queue).back, u64::MAX)
+        self.first_of(self.ends(queue).back, u32::MAX)
     }
 
     /// The back of `queue`, or the slot in front of it if that is the newest insert.
@@ -317,8 +287,8 @@ impl<T: Item> Queues<T> {
     #[cold]
     fn after(&self, slot: Slot) -> Option<Slot> {
         let (page, cell) = split(slot);
-        self.first_of(page as PageId, u64::MAX << 1 << cell)
-            .or_else(|| self.first_of(self.pages[page].newer, u64::MAX))
+        self.first_of(page as PageId, u32::MAX << 1 << cell)
+            .or_else(|| self.first_of(self.pages[page].newer, u32::MAX))
     }
 
     /// The items of a run of cells, `runs` nearer the front than the one with `slot`.
@@ -333,8 +303,8 @@ impl<T: Item> Queues<T> {
     #[inline]
     pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
         let mut front = self.ends(queue).front;
-        let occupied = self.pages.get(front as usize).map_or(u64::MAX, |page| page.occupied);
-        let mut cell = u64::BITS - occupied.leading_zeros();
+        let occupied = self.pages.get(front as usize).map_or(u32::MAX, |page| page.occupied);
+        let mut cell = u32::BITS - occupied.leading_zeros();
         if cell as usize >= CELLS {
             (front, cell) = (self.extend(queue), 0);
         }
@@ -360,7 +330,6 @@ impl<T: Item> Queues<T> {
         let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
         item.set_place(slot, page.watched);
         page.occupied |= 1 << cell;
-        page.owners |= item.owner_bit();
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
         slot
@@ -447,8 +416,11 @@ impl<T: Item> Queues<T> {
         });
         let (page, watched) =
             (&mut self.pages[id as usize], self.watched >> queue.in_class(0).0 & 1 == 1);
-        (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
-        self.ends.resize(self.ends.len().max(usize::from(queue.0) + 1), Ends::default());
+        (page.order, page.queue, page.watched) = (order, queue, watched);
+        if let Some(more) = usize::from(queue.0).checked_sub(self.ends.len()) {
+            self.ends.reserve_exact(more + 1);
+            self.ends.resize(usize::from(queue.0) + 1, Ends::default());
+        }
         self.connect(queue, older, id);
         self.connect(queue, id, newer);
         id
@@ -485,7 +457,6 @@ impl<T: Item> Queues<T> {
         let source = &mut self.pages[from as usize];
         let (occupied, watched) = (std::mem::take(&mut source.occupied), source.watched);
         source.items.iter().flatten().for_each(Item::prefetch);
-        self.pages[to as usize].owners |= self.pages[from as usize].owners;
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
             self.pages[to as usize].occupied |= 1 << place;
@@ -518,7 +489,7 @@ impl<T: Item> Queues<T> {
                 self.release(newer);
             }
         }
-        while self.vacancies.count() > SPARE {
+        while self.vacancies.count() > SPARE.min(1 + self.pages.end() / 4) {
             let last = (self.pages.end() - 1) as PageId;
             let Page { occupied, order, queue, watched, older, newer, .. } =
                 self.pages[last as usize];
@@ -526,7 +497,7 @@ impl<T: Item> Queues<T> {
                 self.vacancies.cut_off();
             } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
                 let page = &mut self.pages[hole as usize];
-                (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
+                (page.order, page.queue, page.watched) = (order, queue, watched);
                 self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
@@ -537,8 +508,8 @@ impl<T: Item> Queues<T> {
         if len < self.pages.0.capacity() / 4 {
             self.pages.0.shrink_to(2 * len);
         }
-        self.vacancies.shrink(self.pages.end(), 64 * SPARE);
-        self.thinned.shrink_to(64 * SPARE);
+        self.vacancies.shrink(len, 4 * len.min(16 * SPARE));
+        self.thinned.shrink_to(4 * len.min(16 * SPARE));
     }
 }
 
@@ -574,7 +545,6 @@ impl<T: Item> Queues<T> {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));
             assert!(filled.eq(cells(page.occupied)));
-            assert!(page.items.iter().flatten().all(|item| page.owners & item.owner_bit() != 0));
         }
         assert!(self.newest == NONE || self.get(self.newest).is_some());
     }

@@ -2,48 +2,55 @@
 
 use super::Usage;
 
-/// The most entries that one batch evicts beyond what the limits need.
-const MAX_HEADROOM: usize = 256;
-
 #[derive(Clone, Copy)]
 pub struct Quota {
-    /// What the cache holds, less the victims so far.
-    pub(super) total: Usage,
-    limit: Usage,
-    low_water: Usage,
-    /// How many more victims may be taken for headroom alone.
-    headroom: usize,
+    /// What still has to go, in both units.
+    needed: Usage,
+    /// What may go at most, in each unit that is short, and otherwise nothing.
+    allowed: Usage,
+    /// How many more victims may be taken.
+    victims: usize,
+    taken: Usage,
 }
 
 impl Quota {
-    pub(super) fn new(total: Usage, limit: Usage, low_water: Usage) -> Self {
-        Self { total, limit, low_water, headroom: MAX_HEADROOM }
+    /// `allowed` includes `needed`, and any headroom.
+    pub fn new(needed: Usage, allowed: Usage, victims: usize) -> Self {
+        Self { needed, allowed, victims, taken: Usage::default() }
+    }
+
+    pub fn taken(&self) -> Usage {
+        self.taken
     }
 
     /// Whether a limit is still exceeded.
     #[inline]
-    pub fn is_over(&self) -> bool {
-        self.total.exceeds(self.limit)
+    pub fn is_short(&self) -> bool {
+        self.needed.exceeds(self.taken)
     }
 
     #[inline]
     pub fn wants_more(&self) -> bool {
-        self.headroom > 0 && self.total.exceeds(self.low_water)
+        self.victims > 0 && self.allowed.exceeds(self.taken)
+    }
+
+    /// Runs `evict` with no more than this many victims.
+    pub fn at_most(&mut self, victims: usize, evict: impl FnOnce(&mut Quota)) {
+        let rest = self.victims.saturating_sub(victims);
+        self.victims -= rest;
+        evict(self);
+        self.victims += rest;
     }
 
     /// Counts a victim of this size, unless that would leave more headroom than is allowed.
     #[inline]
     pub fn take(&mut self, size: usize) -> bool {
-        let after =
-            Usage { entries: self.total.entries - 1, bytes: self.total.bytes - size as u128 };
-        if !self.is_over() {
-            if after.bytes < self.low_water.bytes && self.total.entries <= self.low_water.entries {
-                self.headroom = 0;
-                return false;
-            }
-            self.headroom -= 1;
+        let after = self.taken.plus(Usage::of(size));
+        if after.entries > self.allowed.entries && after.bytes > self.allowed.bytes && !self.is_short() {
+            self.allowed = Usage::default();
+            return false;
         }
-        self.total = after;
+        (self.taken, self.victims) = (after, self.victims - 1);
         true
     }
 }

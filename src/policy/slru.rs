@@ -1,10 +1,11 @@
 //! Segmented LRU. A hit moves an entry from probation to protected, which pushes its least recently
 //! used entries back to the front of probation when it is over its share of the capacity.
 
+use super::commons::Uses;
 use super::evictor::{Evictor, unvisited};
 use super::queues::{Class, Node, Queue, Queues};
 use super::segments::{Segment, Segments};
-use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing};
+use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
 
 const PROBATION: Segment = 0;
@@ -13,38 +14,41 @@ const PROTECTED: Segment = 1;
 pub(super) struct Slru {
     segments: Segments,
     protected_share: f64,
+    uses: Uses,
 }
 
 impl Slru {
-    pub fn new(segments: Segments, settings: &Settings) -> Self {
-        Self { segments, protected_share: settings.protected.unwrap_or(0.8) }
+    pub fn new(segments: Segments, settings: &Settings, uses: Uses) -> Self {
+        Self { segments, uses, protected_share: settings.protected.unwrap_or(0.8) }
     }
 }
 
 impl<T: Item> Evictor<T> for Slru {
-    fn set_scale(&mut self, scale: Scale) {
+    fn begin(&mut self, scale: Scale) {
         self.segments.scale = scale;
     }
 
     fn on_insert(&mut self, item: &T) -> (Class, u32) {
         self.segments.add(PROBATION, item.size());
-        (0, 0)
+        (0, self.uses.next() as u32)
     }
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let segment = if standing.stage >= 2 { PROTECTED } else { PROBATION };
         self.segments.add(segment, item.size());
-        queues.push_back(queue.in_segment(segment), item, 0);
+        queues.push_back(queue.in_segment(segment), item, self.uses.long_ago());
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         let segments = &mut self.segments;
+        *queues.node(slot).data = self.uses.next() as u32;
         segments.transfer(queues, slot, PROTECTED);
         let limit = (segments.scale.capacity as f64 * self.protected_share) as u64;
         // One large entry may displace many. What this leaves, the next hit takes.
         for _ in 0..16 * MAX_MOVES {
             match queues.back(segments.queue(PROTECTED)) {
                 Some(last) if segments.cost(PROTECTED) > limit => {
+                    *queues.node(last).data = self.uses.next() as u32;
                     segments.transfer(queues, last, PROBATION);
                 }
                 _ => break,
@@ -61,6 +65,11 @@ impl<T: Item> Evictor<T> for Slru {
         unvisited(self, queues, |Slru { segments, .. }, queues| {
             segments.last(queues, PROBATION).or_else(|| segments.last(queues, PROTECTED))
         })
+    }
+
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+        let slot = self.victim(queues)?;
+        Some(Worth(queues.queue_of(slot).segment().into(), self.uses.widen(queues.data(slot))))
     }
 
     fn removed(&mut self, _queues: &mut Queues<T>, node: Node<'_, T>, _exit: Exit) {

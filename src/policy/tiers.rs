@@ -1,10 +1,11 @@
-//! Priorities and limits, which hold the same under every policy.
-//!
-//! Each priority also has a *shelter*: a queue of entries that count towards the limits, and that its
-//! evictor does not see.
+//! One partition's entries, by priority. What is here holds under every policy.
 
+use std::sync::Arc;
+
+use super::commons::{Commons, Lineage, Uses};
 use super::evictor::Evictor;
 use super::gdsf::Gdsf;
+use super::history::History;
 use super::lfu::Lfu;
 use super::lfuda::Lfuda;
 use super::lru::Lru;
@@ -14,125 +15,85 @@ use super::ranked::Ranked;
 use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Exit, HEADROOM, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage};
+use super::{Exit, Item, Policy, SEGMENTS, Scale, Standing, Usage, Worth};
 use crate::Priority;
 use crate::arena::Slot;
 
 const TIERS: usize = Priority::ALL.len();
 
-fn first_queue(tier: usize) -> Queue {
-    Queue::new(tier, 0)
+/// What a partition is part of: the whole cache, or a tenant whose cap is the closer limit.
+#[derive(Clone, Copy, Default)]
+pub struct Outlook {
+    pub limit: Usage,
+    /// What counts towards that, for each priority.
+    pub usage: [Usage; TIERS],
+    pub is_capped: bool,
+    /// How many standard entries the other partitions have that share this one's history.
+    pub siblings: usize,
 }
 
-fn shelter_of(tier: usize) -> Queue {
-    Queue::new(tier, SEGMENTS as Segment)
+impl Outlook {
+    pub fn total(&self) -> Usage {
+        self.usage.into_iter().fold(Usage::default(), Usage::plus)
+    }
+
+    /// The shares of the limits on entries and on bytes that are in use.
+    #[inline]
+    pub fn fullness(&self) -> [f64; 2] {
+        let (total, bytes) = (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
+        [total.entries as f64 / self.limit.entries.max(1) as f64, bytes(total) / bytes(self.limit).max(1.0)]
+    }
+
+    /// Whether the number of entries is the closer limit.
+    pub fn is_by_entries(&self) -> bool {
+        let [entries, bytes] = self.fullness();
+        entries > bytes
+    }
+
+    /// For a partition that has `own` of this tier.
+    fn scale(&self, tier: usize, own: Usage) -> Scale {
+        let by_entries = self.is_by_entries();
+        let cost = |usage: Usage| if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 };
+        let span = cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
+        let (own, all) = (cost(own), cost(self.usage[tier]));
+        let capacity = if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
+        let siblings = if tier == Priority::Standard as usize { self.siblings } else { 0 };
+        Scale { by_entries, capacity, span, is_capped: self.is_capped, siblings }
+    }
 }
 
-/// The tier whose evictor has this queue, unless it is a shelter.
-#[inline]
-fn evictor_of(queue: Queue) -> Option<usize> {
-    (usize::from(queue.segment()) != SEGMENTS).then_some(queue.tier())
-}
-
+/// All calls that change it come between [`begin`](Self::begin) and [`end`](Self::end).
 pub struct Tiers<T: Item> {
     queues: Queues<T>,
     /// Each is made for its first entry. Pinned entries have none.
     evictors: [Option<Box<dyn Evictor<T>>>; TIERS],
     usage: [Usage; TIERS],
-    sheltered: [Usage; TIERS],
-    total: Usage,
-    limit: Usage,
-    /// What the evictors expect to have. It is the limit, unless other things than that bind.
-    room: Usage,
-    /// What [`victim`](Self::victim) last gave in this batch.
-    offered: Slot,
-    /// Entries of one tier that have been charged, and wait to go to its evictor in one batch.
-    arrivals: Vec<T>,
-    arriving: usize,
-    settings: Settings,
+    commons: Arc<Commons>,
+    lineage: Lineage,
 }
 
 impl<T: Item> Tiers<T> {
-    pub fn new(settings: Settings, limit: Usage) -> Self {
-        Self {
-            queues: Queues::new(),
-            evictors: Default::default(),
-            usage: Default::default(),
-            sheltered: Default::default(),
-            total: Usage::default(),
-            limit,
-            room: limit,
-            offered: NONE,
-            arrivals: Vec::new(),
-            arriving: 0,
-            settings,
-        }
+    pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
+        Self { queues: Queues::new(), evictors: Default::default(), usage: Default::default(), commons, lineage }
     }
 
-    pub fn is_over(&self) -> bool {
-        self.total.exceeds(self.limit)
+    #[inline]
+    pub fn usage(&self) -> &[Usage; TIERS] {
+        &self.usage
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
-        self.total.entries
+        self.usage.iter().map(|usage| usage.entries).sum()
     }
 
-    /// Sets the limits, which even the newest entry has to meet.
-    pub fn set_limit(&mut self, limit: Usage) {
-        (self.limit, self.queues.newest) = (limit, NONE);
-        self.set_room(limit);
+    /// The entry that no eviction takes: the latest insert, unless [`spare`](Self::spare) has said otherwise.
+    pub fn spared(&self) -> Option<&T> {
+        self.queues.get(self.queues.newest)
     }
 
-    pub fn set_room(&mut self, room: Usage) {
-        self.room = room;
-        self.rescale();
-    }
-
-    pub fn settings(&self) -> &Settings {
-        &self.settings
-    }
-
-    pub fn limit(&self) -> Usage {
-        self.limit
-    }
-
-    pub fn total(&self) -> Usage {
-        self.total
-    }
-
-    pub fn usage(&self, priority: Priority) -> Usage {
-        self.usage[priority as usize]
-    }
-
-    /// How much can be added before anything might be evicted.
-    pub fn free(&self) -> Usage {
-        self.low_water().minus(self.total)
-    }
-
-    /// Whether the number of entries is the closer limit.
-    pub fn is_by_entries(&self) -> bool {
-        self.total.entries as u128 * self.room.bytes > self.total.bytes * self.room.entries as u128
-    }
-
-    /// The latest insert, which only a later one may evict.
-    pub fn newest(&self) -> Option<Slot> {
-        Some(self.queues.newest).filter(|&slot| slot != NONE)
-    }
-
-    /// See [`Queues::find`].
-    pub fn find(
-        &self,
-        cursor: &mut Slot,
-        owners: u64,
-        steps: &mut usize,
-        wanted: impl Fn(&T) -> bool,
-    ) -> Option<Slot> {
-        self.queues.find(cursor, owners, steps, wanted)
-    }
-
-    /// The item at an occupied slot.
-    pub fn item(&self, slot: Slot) -> &T {
-        self.queues.item(slot)
+    pub fn spare(&mut self, slot: Option<Slot>) {
+        self.queues.newest = slot.unwrap_or(NONE);
     }
 
     /// The item at `slot`, which may be stale.
@@ -141,118 +102,104 @@ impl<T: Item> Tiers<T> {
         self.queues.get(slot)
     }
 
+    pub fn items(&self) -> impl Iterator<Item = &T> {
+        self.queues.items()
+    }
+
     #[inline]
     pub fn prefetch_slot(&self, slot: Slot) {
         self.queues.prefetch(slot);
     }
 
-    fn scale(&self, tier: usize) -> Scale {
-        let (by_entries, room) = (self.is_by_entries(), self.room.minus(self.sheltered[tier]));
-        let room = self.usage[tier + 1..].iter().fold(room, |room, &above| room.minus(above));
-        Scale {
-            by_entries,
-            capacity: if by_entries { room.entries as u64 } else { room.bytes as u64 },
+    /// Tells the evictors which limit is the closer, and how much room they have. `arriving` is about to be added, and
+    /// the outlook counts it already.
+    pub fn begin(&mut self, outlook: &Outlook, arriving: &[Usage; TIERS]) {
+        for (tier, arriving) in arriving.iter().enumerate().take(TIERS - 1) {
+            if self.evictors[tier].is_some() || arriving.entries > 0 {
+                let scale = outlook.scale(tier, self.usage[tier].plus(*arriving));
+                if self.evictors[tier].is_none() {
+                    self.evictors[tier] = Some(self.new_evictor(tier, scale));
+                }
+                if let Some(evictor) = &mut self.evictors[tier] {
+                    evictor.begin(scale);
+                }
+            }
         }
     }
 
-    /// Tells the evictors which limit is the closer, and how much room they have.
-    pub fn rescale(&mut self) {
-        for tier in 0..TIERS {
-            if let Some(scale) = self.evictors[tier].is_some().then(|| self.scale(tier)) {
-                self.evictors[tier].iter_mut().for_each(|evictor| evictor.set_scale(scale));
+    /// Gives back memory.
+    pub fn end(&mut self) {
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.end());
+        self.queues.compact(|node, slot| {
+            if let Some(evictor) = &mut self.evictors[node.queue.tier()] {
+                evictor.moved(node, slot);
             }
-        }
+        });
     }
 
     #[cold]
-    fn new_evictor(&mut self, tier: usize) -> Box<dyn Evictor<T>> {
-        let queue = first_queue(tier);
-        let segments = Segments::new(queue, self.scale(tier));
+    fn new_evictor(&mut self, tier: usize, scale: Scale) -> Box<dyn Evictor<T>> {
+        let (queue, settings) = (Queue::new(tier, 0), &self.commons.settings);
+        let (segments, commons) = (Segments::new(queue, scale), Arc::clone(&self.commons));
         for segment in 0..SEGMENTS as Segment {
-            if self.settings.policy.is_exact() || segment == tinylfu::PROBATION {
+            if settings.policy.is_exact() || segment == tinylfu::PROBATION {
                 self.queues.watch(segments.queue(segment));
             }
         }
-        match self.settings.policy {
-            Policy::WTinyLfu => Box::new(TinyLfu::new(segments, &self.settings)),
-            Policy::Lru => Box::new(Lru { queue }),
-            Policy::Slru => Box::new(Slru::new(segments, &self.settings)),
-            Policy::Lfu => Box::new(Ranked::<Lfu>::new()),
-            Policy::Lfuda => Box::new(Ranked::<Lfuda>::new()),
-            Policy::Gdsf => Box::new(Ranked::<Gdsf>::new()),
+        match settings.policy {
+            Policy::WTinyLfu => {
+                Box::new(TinyLfu::new(segments, settings, History::new(commons, tier, self.lineage)))
+            }
+            Policy::Lru => Box::new(Lru { queue, uses: Uses(commons, tier) }),
+            Policy::Slru => Box::new(Slru::new(segments, settings, Uses(commons, tier))),
+            Policy::Lfu => Box::new(Ranked::<Lfu>::new(Uses(commons, tier))),
+            Policy::Lfuda => Box::new(Ranked::<Lfuda>::new(Uses(commons, tier))),
+            Policy::Gdsf => Box::new(Ranked::<Gdsf>::new(Uses(commons, tier))),
         }
     }
 
     #[inline]
     fn charge(&mut self, item: &T) -> usize {
-        let (tier, usage) = (item.priority() as usize, Usage::of(item.size()));
-        self.usage[tier] = self.usage[tier].plus(usage);
-        self.total = self.total.plus(usage);
+        let tier = item.priority() as usize;
+        self.usage[tier] = self.usage[tier].plus(Usage::of(item.size()));
         tier
     }
 
     #[inline]
     fn refund(&mut self, item: &T) {
-        let (tier, usage) = (item.priority() as usize, Usage::of(item.size()));
-        self.usage[tier] = self.usage[tier].minus(usage);
-        self.total = self.total.minus(usage);
+        let tier = item.priority() as usize;
+        self.usage[tier] = self.usage[tier].minus(Usage::of(item.size()));
     }
 
-    /// Adds an entry. Call [`admit`](Self::admit) after the last of a run of these.
-    #[inline]
-    pub fn insert(&mut self, item: T) {
-        if item.priority() as usize != self.arriving {
-            self.admit();
-        }
-        self.arriving = self.charge(&item);
-        self.arrivals.push(item);
-    }
-
-    #[inline]
-    fn prepare(&mut self, tier: usize) {
-        if self.evictors[tier].is_none() && tier != Priority::Pinned as usize {
-            self.evictors[tier] = Some(self.new_evictor(tier));
-        }
-    }
-
-    /// Adds an entry from a snapshot, behind those that it has.
-    pub fn restore(&mut self, item: T, standing: Standing) {
-        self.admit();
-        let tier = self.charge(&item);
-        self.prepare(tier);
+    /// Takes all of `items` in order. They have one priority.
+    pub fn insert_all(&mut self, items: &mut Vec<T>) {
+        let Some(tier) = items.first().map(|item| item.priority() as usize) else { return };
+        let bytes = items.iter().map(|item| item.size() as u128).sum();
+        self.usage[tier] = self.usage[tier].plus(Usage { entries: items.len(), bytes });
         match &mut self.evictors[tier] {
-            Some(evictor) => evictor.restore(&mut self.queues, first_queue(tier), item, standing),
-            None => _ = self.queues.push_back(first_queue(tier), item, 0),
+            Some(evictor) => evictor.insert_all(&mut self.queues, Queue::new(tier, 0), items),
+            None => items.drain(..).for_each(|item| _ = self.queues.push(Queue::new(tier, 0), item, 0)),
+        }
+    }
+
+    /// Adds an entry that has earned its standing elsewhere, behind those that it has.
+    pub fn restore(&mut self, item: T, standing: Standing) {
+        let tier = self.charge(&item);
+        match &mut self.evictors[tier] {
+            Some(evictor) => evictor.restore(&mut self.queues, Queue::new(tier, 0), item, standing),
+            None => _ = self.queues.push_back(Queue::new(tier, 0), item, 0),
         }
     }
 
     /// See [`Evictor::appraise`]. It also gives the entry's position.
     pub fn appraise(&self, slot: Slot) -> (f64, i64, Standing) {
-        let evictor =
-            evictor_of(self.queues.queue_of(slot)).and_then(|tier| self.evictors[tier].as_ref());
+        let evictor = self.evictors[self.queues.queue_of(slot).tier()].as_ref();
         let (worth, standing) =
             evictor.map(|evictor| evictor.appraise(&self.queues, slot)).unwrap_or_default();
         (worth, self.queues.position(slot), standing)
     }
 
-    /// Gives slots to the entries that have been inserted.
-    #[inline(never)]
-    pub fn admit(&mut self) {
-        let (tier, queue) = (self.arriving, first_queue(self.arriving));
-        if self.arrivals.is_empty() {
-            return;
-        }
-        self.prepare(tier);
-        if let Some(evictor) = &mut self.evictors[tier] {
-            return evictor.insert_all(&mut self.queues, queue, &mut self.arrivals);
-        }
-        for item in self.arrivals.drain(..) {
-            self.queues.newest = self.queues.push(queue, item, 0);
-        }
-    }
-
-    /// Puts `item` in the place of the one at `slot`, which has the same priority and is not sheltered,
-    /// and returns that.
+    /// Puts `item` in the place of the one at `slot`, which has the same priority, and returns that.
     #[inline]
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let tier = self.charge(&item);
@@ -268,185 +215,56 @@ impl<T: Item> Tiers<T> {
     /// Applies a read event to the occupied `slot`.
     #[inline]
     pub fn hit(&mut self, slot: Slot) {
-        if let Some(evictor) =
-            evictor_of(self.queues.queue_of(slot)).and_then(|tier| self.evictors[tier].as_mut())
-        {
+        if let Some(evictor) = &mut self.evictors[self.queues.queue_of(slot).tier()] {
             evictor.hit(&mut self.queues, slot);
         }
     }
 
-    /// A large cache learns enough from a sample of the keys that miss. It has one key in this many.
-    fn miss_sample(&self) -> usize {
-        (self.len() / 1024).clamp(1, 16)
+    pub fn wants_misses(&self) -> bool {
+        self.evictors.iter().flatten().any(|evictor| evictor.wants_misses())
     }
 
-    /// The policy wants to hear of a miss if the low byte of its hash is at most this.
-    pub fn wanted_misses(&self) -> u8 {
-        let is_wanted = self.evictors.iter().flatten().any(|evictor| evictor.wants_misses());
-        if is_wanted { u8::MAX / self.miss_sample() as u8 } else { 0 }
-    }
-
-    pub fn miss(&mut self, hash: u64) {
-        let count = self.miss_sample();
+    /// A read has missed. It stands for `count` misses.
+    pub fn miss(&mut self, hash: u64, count: usize) {
         self.evictors.iter_mut().flatten().for_each(|evictor| evictor.miss(hash, count));
     }
 
+    #[inline]
     pub fn remove(&mut self, slot: Slot, exit: Exit) -> T {
-        if self.offered != NONE && self.offered != slot {
-            self.overrule();
-        }
-        self.take(slot, exit)
-    }
-
-    fn take(&mut self, slot: Slot, exit: Exit) -> T {
         let mut taken = self.queues.remove(slot);
-        let tier = taken.item.priority() as usize;
-        if taken.node().queue == shelter_of(tier) {
-            self.sheltered[tier] = self.sheltered[tier].minus(Usage::of(taken.item.size()));
-        } else if let Some(evictor) = &mut self.evictors[tier] {
+        if let Some(evictor) = &mut self.evictors[taken.item.priority() as usize] {
             evictor.removed(&mut self.queues, taken.node(), exit);
         }
         self.refund(&taken.item);
         taken.item
     }
 
-    fn push_sheltered(&mut self, item: T) -> Slot {
-        let tier = self.charge(&item);
-        self.sheltered[tier] = self.sheltered[tier].plus(Usage::of(item.size()));
-        if self.settings.policy.is_exact() {
-            self.queues.watch(shelter_of(tier));
-        }
-        self.queues.push(shelter_of(tier), item, 0)
-    }
-
-    /// Adds an entry to its priority's shelter.
-    pub fn insert_sheltered(&mut self, item: T) {
-        self.admit();
-        self.queues.newest = self.push_sheltered(item);
-    }
-
-    /// Moves an entry to its priority's shelter.
-    pub fn shelter(&mut self, slot: Slot) {
-        let (was_newest, item) = (self.queues.newest == slot, self.remove(slot, Exit::Other));
-        let slot = self.push_sheltered(item);
-        if was_newest {
-            self.queues.newest = slot;
-        }
-    }
-
-    pub fn has_sheltered(&self) -> bool {
-        self.sheltered.iter().any(|usage| usage.entries > 0)
-    }
-
-    pub fn oldest_sheltered(&self, priority: Priority) -> Option<Slot> {
-        self.queues.oldest(shelter_of(priority as usize))
-    }
-
-    /// The lowest priority that has entries, unless that is `Pinned`.
+    /// The lowest priority that has an entry which is neither pinned nor spared.
     pub fn lowest(&self) -> Option<Priority> {
-        Priority::ALL[..TIERS - 1]
-            .iter()
-            .copied()
-            .find(|&priority| self.usage(priority).entries > 0)
+        let spared = self.spared().map(Item::priority);
+        let has_one = |&priority: &Priority| self.usage[priority as usize].entries > usize::from(spared == Some(priority));
+        Priority::ALL[..TIERS - 1].iter().copied().find(has_one)
     }
 
-    /// What the lowest priority's evictor would evict next. Until [`settle`](Self::settle), the caller only
-    /// asks for victims, shelters them, and removes entries.
-    pub fn victim(&mut self) -> Option<Slot> {
-        let tier = self.lowest()? as usize;
-        self.offered = self.evictors[tier].as_mut()?.victim(&mut self.queues)?;
-        Some(self.offered)
+    /// See [`Evictor::least_worth`].
+    pub fn least_worth(&mut self, priority: Priority) -> Option<Worth> {
+        self.evictors[priority as usize].as_mut()?.least_worth(&mut self.queues)
     }
 
-    fn overrule(&mut self) {
-        self.offered = NONE;
-        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.overruled());
+    /// Adds victims of one priority until the quota is met, or there is none.
+    pub fn evict(&mut self, priority: Priority, quota: &mut Quota, victims: &mut Vec<T>) {
+        let (tier, before) = (priority as usize, quota.taken());
+        let spared = self.spared().filter(|item| item.priority() == priority).map(|_| ());
+        let Some(evictor) = &mut self.evictors[tier] else { return };
+        evictor.evict(&mut self.queues, quota, victims);
+        let newest = spared.map(|()| self.queues.newest);
+        evictor.settle(&mut self.queues, newest);
+        self.usage[tier] = self.usage[tier].minus(quota.taken().minus(before));
     }
 
-    /// How far a batch of evictions should go from here.
-    pub fn quota(&self) -> Quota {
-        Quota::new(self.total, self.limit, self.low_water())
-    }
-
-    /// What a batch of evictions goes down to, so that several inserts fit before the next.
-    fn low_water(&self) -> Usage {
-        let Usage { entries, bytes } = self.limit;
-        if self.settings.policy.is_exact() {
-            return self.limit;
-        }
-        self.limit.minus(Usage {
-            entries: entries / HEADROOM as usize,
-            bytes: bytes / u128::from(HEADROOM),
-        })
-    }
-
-    /// Evicts from the lowest priority up until the limits hold, and then for headroom from the last priority
-    /// that had to give. Nothing may be sheltered.
-    pub fn evict(&mut self, victims: &mut Vec<T>) {
-        let mut quota = self.quota();
-        for tier in 0..TIERS {
-            if let Some(evictor) = &mut self.evictors[tier] {
-                quota = evictor.evict(&mut self.queues, quota, victims);
-                self.usage[tier] = self.usage[tier].minus(self.total.minus(quota.total));
-                self.total = quota.total;
-                if self.usage[tier].entries > 0 && quota.is_over() {
-                    // A concurrent insert of higher priority has taken the newest entry's room.
-                    victims.push(self.take(self.queues.newest, Exit::Evicted));
-                    quota.total = self.total;
-                }
-            }
-            if self.usage[tier].entries > 0 || !quota.is_over() {
-                break;
-            }
-        }
-        self.settle(true);
-    }
-
-    /// Lets the evictors use the room that there is, if the cache is not full.
+    /// Lets the evictors use the room that there is. Call it only if the cache is not full.
     pub fn relax(&mut self) {
-        if !self.total.exceeds(self.low_water()) {
-            self.settle(false);
-        } else if self.offered != NONE {
-            self.overrule();
-        }
-    }
-
-    /// Ends a batch of evictions, or of other changes if not `made_room`.
-    pub fn settle(&mut self, made_room: bool) {
-        self.offered = NONE;
-        let slot = self.queues.newest;
-        let newest = self
-            .newest()
-            .filter(|_| made_room)
-            .and_then(|slot| evictor_of(self.queues.queue_of(slot)));
-        for (tier, evictor) in self.evictors.iter_mut().enumerate() {
-            if let Some(evictor) = evictor {
-                evictor.settle(&mut self.queues, (newest == Some(tier)).then_some(slot));
-            }
-        }
-    }
-
-    /// Gives back memory.
-    pub fn compact(&mut self) {
-        self.queues.compact(|node, slot| {
-            if let Some(evictor) =
-                evictor_of(node.queue).and_then(|tier| self.evictors[tier].as_mut())
-            {
-                evictor.moved(node, slot);
-            }
-        });
-    }
-
-    /// If there are no entries, starts afresh, and so frees all that it can.
-    pub fn shrink(&mut self) {
-        if self.len() == 0 {
-            *self = Self::new(self.settings.clone(), self.limit);
-        }
-    }
-
-    #[cfg(any(test, chickadee_loom, fuzzing))]
-    pub fn is_sheltered(&self, slot: Slot) -> bool {
-        evictor_of(self.queues.queue_of(slot)).is_none()
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.settle(&mut self.queues, None));
     }
 
     /// Every item with its slot, after checking the queues and the sums.
@@ -454,22 +272,16 @@ impl<T: Item> Tiers<T> {
     pub fn validate(&self) -> Vec<(Slot, &T)> {
         self.queues.validate();
         self.evictors.iter().flatten().for_each(|evictor| evictor.validate(&self.queues));
-        let mut items = Vec::new();
-        let [mut usage, mut sheltered] = [[Usage::default(); TIERS]; 2];
+        let (mut items, mut usage) = (Vec::new(), [Usage::default(); TIERS]);
         for queue in self.queues.all() {
-            let tier = queue.tier();
             for slot in self.queues.slots(queue) {
                 let item = self.queues.item(slot);
-                assert_eq!(item.priority() as usize, tier);
-                usage[tier] = usage[tier].plus(Usage::of(item.size()));
-                if queue == shelter_of(tier) {
-                    sheltered[tier] = sheltered[tier].plus(Usage::of(item.size()));
-                }
+                assert_eq!(item.priority() as usize, queue.tier());
+                usage[queue.tier()] = usage[queue.tier()].plus(Usage::of(item.size()));
                 items.push((slot, item));
             }
         }
-        assert_eq!((usage, sheltered), (self.usage, self.sheltered));
-        assert_eq!(usage.into_iter().fold(Usage::default(), Usage::plus), self.total);
+        assert_eq!(usage, self.usage);
         items
     }
 }

@@ -4,15 +4,14 @@
 //! A hit only sets its entry's visited bit. The policy clears the bit, and counts the hit, when it
 //! next looks at the entry.
 
-use super::classes::{Back, Classifier, bulk};
+use super::classes::{Back, Classifier};
 use super::evictor::Evictor;
-use super::ghosts::Ghosts;
+use super::history::{History, TICKS_PER_CAPACITY};
 use super::median::Median;
 use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
-use super::sketch::Sketch;
 use super::window::{Side, WindowSizer};
-use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing};
+use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
@@ -20,11 +19,7 @@ pub(super) const PROBATION: Segment = 1;
 const PROTECTED: Segment = 2;
 
 const PROTECTED_SHARE: f64 = 0.75;
-/// The logical clock ticks this many times while one capacity's worth is inserted.
-const TICKS_PER_CAPACITY: u16 = 32;
 const UNKNOWN_GAP: u16 = 0xfff;
-/// The sketch is halved once for this many inserts per entry.
-const SKETCH_PERIOD: usize = 10;
 /// By how many uses a candidate has to lead a victim, on frequency alone.
 const LEAD: f64 = 2.0;
 /// A victim this frequent steps back when it wins, so that it cannot hold up all admission.
@@ -41,19 +36,13 @@ const MAX_RESERVE: f64 = 0.2;
 
 pub(super) struct TinyLfu {
     segments: Segments,
-    sketch: Sketch,
-    ghosts: Ghosts,
+    history: History,
     window: WindowSizer,
     classifier: Classifier,
     backs: [Back; SEGMENTS],
     /// The density of the main space's victims.
     usual: Median,
     protected_share: f64,
-    /// The number of entries that the sketch, the ghosts and the window are sized for.
-    sized_for: usize,
-    now: u16,
-    /// What has been inserted since the last tick, times [`TICKS_PER_CAPACITY`].
-    inserted: u64,
     /// The fraction of a count that cheap keys have earned in the sketch.
     uncounted: f64,
     /// The cost of the largest recent newcomer, fading.
@@ -65,6 +54,8 @@ pub(super) struct TinyLfu {
     won: u64,
     /// The victim that won the last contest and kept its place. It faces the rest of the batch.
     survivor: Option<Victim>,
+    /// The idle time and the density of the entry whose worth it has given in this batch.
+    offered: Option<(u16, f64)>,
     /// For each segment, the run of cells at its back when it last prefetched.
     prefetched: [usize; SEGMENTS],
     /// The batch's victims, whose ghosts are written once their lines have arrived.
@@ -102,7 +93,7 @@ impl<T> Node<'_, T> {
     }
 }
 
-fn history(stamp: u16, gap: u16, frequency: u8) -> u32 {
+fn record(stamp: u16, gap: u16, frequency: u8) -> u32 {
     u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp)
 }
 
@@ -120,64 +111,37 @@ fn real(cost: u64) -> f64 {
 }
 
 impl TinyLfu {
-    pub fn new(segments: Segments, settings: &Settings) -> Self {
-        let mut policy = Self {
+    pub fn new(segments: Segments, settings: &Settings, history: History) -> Self {
+        Self {
             backs: [WINDOW, PROBATION, PROTECTED]
                 .map(|segment| Back::new(segments.queue(segment), GRACE[usize::from(segment)])),
             segments,
-            sketch: Sketch::new(settings.sketch_bytes),
-            ghosts: Ghosts::new(),
+            history,
             window: WindowSizer::new(settings.window),
-            classifier: Classifier::default(),
+            classifier: Classifier::new(),
             usual: Median::default(),
             protected_share: settings.protected.unwrap_or(PROTECTED_SHARE),
-            sized_for: 0,
-            now: 0,
-            inserted: 0,
             uncounted: 0.0,
             largest: 0.0,
             moves: 0,
             winner: None,
             won: 0,
             survivor: None,
+            offered: None,
             prefetched: [0; SEGMENTS],
             departed: Vec::new(),
-        };
-        policy.resize(0);
-        policy
-    }
-
-    /// Keeps the history's size in step with the number of entries.
-    #[inline(always)]
-    fn follow(&mut self) {
-        let entries = self.segments.len();
-        if entries > self.sized_for || entries + entries / 8 < self.sized_for {
-            self.resize(entries);
         }
     }
 
-    fn resize(&mut self, entries: usize) {
-        self.sized_for = if entries > self.sized_for { entries } else { entries + entries / 8 };
-        while self.sketch.follow(entries)
-            | self.ghosts.follow(entries)
-            | self.window.follow(entries)
-        {}
-    }
-
+    /// How many entries the history is for.
     #[inline(always)]
-    fn tick(&mut self, cost: u64) {
-        let capacity = self.segments.scale.capacity.max(1);
-        self.inserted =
-            self.inserted.saturating_add(cost.saturating_mul(TICKS_PER_CAPACITY.into()));
-        if self.inserted >= capacity {
-            self.now = self.now.wrapping_add((self.inserted / capacity) as u16);
-            self.inserted %= capacity;
-        }
+    fn population(&self) -> usize {
+        self.segments.len() + self.segments.scale.siblings
     }
 
     #[inline(always)]
     fn idle<T>(&self, node: &Node<'_, T>) -> u16 {
-        self.now.wrapping_sub(node.stamp())
+        self.history.now().wrapping_sub(node.stamp())
     }
 
     #[inline(always)]
@@ -206,8 +170,8 @@ impl TinyLfu {
         if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
-        let frequency = self.sketch.count(spread(node.item.hash()));
-        *node.data = history(self.now, node.gap(), frequency);
+        let frequency = self.history.sketch.count(spread(node.item.hash()));
+        *node.data = record(self.history.now(), node.gap(), frequency);
         true
     }
 
@@ -216,13 +180,15 @@ impl TinyLfu {
     fn remember_expired<T: Item>(&mut self, node: &mut Node<'_, T>) {
         self.moves = self.moves.max(1);
         self.count_hit(node);
-        self.ghosts.remember(spread(node.item.hash()), self.now, self.idle(node));
+        self.history.ghosts.remember(spread(node.item.hash()), self.history.now(), self.idle(node));
     }
 
     /// The class of an entry that is about to join `segment`.
     #[inline(always)]
     fn classify(&mut self, segment: Segment, density: f64) -> Class {
-        let class = self.classifier.class(density);
+        let in_use = || self.backs.iter().fold(0, |classes, back| classes | back.classes);
+        let most = || self.history.most_classes(self.segments.len());
+        let class = self.classifier.class(density, || (in_use(), most()));
         self.backs[usize::from(segment)].note(class);
         class
     }
@@ -235,14 +201,14 @@ impl TinyLfu {
 
     #[inline(always)]
     fn back<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        let now = self.now;
-        self.backs[usize::from(segment)].find(queues, move |data| now.wrapping_sub(data as u16))
+        let now = self.history.now();
+        self.backs[usize::from(segment)].find(queues, &self.classifier, move |data| now.wrapping_sub(data as u16))
     }
 
     /// An entry's idle time for its class, after `stretch` has been applied to it.
     #[inline(always)]
     fn staleness<T>(&self, node: &Node<'_, T>, stretch: impl Fn(f32) -> f32) -> f32 {
-        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY)) * bulk(node.queue.class())
+        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY)) * self.classifier.bulk(node.queue.class())
     }
 
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
@@ -282,7 +248,7 @@ impl TinyLfu {
     fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
         queues.run_after(slot, 2).for_each(Item::prefetch);
         if segment != WINDOW {
-            queues.run_after(slot, 1).for_each(|item| self.sketch.prefetch(spread(item.hash())));
+            queues.run_after(slot, 1).for_each(|item| self.history.sketch.prefetch(spread(item.hash())));
         }
     }
 
@@ -342,7 +308,7 @@ impl TinyLfu {
     fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
         let slot = self.weakest(queues)?;
         let node = queues.node(slot);
-        let frequency = self.sketch.frequency(spread(node.item.hash())).into();
+        let frequency = self.history.sketch.frequency(spread(node.item.hash())).into();
         let density = self.density(node.item);
         self.usual.see(density);
         Some(Victim { slot, density, frequency, idle: self.idle(&node).into() })
@@ -391,18 +357,24 @@ impl TinyLfu {
 }
 
 impl<T: Item> Evictor<T> for TinyLfu {
-    fn set_scale(&mut self, scale: Scale) {
+    fn begin(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
-            (self.classifier, self.usual, self.largest, self.inserted) = Default::default();
+            self.classifier.recentre();
+            (self.usual, self.largest) = Default::default();
         }
-        self.segments.scale = scale;
+        self.window.adopt(self.history.begin(scale));
+        (self.segments.scale, self.offered) = (scale, None);
         self.backs.iter_mut().for_each(Back::forget);
+    }
+
+    fn end(&mut self) {
+        self.history.end(self.population(), self.window.share());
     }
 
     #[inline(always)]
     fn prefetch(&self, hash: u64) {
-        self.sketch.prefetch(spread(hash));
-        self.ghosts.prefetch(spread(hash));
+        self.history.sketch.prefetch(spread(hash));
+        self.history.ghosts.prefetch(spread(hash));
     }
 
     #[inline(always)]
@@ -410,9 +382,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let (hash, size) = (spread(item.hash()), item.size());
         let (cost, density) = (self.cost(item), self.density(item));
         self.segments.add(WINDOW, size);
-        let entries = self.segments.len();
-        self.follow();
-        self.tick(cost);
+        let entries = self.population();
+        self.history.tick(real(cost), entries);
         self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
         self.largest = real(cost).max(self.largest - self.largest / real(4 * entries as u64));
 
@@ -422,24 +393,26 @@ impl<T: Item> Evictor<T> for TinyLfu {
         self.uncounted += (2.0 * worth).min(1.0);
         let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
-            self.sketch.age(entries.saturating_mul(SKETCH_PERIOD));
-            self.sketch.count(hash)
+            self.history.age(entries);
+            self.history.sketch.count(hash)
         } else {
-            self.sketch.frequency(hash)
+            self.history.sketch.frequency(hash)
         };
-        self.window.recall(hash, entries, worth);
-        let gap = self.ghosts.recall(hash, self.now);
+        if let Some(side) = self.history.recent.recall(hash) {
+            self.window.note_return(side, entries, worth);
+        }
+        let gap = self.history.ghosts.recall(hash, self.history.now());
         if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
             self.window.note_far_return(entries, worth);
         }
-        (self.classify(WINDOW, density), history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency))
+        (self.classify(WINDOW, density), record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency))
     }
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
         let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
-        let uses = self.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
+        let uses = self.history.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
         let idle =
-            if item.is_visited() { 0 } else { self.now.wrapping_sub(queues.data(slot) as u16) };
+            if item.is_visited() { 0 } else { self.history.now().wrapping_sub(queues.data(slot) as u16) };
         let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
         // The sketch can overrate an entry, and a hit cannot.
         let proof = if stage == PROTECTED || item.is_visited() { 2.0 } else { 1.0 };
@@ -451,14 +424,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
         self.segments.add(segment, item.size());
-        self.follow();
+        self.history.tick(0.0, self.population());
         // A few entries say little of how the whole cache was divided.
         if self.segments.total() >= self.segments.scale.capacity / 2 {
             self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
         }
         let (class, frequency) =
-            (self.classify(segment, self.density(&item)), self.sketch.raise(hash, standing.uses));
-        let data = history(self.now.wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
+            (self.classify(segment, self.density(&item)), self.history.sketch.raise(hash, standing.uses));
+        let data = record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
         queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
@@ -477,8 +450,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn miss(&mut self, hash: u64, count: usize) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
-        if self.window.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
-            self.window.note_near_misses(count, self.segments.len());
+        if self.window.is_starved() && self.history.ghosts.peek(spread(hash), self.history.now()).is_some_and(near) {
+            self.window.note_near_misses(count, self.population());
         }
     }
 
@@ -513,8 +486,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
         }
     }
 
-    fn overruled(&mut self) {
-        (self.winner, self.survivor) = (None, None);
+    /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+        self.moves = self.moves.max(MAX_MOVES);
+        let slot = self.weakest(queues).or_else(|| self.last_unmarked(queues, WINDOW))?;
+        let node = queues.node(slot);
+        let (idle, density) = (self.idle(&node), self.density(node.item));
+        self.offered = Some((idle, density));
+        Some(self.history.worth(idle, density))
     }
 
     #[inline(always)]
@@ -522,7 +501,6 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let (segment, hash) = (node.queue.segment(), spread(node.item.hash()));
         let cost = self.cost(node.item);
         self.segments.subtract(segment, node.item.size());
-        self.follow();
         let winner = self.winner.take();
         if exit != Exit::Evicted {
             if exit == Exit::Expired {
@@ -530,7 +508,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
             }
             return;
         }
-        self.ghosts.prefetch(hash);
+        self.history.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
         self.window.note_eviction();
@@ -544,11 +522,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn settle(&mut self, queues: &mut Queues<T>, _newest: Option<Slot>) {
         (self.winner, self.won, self.survivor) = (None, 0, None);
-        for Departure { hash, idle, side } in self.departed.drain(..) {
-            self.ghosts.remember(hash, self.now, idle);
-            self.window.remember(hash, side);
+        if let Some((idle, density)) = self.offered.take().filter(|_| !self.departed.is_empty()) {
+            self.history.note_loss(idle, density);
         }
-        self.departed.shrink_to(1024);
+        for Departure { hash, idle, side } in self.departed.drain(..) {
+            self.history.ghosts.remember(hash, self.history.now(), idle);
+            self.history.recent.remember(hash, side);
+        }
+        self.departed.shrink_to(self.segments.len() / 64);
         for _ in 0..16 * MAX_MOVES {
             let candidate = self.window_is_over().then(|| self.last_unmarked(queues, WINDOW));
             match candidate.flatten().filter(|&slot| self.has_room_for(queues.item(slot))) {

@@ -6,9 +6,11 @@
 //! long run of misses that plain LRU would have hit makes the window grow. And each key that returns
 //! from further off than any window could reach shrinks a large window a little, so that it keeps only what it earns.
 
-use crate::arena::LinearHashed;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-const FIRST_SHARE: f64 = 0.02;
+use crate::arena::{Cell, LinearHashed};
+
+pub(super) const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
 const MAX_SHARE: f64 = 0.99;
 /// How many entries' room a signal moves.
@@ -29,9 +31,41 @@ pub(super) enum Side {
     Main,
 }
 
+/// For each side, the fingerprint of a key that has just left.
+#[derive(Default)]
+pub(super) struct Leavers([AtomicU16; 2]);
+
+impl Cell for Leavers {
+    fn copy_from(&self, other: &Self) {
+        self.0.iter().zip(&other.0).for_each(|(own, other)| own.store(other.load(Relaxed), Relaxed));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Recent(pub LinearHashed<Leavers, 256>);
+
+impl Recent {
+    #[inline]
+    pub fn remember(&self, hash: u64, side: Side) {
+        self.0.get(hash).0[side as usize].store(fingerprint(hash), Relaxed);
+    }
+
+    /// Where the key was, if it has just left. It is then forgotten.
+    #[inline(always)]
+    pub fn recall(&self, hash: u64) -> Option<Side> {
+        let Leavers(cell) = self.0.get(hash);
+        let is_at = |side: &Side| cell[*side as usize].load(Relaxed) == fingerprint(hash);
+        let side = [Side::Window, Side::Main].into_iter().find(is_at)?;
+        cell[side as usize].store(0, Relaxed);
+        Some(side)
+    }
+
+    pub fn follow(&mut self, entries: usize) {
+        self.0.resize(entries / 32 + 1);
+    }
+}
+
 pub(super) struct WindowSizer {
-    /// For each side, the fingerprint of a key that has just left.
-    recent: LinearHashed<[u16; 2], 256>,
     /// The window's share of the cache.
     share: f64,
     adapts: bool,
@@ -49,7 +83,7 @@ fn fingerprint(hash: u64) -> u16 {
 impl WindowSizer {
     pub fn new(fixed: Option<f64>) -> Self {
         let (share, adapts) = (fixed.unwrap_or(FIRST_SHARE), fixed.is_none());
-        Self { recent: LinearHashed::new(), share, adapts, unearned_evictions: 0, near_misses: 0 }
+        Self { share, adapts, unearned_evictions: 0, near_misses: 0 }
     }
 
     #[inline]
@@ -62,23 +96,15 @@ impl WindowSizer {
     }
 
     #[inline]
-    pub fn remember(&mut self, hash: u64, side: Side) {
-        self.recent.get_mut(hash)[side as usize] = fingerprint(hash);
-    }
-
-    #[inline]
     pub fn note_eviction(&mut self) {
         self.unearned_evictions = (self.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
     }
 
-    /// Moves the share if this key has just left. `worth` is its density against the usual one.
-    #[inline(always)]
-    pub fn recall(&mut self, hash: u64, entries: usize, worth: f64) {
-        let cell = self.recent.get_mut(hash);
-        let side = cell.iter().position(|&print| print == fingerprint(hash));
-        if let Some(side) = side.filter(|_| self.adapts) {
-            cell[side] = 0;
-            let steps = if side == Side::Window as usize { STEP } else { -STEP };
+    /// A key that has just left is wanted again. `worth` is its density against the usual one.
+    #[inline]
+    pub fn note_return(&mut self, side: Side, entries: usize, worth: f64) {
+        if self.adapts {
+            let steps = if matches!(side, Side::Window) { STEP } else { -STEP };
             self.grow(steps * worth.min(MAX_WORTH), entries);
         }
     }
@@ -91,7 +117,7 @@ impl WindowSizer {
         }
     }
 
-    /// Takes up the share that a restored window has.
+    /// Takes up the share that a restored window has, or that another partition has found.
     pub fn adopt(&mut self, share: f64) {
         if self.adapts {
             self.share = share.clamp(MIN_SHARE, MAX_SHARE);
@@ -116,11 +142,5 @@ impl WindowSizer {
         if self.near_misses > enough {
             self.grow(STEP * count as f64, entries);
         }
-    }
-
-    /// Takes a step towards the right size for this many entries.
-    #[inline]
-    pub fn follow(&mut self, entries: usize) -> bool {
-        self.recent.step_towards(entries / 32 + 1, |_, _| ())
     }
 }

@@ -33,7 +33,7 @@ const BATCH_BYTES: [u64; 3] = [1 << 10, 16 << 10, 128 << 10];
 const POOL_BYTES: [u64; 3] = [2 << 10, 24 << 10, 192 << 10];
 /// A writer has at most two batches of its own, and one that it is reporting or freeing for others.
 const BATCH_VALUES: u64 = 9;
-const BATCH_CALLBACKS: u32 = 128;
+const BATCH_CALLBACKS: u32 = 64;
 /// How many bytes of garbage are worth a look at one thread's reservations.
 const BYTES_PER_THREAD: u64 = 256;
 
@@ -268,7 +268,7 @@ impl Collector {
         self.threads.for_each(|record| self.gather_from(record));
     }
 
-    pub(super) fn is_worth_a_scan(&self, bytes: u64) -> bool {
+    pub fn is_worth_a_scan(&self, bytes: u64) -> bool {
         let threads = self.threads.len() as u64;
         threads <= 8 || bytes >= (threads * BYTES_PER_THREAD).min(self.allowance().bytes / 4)
     }

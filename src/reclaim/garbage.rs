@@ -38,6 +38,12 @@ impl<'l> Garbage<'l> {
         self.local
     }
 
+    /// Makes room for this many more items that cannot wait, and frees them all with [`free`](Self::free).
+    pub fn hasten(&mut self, items: usize) {
+        self.haste = Haste::Everything;
+        self.urgent.reserve(items);
+    }
+
     /// Retires an item, with at least this much haste. It never waits, and runs no user code.
     ///
     /// # Safety
@@ -72,6 +78,7 @@ impl<'l> Garbage<'l> {
             hazards = collector.scan();
         }
         collector.keep_held(&mut items, &hazards, retired);
+        self.local.scratch().pool().set_limit(collector.pool_limit());
         // SAFETY: the scan has shown that nobody can reach the rest.
         unsafe { retired::free(&items, Some(self.local.scratch())) };
     }
