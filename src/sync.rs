@@ -26,7 +26,9 @@ pub use loom::cell::UnsafeCell;
 /// Atomics for values that only steer when work is done, so that any stale reading is harmless.
 /// They are never loom's, which would multiply its executions by their possible readings.
 pub mod hint {
-    pub use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+    pub use std::sync::atomic::{
+        AtomicBool, AtomicIsize, AtomicU8, AtomicU32, AtomicU64, AtomicUsize,
+    };
 
     /// Stores a value unless it is there already, and so leaves the line in other cores' caches.
     #[inline]

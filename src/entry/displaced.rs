@@ -36,7 +36,8 @@ impl<'k, K, V> Displaced<'k, K, V> {
         lifespan: Option<Lifespan>,
     ) -> Result<Self, Arc<V>> {
         let (cell, times) = (&entry.body().value, lifespan.and_then(|_| entry.times()));
-        let value = cell.exchange(value, if times.is_some() { State::Marked } else { State::Plain })?;
+        let value =
+            cell.exchange(value, if times.is_some() { State::Marked } else { State::Plain })?;
         if let Some((times, lifespan)) = times.zip(lifespan) {
             times.restart(lifespan);
             if let Some((at, age)) = entry.refresh_at().zip(kind.kind().settings.refresh_after) {

@@ -262,7 +262,9 @@ impl Removed {
     #[inline(always)]
     fn retire_bulky_value(&mut self, garbage: &mut Garbage<'_>) {
         let entry = self.entry();
-        if let Some(value) = entry.kind().value_is_bulky.then(|| entry.value_cell().take()).flatten() {
+        if let Some(value) =
+            entry.kind().value_is_bulky.then(|| entry.value_cell().take()).flatten()
+        {
             entry.kind().hold();
             // SAFETY: `self` owned the value, and has just taken a hold for it. It has left its cell.
             unsafe { retire(entry, false, Some(value), garbage) };

@@ -126,6 +126,12 @@ impl<'a> ErasedEntry<'a> {
         self.0
     }
 
+    /// Tells it from any other entry that is alive.
+    #[inline]
+    pub fn address(self) -> usize {
+        self.0.addr().get()
+    }
+
     #[inline]
     pub(super) fn header(self) -> &'a Header {
         // SAFETY: the entry lives for `'a`, and only its atomics change (rule 1).

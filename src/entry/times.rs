@@ -47,7 +47,8 @@ impl Stamps {
     #[inline]
     pub fn new(lifespan: Lifespan, last_used: u64) -> Self {
         let [written, deadline, used] =
-            [lifespan.written, lifespan.deadline, lifespan.written.max(last_used)].map(AtomicU64::new);
+            [lifespan.written, lifespan.deadline, lifespan.written.max(last_used)]
+                .map(AtomicU64::new);
         Self { written, deadline, used }
     }
 }
@@ -119,7 +120,8 @@ impl<'a> Times<'a> {
         if now >= self.deadline() {
             return false;
         }
-        (self.settings.idle_limit == NEVER && self.idle(now) < IDLE_PRECISION) || self.renew(now, now)
+        (self.settings.idle_limit == NEVER && self.idle(now) < IDLE_PRECISION)
+            || self.renew(now, now)
     }
 
     /// Notes a use at about `now`, if the entry is sure to be live at `latest`, which is the most that the time can
@@ -147,8 +149,11 @@ impl<'a> Times<'a> {
     fn renew(self, now: u64, to: u64) -> bool {
         let mut used = self.stamps.used.load(Acquire);
         loop {
-            let new =
-                if used.saturating_add(self.settings.idle_limit) <= now { NEVER } else { used.max(to) };
+            let new = if used.saturating_add(self.settings.idle_limit) <= now {
+                NEVER
+            } else {
+                used.max(to)
+            };
             if new == used {
                 return used != NEVER;
             }

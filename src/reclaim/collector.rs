@@ -153,13 +153,18 @@ impl Collector {
 
     /// Looks at every reservation, and tells writers of the stale pins.
     pub(super) fn scan(&self) -> Hazards {
-        let (hazards, mut latest, mut tags) = (Hazards::scan(&self.threads, &self.epoch), 0, [0; 4]);
+        let (hazards, mut latest, mut tags) =
+            (Hazards::scan(&self.threads, &self.epoch), 0, [0; 4]);
         for (tag, epoch) in hazards.stale_pins() {
             latest = latest.max(epoch.0);
             tags[usize::from(tag / 64)] |= 1 << (tag % 64);
         }
         if latest != 0 {
-            self.hints.stale_tags.iter().zip(tags).for_each(|(word, tags)| hint::update(word, tags));
+            self.hints
+                .stale_tags
+                .iter()
+                .zip(tags)
+                .for_each(|(word, tags)| hint::update(word, tags));
         }
         hint::update(&self.hints.stale_epoch, latest);
         hazards
@@ -243,7 +248,8 @@ impl Collector {
     /// Takes over whichever of a thread's items are held.
     #[inline]
     pub(super) fn keep_held(&self, items: &mut Vec<Retired>, hazards: &Hazards, retired: Epoch) {
-        let (mut held, mut index) = (Bag::default(), if hazards.is_empty() { items.len() } else { 0 });
+        let (mut held, mut index) =
+            (Bag::default(), if hazards.is_empty() { items.len() } else { 0 });
         while let Some(item) = items.get(index) {
             match hazards.holder(item, retired) {
                 Some(_) => held.push(items.swap_remove(index)),
@@ -321,7 +327,8 @@ impl Collector {
         for Held { mut item, retired, .. } in items {
             match hazards.holder(&item, retired) {
                 None => {}
-                Some(Holder::Address) if item.object.is_none() && !kept_values.insert(item.value) => {}
+                Some(Holder::Address)
+                    if item.object.is_none() && !kept_values.insert(item.value) => {}
                 Some(holder @ Holder::ValueOnly) => {
                     // SAFETY: it has been retired.
                     let value = unsafe { item.split_off_value() };

@@ -111,7 +111,11 @@ impl<'d> Local<'d> {
         let record = extra.get().unwrap_or_else(|| self.collector().threads().claim());
         extra.set(Some(record));
         // SAFETY: the thread owns the extra record for as long as it owns this one.
-        unsafe { Local::new(self.domain, record.as_ref()) }.announce(&mut { FOR_GUARDS }, reach, epoch)
+        unsafe { Local::new(self.domain, record.as_ref()) }.announce(
+            &mut { FOR_GUARDS },
+            reach,
+            epoch,
+        )
     }
 
     /// Runs work whose pins do not count as calls, and so bring no tick nearer.

@@ -183,9 +183,15 @@ impl Rows {
     /// Taking a row from a set that is gone may free that set, and a read must not call the allocator.
     #[cold]
     #[inline(never)]
-    fn find_or_claim(&self, set: &Arc<SharedRow>, preferred: usize, may_free: bool) -> Option<&Row> {
+    fn find_or_claim(
+        &self,
+        set: &Arc<SharedRow>,
+        preferred: usize,
+        may_free: bool,
+    ) -> Option<&Row> {
         self.find(set, preferred).or_else(|| {
-            let is_free = |row: &&Row| row.set().is_none_or(|set| may_free && set.closed.load(Relaxed));
+            let is_free =
+                |row: &&Row| row.set().is_none_or(|set| may_free && set.closed.load(Relaxed));
             let row = self.probes(preferred).find(is_free)?;
             row.assign(Some(Arc::clone(set)));
             Some(row)

@@ -130,7 +130,8 @@ impl<T, C> WriteRing<T, C> {
             if capacity == old.len() {
                 return;
             }
-            let mut new: Box<[_]> = (0..capacity).map(|_| Slot::new(MaybeUninit::uninit())).collect();
+            let mut new: Box<[_]> =
+                (0..capacity).map(|_| Slot::new(MaybeUninit::uninit())).collect();
             for index in (0..consumer.len()).map(|offset| head.wrapping_add(offset)) {
                 let from = index % old.len();
                 std::mem::swap(&mut new[index % capacity], &mut old[from]);

@@ -60,7 +60,11 @@ impl<'a> Access<'a> {
     #[inline(always)]
     pub fn try_pin(self, hash: KeyHash) -> Option<Pinned<'a>> {
         // SAFETY: `try_pin` fences.
-        unsafe { Pinned::new(self, hash.position, hash.tag(), |reach, epoch| self.local.try_pin(reach, epoch)) }
+        unsafe {
+            Pinned::new(self, hash.position, hash.tag(), |reach, epoch| {
+                self.local.try_pin(reach, epoch)
+            })
+        }
     }
 
     /// One of several pins that share a fence. `start` is 0 for the first.
@@ -140,6 +144,25 @@ impl<'a> Access<'a> {
             .find(|found| key.equivalent(found.entry().key()))
     }
 
+    /// Calls `look` on the entry, dead or not, that is linked with this hash at this address. That may be a later
+    /// entry than the caller had in mind. It never waits. `look` runs under a pin, so it must not run user code.
+    pub fn inspect<R>(
+        self,
+        hash: KeyHash,
+        address: usize,
+        look: impl FnOnce(&ErasedEntry<'_>) -> R,
+    ) -> Option<R> {
+        loop {
+            let pinned = self.pin(hash);
+            let is_it =
+                |entry: &ErasedEntry<'_>| entry.address() == address && entry.hash() == hash;
+            let search = |home| pinned.search(&home, |_, entry| Ok(Some(entry).filter(is_it)));
+            if let Ok(entry) = pinned.home().and_then(search) {
+                return entry.as_ref().map(look);
+            }
+        }
+    }
+
     /// `None` if another thread has the lock.
     #[inline(always)]
     pub fn try_lock(self, position: u32) -> Option<Locked<'a>> {
@@ -158,7 +181,8 @@ impl<'a> Access<'a> {
 
     #[inline(never)]
     pub fn lock_if(self, position: u32, wait: Wait) -> Option<Locked<'a>> {
-        self.try_lock(position).or_else(|| (wait == Wait::Allowed).then(|| self.wait_for_lock(position)))
+        self.try_lock(position)
+            .or_else(|| (wait == Wait::Allowed).then(|| self.wait_for_lock(position)))
     }
 
     #[cold]
@@ -195,25 +219,34 @@ impl<'a> Access<'a> {
             tags.dedup();
             // A pin reaches only the entries with its own tag.
             for pinned in tags.iter().map(|&tag| self.pin_at(position, tag)) {
-                let home = Some(pinned.home()?).filter(|home| home.array == array).ok_or(Changed)?;
+                let home =
+                    Some(pinned.home()?).filter(|home| home.array == array).ok_or(Changed)?;
                 pinned.search(&home, |_, entry| {
                     let is_new = range.contains(&entry.hash().position.into());
-                    notes.extend(selector.select(entry).filter(|_| is_new).map(|entry| note(*entry)));
+                    notes.extend(
+                        selector.select(entry).filter(|_| is_new).map(|entry| note(*entry)),
+                    );
                     Ok(None::<()>)
                 })?;
             }
             Ok::<_, Changed>(range.end)
         };
-        scan.0 = std::iter::repeat_with(&mut attempt).find_map(Result::ok).expect("it tries for ever");
+        scan.0 =
+            std::iter::repeat_with(&mut attempt).find_map(Result::ok).expect("it tries for ever");
         true
     }
 
     /// Locks the next bucket, and gives the positions in it that the scan had not yet passed. It gives `None` at the end, and
     /// if it would have had to wait.
-    pub fn lock_next(self, scan: &mut ScanPosition, wait: Wait) -> Option<(Locked<'a>, Range<u64>)> {
+    pub fn lock_next(
+        self,
+        scan: &mut ScanPosition,
+        wait: Wait,
+    ) -> Option<(Locked<'a>, Range<u64>)> {
         let position = scan.position()?;
         let locked = self.lock_if(position, wait)?;
-        let bits = std::iter::repeat_with(|| self.pin_at(position, 0).home().ok().map(|home| home.bits));
+        let bits =
+            std::iter::repeat_with(|| self.pin_at(position, 0).home().ok().map(|home| home.bits));
         let range = scan.rest_of_bucket(bits.flatten().next()?);
         scan.0 = range.end;
         Some((locked, range))

@@ -18,7 +18,13 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, MODEL};
 
 /// The base-2 logarithm of the most buckets in a segment.
-const SEGMENT_BITS: u32 = if MODEL { 1 } else if cfg!(test) { 2 } else { 6 };
+const SEGMENT_BITS: u32 = if MODEL {
+    1
+} else if cfg!(test) {
+    2
+} else {
+    6
+};
 pub const MAX_BITS: u32 = 31;
 
 #[repr(C, align(32))]
@@ -49,10 +55,15 @@ fn owner<const ALIGN: usize>() -> &'static Owner {
         &Owner {
             hold: |_| (),
             free: |_, items, _| {
-                for (object, size) in items.iter().filter_map(|item| Some((item.object?, item.size))) {
+                for (object, size) in
+                    items.iter().filter_map(|item| Some((item.object?, item.size)))
+                {
                     // SAFETY: it was allocated with this layout, needs no drop, and nobody can reach it.
                     unsafe {
-                        dealloc(object.as_ptr().cast(), Layout::from_size_align_unchecked(size as usize, ALIGN));
+                        dealloc(
+                            object.as_ptr().cast(),
+                            Layout::from_size_align_unchecked(size as usize, ALIGN),
+                        );
                     }
                 }
             },
@@ -121,7 +132,9 @@ impl Array {
     #[inline(always)]
     pub unsafe fn bucket(self, index: usize) -> Option<NonNull<Bucket>> {
         // SAFETY: the caller's promise. A segment has all the buckets with the same high bits.
-        unsafe { Some(NonNull::new(self.segment(index).load(Acquire))?.add(index % (1 << SEGMENT_BITS))) }
+        unsafe {
+            Some(NonNull::new(self.segment(index).load(Acquire))?.add(index % (1 << SEGMENT_BITS)))
+        }
     }
 
     pub unsafe fn serial(self) -> u64 {
@@ -131,7 +144,8 @@ impl Array {
 
     pub unsafe fn next(self) -> Option<Array> {
         // SAFETY: the caller's promise.
-        Some(Array(unsafe { &(*self.header()).next }.load(Relaxed))).filter(|next| !next.0.is_null())
+        Some(Array(unsafe { &(*self.header()).next }.load(Relaxed)))
+            .filter(|next| !next.0.is_null())
     }
 
     pub unsafe fn set_next(self, next: Array) {
@@ -157,7 +171,8 @@ impl Array {
         let (segment, birth) = unsafe { (self.segment(index), (*self.header()).birth) };
         let buckets = NonNull::new(segment.load(Relaxed))?;
         segment.store(ptr::null_mut(), Release);
-        let reach = Reach::new(table, self.position(index), self.bits().saturating_sub(SEGMENT_BITS), 0);
+        let reach =
+            Reach::new(table, self.position(index), self.bits().saturating_sub(SEGMENT_BITS), 0);
         let size = self.segment_len() * size_of::<Bucket>();
         Some(Retired::plain(owner::<{ align_of::<Bucket>() }>(), buckets, size, reach, birth))
     }
@@ -165,7 +180,8 @@ impl Array {
     /// The header and the directory, as garbage.
     pub unsafe fn into_retired(self, table: TableId) -> Retired {
         // SAFETY: the caller's promise. An allocation is not null.
-        let (header, birth) = unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
+        let (header, birth) =
+            unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
         let (owner, size) = (owner::<{ align_of::<Header>() }>(), layout(self.bits()).size());
         Retired::plain(owner, header, size, Reach::new(table, 0, 0, 0), birth)
     }
@@ -175,14 +191,16 @@ impl Array {
         // SAFETY: the caller owns the array and its chains. A moved bucket's chain has been retired.
         unsafe {
             for bucket in (0..initialised).filter_map(|index| self.bucket(index)) {
-                let mut link = bucket.as_ref().link().filter(|_| !bucket.as_ref().control().is_moved());
+                let mut link =
+                    bucket.as_ref().link().filter(|_| !bucket.as_ref().control().is_moved());
                 while let Some(overflow) = link {
                     link = overflow.as_ref().link();
                     Bucket::free(overflow);
                 }
             }
             let firsts = (0..self.len()).step_by(self.segment_len());
-            let segments = Vec::from_iter(firsts.filter_map(|index| self.take_segment(index, table)));
+            let segments =
+                Vec::from_iter(firsts.filter_map(|index| self.take_segment(index, table)));
             for item in segments.into_iter().chain([self.into_retired(table)]) {
                 (item.owner.as_ref().free)(item.owner, &[item], None);
             }

@@ -230,10 +230,17 @@ impl Bucket {
         static OWNER: Owner = Owner {
             hold: |_| (),
             // SAFETY: they are overflow buckets, which nobody can reach.
-            free: |_, items, _| items.iter().flat_map(|item| item.object).for_each(|bucket| unsafe { Bucket::free(bucket.cast()) }),
+            free: |_, items, _| {
+                items
+                    .iter()
+                    .flat_map(|item| item.object)
+                    .for_each(|bucket| unsafe { Bucket::free(bucket.cast()) })
+            },
         };
         // SAFETY: the caller's promise.
-        Retired::plain(&OWNER, bucket, OVERFLOW.size(), reach, unsafe { bucket.add(1).cast().read() })
+        Retired::plain(&OWNER, bucket, OVERFLOW.size(), reach, unsafe {
+            bucket.add(1).cast().read()
+        })
     }
 }
 
@@ -267,7 +274,11 @@ impl<'a> ChainLock<'a> {
 
     /// Searches the slots with this tag, and perhaps a few others. `test` gets each one's index along the chain.
     #[inline(always)]
-    pub fn search<T>(&self, tag: u8, mut test: impl FnMut(usize, Content) -> Option<T>) -> Option<T> {
+    pub fn search<T>(
+        &self,
+        tag: u8,
+        mut test: impl FnMut(usize, Content) -> Option<T>,
+    ) -> Option<T> {
         let (mut bucket, mut first) = (self.0, 0);
         loop {
             for slot in bucket.control().matches(tag) {
@@ -321,7 +332,8 @@ impl<'a> ChainLock<'a> {
         overflow.fill(1, content, tag);
         // SAFETY: the layout has room for the bucket, and then its birth.
         let link = unsafe {
-            let link = NonNull::new(alloc(OVERFLOW)).unwrap_or_else(|| handle_alloc_error(OVERFLOW));
+            let link =
+                NonNull::new(alloc(OVERFLOW)).unwrap_or_else(|| handle_alloc_error(OVERFLOW));
             link.cast::<Bucket>().write(overflow);
             link.cast::<Bucket>().add(1).cast().write(birth);
             link

@@ -54,7 +54,8 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
         for (pin, victim) in pins.iter_mut().map_while(Option::take).zip(&mut rest) {
             let (has_expired, is_at) = (victim.has_expired, victim.resident.entry().hash());
             let cause = |entry: ErasedEntry<'_>| cause(entry, has_expired);
-            let locked = pin.try_lock().unwrap_or_else(|_| access(&victim).try_lock(is_at.position));
+            let locked =
+                pin.try_lock().unwrap_or_else(|_| access(&victim).try_lock(is_at.position));
             let (is_linked, result) = match locked {
                 Some(mut locked) => (false, locked.evict(victim.resident, cause)),
                 None => {
@@ -69,7 +70,11 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
                     if let Some(timer) = victim.timer {
                         removed.absorb(timer);
                     }
-                    if is_linked { Eviction::StillLinked(removed) } else { Eviction::Unlinked(removed) }
+                    if is_linked {
+                        Eviction::StillLinked(removed)
+                    } else {
+                        Eviction::Unlinked(removed)
+                    }
                 }
                 Err(resident) => Eviction::Failed(resident, victim.timer),
             });

@@ -164,7 +164,11 @@ impl<'a> Locked<'a> {
     fn adopt(&self, new: NewEntry) -> (Content, Resident) {
         let (entry, table) = (new.entry(), self.access.table());
         let kind = entry.kind();
-        assert!(entry.hash().position == self.position && kind.domain == table.domain && kind.table == table.id);
+        assert!(
+            entry.hash().position == self.position
+                && kind.domain == table.domain
+                && kind.table == table.id
+        );
         // SAFETY: a new entry has two holds, and the table takes the other.
         (Content::of_entry(entry.as_ptr()), unsafe { Resident::new(entry.as_ptr()) })
     }
@@ -194,7 +198,12 @@ impl<'a> Locked<'a> {
 
     /// Puts `new`, which has the same hash, in the place of a sealed entry.
     #[inline]
-    pub fn replace(&mut self, sealed: Sealed, new: NewEntry, cause: RemovalCause) -> (Resident, Removed) {
+    pub fn replace(
+        &mut self,
+        sealed: Sealed,
+        new: NewEntry,
+        cause: RemovalCause,
+    ) -> (Resident, Removed) {
         // SAFETY: the swap follows.
         let removed = unsafe { self.removed(&sealed, cause) };
         assert!(removed.entry().hash() == new.entry().hash());
@@ -211,7 +220,8 @@ impl<'a> Locked<'a> {
         cause: impl FnOnce(ErasedEntry<'_>) -> Option<RemovalCause>,
     ) -> Result<Removed, Resident> {
         let index = self.locate(victim.entry()).filter(|_| victim.entry().state() == State::Plain);
-        let Some((index, cause)) = index.and_then(|index| Some((index, cause(victim.entry())?))) else {
+        let Some((index, cause)) = index.and_then(|index| Some((index, cause(victim.entry())?)))
+        else {
             return Err(victim);
         };
         // SAFETY: it is plain, this is its lock, and its slot is cleared next.

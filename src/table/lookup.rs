@@ -112,7 +112,9 @@ impl<'a> Pinned<'a> {
             // SAFETY: the pin holds the bucket until it is locked.
             match bucket.map(|bucket| unsafe { NonNull::from(bucket).as_ref() }.try_lock()) {
                 // SAFETY: a bucket that has not moved answers for the position.
-                Some(Ok(chain)) => return Ok(Some(unsafe { Locked::new(self.access, chain, self.position) })),
+                Some(Ok(chain)) => {
+                    return Ok(Some(unsafe { Locked::new(self.access, chain, self.position) }));
+                }
                 Some(Err(Unlockable::Busy)) => return Ok(None),
                 Some(Err(Unlockable::Moved)) | None => {
                     crate::sync::cold_path();
@@ -202,10 +204,10 @@ impl<'a> Pinned<'a> {
     }
 
     /// Gives `visit` the chain's entries that have the pin's tag, with their indices, until it has a result.
-    pub(super) fn search<T>(
-        &self,
+    pub(super) fn search<'p, T>(
+        &'p self,
         home: &Home<'_>,
-        mut visit: impl FnMut(usize, ErasedEntry<'_>) -> Result<Option<T>, Changed>,
+        mut visit: impl FnMut(usize, ErasedEntry<'p>) -> Result<Option<T>, Changed>,
     ) -> Result<Option<T>, Changed> {
         self.walk(home, |first, bucket, control| {
             for slot in control.matches(self.tag).filter(|&slot| control.tag(slot) == self.tag) {
@@ -251,7 +253,12 @@ impl<'a> Candidates<'a> {
                 match entry.word() {
                     word if word.state() == State::Dead => Ok(None),
                     // A sealed entry loses its value only once it is unlinked, perhaps in favour of another.
-                    word => Ok(Some((index, entry.as_ptr(), word.pointer().ok_or(Changed)?, word.state()))),
+                    word => Ok(Some((
+                        index,
+                        entry.as_ptr(),
+                        word.pointer().ok_or(Changed)?,
+                        word.state(),
+                    ))),
                 }
             });
             let Ok(first) = first else { continue };
@@ -259,7 +266,9 @@ impl<'a> Candidates<'a> {
             self.next = index + 1;
             pinned.guard.narrow(header, value);
             // SAFETY: the selector gave the types, and the pin held both until the narrowing.
-            return Some(unsafe { Found::new(domain, pinned.guard, header, value, state == State::Marked) });
+            return Some(unsafe {
+                Found::new(domain, pinned.guard, header, value, state == State::Marked)
+            });
         }
     }
 }

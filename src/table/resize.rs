@@ -54,7 +54,8 @@ impl Access<'_> {
 
     /// The length that the root's successor should have, as a power of two, unless the root has the right one.
     fn wanted_bits(self) -> Option<u32> {
-        let (root, len) = (self.table().root(), self.table().resizing.len.load(Relaxed).max(0) as usize);
+        let (root, len) =
+            (self.table().root(), self.table().resizing.len.load(Relaxed).max(0) as usize);
         let full = root.len().saturating_mul(MAX_LOAD);
         if len > full && root.bits() < MAX_BITS {
             return Some(root.bits() + 1);
@@ -89,7 +90,8 @@ impl Resizer<'_> {
             let Some(new) = unsafe { old.next() }.or_else(|| self.begin(old)) else {
                 return Progress::Done;
             };
-            let moved = if new.len() > old.len() { self.split(old, new) } else { self.merge(old, new) };
+            let moved =
+                if new.len() > old.len() { self.split(old, new) } else { self.merge(old, new) };
             if moved.is_none() {
                 return Progress::Blocked;
             }
@@ -129,7 +131,11 @@ impl Resizer<'_> {
         let (first, chain) = (*self.moved * 2, self.lock(old, *self.moved)?);
         let mut halves = [Bucket::new(), Bucket::new()];
         for (content, hash) in contents(&chain) {
-            halves[new.index(hash.position) % 2].exclusive().push(content, hash.tag(), self.access.local().collector());
+            halves[new.index(hash.position) % 2].exclusive().push(
+                content,
+                hash.tag(),
+                self.access.local().collector(),
+            );
         }
         for (index, half) in (first..).zip(halves) {
             // SAFETY: only the bucket that is locked leads here, and it has not moved (rule 6).
@@ -154,7 +160,8 @@ impl Resizer<'_> {
     /// The result lasts only until that bucket is abandoned.
     fn lock<'b>(&self, root: Array, index: usize) -> Option<ChainLock<'b>> {
         // SAFETY: the root's buckets from the next to move on are initialised, and alive.
-        let bucket = |index| (index < root.len()).then(|| unsafe { Some(root.bucket(index)?.as_ref()) })?;
+        let bucket =
+            |index| (index < root.len()).then(|| unsafe { Some(root.bucket(index)?.as_ref()) })?;
         if let Some(ahead) = bucket(index + LOOKAHEAD) {
             // That chain is not locked, so its overflow buckets may go at any time.
             ahead.first_contents().for_each(|content| ErasedEntry::prefetch(content.address()));
@@ -173,7 +180,10 @@ impl Resizer<'_> {
         unsafe {
             while let Some(bucket) = link {
                 link = bucket.as_ref().link();
-                local.retire(Bucket::into_retired(bucket, Reach::new(table, old.position(index), old.bits(), 0)));
+                local.retire(Bucket::into_retired(
+                    bucket,
+                    Reach::new(table, old.position(index), old.bits(), 0),
+                ));
             }
             if *self.moved % old.segment_len() == 0 {
                 local.retire(old.take_segment(index, table).expect("it has just been in use"));

@@ -1,7 +1,5 @@
 //! The table itself: its current array, and the state of its resizing.
 
-
-
 use super::array::Array;
 use super::bucket::Bucket;
 use super::resize::Resizing;

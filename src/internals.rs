@@ -1,0 +1,7 @@
+//! What the loom models drive directly. It exists in no other build.
+
+pub use crate::entry::*;
+pub use crate::reclaim::*;
+pub use crate::ring::*;
+pub use crate::sync::Wait;
+pub use crate::table::*;
