@@ -116,14 +116,18 @@ mod tests {
     #[test]
     fn a_mark_survives_growing_and_shrinking_and_shows_in_a_mirror() {
         for hash in 0..300 {
-            let [mut table, mut mirror] = [(); 2].map(|()| LinearHashed::<AtomicBool, 4>::default());
+            let [mut table, mut mirror] =
+                [(); 2].map(|()| LinearHashed::<AtomicBool, 4>::default());
             table.resize(37);
             mirror.mirror(&table);
             mirror.get(hash).store(true, Relaxed);
             for target in [200, 5, 64, 0, 9] {
                 table.resize(target);
                 mirror.mirror(&table);
-                assert!(table.get(hash).load(Relaxed) && std::ptr::eq(table.get(hash), mirror.get(hash)));
+                assert!(
+                    table.get(hash).load(Relaxed)
+                        && std::ptr::eq(table.get(hash), mirror.get(hash))
+                );
                 assert!((target..=target + target / 8 + 1).contains(&table.len()));
             }
         }

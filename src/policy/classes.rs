@@ -60,9 +60,14 @@ impl Classifier {
             self.bulks.push(1.0);
         } else if class >= self.bulks.len() || in_use.count_ones() as usize >= most {
             let used = (0..POWERS).filter(|&other| self.classes[other] != NO_CLASS);
-            return used.min_by_key(|other| other.abs_diff(index)).map_or(0, |other| self.classes[other]);
+            return used
+                .min_by_key(|other| other.abs_diff(index))
+                .map_or(0, |other| self.classes[other]);
         }
-        self.classes.iter_mut().filter(|old| usize::from(**old) == class).for_each(|old| *old = NO_CLASS);
+        self.classes
+            .iter_mut()
+            .filter(|old| usize::from(**old) == class)
+            .for_each(|old| *old = NO_CLASS);
         self.bulks[class] = 0.5f32.powi(index as i32 - MAX_POWER as i32);
         self.classes[index] = class as Class;
         class as Class
@@ -107,9 +112,15 @@ impl Back {
 
     /// `idle` reads an entry's idle time from its node's data.
     #[inline(always)]
-    pub fn find<T: Item>(&mut self, queues: &Queues<T>, classifier: &Classifier, idle: impl Fn(u32) -> u16) -> Option<Slot> {
-        let score =
-            |slot| (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class());
+    pub fn find<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
+        let score = |slot| {
+            (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class())
+        };
         match queues.oldest(self.leader) {
             Some(slot) if self.runner_up < 0.0 || score(slot) >= self.runner_up => Some(slot),
             _ => self.compare(queues, classifier, idle),
@@ -117,7 +128,12 @@ impl Back {
     }
 
     #[inline(never)]
-    fn compare<T: Item>(&mut self, queues: &Queues<T>, classifier: &Classifier, idle: impl Fn(u32) -> u16) -> Option<Slot> {
+    fn compare<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
         let (mut best, mut best_score, mut left) = (None, -1.0, self.classes);
         self.runner_up = -1.0;
         while left != 0 {
@@ -125,7 +141,8 @@ impl Back {
             let queue = self.first.in_class(class);
             left &= left - 1;
             if let Some(slot) = queues.oldest(queue) {
-                let score = (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
+                let score =
+                    (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
                 self.runner_up = self.runner_up.max(score.min(best_score));
                 if score > best_score {
                     (best, best_score, self.leader) = (Some(slot), score, queue);

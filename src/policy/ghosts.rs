@@ -46,7 +46,10 @@ impl Ghosts {
     pub fn remember(&self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
         let cell = self.0.get(hash);
-        cell.store(cell.load(Relaxed) << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp, Relaxed);
+        cell.store(
+            cell.load(Relaxed) << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp,
+            Relaxed,
+        );
     }
 
     /// The time since the key's last use.

@@ -64,7 +64,8 @@ impl History {
             original
         };
         let Tier { clock, history, .. } = &commons.tiers[tier];
-        let original = if lineage == Lineage::Shared { Arc::clone(history.get_or_init(new)) } else { new() };
+        let original =
+            if lineage == Lineage::Shared { Arc::clone(history.get_or_init(new)) } else { new() };
         let time = clock.load(Relaxed);
         let mut history = Self {
             sketch: Sketch::default(),
@@ -105,7 +106,8 @@ impl History {
     /// Returns the window's share.
     pub fn begin(&mut self, scale: Scale) -> f64 {
         let common_time = self.common().clock.load(Relaxed);
-        let others = common_time.wrapping_sub(std::mem::replace(&mut self.common_time, common_time));
+        let others =
+            common_time.wrapping_sub(std::mem::replace(&mut self.common_time, common_time));
         self.time = self.time.wrapping_add(if scale.is_capped { 0 } else { others });
         self.pace = f64::from(TICKS_PER_CAPACITY) * TICK / scale.span.max(1) as f64;
         (self.is_capped, self.now) = (scale.is_capped, (self.time >> 32) as u16);
@@ -178,7 +180,8 @@ impl History {
         while self.debt >= period {
             // The cap bounds the work when a large fixed sketch meets a small cache.
             self.debt = (self.debt - period).min(period.saturating_mul(64));
-            let hand = Some(self.original.hand.load(Relaxed) + 1).filter(|&hand| hand < self.sketch.0.len());
+            let hand = Some(self.original.hand.load(Relaxed) + 1)
+                .filter(|&hand| hand < self.sketch.0.len());
             self.original.hand.store(hand.unwrap_or(0), Relaxed);
             self.sketch.halve(hand.unwrap_or(0));
         }

@@ -46,7 +46,10 @@ impl Quota {
     #[inline]
     pub fn take(&mut self, size: usize) -> bool {
         let after = self.taken.plus(Usage::of(size));
-        if after.entries > self.allowed.entries && after.bytes > self.allowed.bytes && !self.is_short() {
+        if after.entries > self.allowed.entries
+            && after.bytes > self.allowed.bytes
+            && !self.is_short()
+        {
             self.allowed = Usage::default();
             return false;
         }

@@ -108,7 +108,8 @@ impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let (uses, index) = (u32::from(standing.uses).max(1), self.heap.len());
-        let (rank, slot) = (R::rank(self.uses.age(), uses, &item), queues.push_back(queue, item, 0));
+        let (rank, slot) =
+            (R::rank(self.uses.age(), uses, &item), queues.push_back(queue, item, 0));
         self.heap.push(Entrant::default());
         self.place(queues, index, Entrant { rank, last_use: -(index as i64), uses, slot });
     }

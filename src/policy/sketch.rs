@@ -43,7 +43,9 @@ impl Cell for Block {
     }
 
     fn merge(&self, other: &Self) {
-        self.update(other, |own, other| (own & 0xf0).max(other & 0xf0) | (own & 15).max(other & 15));
+        self.update(other, |own, other| {
+            (own & 0xf0).max(other & 0xf0) | (own & 15).max(other & 15)
+        });
     }
 }
 

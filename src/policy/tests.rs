@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use super::queues::{NONE, Queue, Queues};
-use super::{Item, Policy, Settings, Tiers, Usage};
+use super::{Commons, Item, Lineage, Outlook, Policy, Quota, Settings, Tiers, Usage};
 use crate::Priority;
 use crate::arena::Slot;
 
@@ -46,10 +46,6 @@ impl Item for Probe {
 
     fn priority(&self) -> Priority {
         self.touch(self.priority)
-    }
-
-    fn owner_bit(&self) -> u64 {
-        1 << (self.id % 64)
     }
 
     fn is_visited(&self) -> bool {
@@ -115,24 +111,47 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
     }
 }
 
+/// Inserts one entry into a lone partition, and evicts down to `limit` entries.
+fn insert(tiers: &mut Tiers<Probe>, limit: usize, item: Probe, victims: &mut Vec<Probe>) {
+    let (mut usage, mut arriving) = (*tiers.usage(), [Usage::default(); 4]);
+    let tier = item.priority as usize;
+    (usage[tier], arriving[tier]) = (usage[tier].plus(Usage::of(1)), Usage::of(1));
+    let limit = Usage { entries: limit, bytes: u64::MAX.into() };
+    let outlook = Outlook { limit, usage, is_capped: false, siblings: 0 };
+    tiers.begin(&outlook, &arriving);
+    tiers.insert_all(&mut vec![item]);
+    if let Some(priority) = tiers.lowest() {
+        let excess = outlook.total().minus(limit);
+        tiers.evict(priority, &mut Quota::new(excess, excess, usize::MAX), victims);
+    }
+    tiers.end();
+}
+
+fn partition(policy: Policy) -> Tiers<Probe> {
+    let settings = Settings { policy, window: None, protected: None, sketch_bytes: None };
+    Tiers::new(Commons::new(settings), Lineage::Shared)
+}
+
 #[test]
 fn p10_eviction_never_looks_at_pinned_entries() {
     const PINNED: u32 = 10_000;
     for policy in [Policy::WTinyLfu, Policy::Lru, Policy::Slru, Policy::Gdsf] {
-        let settings = Settings { policy, window: None, protected: None, sketch_bytes: None };
-        let limit = Usage { entries: 100 + PINNED as usize, bytes: u64::MAX.into() };
-        let (mut tiers, touches) = (Tiers::new(settings, limit), Arc::default());
-        (0..PINNED).for_each(|id| tiers.insert(Probe::new(id, Priority::Pinned, &touches)));
-        tiers.admit();
+        let (mut tiers, touches, mut victims) = (partition(policy), Arc::default(), Vec::new());
+        let mut insert = |item| insert(&mut tiers, 100 + PINNED as usize, item, &mut victims);
+        (0..PINNED).for_each(|id| insert(Probe::new(id, Priority::Pinned, &touches)));
         assert!(touches.swap(0, Relaxed) > 0);
-        let mut victims = Vec::new();
         for id in PINNED..PINNED + 2000 {
-            tiers.insert(Probe::new(id, Priority::Standard, &Arc::default()));
-            tiers.admit();
-            tiers.evict(&mut victims);
-            tiers.compact();
+            insert(Probe::new(id, Priority::Standard, &Arc::default()));
         }
-        assert!(victims.len() >= 1900);
-        assert_eq!(touches.load(Relaxed), 0);
+        assert_eq!((victims.len(), touches.load(Relaxed)), (1900, 0));
+        assert_eq!(tiers.validate().len(), 100 + PINNED as usize);
     }
+}
+
+#[test]
+fn a_pinned_insert_can_evict_the_insert_before_it() {
+    let (mut tiers, touches, mut victims) = (partition(Policy::Lru), Arc::default(), Vec::new());
+    insert(&mut tiers, 1, Probe::new(0, Priority::Standard, &touches), &mut victims);
+    insert(&mut tiers, 1, Probe::new(1, Priority::Pinned, &touches), &mut victims);
+    assert!(victims.iter().map(|victim| victim.id).eq([0]));
 }

@@ -40,8 +40,12 @@ impl Outlook {
     /// The shares of the limits on entries and on bytes that are in use.
     #[inline]
     pub fn fullness(&self) -> [f64; 2] {
-        let (total, bytes) = (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
-        [total.entries as f64 / self.limit.entries.max(1) as f64, bytes(total) / bytes(self.limit).max(1.0)]
+        let (total, bytes) =
+            (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
+        [
+            total.entries as f64 / self.limit.entries.max(1) as f64,
+            bytes(total) / bytes(self.limit).max(1.0),
+        ]
     }
 
     /// Whether the number of entries is the closer limit.
@@ -53,10 +57,14 @@ impl Outlook {
     /// For a partition that has `own` of this tier.
     fn scale(&self, tier: usize, own: Usage) -> Scale {
         let by_entries = self.is_by_entries();
-        let cost = |usage: Usage| if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 };
-        let span = cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
+        let cost = |usage: Usage| {
+            if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 }
+        };
+        let span =
+            cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
         let (own, all) = (cost(own), cost(self.usage[tier]));
-        let capacity = if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
+        let capacity =
+            if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
         let siblings = if tier == Priority::Standard as usize { self.siblings } else { 0 };
         Scale { by_entries, capacity, span, is_capped: self.is_capped, siblings }
     }
@@ -74,7 +82,13 @@ pub struct Tiers<T: Item> {
 
 impl<T: Item> Tiers<T> {
     pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
-        Self { queues: Queues::new(), evictors: Default::default(), usage: Default::default(), commons, lineage }
+        Self {
+            queues: Queues::new(),
+            evictors: Default::default(),
+            usage: Default::default(),
+            commons,
+            lineage,
+        }
     }
 
     #[inline]
@@ -147,9 +161,11 @@ impl<T: Item> Tiers<T> {
             }
         }
         match settings.policy {
-            Policy::WTinyLfu => {
-                Box::new(TinyLfu::new(segments, settings, History::new(commons, tier, self.lineage)))
-            }
+            Policy::WTinyLfu => Box::new(TinyLfu::new(
+                segments,
+                settings,
+                History::new(commons, tier, self.lineage),
+            )),
             Policy::Lru => Box::new(Lru { queue, uses: Uses(commons, tier) }),
             Policy::Slru => Box::new(Slru::new(segments, settings, Uses(commons, tier))),
             Policy::Lfu => Box::new(Ranked::<Lfu>::new(Uses(commons, tier))),
@@ -178,7 +194,11 @@ impl<T: Item> Tiers<T> {
         self.usage[tier] = self.usage[tier].plus(Usage { entries: items.len(), bytes });
         match &mut self.evictors[tier] {
             Some(evictor) => evictor.insert_all(&mut self.queues, Queue::new(tier, 0), items),
-            None => items.drain(..).for_each(|item| _ = self.queues.push(Queue::new(tier, 0), item, 0)),
+            None => {
+                for item in items.drain(..) {
+                    self.queues.newest = self.queues.push(Queue::new(tier, 0), item, 0);
+                }
+            }
         }
     }
 
@@ -242,7 +262,9 @@ impl<T: Item> Tiers<T> {
     /// The lowest priority that has an entry which is neither pinned nor spared.
     pub fn lowest(&self) -> Option<Priority> {
         let spared = self.spared().map(Item::priority);
-        let has_one = |&priority: &Priority| self.usage[priority as usize].entries > usize::from(spared == Some(priority));
+        let has_one = |&priority: &Priority| {
+            self.usage[priority as usize].entries > usize::from(spared == Some(priority))
+        };
         Priority::ALL[..TIERS - 1].iter().copied().find(has_one)
     }
 
@@ -264,7 +286,10 @@ impl<T: Item> Tiers<T> {
 
     /// Lets the evictors use the room that there is. Call it only if the cache is not full.
     pub fn relax(&mut self) {
-        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.settle(&mut self.queues, None));
+        self.evictors
+            .iter_mut()
+            .flatten()
+            .for_each(|evictor| evictor.settle(&mut self.queues, None));
     }
 
     /// Every item with its slot, after checking the queues and the sums.

@@ -202,13 +202,15 @@ impl TinyLfu {
     #[inline(always)]
     fn back<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         let now = self.history.now();
-        self.backs[usize::from(segment)].find(queues, &self.classifier, move |data| now.wrapping_sub(data as u16))
+        self.backs[usize::from(segment)]
+            .find(queues, &self.classifier, move |data| now.wrapping_sub(data as u16))
     }
 
     /// An entry's idle time for its class, after `stretch` has been applied to it.
     #[inline(always)]
     fn staleness<T>(&self, node: &Node<'_, T>, stretch: impl Fn(f32) -> f32) -> f32 {
-        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY)) * self.classifier.bulk(node.queue.class())
+        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY))
+            * self.classifier.bulk(node.queue.class())
     }
 
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
@@ -248,7 +250,9 @@ impl TinyLfu {
     fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
         queues.run_after(slot, 2).for_each(Item::prefetch);
         if segment != WINDOW {
-            queues.run_after(slot, 1).for_each(|item| self.history.sketch.prefetch(spread(item.hash())));
+            queues
+                .run_after(slot, 1)
+                .for_each(|item| self.history.sketch.prefetch(spread(item.hash())));
         }
     }
 
@@ -405,14 +409,20 @@ impl<T: Item> Evictor<T> for TinyLfu {
         if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
             self.window.note_far_return(entries, worth);
         }
-        (self.classify(WINDOW, density), record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency))
+        (
+            self.classify(WINDOW, density),
+            record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency),
+        )
     }
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
         let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
         let uses = self.history.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
-        let idle =
-            if item.is_visited() { 0 } else { self.history.now().wrapping_sub(queues.data(slot) as u16) };
+        let idle = if item.is_visited() {
+            0
+        } else {
+            self.history.now().wrapping_sub(queues.data(slot) as u16)
+        };
         let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
         // The sketch can overrate an entry, and a hit cannot.
         let proof = if stage == PROTECTED || item.is_visited() { 2.0 } else { 1.0 };
@@ -429,9 +439,12 @@ impl<T: Item> Evictor<T> for TinyLfu {
         if self.segments.total() >= self.segments.scale.capacity / 2 {
             self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
         }
-        let (class, frequency) =
-            (self.classify(segment, self.density(&item)), self.history.sketch.raise(hash, standing.uses));
-        let data = record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
+        let (class, frequency) = (
+            self.classify(segment, self.density(&item)),
+            self.history.sketch.raise(hash, standing.uses),
+        );
+        let data =
+            record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
         queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
@@ -450,7 +463,9 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn miss(&mut self, hash: u64, count: usize) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
-        if self.window.is_starved() && self.history.ghosts.peek(spread(hash), self.history.now()).is_some_and(near) {
+        if self.window.is_starved()
+            && self.history.ghosts.peek(spread(hash), self.history.now()).is_some_and(near)
+        {
             self.window.note_near_misses(count, self.population());
         }
     }

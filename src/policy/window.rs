@@ -37,7 +37,10 @@ pub(super) struct Leavers([AtomicU16; 2]);
 
 impl Cell for Leavers {
     fn copy_from(&self, other: &Self) {
-        self.0.iter().zip(&other.0).for_each(|(own, other)| own.store(other.load(Relaxed), Relaxed));
+        self.0
+            .iter()
+            .zip(&other.0)
+            .for_each(|(own, other)| own.store(other.load(Relaxed), Relaxed));
     }
 }
 
