@@ -142,9 +142,17 @@ pub use snapshot_error::SnapshotError;
 pub use task::Task;
 pub use value::CacheValue;
 
+/// What the loom models drive directly. It exists in no other build.
 #[cfg(chickadee_loom)]
 #[doc(hidden)]
-pub mod internals;
+pub mod internals {
+    pub use crate::entry::*;
+    pub use crate::maintenance::{Leftovers, Locking, MaintenanceLock, Notifier};
+    pub use crate::reclaim::*;
+    pub use crate::ring::*;
+    pub use crate::sync::Wait;
+    pub use crate::table::{Entered, *};
+}
 
 /// For `impl_cache_value!` alone.
 #[cfg(feature = "deepsize")]
