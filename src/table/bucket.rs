@@ -229,18 +229,16 @@ impl Bucket {
     pub unsafe fn into_retired(bucket: NonNull<Bucket>, reach: Reach) -> Retired {
         static OWNER: Owner = Owner {
             hold: |_| (),
-            // SAFETY: they are overflow buckets, which nobody can reach.
             free: |_, items, _| {
-                items
-                    .iter()
-                    .flat_map(|item| item.object)
-                    .for_each(|bucket| unsafe { Bucket::free(bucket.cast()) })
+                for bucket in items.iter().filter_map(|item| item.object) {
+                    // SAFETY: it is an overflow bucket, which nobody can reach.
+                    unsafe { Bucket::free(bucket.cast()) };
+                }
             },
         };
-        // SAFETY: the caller's promise.
-        Retired::plain(&OWNER, bucket, OVERFLOW.size(), reach, unsafe {
-            bucket.add(1).cast().read()
-        })
+        // SAFETY: the caller's promise. `spill` wrote the birth after the bucket.
+        let birth = unsafe { bucket.add(1).cast().read() };
+        Retired::plain(&OWNER, bucket, OVERFLOW.size(), reach, birth)
     }
 }
 

@@ -79,6 +79,7 @@ impl<'a> Pinned<'a> {
         self.bucket_in(self.array).ok()?.map(|bucket| unsafe { bucket.as_ref() })
     }
 
+    /// The next bucket of a chain that this pin has found unmoved. A moved one's may have been freed.
     #[inline(always)]
     fn after(&self, bucket: &Bucket) -> Result<Option<&Bucket>, Changed> {
         let Some(link) = bucket.link() else { return Ok(None) };
@@ -111,8 +112,8 @@ impl<'a> Pinned<'a> {
         loop {
             // SAFETY: the pin holds the bucket until it is locked.
             match bucket.map(|bucket| unsafe { NonNull::from(bucket).as_ref() }.try_lock()) {
-                // SAFETY: a bucket that has not moved answers for the position.
                 Some(Ok(chain)) => {
+                    // SAFETY: a bucket that has not moved answers for the position.
                     return Ok(Some(unsafe { Locked::new(self.access, chain, self.position) }));
                 }
                 Some(Err(Unlockable::Busy)) => return Ok(None),
@@ -162,10 +163,13 @@ impl<'a> Pinned<'a> {
             if let Some(slot) = control.matches(self.tag).next() {
                 break slot;
             }
+            if control.is_moved() {
+                return Probe::Unsure;
+            }
             bucket = match self.after(bucket) {
-                Ok(Some(overflow)) if !control.is_moved() => overflow,
-                Ok(None) if !control.is_moved() => return Probe::Absent,
-                _ => return Probe::Unsure,
+                Ok(Some(overflow)) => overflow,
+                Ok(None) => return Probe::Absent,
+                Err(Changed) => return Probe::Unsure,
             };
         };
         let Ok(Some(entry)) = self.entry_at(bucket, slot) else { return Probe::Unsure };
