@@ -194,9 +194,11 @@ impl Threads {
             empty(record);
             // SAFETY: this thread has claimed it.
             unsafe { record.scratch.rows.fold() };
-            // The exchange fails if a new record has just been put in front. A later trim tries again.
+            // A guard can outlive its thread, and garbage stays if another thread has the ring's lock. The exchange
+            // fails if a new record has just been put in front. In each case a later trim tries again.
             let next = follow(&record.next, &guard);
             if record.is_in_use()
+                || !record.garbage.is_empty()
                 || link.compare_exchange(current, next, Release, Relaxed, &guard).is_err()
             {
                 // SAFETY: this thread has claimed it. The list keeps it alive.
