@@ -154,14 +154,16 @@ impl Array {
     }
 
     /// Writes a bucket that nobody else can reach. The caller is the resizer, and writes them in order.
-    pub unsafe fn initialise(self, index: usize, bucket: Bucket) {
+    pub unsafe fn initialise(self, index: usize, bucket: Bucket) -> NonNull<Bucket> {
         // SAFETY: the caller's promise. A segment's first bucket is written first.
         unsafe {
             if index % self.segment_len() == 0 {
                 let segment = Box::leak(Box::<[Bucket]>::new_uninit_slice(self.segment_len()));
                 self.segment(index).store(segment.as_mut_ptr().cast(), Release);
             }
-            self.bucket(index).expect("its segment is there").write(bucket);
+            let place = self.bucket(index).expect("its segment is there");
+            place.write(bucket);
+            place
         }
     }
 

@@ -151,8 +151,10 @@ impl Resizer<'_> {
         for (content, hash) in chains.iter().flat_map(contents) {
             merged.exclusive().push(content, hash.tag(), self.access.local().collector());
         }
-        // SAFETY: only the two buckets that are locked lead here, and they have not moved (rule 6).
-        unsafe { new.initialise(*self.moved / 2, merged) };
+        // Until both have moved, a writer here could retire an entry that new pins still find in the second.
+        // SAFETY: only the two buckets that are locked lead here, and they have not moved (rule 6). The successor
+        // is alive.
+        let _locked = unsafe { new.initialise(*self.moved / 2, merged).as_ref() }.try_lock();
         chains.into_iter().for_each(|chain| self.abandon(old, chain));
         Some(())
     }
