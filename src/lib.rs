@@ -61,6 +61,8 @@
 #![deny(unsafe_code)]
 #![cfg_attr(chickadee_loom, allow(missing_docs))]
 
+extern crate alloc;
+
 mod builder;
 mod cache;
 mod compute;

@@ -1,4 +1,4 @@
-use std::{error, fmt};
+use core::{error, fmt};
 
 /// A value that the cache refused, and why. Unless the cache was only [busy](RejectReason::Busy), the key's
 /// old value is gone, so that nobody reads stale data. No other entry lost its place.

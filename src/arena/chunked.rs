@@ -1,6 +1,7 @@
 //! A vector that allocates in chunks, and so never copies more than one of them.
 
-use std::ops::{Index, IndexMut};
+use alloc::vec::Vec;
+use core::ops::{Index, IndexMut};
 
 /// `CHUNK` should be a power of two. The first chunk grows to that by doubling, so that a short vector is small.
 #[derive(Default)]

@@ -6,7 +6,9 @@
 //! Several threads can use the cells at once, each through a table of its own that [mirrors](LinearHashed::mirror) the one
 //! which is resized. A mirror that is behind, or an update that is lost, only blurs the history.
 
-use std::sync::Arc;
+use alloc::vec::Vec;
+
+use super::Storage;
 
 pub trait Cell: Default {
     fn copy_from(&self, other: &Self);
@@ -16,27 +18,27 @@ pub trait Cell: Default {
 }
 
 /// `CHUNK` is a power of two. The first chunk grows to that by doubling, so that a short table is small.
-pub struct LinearHashed<T, const CHUNK: usize> {
-    chunks: Vec<Arc<[T]>>,
+pub struct LinearHashed<T, S: Storage, const CHUNK: usize> {
+    chunks: Vec<S::Chunk<T>>,
     len: usize,
     /// One less than the least power of two that is not below the length.
     mask: usize,
 }
 
-fn chunk<T: Cell>(len: usize, old: &[T]) -> Arc<[T]> {
-    let new: Arc<[T]> = (0..len).map(|_| T::default()).collect();
+fn chunk<T: Cell, S: Storage>(len: usize, old: &[T]) -> S::Chunk<T> {
+    let new: S::Chunk<T> = (0..len).map(|_| T::default()).collect();
     new.iter().zip(old).for_each(|(new, old)| new.copy_from(old));
     new
 }
 
 /// It has no cells until it is resized, or made a mirror.
-impl<T, const CHUNK: usize> Default for LinearHashed<T, CHUNK> {
+impl<T, S: Storage, const CHUNK: usize> Default for LinearHashed<T, S, CHUNK> {
     fn default() -> Self {
         Self { chunks: Vec::new(), len: 0, mask: 0 }
     }
 }
 
-impl<T: Cell, const CHUNK: usize> LinearHashed<T, CHUNK> {
+impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -73,8 +75,8 @@ impl<T: Cell, const CHUNK: usize> LinearHashed<T, CHUNK> {
         (self.len, self.mask) = (len, len.next_power_of_two() - 1);
         let first_len = CHUNK.min(self.mask + 1);
         match self.chunks.first_mut() {
-            Some(first) if first.len() != first_len => *first = chunk(first_len, first),
-            _ => self.chunks.resize_with(len.div_ceil(CHUNK), || chunk(first_len, &[])),
+            Some(first) if first.len() != first_len => *first = chunk::<T, S>(first_len, first),
+            _ => self.chunks.resize_with(len.div_ceil(CHUNK), || chunk::<T, S>(first_len, &[])),
         }
         self.trim();
     }
@@ -84,10 +86,14 @@ impl<T: Cell, const CHUNK: usize> LinearHashed<T, CHUNK> {
             self.chunks.shrink_to(2 * self.chunks.len());
         }
     }
+}
 
+#[cfg(not(target_os = "none"))]
+impl<T: Cell, const CHUNK: usize> LinearHashed<T, super::Atomic, CHUNK> {
     /// Takes on another's size and cells.
     pub fn mirror(&mut self, other: &Self) {
-        let is_same = |index: &usize| Arc::ptr_eq(&self.chunks[*index], &other.chunks[*index]);
+        let is_same =
+            |index: &usize| std::sync::Arc::ptr_eq(&self.chunks[*index], &other.chunks[*index]);
         // A chunk is replaced only after all the later ones have been dropped.
         let kept = (0..self.chunks.len().min(other.chunks.len())).rev().find(is_same);
         self.chunks.truncate(kept.map_or(0, |last| last + 1));
@@ -102,6 +108,7 @@ mod tests {
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
     use super::*;
+    use crate::arena::Atomic;
 
     impl Cell for AtomicBool {
         fn copy_from(&self, other: &Self) {
@@ -117,7 +124,7 @@ mod tests {
     fn a_mark_survives_growing_and_shrinking_and_shows_in_a_mirror() {
         for hash in 0..300 {
             let [mut table, mut mirror] =
-                [(); 2].map(|()| LinearHashed::<AtomicBool, 4>::default());
+                [(); 2].map(|()| LinearHashed::<AtomicBool, Atomic, 4>::default());
             table.resize(37);
             mirror.mirror(&table);
             mirror.get(hash).store(true, Relaxed);

@@ -1,5 +1,7 @@
 //! The vacant indices of a vector that is compacted from its end.
 
+use alloc::vec::Vec;
+
 /// It holds every vacant index, and perhaps some that compaction has since cut off. The vector
 /// grows only when this is empty, so an index that was cut off stays so.
 #[derive(Default)]
@@ -25,7 +27,7 @@ impl Vacancies {
     #[inline]
     pub fn take(&mut self, len: usize) -> Option<u32> {
         let index =
-            std::iter::from_fn(|| self.indices.pop()).find(|&index| (index as usize) < len)?;
+            core::iter::from_fn(|| self.indices.pop()).find(|&index| (index as usize) < len)?;
         self.count -= 1;
         Some(index)
     }

@@ -1,7 +1,23 @@
 //! The system's monotonic clock, in nanoseconds.
 
+use std::time::Duration;
+
+use super::Clock;
 #[cfg(target_os = "linux")]
 use crate::sync::Monotonic;
+
+struct System;
+
+impl Clock for System {
+    fn now(&self) -> Duration {
+        Duration::from_nanos(now())
+    }
+}
+
+/// It is `None` if the target has no clock.
+pub fn clock() -> Option<Box<dyn Clock>> {
+    (!crate::sync::BARE_WASM).then(|| Box::new(System) as _)
+}
 
 #[cfg(target_os = "linux")]
 #[inline]

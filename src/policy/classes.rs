@@ -4,6 +4,8 @@
 //! *back* is the back of whichever queue has been idle the longest for its density. So a class that is twice
 //! as dense stays twice as long, as under GreedyDual, and with equal densities a segment is one plain queue.
 
+use alloc::vec::Vec;
+
 use super::Item;
 use super::queues::{Class, Queue, Queues};
 use crate::arena::Slot;
@@ -68,7 +70,8 @@ impl Classifier {
             .iter_mut()
             .filter(|old| usize::from(**old) == class)
             .for_each(|old| *old = NO_CLASS);
-        self.bulks[class] = 0.5f32.powi(index as i32 - MAX_POWER as i32);
+        // This is 2 to the minus power. Without `std` there is no `powi`.
+        self.bulks[class] = f32::from_bits(((127 + MAX_POWER - index as i64) as u32) << 23);
         self.classes[index] = class as Class;
         class as Class
     }

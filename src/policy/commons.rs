@@ -1,12 +1,14 @@
 //! What the partitions of one cache have in common. Its atomics only steer evictions, so a lost update is harmless.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::Settings;
-use super::history::Original;
+use super::history::Tables;
+use super::peers::{Notes, Peers, Tier};
+use super::tiers::new_evictor;
+use super::{Item, Settings, Tiers};
 use crate::Priority;
+use crate::arena::{Atomic, Word};
 
 /// Whose history a partition uses.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,75 +19,82 @@ pub enum Lineage {
     Private,
 }
 
-/// A float that threads share.
+/// The tables that are resized. Each partition uses mirrors of them.
 #[derive(Default)]
-pub(super) struct Real(AtomicU64);
-
-impl Real {
-    #[inline]
-    pub fn get(&self) -> f64 {
-        f64::from_bits(self.0.load(Relaxed))
-    }
-
-    #[inline]
-    pub fn set(&self, value: f64) {
-        self.0.store(value.to_bits(), Relaxed);
-    }
-}
-
-/// What they share for one priority.
-#[derive(Default)]
-pub(super) struct Tier {
-    /// The default policy's clock, in ticks with 32 bits after the point.
-    pub clock: AtomicU64,
-    /// How stale the default policy's victims have lately been for their density, or the rank of a classic policy's last.
-    pub level: Real,
-    /// How many uses a classic policy has counted.
-    uses: AtomicI64,
-    pub history: OnceLock<Arc<Original>>,
+struct Original {
+    tables: Mutex<Tables<Atomic>>,
+    notes: Notes<Atomic>,
 }
 
 pub struct Commons {
     pub settings: Settings,
-    pub(super) tiers: [Tier; Priority::Pinned as usize],
+    tiers: [Tier<Atomic>; Priority::Pinned as usize],
+    histories: [OnceLock<Arc<Original>>; Priority::Pinned as usize],
 }
 
 impl Commons {
     pub fn new(settings: Settings) -> Arc<Self> {
-        Arc::new(Self { settings, tiers: Default::default() })
+        Arc::new(Self { settings, tiers: Default::default(), histories: Default::default() })
     }
 }
 
-/// A classic policy's count of uses, and its age. They are the same in every partition, so that victims can be compared.
-pub(super) struct Uses(pub Arc<Commons>, pub usize);
+impl<T: Item> Tiers<T> {
+    /// One of a cache's partitions.
+    pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
+        Self::with(move |queues, tier, scale| {
+            // The classic policies keep no history.
+            let is_tenant = lineage == Lineage::Private && !commons.settings.policy.is_exact();
+            let original = if is_tenant {
+                Arc::default()
+            } else {
+                Arc::clone(commons.histories[tier].get_or_init(Arc::default))
+            };
+            let link = Link { commons: Arc::clone(&commons), original, tier, is_tenant };
+            new_evictor(queues, tier, scale, &commons.settings, link)
+        })
+    }
+}
 
-impl Uses {
-    fn tier(&self) -> &Tier {
-        &self.0.tiers[self.1]
+struct Link {
+    commons: Arc<Commons>,
+    original: Arc<Original>,
+    tier: usize,
+    is_tenant: bool,
+}
+
+impl Peers for Link {
+    type Storage = Atomic;
+
+    #[inline]
+    fn tier(&self) -> &Tier<Atomic> {
+        &self.commons.tiers[self.tier]
     }
 
-    pub fn next(&self) -> i64 {
-        let count = self.tier().uses.load(Relaxed) + 1;
-        self.tier().uses.store(count, Relaxed);
-        count
+    #[inline]
+    fn notes(&self) -> &Notes<Atomic> {
+        &self.original.notes
     }
 
-    /// The low bits of a count from before any recent use.
-    pub fn long_ago(&self) -> u32 {
-        (self.tier().uses.load(Relaxed) - (1 << 30)) as u32
+    fn is_tenant(&self) -> bool {
+        self.is_tenant
     }
 
-    /// The last count that had these low bits, or one that a race has just lost.
-    pub fn widen(&self, low: u32) -> i64 {
-        let count = self.tier().uses.load(Relaxed) + (1 << 20);
-        count - i64::from((count as u32).wrapping_sub(low))
+    #[inline]
+    fn advance(&self, elapsed: u64) {
+        self.tier().clock.fetch_add(elapsed, Relaxed);
     }
 
-    pub fn age(&self) -> f64 {
-        self.tier().level.get()
-    }
-
-    pub fn set_age(&self, age: f64) {
-        self.tier().level.set(age);
+    fn resize(&self, mirrors: &mut Tables<Atomic>, entries: usize) -> bool {
+        let mut tables = match self.original.tables.try_lock() {
+            Err(_) if mirrors.sketch.0.len() > 0 => return false,
+            Err(_) => self.original.tables.lock().unwrap_or_else(PoisonError::into_inner),
+            Ok(tables) => tables,
+        };
+        tables.follow(entries, self.commons.settings.sketch_bytes.filter(|_| !self.is_tenant));
+        mirrors.sketch.0.mirror(&tables.sketch.0);
+        mirrors.ghosts.0.mirror(&tables.ghosts.0);
+        mirrors.recent.0.mirror(&tables.recent.0);
+        self.notes().sized_for.set(entries as u64);
+        true
     }
 }

@@ -1,5 +1,7 @@
 //! What a policy has to do, and the loops that apply it to a batch of entries.
 
+use alloc::vec::Vec;
+
 use super::queues::{Class, Node, Queue, Queues};
 use super::quota::Quota;
 use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
@@ -13,7 +15,7 @@ const LOOKAHEAD: usize = 8;
 ///
 /// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
 /// that a batch costs one dynamic call.
-pub(super) trait Evictor<T: Item>: Send {
+pub(super) trait Evictor<T: Item> {
     /// A batch of calls is about to start.
     fn begin(&mut self, _scale: Scale) {}
 
@@ -112,7 +114,7 @@ pub(super) fn unvisited<T: Item, E: Evictor<T>>(
 ) -> Option<Slot> {
     for _ in 0..MAX_MOVES {
         let slot = pick(evictor, queues)?;
-        if !queues.item(slot).take_visited() {
+        if !queues.take_visited(slot) {
             return Some(slot);
         }
         evictor.hit(queues, slot);

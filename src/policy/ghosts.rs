@@ -2,10 +2,7 @@
 //!
 //! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use crate::arena::{Cell, LinearHashed};
-use crate::sync::prefetch;
+use crate::arena::{Cell, LinearHashed, Storage, Word, prefetch};
 
 const STAMP_BITS: u32 = 10;
 const GHOST_BITS: u32 = 21;
@@ -15,11 +12,14 @@ const GHOST: u64 = (1 << GHOST_BITS) - 1;
 const MAX_AGE: u16 = 512;
 
 #[derive(Default)]
-pub(super) struct Ghosts(pub LinearHashed<AtomicU64, 512>);
+pub(super) struct Trio<S: Storage>(S::U64);
 
-impl Cell for AtomicU64 {
+#[derive(Default)]
+pub(super) struct Ghosts<S: Storage>(pub LinearHashed<Trio<S>, S, 512>);
+
+impl<S: Storage> Cell for Trio<S> {
     fn copy_from(&self, other: &Self) {
-        self.store(other.load(Relaxed), Relaxed);
+        self.0.set(other.0.get());
     }
 }
 
@@ -36,7 +36,7 @@ fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
     Some((shift, (u64::from(now).wrapping_sub(queue >> shift) & STAMP) as u16))
 }
 
-impl Ghosts {
+impl<S: Storage> Ghosts<S> {
     #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.0.get(hash));
@@ -45,26 +45,23 @@ impl Ghosts {
     #[inline]
     pub fn remember(&self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
-        let cell = self.0.get(hash);
-        cell.store(
-            cell.load(Relaxed) << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp,
-            Relaxed,
-        );
+        let Trio(cell) = self.0.get(hash);
+        cell.set(cell.get() << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp);
     }
 
     /// The time since the key's last use.
     pub fn peek(&self, hash: u64, now: u16) -> Option<u16> {
-        find(self.0.get(hash).load(Relaxed), hash, now).map(|(_, gap)| gap)
+        find(self.0.get(hash).0.get(), hash, now).map(|(_, gap)| gap)
     }
 
     /// As [`peek`](Self::peek), and removes the ghost.
     #[inline]
     pub fn recall(&self, hash: u64, now: u16) -> Option<u16> {
-        let cell = self.0.get(hash);
-        let queue = cell.load(Relaxed);
+        let Trio(cell) = self.0.get(hash);
+        let queue = cell.get();
         let (shift, gap) = find(queue, hash, now)?;
         let newer = (1 << shift) - 1;
-        cell.store(queue & newer | (queue & u64::MAX >> 1) >> GHOST_BITS & !newer, Relaxed);
+        cell.set(queue & newer | (queue & u64::MAX >> 1) >> GHOST_BITS & !newer);
         Some(gap)
     }
 

@@ -1,17 +1,17 @@
 //! Least recently used.
 
-use super::commons::Uses;
 use super::evictor::{Evictor, unvisited};
+use super::peers::{Peers, Uses};
 use super::queues::{Class, Queue, Queues};
 use super::{Item, Standing, Worth};
 use crate::arena::Slot;
 
-pub(super) struct Lru {
+pub(super) struct Lru<P> {
     pub queue: Queue,
-    pub uses: Uses,
+    pub uses: Uses<P>,
 }
 
-impl<T: Item> Evictor<T> for Lru {
+impl<T: Item, P: Peers> Evictor<T> for Lru<P> {
     fn on_insert(&mut self, _item: &T) -> (Class, u32) {
         (0, self.uses.next() as u32)
     }

@@ -1,12 +1,14 @@
 //! Eviction policies. They know slots, hashes, sizes and weights, but nothing of keys, values or locks.
 //!
 //! [`Tiers`] keeps one evictor for each priority that can be evicted, over one set of queues. A cache
-//! has one for each partition, and they learn from one another through [`Commons`].
+//! has one for each partition, and they learn from one another through [`Commons`]. A [`Roster`] runs one
+//! on its own, for a single thread.
 
 // Appraising and restoring entries is for snapshots alone.
-#![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
+#![cfg_attr(any(not(feature = "snapshot"), target_os = "none"), allow(dead_code))]
 
 mod classes;
+#[cfg(not(target_os = "none"))]
 mod commons;
 mod evictor;
 mod gdsf;
@@ -16,9 +18,12 @@ mod lfu;
 mod lfuda;
 mod lru;
 mod median;
+mod peers;
+mod places;
 mod queues;
 mod quota;
 mod ranked;
+mod roster;
 mod segments;
 mod sketch;
 mod slru;
@@ -30,8 +35,10 @@ mod window;
 
 use crate::Priority;
 use crate::arena::Slot;
+#[cfg(not(target_os = "none"))]
 pub use commons::{Commons, Lineage};
 pub use quota::Quota;
+pub use roster::{Roster, Ticket};
 pub use tiers::{Outlook, Tiers};
 
 /// How a cache chooses what to evict, within one [`Priority`].
@@ -82,7 +89,7 @@ impl Policy {
 }
 
 /// What a policy is built from.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub policy: Policy,
     /// The window's share of the cache, or `None` to adapt it.
@@ -155,6 +162,13 @@ pub trait Item: Send + 'static {
     /// Tells the entry its slot, and whether a hit should queue an event.
     fn set_place(&self, slot: Slot, watched: bool);
     fn prefetch(&self);
+
+    /// A small number that stands for the entry. If it has one, the queues keep its place and its mark, and
+    /// do not call the four methods above.
+    #[inline(always)]
+    fn number(&self) -> Option<usize> {
+        None
+    }
 }
 
 /// Why an entry has left its evictor.

@@ -5,17 +5,19 @@
 //! entry moves. Taking from the middle leaves a hole, until [`Queues::compact`] merges the page with
 //! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
 
-use std::ops::{Index, IndexMut};
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::{Index, IndexMut};
 
+use super::places::Places;
 use super::segments::Segment;
 use super::{Item, SEGMENTS};
 use crate::Priority;
-use crate::arena::{Slot, Vacancies};
-use crate::sync::{MODEL, prefetch};
+use crate::arena::{Slot, Vacancies, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
-const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 16 };
+const CELLS: usize = if cfg!(any(test, chickadee_loom)) { 4 } else { 16 };
 /// How many cells [`Queues::run_after`] gives.
 pub(super) const RUN: usize = CELLS / 2;
 /// The most vacant pages that are left for reuse. One batch's evictions should fit.
@@ -153,6 +155,7 @@ pub(super) struct Queues<T> {
     thinned: Vec<PageId>,
     /// The latest insert, which only a later one may evict. It follows its entry.
     pub newest: Slot,
+    pub places: Places,
 }
 
 #[inline]
@@ -168,7 +171,7 @@ fn join(page: PageId, cell: u32) -> Slot {
 /// The numbers of the set bits, lowest first.
 #[inline]
 fn cells(mut bits: u32) -> impl Iterator<Item = u32> {
-    std::iter::from_fn(move || {
+    core::iter::from_fn(move || {
         let cell = (bits != 0).then(|| bits.trailing_zeros());
         bits &= bits.wrapping_sub(1);
         cell
@@ -201,6 +204,7 @@ impl<T: Item> Queues<T> {
             vacancies: Vacancies::default(),
             thinned: Vec::new(),
             newest: NONE,
+            places: Places::default(),
         }
     }
 
@@ -232,6 +236,14 @@ impl<T: Item> Queues<T> {
         let Page { items, data, queue, .. } = &mut self.pages[page];
         let item = items[cell].as_ref().expect("the slot is occupied");
         Node { item, data: &mut data[cell], queue: *queue }
+    }
+
+    /// Whether there has been a hit that the policy has not counted. It clears the mark.
+    #[inline]
+    pub fn take_visited(&mut self, slot: Slot) -> bool {
+        let (page, cell) = split(slot);
+        self.places
+            .take_visited(self.pages[page].items[cell].as_ref().expect("the slot is occupied"))
     }
 
     #[inline]
@@ -328,7 +340,7 @@ impl<T: Item> Queues<T> {
     #[inline]
     fn fill(&mut self, id: PageId, cell: u32, item: T, data: u32) -> Slot {
         let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
-        item.set_place(slot, page.watched);
+        self.places.set(&item, slot, page.watched);
         page.occupied |= 1 << cell;
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
@@ -340,9 +352,9 @@ impl<T: Item> Queues<T> {
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let (page, cell) = split(slot);
         let page = &mut self.pages[page];
-        item.set_place(slot, page.watched);
-        let old = page.items[cell].replace(item).expect("the slot is occupied");
-        old.set_place(NONE, false);
+        let old = page.items[cell].take().expect("the slot is occupied");
+        self.places.set(&old, NONE, false);
+        self.places.set(page.items[cell].insert(item), slot, page.watched);
         old
     }
 
@@ -367,7 +379,7 @@ impl<T: Item> Queues<T> {
             self.newest = NONE;
         }
         let taken = self.take(slot);
-        taken.item.set_place(NONE, false);
+        self.places.set(&taken.item, NONE, false);
         taken
     }
 
@@ -384,7 +396,7 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     fn note_thinned(&mut self, id: PageId) {
-        if id != 0 && !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
+        if id != 0 && !core::mem::replace(&mut self.pages[id as usize].thinned, true) {
             self.thinned.push(id);
         }
     }
@@ -455,8 +467,8 @@ impl<T: Item> Queues<T> {
         moved: &mut impl FnMut(Node<'_, T>, Slot),
     ) -> u32 {
         let source = &mut self.pages[from as usize];
-        let (occupied, watched) = (std::mem::take(&mut source.occupied), source.watched);
-        source.items.iter().flatten().for_each(Item::prefetch);
+        let (occupied, watched) = (core::mem::take(&mut source.occupied), source.watched);
+        source.items.iter().flatten().for_each(|item| self.places.prefetch(item));
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
             self.pages[to as usize].occupied |= 1 << place;
@@ -465,7 +477,7 @@ impl<T: Item> Queues<T> {
             }
             let source = &mut self.pages[from as usize];
             let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
-            item.iter().for_each(|item| item.set_place(new, watched));
+            item.iter().for_each(|item| self.places.set(item, new, watched));
             let target = &mut self.pages[to as usize];
             (target.items[place as usize], target.data[place as usize]) = (item, data);
             if self.newest == old {
@@ -517,7 +529,7 @@ impl<T: Item> Queues<T> {
 impl<T: Item> Queues<T> {
     /// The slots of `queue`, from the back.
     pub fn slots(&self, queue: Queue) -> impl Iterator<Item = Slot> {
-        std::iter::successors(self.back(queue), |&slot| self.after(slot))
+        core::iter::successors(self.back(queue), |&slot| self.after(slot))
     }
 
     pub fn all(&self) -> impl Iterator<Item = Queue> + use<T> {

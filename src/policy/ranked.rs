@@ -1,10 +1,10 @@
 //! The policies that evict the lowest rank, and of equal ranks the least recently used. A binary
 //! heap makes each step O(log n). A node's `data` is its index in the heap.
 
-use std::marker::PhantomData;
+use core::marker::PhantomData;
 
-use super::commons::Uses;
 use super::evictor::{Evictor, unvisited};
+use super::peers::{Peers, Uses};
 use super::queues::{Class, Node, Queue, Queues};
 use super::{Exit, Item, Standing, Worth};
 use crate::arena::{ChunkedVec, Slot};
@@ -28,14 +28,14 @@ impl Entrant {
     }
 }
 
-pub(super) struct Ranked<R> {
+pub(super) struct Ranked<R, P> {
     heap: ChunkedVec<Entrant, 256>,
-    uses: Uses,
+    uses: Uses<P>,
     rank: PhantomData<R>,
 }
 
-impl<R: Rank> Ranked<R> {
-    pub fn new(uses: Uses) -> Self {
+impl<R: Rank, P: Peers> Ranked<R, P> {
+    pub fn new(uses: Uses<P>) -> Self {
         Self { heap: ChunkedVec::default(), uses, rank: PhantomData }
     }
 
@@ -72,7 +72,7 @@ impl<R: Rank> Ranked<R> {
     }
 }
 
-impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
+impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
     fn on_insert(&mut self, _item: &T) -> (Class, u32) {
         (0, 0)
     }

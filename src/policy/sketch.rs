@@ -3,41 +3,38 @@
 //! A key's four counters lie in one cache line, and only the smallest of them are raised. Blocks are
 //! halved in turn, a few at a time, so ageing never pauses.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-
-use crate::arena::{Cell, LinearHashed};
-use crate::sync::prefetch;
+use crate::arena::{Cell, LinearHashed, Storage, Word, prefetch};
 
 /// Four rows of 32 counters: the low and the high halves of the bytes, in each half of the block.
 #[derive(Default)]
 #[repr(align(64))]
-pub(super) struct Block([[AtomicU8; 32]; 2]);
+pub(super) struct Block<S: Storage>([[S::U8; 32]; 2]);
 
 #[derive(Default)]
-pub(super) struct Sketch(pub LinearHashed<Block, 64>);
+pub(super) struct Sketch<S: Storage>(pub LinearHashed<Block<S>, S, 64>);
 
-impl Block {
+impl<S: Storage> Block<S> {
     /// The byte and the shift of a key's counter in `row`.
     #[inline(always)]
-    fn counter(&self, hash: u64, row: usize) -> (&AtomicU8, usize) {
+    fn counter(&self, hash: u64, row: usize) -> (&S::U8, usize) {
         (&self.0[row / 2][(hash >> (32 + 5 * row)) as usize % 32], row % 2 * 4)
     }
 
     #[inline(always)]
     fn counts(&self, hash: u64) -> [u8; 4] {
-        let count = |(byte, shift): (&AtomicU8, usize)| byte.load(Relaxed) >> shift & 15;
+        let count = |(byte, shift): (&S::U8, usize)| byte.get() >> shift & 15;
         let count = |row| count(self.counter(hash, row));
         [count(0), count(1), count(2), count(3)]
     }
 
-    fn update(&self, other: &Block, change: impl Fn(u8, u8) -> u8) {
+    fn update(&self, other: &Self, change: impl Fn(u8, u8) -> u8) {
         for (byte, other) in self.0.as_flattened().iter().zip(other.0.as_flattened()) {
-            byte.store(change(byte.load(Relaxed), other.load(Relaxed)), Relaxed);
+            byte.set(change(byte.get(), other.get()));
         }
     }
 }
 
-impl Cell for Block {
+impl<S: Storage> Cell for Block<S> {
     fn copy_from(&self, other: &Self) {
         self.update(other, |_, other| other);
     }
@@ -54,7 +51,7 @@ fn least([a, b, c, d]: [u8; 4]) -> u8 {
     a.min(b).min(c.min(d))
 }
 
-impl Sketch {
+impl<S: Storage> Sketch<S> {
     #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.0.get(hash));
@@ -73,7 +70,7 @@ impl Sketch {
         let raised = (least(counts) + 1).min(15);
         for (row, &count) in counts.iter().enumerate() {
             let (byte, shift) = block.counter(hash, row);
-            byte.store(byte.load(Relaxed).wrapping_add(u8::from(count < raised) << shift), Relaxed);
+            byte.set(byte.get().wrapping_add(u8::from(count < raised) << shift));
         }
         raised
     }
@@ -87,7 +84,7 @@ impl Sketch {
     /// Takes the right size for this many entries, unless the user has fixed its bytes.
     pub fn follow(&mut self, entries: usize, fixed: Option<usize>) {
         let fitted = entries / 8 + (entries / 2 + 1).min(16);
-        self.0.resize(fixed.map_or(fitted, |bytes| bytes.div_ceil(size_of::<Block>())));
+        self.0.resize(fixed.map_or(fitted, |bytes| bytes.div_ceil(size_of::<Block<S>>())));
     }
 
     pub fn halve(&self, index: usize) {

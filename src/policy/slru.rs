@@ -1,8 +1,8 @@
 //! Segmented LRU. A hit moves an entry from probation to protected, which pushes its least recently
 //! used entries back to the front of probation when it is over its share of the capacity.
 
-use super::commons::Uses;
 use super::evictor::{Evictor, unvisited};
+use super::peers::{Peers, Uses};
 use super::queues::{Class, Node, Queue, Queues};
 use super::segments::{Segment, Segments};
 use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing, Worth};
@@ -11,19 +11,19 @@ use crate::arena::Slot;
 const PROBATION: Segment = 0;
 const PROTECTED: Segment = 1;
 
-pub(super) struct Slru {
+pub(super) struct Slru<P> {
     segments: Segments,
     protected_share: f64,
-    uses: Uses,
+    uses: Uses<P>,
 }
 
-impl Slru {
-    pub fn new(segments: Segments, settings: &Settings, uses: Uses) -> Self {
+impl<P> Slru<P> {
+    pub fn new(segments: Segments, settings: &Settings, uses: Uses<P>) -> Self {
         Self { segments, uses, protected_share: settings.protected.unwrap_or(0.8) }
     }
 }
 
-impl<T: Item> Evictor<T> for Slru {
+impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
     fn begin(&mut self, scale: Scale) {
         self.segments.scale = scale;
     }

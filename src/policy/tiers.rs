@@ -1,21 +1,23 @@
 //! One partition's entries, by priority. What is here holds under every policy.
 
-use std::sync::Arc;
+use alloc::boxed::Box;
+use alloc::vec::Vec;
 
-use super::commons::{Commons, Lineage, Uses};
 use super::evictor::Evictor;
 use super::gdsf::Gdsf;
 use super::history::History;
 use super::lfu::Lfu;
 use super::lfuda::Lfuda;
 use super::lru::Lru;
+use super::peers::{Peers, Uses};
+use super::places::Place;
 use super::queues::{NONE, Queue, Queues};
 use super::quota::Quota;
 use super::ranked::Ranked;
 use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Exit, Item, Policy, SEGMENTS, Scale, Standing, Usage, Worth};
+use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage, Worth};
 use crate::Priority;
 use crate::arena::Slot;
 
@@ -70,25 +72,62 @@ impl Outlook {
     }
 }
 
+type BoxedEvictor<T> = Box<dyn Evictor<T> + Send>;
+
+/// Makes the evictor for a tier.
+type Factory<T> = dyn Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send;
+
+pub(super) fn new_evictor<T: Item, P: Peers>(
+    queues: &mut Queues<T>,
+    tier: usize,
+    scale: Scale,
+    settings: &Settings,
+    peers: P,
+) -> BoxedEvictor<T>
+where
+    TinyLfu<P>: Send,
+{
+    let queue = Queue::new(tier, 0);
+    let segments = Segments::new(queue, scale);
+    for segment in 0..SEGMENTS as Segment {
+        if settings.policy.is_exact() || segment == tinylfu::PROBATION {
+            queues.watch(segments.queue(segment));
+        }
+    }
+    match settings.policy {
+        Policy::WTinyLfu => Box::new(TinyLfu::new(segments, settings, History::new(peers))),
+        Policy::Lru => Box::new(Lru { queue, uses: Uses(peers) }),
+        Policy::Slru => Box::new(Slru::new(segments, settings, Uses(peers))),
+        Policy::Lfu => Box::new(Ranked::<Lfu, P>::new(Uses(peers))),
+        Policy::Lfuda => Box::new(Ranked::<Lfuda, P>::new(Uses(peers))),
+        Policy::Gdsf => Box::new(Ranked::<Gdsf, P>::new(Uses(peers))),
+    }
+}
+
 /// All calls that change it come between [`begin`](Self::begin) and [`end`](Self::end).
 pub struct Tiers<T: Item> {
     queues: Queues<T>,
     /// Each is made for its first entry. Pinned entries have none.
-    evictors: [Option<Box<dyn Evictor<T>>>; TIERS],
+    evictors: [Option<BoxedEvictor<T>>; TIERS],
     usage: [Usage; TIERS],
-    commons: Arc<Commons>,
-    lineage: Lineage,
+    factory: Box<Factory<T>>,
 }
 
 impl<T: Item> Tiers<T> {
-    pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
+    pub(super) fn with(
+        factory: impl Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send + 'static,
+    ) -> Self {
         Self {
             queues: Queues::new(),
             evictors: Default::default(),
             usage: Default::default(),
-            commons,
-            lineage,
+            factory: Box::new(factory),
         }
+    }
+
+    #[inline]
+    pub(super) fn places(&mut self) -> &mut Vec<Place> {
+        &mut self.queues.places.0
     }
 
     #[inline]
@@ -132,7 +171,7 @@ impl<T: Item> Tiers<T> {
             if self.evictors[tier].is_some() || arriving.entries > 0 {
                 let scale = outlook.scale(tier, self.usage[tier].plus(*arriving));
                 if self.evictors[tier].is_none() {
-                    self.evictors[tier] = Some(self.new_evictor(tier, scale));
+                    self.evictors[tier] = Some((self.factory)(&mut self.queues, tier, scale));
                 }
                 if let Some(evictor) = &mut self.evictors[tier] {
                     evictor.begin(scale);
@@ -149,29 +188,6 @@ impl<T: Item> Tiers<T> {
                 evictor.moved(node, slot);
             }
         });
-    }
-
-    #[cold]
-    fn new_evictor(&mut self, tier: usize, scale: Scale) -> Box<dyn Evictor<T>> {
-        let (queue, settings) = (Queue::new(tier, 0), &self.commons.settings);
-        let (segments, commons) = (Segments::new(queue, scale), Arc::clone(&self.commons));
-        for segment in 0..SEGMENTS as Segment {
-            if settings.policy.is_exact() || segment == tinylfu::PROBATION {
-                self.queues.watch(segments.queue(segment));
-            }
-        }
-        match settings.policy {
-            Policy::WTinyLfu => Box::new(TinyLfu::new(
-                segments,
-                settings,
-                History::new(commons, tier, self.lineage),
-            )),
-            Policy::Lru => Box::new(Lru { queue, uses: Uses(commons, tier) }),
-            Policy::Slru => Box::new(Slru::new(segments, settings, Uses(commons, tier))),
-            Policy::Lfu => Box::new(Ranked::<Lfu>::new(Uses(commons, tier))),
-            Policy::Lfuda => Box::new(Ranked::<Lfuda>::new(Uses(commons, tier))),
-            Policy::Gdsf => Box::new(Ranked::<Gdsf>::new(Uses(commons, tier))),
-        }
     }
 
     #[inline]

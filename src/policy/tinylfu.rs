@@ -4,10 +4,13 @@
 //! A hit only sets its entry's visited bit. The policy clears the bit, and counts the hit, when it
 //! next looks at the entry.
 
+use alloc::vec::Vec;
+
 use super::classes::{Back, Classifier};
 use super::evictor::Evictor;
 use super::history::{History, TICKS_PER_CAPACITY};
 use super::median::Median;
+use super::peers::Peers;
 use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
 use super::window::{Side, WindowSizer};
@@ -34,9 +37,9 @@ const WINDOW_TURNS: u32 = 10;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
-pub(super) struct TinyLfu {
+pub(super) struct TinyLfu<P: Peers> {
     segments: Segments,
-    history: History,
+    history: History<P>,
     window: WindowSizer,
     classifier: Classifier,
     backs: [Back; SEGMENTS],
@@ -110,8 +113,8 @@ fn real(cost: u64) -> f64 {
     cost as i64 as f64
 }
 
-impl TinyLfu {
-    pub fn new(segments: Segments, settings: &Settings, history: History) -> Self {
+impl<P: Peers> TinyLfu<P> {
+    pub fn new(segments: Segments, settings: &Settings, history: History<P>) -> Self {
         Self {
             backs: [WINDOW, PROBATION, PROTECTED]
                 .map(|segment| Back::new(segments.queue(segment), GRACE[usize::from(segment)])),
@@ -162,25 +165,35 @@ impl TinyLfu {
     }
 
     #[inline(always)]
-    fn count_hit<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
-        if self.moves == 0 || !node.item.take_visited() {
+    fn count_hit<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) -> bool {
+        if self.moves == 0 || !queues.take_visited(slot) {
             return false;
         }
         self.moves -= 1;
+        self.count_use(&mut queues.node(slot));
+        true
+    }
+
+    #[inline(always)]
+    fn count_use<T: Item>(&mut self, node: &mut Node<'_, T>) {
         if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
-        let frequency = self.history.sketch.count(spread(node.item.hash()));
+        let frequency = self.history.tables.sketch.count(spread(node.item.hash()));
         *node.data = record(self.history.now(), node.gap(), frequency);
-        true
     }
 
     /// Its key will probably be loaded again, and should not then start as a stranger.
     #[inline(never)]
-    fn remember_expired<T: Item>(&mut self, node: &mut Node<'_, T>) {
-        self.moves = self.moves.max(1);
-        self.count_hit(node);
-        self.history.ghosts.remember(spread(node.item.hash()), self.history.now(), self.idle(node));
+    fn remember_expired<T: Item>(&mut self, queues: &mut Queues<T>, node: &mut Node<'_, T>) {
+        if queues.places.take_visited(node.item) {
+            self.count_use(node);
+        }
+        self.history.tables.ghosts.remember(
+            spread(node.item.hash()),
+            self.history.now(),
+            self.idle(node),
+        );
     }
 
     /// The class of an entry that is about to join `segment`.
@@ -240,7 +253,7 @@ impl TinyLfu {
     fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         let slot = self.back(queues, segment)?;
         let run = slot as usize / RUN;
-        if std::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
+        if core::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
             self.prefetch_ahead(queues, segment, slot);
         }
         Some(slot)
@@ -248,11 +261,11 @@ impl TinyLfu {
 
     #[inline(never)]
     fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
-        queues.run_after(slot, 2).for_each(Item::prefetch);
+        queues.run_after(slot, 2).for_each(|item| queues.places.prefetch(item));
         if segment != WINDOW {
             queues
                 .run_after(slot, 1)
-                .for_each(|item| self.history.sketch.prefetch(spread(item.hash())));
+                .for_each(|item| self.history.tables.sketch.prefetch(spread(item.hash())));
         }
     }
 
@@ -262,8 +275,7 @@ impl TinyLfu {
         let mut turns = 0;
         loop {
             let slot = self.last(queues, segment)?;
-            if !self.count_hit(&mut queues.node(slot)) || segment == WINDOW && turns == WINDOW_TURNS
-            {
+            if !self.count_hit(queues, slot) || segment == WINDOW && turns == WINDOW_TURNS {
                 return Some(slot);
             }
             turns += 1;
@@ -282,7 +294,7 @@ impl TinyLfu {
                 }
                 return None;
             };
-            if self.count_hit(&mut queues.node(slot)) {
+            if self.count_hit(queues, slot) {
                 self.transfer(queues, slot, PROTECTED);
                 continue;
             }
@@ -302,7 +314,7 @@ impl TinyLfu {
             };
             match oldest.filter(is_stale) {
                 None => return Some(slot),
-                Some(oldest) if !self.count_hit(&mut queues.node(oldest)) => return Some(oldest),
+                Some(oldest) if !self.count_hit(queues, oldest) => return Some(oldest),
                 Some(oldest) => _ = queues.move_to_front(queues.queue_of(oldest), oldest),
             }
         }
@@ -312,7 +324,7 @@ impl TinyLfu {
     fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
         let slot = self.weakest(queues)?;
         let node = queues.node(slot);
-        let frequency = self.history.sketch.frequency(spread(node.item.hash())).into();
+        let frequency = self.history.tables.sketch.frequency(spread(node.item.hash())).into();
         let density = self.density(node.item);
         self.usual.see(density);
         Some(Victim { slot, density, frequency, idle: self.idle(&node).into() })
@@ -360,7 +372,7 @@ impl TinyLfu {
     }
 }
 
-impl<T: Item> Evictor<T> for TinyLfu {
+impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     fn begin(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
             self.classifier.recentre();
@@ -377,8 +389,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     #[inline(always)]
     fn prefetch(&self, hash: u64) {
-        self.history.sketch.prefetch(spread(hash));
-        self.history.ghosts.prefetch(spread(hash));
+        self.history.tables.sketch.prefetch(spread(hash));
+        self.history.tables.ghosts.prefetch(spread(hash));
     }
 
     #[inline(always)]
@@ -398,14 +410,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let frequency = if self.uncounted >= 1.0 {
             self.uncounted -= 1.0;
             self.history.age(entries);
-            self.history.sketch.count(hash)
+            self.history.tables.sketch.count(hash)
         } else {
-            self.history.sketch.frequency(hash)
+            self.history.tables.sketch.frequency(hash)
         };
-        if let Some(side) = self.history.recent.recall(hash) {
+        if let Some(side) = self.history.tables.recent.recall(hash) {
             self.window.note_return(side, entries, worth);
         }
-        let gap = self.history.ghosts.recall(hash, self.history.now());
+        let gap = self.history.tables.ghosts.recall(hash, self.history.now());
         if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
             self.window.note_far_return(entries, worth);
         }
@@ -417,7 +429,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
         let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
-        let uses = self.history.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
+        let uses =
+            self.history.tables.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
         let idle = if item.is_visited() {
             0
         } else {
@@ -441,7 +454,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
         }
         let (class, frequency) = (
             self.classify(segment, self.density(&item)),
-            self.history.sketch.raise(hash, standing.uses),
+            self.history.tables.sketch.raise(hash, standing.uses),
         );
         let data =
             record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
@@ -451,7 +464,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         if queues.queue_of(slot).segment() == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
-            if self.count_hit(&mut queues.node(slot)) {
+            if self.count_hit(queues, slot) {
                 self.transfer(queues, slot, PROTECTED);
             }
         }
@@ -464,7 +477,7 @@ impl<T: Item> Evictor<T> for TinyLfu {
     fn miss(&mut self, hash: u64, count: usize) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
         if self.window.is_starved()
-            && self.history.ghosts.peek(spread(hash), self.history.now()).is_some_and(near)
+            && self.history.tables.ghosts.peek(spread(hash), self.history.now()).is_some_and(near)
         {
             self.window.note_near_misses(count, self.population());
         }
@@ -519,11 +532,11 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let winner = self.winner.take();
         if exit != Exit::Evicted {
             if exit == Exit::Expired {
-                self.remember_expired(&mut node);
+                self.remember_expired(queues, &mut node);
             }
             return;
         }
-        self.history.ghosts.prefetch(hash);
+        self.history.tables.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
         self.window.note_eviction();
@@ -541,8 +554,8 @@ impl<T: Item> Evictor<T> for TinyLfu {
             self.history.note_loss(idle, density);
         }
         for Departure { hash, idle, side } in self.departed.drain(..) {
-            self.history.ghosts.remember(hash, self.history.now(), idle);
-            self.history.recent.remember(hash, side);
+            self.history.tables.ghosts.remember(hash, self.history.now(), idle);
+            self.history.tables.recent.remember(hash, side);
         }
         self.departed.shrink_to(self.segments.len() / 64);
         for _ in 0..16 * MAX_MOVES {

@@ -6,9 +6,7 @@
 //! long run of misses that plain LRU would have hit makes the window grow. And each key that returns
 //! from further off than any window could reach shrinks a large window a little, so that it keeps only what it earns.
 
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
-
-use crate::arena::{Cell, LinearHashed};
+use crate::arena::{Cell, LinearHashed, Storage, Word};
 
 pub(super) const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
@@ -33,33 +31,30 @@ pub(super) enum Side {
 
 /// For each side, the fingerprint of a key that has just left.
 #[derive(Default)]
-pub(super) struct Leavers([AtomicU16; 2]);
+pub(super) struct Leavers<S: Storage>([S::U16; 2]);
 
-impl Cell for Leavers {
+impl<S: Storage> Cell for Leavers<S> {
     fn copy_from(&self, other: &Self) {
-        self.0
-            .iter()
-            .zip(&other.0)
-            .for_each(|(own, other)| own.store(other.load(Relaxed), Relaxed));
+        self.0.iter().zip(&other.0).for_each(|(own, other)| own.set(other.get()));
     }
 }
 
 #[derive(Default)]
-pub(super) struct Recent(pub LinearHashed<Leavers, 256>);
+pub(super) struct Recent<S: Storage>(pub LinearHashed<Leavers<S>, S, 256>);
 
-impl Recent {
+impl<S: Storage> Recent<S> {
     #[inline]
     pub fn remember(&self, hash: u64, side: Side) {
-        self.0.get(hash).0[side as usize].store(fingerprint(hash), Relaxed);
+        self.0.get(hash).0[side as usize].set(fingerprint(hash));
     }
 
     /// Where the key was, if it has just left. It is then forgotten.
     #[inline(always)]
     pub fn recall(&self, hash: u64) -> Option<Side> {
         let Leavers(cell) = self.0.get(hash);
-        let is_at = |side: &Side| cell[*side as usize].load(Relaxed) == fingerprint(hash);
+        let is_at = |side: &Side| cell[*side as usize].get() == fingerprint(hash);
         let side = [Side::Window, Side::Main].into_iter().find(is_at)?;
-        cell[side as usize].store(0, Relaxed);
+        cell[side as usize].set(0);
         Some(side)
     }
 

@@ -1,0 +1,34 @@
+//! Storage that threads share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
+
+use super::{Storage, Word};
+
+#[derive(Default)]
+pub struct Atomic;
+
+impl Storage for Atomic {
+    type U8 = AtomicU8;
+    type U16 = AtomicU16;
+    type U64 = AtomicU64;
+    type Chunk<T> = Arc<[T]>;
+}
+
+macro_rules! words {
+    ($($atomic:ty: $number:ty),*) => {$(
+        impl Word<$number> for $atomic {
+            #[inline(always)]
+            fn get(&self) -> $number {
+                self.load(Relaxed)
+            }
+
+            #[inline(always)]
+            fn set(&self, value: $number) {
+                self.store(value, Relaxed);
+            }
+        }
+    )*};
+}
+
+words!(AtomicU8: u8, AtomicU16: u16, AtomicU64: u64);
