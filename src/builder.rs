@@ -59,8 +59,10 @@ impl CacheBuilder {
         self
     }
 
-    /// The stripes of the read-event rings, from 1 to 4096. The default is one for each core, and
-    /// at most 64 are used. It never splits the budget.
+    /// The number of partitions in which the default policy keeps its entries, from 1 to 4096. Writers can work on
+    /// different ones at the same time. At most 64 are used, and at most one for each 256 entries. It never splits the budget.
+    ///
+    /// By default a cache starts with one, and adds more, up to one for each core, when writers find them all busy.
     pub fn shards(mut self, count: usize) -> Self {
         self.config.maintainer.shards = Some(count);
         self

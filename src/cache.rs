@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::engine::{Cached, EngineHandle};
 use crate::load::{OwnErrors, load_async, load_sync};
+use crate::policy::Usage;
 use crate::{
     CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, NamespaceInfo,
     Rejected,
@@ -59,7 +60,7 @@ impl Cache {
     /// Stores a value, and returns the one that it replaces. See [`Namespace::insert`].
     #[inline(never)]
     pub fn insert<K: CacheKey>(&self, key: K, value: K::Value) -> Option<Arc<K::Value>> {
-        self.engine.insert_keyed(key, value, InsertOptions::NONE).ok().flatten()
+        self.engine.insert_keyed(key, value, InsertOptions::NONE).into_old()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -74,7 +75,7 @@ impl Cache {
         value: K::Value,
         options: InsertOptions,
     ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
-        self.engine.insert_keyed(key, value, &options)
+        self.engine.insert_keyed(key, value, &options).into_result()
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code
@@ -106,7 +107,7 @@ impl Cache {
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
     pub fn remove<K: CacheKey>(&self, key: &K) -> Option<Arc<K::Value>> {
-        self.engine.writer(&*self.engine.existing_space::<K>()?).remove(key)
+        self.engine.writer(&*self.engine.existing_space::<K>()?).remove(key, true).into_old()
     }
 
     /// Removes every entry, of every type and namespace, pinned ones too. Running loads will not
@@ -117,12 +118,12 @@ impl Cache {
 
     /// What all entries are charged. An expired or invalidated one counts until maintenance removes it.
     pub fn size(&self) -> usize {
-        self.engine.maintainer().totals().size()
+        self.engine.maintainer().budget().size()
     }
 
     /// The number of entries. An expired or invalidated one counts until maintenance removes it.
     pub fn len(&self) -> usize {
-        self.engine.maintainer().totals().len()
+        self.engine.maintainer().budget().len()
     }
 
     /// Whether there are no entries.
@@ -132,13 +133,23 @@ impl Cache {
 
     /// The budget.
     pub fn max_size(&self) -> usize {
-        self.engine.maintainer().totals().max_size()
+        self.engine.maintainer().budget().max_size()
     }
 
     /// Changes the budget, and evicts whatever no longer fits before it returns. Pinned entries
     /// stay, even if they alone exceed it.
     pub fn set_max_size(&self, max_size_bytes: usize) {
-        self.engine.set_max_size(max_size_bytes);
+        self.engine.set_limit(|limit| Usage { bytes: max_size_bytes as u128, ..limit });
+    }
+
+    /// The limit on the number of entries, if there is one.
+    pub fn max_entries(&self) -> Option<usize> {
+        self.engine.maintainer().budget().max_entries()
+    }
+
+    /// As [`set_max_size`](Self::set_max_size), for the number of entries. `usize::MAX` is no limit.
+    pub fn set_max_entries(&self, entries: usize) {
+        self.engine.set_limit(|limit| Usage { entries, ..limit });
     }
 
     /// Applies pending events, expires what is due, and drops every removed value that no [`Guard`]
@@ -186,7 +197,7 @@ impl Cache {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     #[doc(hidden)]
     pub fn validate(&self) {
-        crate::maintenance::validate(self.engine.maintainer());
+        self.engine.validate();
     }
 }
 
@@ -219,7 +230,7 @@ impl Cache {
         load: impl FnOnce() -> Result<K::Value, E>,
     ) -> Result<Arc<K::Value>, E> {
         let reader = self.engine.keyed_reader::<K>();
-        let hash = reader.hash_to_read(key);
+        let hash = reader.hash(key);
         match reader.get_for_load(hash, key) {
             Cached::Fresh(value) => Ok(value),
             _ => load_sync::<OwnErrors, _, _, _, _>(
@@ -253,7 +264,7 @@ impl Cache {
         load: impl Future<Output = Result<K::Value, E>>,
     ) -> Result<Arc<K::Value>, E> {
         let reader = self.engine.keyed_reader::<K>();
-        let hash = reader.hash_to_read(key);
+        let hash = reader.hash(key);
         if let Cached::Fresh(value) = reader.get_for_load(hash, key) {
             return Ok(value);
         }

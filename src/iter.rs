@@ -17,7 +17,7 @@ impl<K: Eq + Clone, V> Iterator for Iter<'_, K, V> {
     type Item = (K, Arc<V>);
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.engine.scanner(self.space).next(&mut self.walk)
+        self.engine.scanner(self.space).next(&mut self.walk, |found| found.value().to_arc())
     }
 }
 

@@ -94,11 +94,13 @@ mod task;
 mod value;
 
 mod arena;
+mod budget;
 mod engine;
 mod entry;
 mod expiry;
 mod load;
 mod maintenance;
+mod notify;
 mod policy;
 mod reclaim;
 mod ring;
@@ -147,14 +149,7 @@ pub use value::CacheValue;
 /// What the loom models drive directly. It exists in no other build.
 #[cfg(chickadee_loom)]
 #[doc(hidden)]
-pub mod internals {
-    pub use crate::entry::*;
-    pub use crate::maintenance::{Leftovers, Locking, MaintenanceLock, Notifier};
-    pub use crate::reclaim::*;
-    pub use crate::ring::*;
-    pub use crate::sync::Wait;
-    pub use crate::table::{Entered, *};
-}
+pub mod internals;
 
 /// For `impl_cache_value!` alone.
 #[cfg(feature = "deepsize")]

@@ -26,6 +26,8 @@ pub struct CacheMetrics {
     pub updates: u64,
     /// Values evicted to keep within a limit.
     pub evictions: u64,
+    /// The part of `evictions` that a namespace's own cap caused.
+    pub cap_evictions: u64,
     /// Values removed or cleared.
     pub removals: u64,
     /// Expired values that have been taken out.
@@ -49,6 +51,20 @@ pub struct CacheMetrics {
     pub entry_count: usize,
     /// The charge of entries that have left and are not freed yet.
     pub unreclaimed_bytes: usize,
+    pub(crate) cap: Cap,
+}
+
+/// That of the namespace whose metrics these are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cap {
+    bytes: Option<usize>,
+    entries: Option<usize>,
+}
+
+impl Cap {
+    pub(crate) fn of(share: crate::budget::Share) -> Self {
+        Self { bytes: share.max_size(), entries: share.max_entries() }
+    }
 }
 
 fn share(part: f64, whole: f64) -> f64 {
@@ -61,9 +77,12 @@ impl CacheMetrics {
         share(self.hits as f64, self.total_accesses() as f64)
     }
 
-    /// The share of the budget in use, from 0.0 to 1.0.
+    /// The share of the budget in use, from 0.0 to 1.0. For a namespace with a cap, it is the share of that cap, in
+    /// whichever unit is the fuller.
     pub fn utilization(&self) -> f64 {
-        share(self.current_size_bytes as f64, self.capacity_bytes as f64)
+        let bytes = self.capacity_bytes.min(self.cap.bytes.unwrap_or(usize::MAX));
+        let of_entries = share(self.entry_count as f64, self.cap.entries.unwrap_or(0) as f64);
+        share(self.current_size_bytes as f64, bytes as f64).max(of_entries)
     }
 
     /// Hits plus misses.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use crate::engine::{Cached, EngineHandle, IterState, Keyspace, Writer};
+use crate::engine::{Cached, EngineHandle, IterState, Keyspace, Outcome, Writer};
 use crate::expiry::nanos;
 use crate::load::{ErrorSharing, Home, OwnErrors, SharedErrors, load_async, load_sync};
 use crate::{
@@ -58,6 +58,8 @@ pub struct Namespace<K, V>(Arc<Shared<K, V>>);
 struct Shared<K, V> {
     space: Arc<Keyspace<K, V>>,
     engine: EngineHandle,
+    /// Whether it was made with a cache of its own, whose limit on entries it then speaks for.
+    owns_cache: bool,
 }
 
 impl<K, V> Drop for Shared<K, V> {
@@ -70,7 +72,7 @@ impl<K, V> Drop for Shared<K, V> {
 
 impl<K, V> Namespace<K, V> {
     pub(crate) fn new(engine: EngineHandle, space: Arc<Keyspace<K, V>>) -> Self {
-        Self(Arc::new(Shared { space, engine }))
+        Self(Arc::new(Shared { space, engine, owns_cache: false }))
     }
 
     #[inline(always)]
@@ -107,12 +109,12 @@ impl<K, V> Namespace<K, V> {
 
     /// What its entries are charged. An expired or invalidated one counts until maintenance removes it.
     pub fn size(&self) -> usize {
-        self.space().size(self.0.engine.maintainer().totals())
+        self.space().size(self.0.engine.maintainer().budget())
     }
 
     /// The number of its entries. An expired or invalidated one counts until maintenance removes it.
     pub fn len(&self) -> usize {
-        self.space().len(self.0.engine.maintainer().totals())
+        self.space().len(self.0.engine.maintainer().budget())
     }
 
     /// Whether it has no entries.
@@ -120,8 +122,8 @@ impl<K, V> Namespace<K, V> {
         self.len() == 0
     }
 
-    /// Removes its entries, pinned ones too. Its running loads will not be stored. Unless it is empty, this
-    /// takes time in proportion to the number of entries in the whole cache.
+    /// Removes its entries, pinned ones too. Its running loads will not be stored. This takes time in
+    /// proportion to the number of its entries.
     pub fn clear(&self) {
         self.0.engine.scanner(self.space()).clear(true);
     }
@@ -153,6 +155,69 @@ impl<K, V> Namespace<K, V> {
     }
 }
 
+/// Its cap and its minimum, which [`NamespaceBuilder`](crate::NamespaceBuilder::max_size) explains. Any namespace can
+/// gain, change or lose them while it is in use. Its entries keep their deadlines.
+///
+/// ```
+/// let cache = chickadee::Cache::new(1 << 20);
+/// let uploads = cache.namespace::<u32, u32>("uploads").build();
+/// (0..1000).for_each(|id| drop(uploads.insert(id, id)));
+///
+/// uploads.set_max_entries(100);
+/// assert_eq!((uploads.len(), uploads.max_entries()), (100, Some(100)));
+/// ```
+impl<K, V> Namespace<K, V> {
+    /// Its cap in bytes, if it has one.
+    pub fn max_size(&self) -> Option<usize> {
+        self.space().share().max_size()
+    }
+
+    /// Its cap in entries, if it has one. For a namespace from [`with_max_entries`](Self::with_max_entries), this and
+    /// [`set_max_entries`](Self::set_max_entries) mean the limit that it was made with.
+    pub fn max_entries(&self) -> Option<usize> {
+        if self.0.owns_cache {
+            self.cache().max_entries()
+        } else {
+            self.space().share().max_entries()
+        }
+    }
+
+    /// Its minimum in bytes as it was set, before any scaling down, or 0.
+    pub fn min_size(&self) -> usize {
+        self.space().share().minimum.bytes as usize
+    }
+
+    /// As [`min_size`](Self::min_size), in entries.
+    pub fn min_entries(&self) -> usize {
+        self.space().share().minimum.entries
+    }
+
+    /// Changes its cap in bytes, where `usize::MAX` is none. A lower cap holds when this returns, but for pinned entries.
+    ///
+    /// The first cap or minimum that a namespace gets takes time in proportion to the number of its entries.
+    pub fn set_max_size(&self, bytes: usize) {
+        self.0.engine.change_share(self.space(), |share| share.cap.bytes = bytes as u128);
+    }
+
+    /// As [`set_max_size`](Self::set_max_size), in entries.
+    pub fn set_max_entries(&self, entries: usize) {
+        if self.0.owns_cache {
+            return self.cache().set_max_entries(entries);
+        }
+        self.0.engine.change_share(self.space(), |share| share.cap.entries = entries);
+    }
+
+    /// Changes its minimum in bytes, where 0 is none.
+    pub fn set_min_size(&self, bytes: usize) {
+        self.0.engine.change_share(self.space(), |share| share.minimum.bytes = bytes as u128);
+    }
+
+    /// As [`set_min_size`](Self::set_min_size), in entries.
+    pub fn set_min_entries(&self, entries: usize) {
+        self.0.engine.change_share(self.space(), |share| share.minimum.entries = entries);
+    }
+}
+
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K, V> {
     /// A namespace in a cache of its own, which is limited by its number of entries alone. Any value type
     /// will do.
@@ -164,7 +229,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// ```
     pub fn with_max_entries(entries: usize) -> Self {
         let cache = Cache::builder(usize::MAX).max_entries(entries).build();
-        cache.namespace(std::any::type_name::<V>()).build_with_sizer(|_, _| size_of::<V>())
+        let mut namespace =
+            cache.namespace(std::any::type_name::<V>()).build_with_sizer(|_, _| size_of::<V>());
+        Arc::get_mut(&mut namespace.0).expect("it has no other handle").owns_cache = true;
+        namespace
     }
 
     /// Stores a value, and returns the one that it replaces.
@@ -175,9 +243,16 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
         self.writer()
-            .insert(key, value, InsertOptions::NONE, self.writer().measure())
-            .ok()
-            .flatten()
+            .insert((key, value), InsertOptions::NONE, self.writer().measure(), true)
+            .into_old()
+    }
+
+    /// As [`insert`](Self::insert), without the cost of handing back the old value. Returns whether the entry was stored.
+    #[inline(never)]
+    pub fn put(&self, key: K, value: V) -> bool {
+        self.writer()
+            .insert((key, value), InsertOptions::NONE, self.writer().measure(), false)
+            .is_done()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -192,7 +267,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         value: V,
         options: InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.writer().insert(key, value, &options, self.writer().measure())
+        self.writer().insert((key, value), &options, self.writer().measure(), true).into_result()
     }
 
     /// As [`insert`](Self::insert), for a thread that must never wait for another. It may still evict, and
@@ -282,7 +357,32 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
 
     /// Removes the key's value and returns it. A running load of the key will not be stored.
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Arc<V>> {
-        self.writer().remove(key)
+        self.writer().remove(key, true).into_old()
+    }
+
+    /// As [`remove`](Self::remove), without the cost of handing back the value. Returns whether there was one.
+    pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
+        matches!(self.writer().remove(key, false), Outcome::WasLive(_))
+    }
+
+    /// Gives the key's entry this long to live from now, as if its insert had asked for that deadline. Returns whether
+    /// it had a live one. The listener is not told, and an idle limit still applies.
+    ///
+    /// An entry that had no time fields grows by them. If it then no longer fits, it is removed, and this returns false.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let leases = chickadee::Cache::new(1 << 20).namespace::<u32, String>("leases").build();
+    /// leases.insert(1, "Ada".to_owned());
+    /// assert!(leases.set_time_to_live(&1, Duration::from_secs(30)));
+    /// assert!(leases.info(&1).unwrap().time_left.is_some());
+    /// ```
+    pub fn set_time_to_live<Q>(&self, key: &Q, ttl: Duration) -> bool
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        self.writer().set_time_to_live(key, ttl)
     }
 
     /// Atomically keeps, replaces or removes the key's value, as `decide` says from the current one.
@@ -315,8 +415,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
 
     /// Removes the entries for which `keep` is false, but not a value that has replaced one
     /// meanwhile. `keep` cannot see values that are still loading, so no load that was running is stored.
-    /// `keep` runs under no lock. Unless the namespace is empty, this takes time in proportion to the
-    /// number of entries in the whole cache.
+    /// `keep` runs under no lock. This takes time in proportion to the number of its entries.
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
         self.0.engine.scanner(self.space()).retain(keep);
     }
@@ -325,7 +424,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     ///
     /// Each entry that is present throughout is seen exactly once, whatever else happens to the
     /// cache. No guard is held between items. A whole iteration takes time in proportion to the
-    /// number of entries in the whole cache.
+    /// number of its entries.
     ///
     /// ```
     /// let squares = chickadee::Cache::new(1 << 20).namespace::<u32, u32>("squares").build();
@@ -349,6 +448,40 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         K: Clone,
     {
         Iter { walk: IterState::new(Some(nanos(idle))), ..self.iter() }
+    }
+
+    /// As [`iter`](Self::iter), with what [`info`](Self::info) knows of each entry in the place of its value.
+    ///
+    /// ```
+    /// let pages = chickadee::Cache::new(1 << 20).namespace::<u8, Vec<u8>>("pages").build();
+    /// pages.insert(1, vec![0; 10]);
+    /// pages.insert(2, vec![0; 5000]);
+    /// let (largest, _) = pages.entries().max_by_key(|(_, info)| info.size).unwrap();
+    /// assert_eq!(largest, 2);
+    /// ```
+    pub fn entries(&self) -> impl Iterator<Item = (K, EntryInfo)> + '_
+    where
+        K: Clone,
+    {
+        let (scanner, reader, mut walk) =
+            (self.0.engine.scanner(self.space()), self.writer().reader(), IterState::new(None));
+        std::iter::from_fn(move || scanner.next(&mut walk, |found| reader.describe(*found.entry())))
+    }
+
+    /// Up to `count` of the keys that the policy values most, the best first. This does not count as a use. It ranks all of
+    /// the namespace's entries, so it suits a status page, and not each request.
+    ///
+    /// ```
+    /// let pages = chickadee::Cache::new(1 << 20).namespace::<u8, u8>("pages").build();
+    /// (0..10).for_each(|key| drop(pages.insert(key, 0)));
+    /// pages.get(&7);
+    /// assert_eq!(pages.hottest(1), [7]);
+    /// ```
+    pub fn hottest(&self, count: usize) -> Vec<K>
+    where
+        K: Clone,
+    {
+        self.writer().hottest(count)
     }
 
     /// The key's value, [loading](Self#loading) and storing it if there is none.
@@ -470,7 +603,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let hash = self.writer().reader().hash_to_read(key);
+        let hash = self.writer().reader().hash(key);
         if let Cached::Fresh(value) = self.writer().reader().get_for_load(hash, key) {
             return Ok(value);
         }
@@ -486,7 +619,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
-        let hash = self.writer().reader().hash_to_read(key);
+        let hash = self.writer().reader().hash(key);
         if let Cached::Fresh(value) = self.writer().reader().get_for_load(hash, key) {
             return Ok(value);
         }

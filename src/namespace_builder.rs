@@ -3,10 +3,10 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::budget::Share;
 use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
-use crate::maintenance::Share;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
 
 /// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
@@ -45,6 +45,39 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// setting. Each read then writes to its entry, which is slower for keys that many threads read.
     pub fn time_to_idle(mut self, tti: Duration) -> Self {
         self.config.time_to_idle = Some(nanos(tti));
+        self
+    }
+
+    /// Lets entries expire up to this much early, and still never late. A read of an entry with an
+    /// [idle limit](Self::time_to_idle) can then use a cheaper clock, and seldom has to write to the entry. The default is zero.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let (idle, tolerance) = (Duration::from_secs(1800), Duration::from_secs(1));
+    /// let sessions = cache.namespace::<u64, String>("sessions").time_to_idle(idle).expiry_tolerance(tolerance).build();
+    /// ```
+    pub fn expiry_tolerance(mut self, tolerance: Duration) -> Self {
+        self.config.expiry_tolerance = nanos(tolerance);
+        self
+    }
+
+    /// For values that hold files or sockets. The call that evicts, replaces or expires a value drops it before it
+    /// returns, unless another call or a guard is using it. Values are otherwise dropped later, in batches, which is faster.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let cache = chickadee::Cache::builder(usize::MAX).max_entries(1).build();
+    /// let files = cache.namespace::<u8, Arc<()>>("files").drop_eagerly().build_with_sizer(|_, _| 8);
+    /// let file = Arc::new(());
+    /// files.put(1, Arc::clone(&file));
+    /// files.put(2, Arc::new(()));
+    /// assert_eq!(Arc::strong_count(&file), 1);
+    /// ```
+    pub fn drop_eagerly(mut self) -> Self {
+        self.config.drop_eagerly = true;
         self
     }
 

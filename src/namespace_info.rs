@@ -8,6 +8,14 @@ pub struct NamespaceInfo {
     pub len: usize,
     /// What they are charged.
     pub size: usize,
+    /// Its cap in bytes, if it has one.
+    pub max_size: Option<usize>,
+    /// Its cap in entries, if it has one.
+    pub max_entries: Option<usize>,
+    /// Its minimum in bytes, or 0.
+    pub min_size: usize,
+    /// Its minimum in entries, or 0.
+    pub min_entries: usize,
     /// Its own counters. Needs the `metrics` feature.
     #[cfg(feature = "metrics")]
     pub metrics: crate::CacheMetrics,

@@ -74,7 +74,7 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let reader = self.namespace.writer().reader();
-        let hash = reader.hash_to_read(key);
+        let hash = reader.hash(key);
         let loading = match reader.get_for_load(hash, key) {
             Cached::Fresh(value) => return Ok(Some(value)),
             cached => self.load(hash, key, cached),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
+use crate::maintenance::Space;
 use crate::reclaim::Counters;
 use crate::sync::Mutex;
 
@@ -12,6 +13,7 @@ use crate::sync::Mutex;
 pub struct Listing {
     pub name: Arc<str>,
     pub counters: Counters,
+    pub upkept: Arc<Space>,
     #[cfg(feature = "metrics")]
     pub salt: u64,
 }
@@ -21,6 +23,7 @@ impl Listing {
         Self {
             name: Arc::clone(&space.name),
             counters: space.counters().clone(),
+            upkept: Arc::clone(&space.upkept),
             #[cfg(feature = "metrics")]
             salt: space.salt,
         }
@@ -38,6 +41,10 @@ impl Directory {
 
     pub fn remove<K, V>(&self, space: &Keyspace<K, V>) {
         self.0.lock().remove(&space.kind.kind().serial);
+    }
+
+    pub fn spaces(&self) -> Vec<Arc<Space>> {
+        self.0.lock().values().map(|listing| Arc::clone(&listing.upkept)).collect()
     }
 
     pub fn listings(&self) -> Vec<Listing> {

@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::Journal;
+use crate::budget::{Budget, Share};
 use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
-use crate::maintenance::{Maintainer, Share, Terms, Totals};
+use crate::maintenance::{Maintainer, Space};
 use crate::reclaim::{Count, Counters};
+use crate::table::Table;
 use crate::{InsertOptions, Priority};
 
 /// What the cache spends on an entry outside the entry's own allocations: its share of the buckets,
@@ -15,8 +17,8 @@ use crate::{InsertOptions, Priority};
 const SHARED_BYTES: usize = 72;
 /// A timer's cell in its wheel, for entries with time fields.
 const TIMER_BYTES: usize = size_of::<usize>();
-/// A cell in a tenant's own policy, and a share of that policy's history.
-const TENANT_BYTES: usize = 36;
+/// A share of a tenant's own partition, which is less dense than a large one.
+const TENANT_BYTES: usize = 40;
 /// Below this, the compiler can see that the whole charge fits in an entry's header.
 const MAX_PLAIN_BYTES: usize = 60_000;
 
@@ -48,6 +50,8 @@ pub struct KeyspaceConfig<K, V> {
     pub retry_refresh_after: Option<u64>,
     pub weigh_by_load_time: bool,
     pub track_time: bool,
+    pub expiry_tolerance: u64,
+    pub drop_eagerly: bool,
     pub listener: Option<Listener<K, V>>,
     pub notify_on_drop: bool,
     /// It is boxed, as few keyspaces have one.
@@ -64,6 +68,8 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             retry_refresh_after: None,
             weigh_by_load_time: false,
             track_time: false,
+            expiry_tolerance: 0,
+            drop_eagerly: false,
             listener: None,
             notify_on_drop: true,
             share: None,
@@ -89,9 +95,10 @@ pub struct Keyspace<K, V> {
     pub(super) measure: Measure<K, V>,
     /// Whether the settings can give an entry time fields.
     pub(super) has_time_rules: bool,
-    /// Whether it has neither those nor terms.
-    is_plain: bool,
-    pub(super) terms: Option<Arc<Terms>>,
+    /// That of `upkept`, one step nearer.
+    pub(super) table: Arc<Table>,
+    /// What maintenance knows of it.
+    pub(super) upkept: Arc<Space>,
     pub(super) journal: Journal,
 }
 
@@ -112,23 +119,31 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
             idle_limit: config.time_to_idle.unwrap_or(NEVER),
             refresh_after: config.refresh_after,
             tracks_time: config.track_time,
+            tolerance: config.expiry_tolerance,
+            drops_eagerly: config.drop_eagerly,
             preferred_row: identity.preferred_row,
         };
-        let terms = config.share.take().and_then(|share| Terms::new(*share));
+        let table = if identity.by_type {
+            Arc::clone(maintainer.table())
+        } else {
+            Arc::new(Table::new(maintainer.domain()))
+        };
+        let upkept = Space::new(Arc::clone(&table));
         let has_time_rules =
             config.time_to_live.is_some() || config.expire_after.is_some() || config.track_time;
         Self {
             name: name.into(),
             salt: identity.salt,
             kind: KindHandle::new(
-                maintainer.table().domain(),
+                maintainer.domain(),
+                table.id(),
                 settings,
                 config.listener.take(),
-                terms.clone().map(|terms| terms as _),
+                Arc::clone(&upkept),
             ),
             has_time_rules,
-            is_plain: !has_time_rules && terms.is_none(),
-            terms,
+            table,
+            upkept,
             journal: Journal::default(),
             config,
             measure,
@@ -159,7 +174,7 @@ impl<K, V> Keyspace<K, V> {
         let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
             return None;
         };
-        (options.time_to_live.is_none() && self.is_plain)
+        (options.time_to_live.is_none() && !self.has_time_rules && self.upkept.terms().is_none())
             .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
@@ -187,7 +202,7 @@ impl<K, V> Keyspace<K, V> {
                 weight,
                 priority,
                 lifespan,
-                has_tenant: self.terms.is_some(),
+                has_tenant: self.upkept.terms().is_some(),
                 ..Attributes::plain(0)
             },
             size,
@@ -219,12 +234,16 @@ impl<K, V> Keyspace<K, V> {
         Attributes { size, explicit, ..attributes }
     }
 
-    pub fn len(&self, totals: Totals<'_>) -> usize {
-        len_of(self.counters(), totals)
+    pub fn share(&self) -> Share {
+        self.upkept.share()
     }
 
-    pub fn size(&self, totals: Totals<'_>) -> usize {
-        size_of_entries(self.counters(), totals)
+    pub fn len(&self, budget: &Budget) -> usize {
+        len_of(self.counters(), budget)
+    }
+
+    pub fn size(&self, budget: &Budget) -> usize {
+        size_of_entries(self.counters(), budget)
     }
 
     /// Whether there was a moment in the call at which it had no entry and no running load. Call this
@@ -244,13 +263,13 @@ impl<K, V> Keyspace<K, V> {
     }
 }
 
-pub(super) fn len_of(counters: &Counters, totals: Totals<'_>) -> usize {
+pub(super) fn len_of(counters: &Counters, budget: &Budget) -> usize {
     let removed = counters.sum(Count::Removed);
-    within(counters.sum(Count::Added).wrapping_sub(removed), totals.len())
+    within(counters.sum(Count::Added).wrapping_sub(removed), budget.len())
 }
 
-pub(super) fn size_of_entries(counters: &Counters, totals: Totals<'_>) -> usize {
-    within(counters.sum(Count::Bytes), totals.size())
+pub(super) fn size_of_entries(counters: &Counters, budget: &Budget) -> usize {
+    within(counters.sum(Count::Bytes), budget.size())
 }
 
 /// A sum over threads, held within `0..=whole`. While others count, it can stray outside.

@@ -1,7 +1,5 @@
 //! What loads need to know of a keyspace and its cache, besides their placeholders.
 
-use std::sync::{Arc, Weak};
-
 use equivalent::Equivalent;
 
 use super::keyspace::Keyspace;
@@ -10,7 +8,7 @@ use super::store::{Expect, Store};
 use super::write::Writer;
 use crate::Maintenance;
 use crate::entry::KeyHash;
-use crate::maintenance::{Disposal, Maintainer};
+use crate::maintenance::Maintainer;
 use crate::table::{Locked, Occupants};
 
 impl<K, V> Keyspace<K, V> {
@@ -35,18 +33,6 @@ impl<'a, K, V> Writer<'a, K, V> {
         load.state().generation != self.space.kind.kind().generation()
     }
 
-    /// The key's value, if a write could replace that in place, which unlinks no placeholder. The result keeps
-    /// the value's address from being reused.
-    pub fn overwritable_value<Q>(self, hash: KeyHash, key: &Q) -> Option<Weak<V>>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let entered = self.enter();
-        let found = self.reader().look(entered.access(), hash, key);
-        let value = found.filter(|found| !found.entry().is_timed())?.value().to_arc();
-        Some(Arc::downgrade(&value))
-    }
-
     /// Tells the listener of the key's value, if that has expired or been invalidated, so that it does not hear
     /// of it after a loader has run. Call it while holding no placeholder, as the listener may load any key.
     #[inline]
@@ -67,9 +53,10 @@ impl<'a, K, V> Writer<'a, K, V> {
             let entry = locked.find(&self.space.kind, hash, key).entry?;
             Some(Occupants { entry: Some(entry), placeholder: None })
         };
-        let store = Store { expect: Expect::Value(None), ..self.store(entered.access(), hash) };
+        let store =
+            Store { expect: Expect::Value(None), ..self.store(self.access(&entered), hash) };
         // Maintenance may have taken it out already, and left its listener queued.
         store.publisher().run_some_callbacks();
-        store.take(occupants, Disposal::Later);
+        store.take(occupants);
     }
 }

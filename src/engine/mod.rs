@@ -9,12 +9,11 @@ mod loading;
 #[cfg(feature = "snapshot")]
 mod particulars;
 mod placeholder;
+mod ranking;
 mod read;
 mod registry;
 #[cfg(feature = "snapshot")]
 mod restore;
-#[cfg(feature = "snapshot")]
-mod save;
 mod scan;
 mod source;
 #[cfg(feature = "metrics")]
@@ -25,9 +24,11 @@ mod write;
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use crate::budget::Share;
 use crate::entry::Listener;
 use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Sweeper};
-use crate::table::Entered;
+use crate::policy::Usage;
+use crate::table::Table;
 use crate::{CacheKey, InsertOptions, NamespaceInfo};
 pub use handle::EngineHandle;
 pub use keyspace::{Keyspace, KeyspaceConfig, Measure, Measurement, Size};
@@ -36,8 +37,7 @@ pub use read::{Cached, Reader};
 use registry::{KeyspaceOf, Registry, measure, scramble};
 pub use scan::{IterState, Scanner};
 use source::Keyed;
-pub use store::Expect;
-use write::InsertResult;
+pub use store::Outcome;
 pub use write::Writer;
 #[cfg(feature = "snapshot")]
 pub use {
@@ -99,30 +99,52 @@ impl Engine {
     }
 
     fn sweep(&self, sweep: impl FnOnce(Sweeper<'_>)) {
-        sweep(Sweeper::new(&self.maintainer, Entered::new(self.maintainer.table()).access()));
+        sweep(Sweeper::new(&self.maintainer, self.maintainer.domain().enter().local()));
+    }
+
+    /// Gives `work` the table of the key types, and that of each namespace.
+    fn with_tables(&self, work: impl FnOnce(&[&Table])) {
+        let (shared, spaces) = (&**self.maintainer.table(), self.registry.directory.spaces());
+        let named =
+            spaces.iter().map(|space| space.table()).filter(|&table| !std::ptr::eq(table, shared));
+        work(&Vec::from_iter([shared].into_iter().chain(named)));
     }
 
     pub fn clear(&self) {
         self.bulk_removals.note();
-        self.sweep(|sweeper| sweeper.clear(Selection::ALL, self.maintainer.time().now_if_used()));
+        let now = self.maintainer.time().now_if_used();
+        self.with_tables(|tables| self.sweep(|sweeper| sweeper.clear(tables, Selection::ALL, now)));
     }
 
     pub fn maintain(&self) {
-        self.sweep(|sweeper| sweeper.maintain());
+        self.with_tables(|tables| self.sweep(|sweeper| sweeper.maintain(tables)));
     }
 
-    pub fn set_max_size(&self, max_size: usize) {
-        self.sweep(|sweeper| sweeper.set_max_size(max_size));
+    pub fn set_limit(&self, change: impl FnOnce(Usage) -> Usage) {
+        self.with_tables(|tables| self.sweep(|sweeper| sweeper.set_limit(change, tables)));
+    }
+
+    /// Changes a keyspace's cap or minimum.
+    pub fn change_share<K, V>(&self, space: &Keyspace<K, V>, change: impl FnOnce(&mut Share)) {
+        self.sweep(|sweeper| sweeper.change_share(&space.upkept, change));
+    }
+
+    #[cfg(any(test, chickadee_loom, fuzzing))]
+    pub fn validate(&self) {
+        self.with_tables(|tables| crate::maintenance::validate(&self.maintainer, tables));
     }
 
     pub fn new_namespace<K: Send + Sync + 'static, V: Send + Sync + 'static>(
         &self,
         name: &str,
-        config: KeyspaceConfig<K, V>,
+        mut config: KeyspaceConfig<K, V>,
         measure: Measure<K, V>,
     ) -> Arc<Keyspace<K, V>> {
+        let share = config.share.take();
         let space = self.registry.new_namespace(&self.maintainer, name, config, measure);
-        self.count_minimum(&space, true);
+        if let Some(share) = share {
+            self.sweep(|sweeper| sweeper.begin_tenancy(&space.upkept, *share));
+        }
         space
     }
 
@@ -130,23 +152,21 @@ impl Engine {
     pub fn close_namespace<K, V>(&self, space: &Keyspace<K, V>) {
         self.registry.directory.remove(space);
         self.scanner(space).clear(space.config.notify_on_drop);
-        self.count_minimum(space, false);
-    }
-
-    fn count_minimum<K, V>(&self, space: &Keyspace<K, V>, is_open: bool) {
-        if let Some(terms) = space.terms.as_deref().filter(|terms| terms.has_minimum()) {
-            self.sweep(|sweeper| sweeper.count_minimum(terms, is_open));
-        }
+        self.sweep(|sweeper| sweeper.close_space(&space.upkept));
     }
 
     pub fn namespaces(&self) -> Vec<NamespaceInfo> {
-        let totals = self.maintainer.totals();
+        let budget = self.maintainer.budget();
         let describe = |listing: directory::Listing| NamespaceInfo {
             name: (*listing.name).to_owned(),
-            len: keyspace::len_of(&listing.counters, totals),
-            size: keyspace::size_of_entries(&listing.counters, totals),
+            len: keyspace::len_of(&listing.counters, budget),
+            size: keyspace::size_of_entries(&listing.counters, budget),
+            max_size: listing.upkept.share().max_size(),
+            max_entries: listing.upkept.share().max_entries(),
+            min_size: listing.upkept.share().minimum.bytes as usize,
+            min_entries: listing.upkept.share().minimum.entries,
             #[cfg(feature = "metrics")]
-            metrics: self.registry.stats().metrics_of(&listing, totals),
+            metrics: self.registry.stats().metrics_of(&listing, budget),
         };
         self.registry.directory.listings().into_iter().map(describe).collect()
     }
@@ -173,7 +193,7 @@ impl Engine {
         key: K,
         value: K::Value,
         options: &InsertOptions,
-    ) -> InsertResult<K::Value> {
+    ) -> Outcome<K::Value> {
         let registered;
         let space = match self.registry.shortcut::<K>() {
             Some(space) => space,
@@ -183,23 +203,23 @@ impl Engine {
                 &*registered
             }
         };
-        self.writer(space).insert(key, value, options, measure)
+        self.writer(space).insert((key, value), options, measure, true)
     }
 
     #[cfg(feature = "metrics")]
     pub fn metrics(&self) -> crate::CacheMetrics {
-        self.registry.stats().metrics(self.maintainer.totals())
+        self.registry.stats().metrics(self.maintainer.budget())
     }
 
     #[cfg(feature = "metrics")]
     pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>) -> crate::CacheMetrics {
-        self.registry.stats().metrics_of(&directory::Listing::of(space), self.maintainer.totals())
+        self.registry.stats().metrics_of(&directory::Listing::of(space), self.maintainer.budget())
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        self.sweep(|sweeper| sweeper.close());
+        self.with_tables(|tables| self.sweep(|sweeper| sweeper.close(tables)));
     }
 }
 

@@ -2,9 +2,7 @@
 //!
 //! A load's placeholder is in its key's own chain. Every write to the key unlinks it under the chain's
 //! lock, and the load stores its value only if it is still there. That one lock is all that orders loads
-//! against inserts, removals and clears. An overwrite in place needs none, as only a forced load begins beside
-//! an entry without time fields, and that one expects the value that it found.
-//! `invalidate_all` leaves placeholders where they are. One from
+//! against inserts, removals and clears. `invalidate_all` leaves placeholders where they are. One from
 //! an earlier generation stores nothing, and the key's next load unlinks it.
 
 use std::sync::Arc;
@@ -13,7 +11,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::keyspace::{Keyspace, KeyspaceConfig};
-use super::store::{Expect, KeySource, Store};
+use super::store::{KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::entry::{
@@ -21,7 +19,6 @@ use crate::entry::{
     Placeholder, PlaceholderLink,
 };
 use crate::expiry::TimeSource;
-use crate::maintenance::{Disposal, Publisher};
 use crate::reclaim::{Count, alloc};
 use crate::sync::{Ordering::Relaxed, Wait, contain, thread_token};
 use crate::table::{Access, Index, Locked, Occupants};
@@ -183,17 +180,17 @@ impl<'a, K, V> Writer<'a, K, V> {
 
     #[inline]
     pub fn new_value(self, value: V) -> Arc<V> {
-        alloc::new_value(self.enter().access().scratch(), value)
+        alloc::new_value(self.enter().local().scratch(), value)
     }
 
     /// Counts a loader that has run.
     pub fn count_load(self, ending: Ending, is_refresh: bool) {
         let (ran, failed) = (ending != Ending::Uncounted, matches!(ending, Ending::Failed { .. }));
         let entered = self.enter();
-        self.space.counters().add(entered.access().scratch(), [(Count::Loads, ran.into())]);
+        self.space.counters().add(self.access(&entered).scratch(), [(Count::Loads, ran.into())]);
         if failed {
             let counts = [(Count::LoadFailures, 1), (Count::RefreshFailures, is_refresh.into())];
-            self.space.counters().add(entered.access().scratch(), counts);
+            self.space.counters().add(self.access(&entered).scratch(), counts);
         }
     }
 
@@ -213,7 +210,7 @@ impl<'a, K, V> Writer<'a, K, V> {
             }
             _ => 0,
         };
-        let mut locked = entered.access().lock(hash.position);
+        let mut locked = self.access(&entered).lock(hash.position);
         let flight = load.state().flight.get().cloned();
         let link = locked
             .locate_placeholder(&load.placeholder)
@@ -236,9 +233,11 @@ impl<'a, K, V> Writer<'a, K, V> {
             self.space.journal.note(hash);
         }
         drop((locked, link));
-        self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.space
+            .counters()
+            .add(self.access(&entered).scratch(), [(Count::PlaceholdersRemoved, 1)]);
         self.count_load(ending, load.is_refresh());
-        self.uncrowd(entered.access(), load.is_crowding());
+        self.uncrowd(self.access(&entered), load.is_crowding());
         land(flight);
     }
 
@@ -246,28 +245,30 @@ impl<'a, K, V> Writer<'a, K, V> {
     /// locked. If it returns true, the caller only has to drop the load. It runs no user code.
     pub fn try_unlink(self, load: &PendingLoad<K>) -> bool {
         let entered = self.enter();
-        let Some(mut locked) = entered.access().try_lock(load.hash().position) else {
+        let Some(mut locked) = self.access(&entered).try_lock(load.hash().position) else {
             return false;
         };
         let index = locked.locate_placeholder(&load.placeholder).0;
         let link = index.and_then(|index| locked.unlink_placeholder(index));
         drop((locked, link));
-        self.space.counters().add(entered.access().scratch(), [(Count::PlaceholdersRemoved, 1)]);
-        self.uncrowd(entered.access(), load.is_crowding());
+        self.space
+            .counters()
+            .add(self.access(&entered).scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.uncrowd(self.access(&entered), load.is_crowding());
         true
     }
 
     #[inline]
     fn uncrowd(self, access: Access<'_>, was_crowding: bool) {
         if was_crowding {
-            Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(-1);
+            self.publisher(access, Wait::Never).count_crowding_placeholder(-1);
         }
     }
 
     /// Runs the upkeep that ended loads have left. Call it while holding no placeholder.
     pub fn catch_up(self) {
         let entered = self.enter();
-        let publisher = Publisher::new(self.maintainer, entered.access(), Wait::Allowed);
+        let publisher = self.publisher(self.access(&entered), Wait::Allowed);
         publisher.publish_nothing();
         // While no load succeeds, reads may take every tick.
         publisher.run_some_callbacks();
@@ -310,16 +311,14 @@ impl<K: Eq, V> Writer<'_, K, V> {
         Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (entered, kind, mut now) = (self.enter(), &self.space.kind, None);
-        let access = entered.access();
+        let access = self.access(&entered);
         // Declared before the lock, so that unwinding drops it after.
         let mut placeholder =
             self.new_placeholder(access, hash, key.to_owned(), request, &new_flight);
         loop {
-            let locked = if request.wait == Wait::Never {
-                access.try_lock(hash.position)
-            } else {
-                Some(access.lock(hash.position))
-            };
+            let locked = access
+                .try_lock(hash.position)
+                .or_else(|| access.lock_if(hash.position, request.wait));
             let Some(mut locked) = locked else { return Begun::Unneeded };
             let (found, mut inherited, mut superseded) = (locked.find(kind, hash, key), None, None);
             let mut is_cancelled = false;
@@ -373,7 +372,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             drop(locked);
             if is_crowding {
                 placeholder.header().state.is_crowding.store(true, Relaxed);
-                Publisher::new(self.maintainer, access, Wait::Never).count_crowding_placeholder(1);
+                self.publisher(access, Wait::Never).count_crowding_placeholder(1);
             }
             // The waiters of a load that has been invalidated still get its value.
             let superseded = superseded
@@ -391,13 +390,12 @@ impl<K: Eq, V> Writer<'_, K, V> {
         self,
         load: &mut Option<PendingLoad<K>>,
         value: Arc<V>,
-        expect: Expect,
         load_time: Option<u64>,
         land: impl FnMut(Option<AnyFlight>),
     ) {
         let Some(pending) = load else { return };
         let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding());
-        let store = Store { expect, ..self.store(entered.access(), hash) };
+        let store = self.store(self.access(&entered), hash);
         let attributes = if pending.is_refresh() || load_time.is_some() {
             Err(self.special_attributes(pending, &value, load_time))
         } else {
@@ -410,10 +408,10 @@ impl<K: Eq, V> Writer<'_, K, V> {
         let mut source = Loaded { load, space: self.space, flight: None, land };
         match attributes {
             // Most of `put` folds away for these.
-            Ok(plain) => _ = store.put(&mut source, value, plain, None, Disposal::Later),
+            Ok(plain) => _ = store.put(&mut source, value, plain),
             Err(any) => put_any(store, &mut source, value, any),
         }
-        self.uncrowd(entered.access(), is_crowding && source.load.is_none());
+        self.uncrowd(self.access(&entered), is_crowding && source.load.is_none());
     }
 
     /// The attributes for a refresh, or for a load whose time is its weight.
@@ -436,13 +434,13 @@ impl<K: Eq, V> Writer<'_, K, V> {
     }
 
     /// Removes the entry that a load is refreshing, unless a write has come first.
-    pub fn remove_refreshed(self, load: &PendingLoad<K>, expect: Expect) {
+    pub fn remove_refreshed(self, load: &PendingLoad<K>) {
         let (entered, hash) = (self.enter(), load.hash());
         let occupants = |locked: &Locked<'_>| {
             let placeholder = Some(locked.locate_placeholder(&load.placeholder).0?);
             Some(Occupants { placeholder, ..locked.find(&self.space.kind, hash, load.key()) })
         };
-        Store { expect, ..self.store(entered.access(), hash) }.take(occupants, Disposal::Later);
+        self.store(self.access(&entered), hash).take(occupants);
     }
 }
 
@@ -453,5 +451,5 @@ fn put_any<K, V>(
     value: Arc<V>,
     attributes: Attributes,
 ) {
-    store.put(source, value, attributes, None, Disposal::Later);
+    store.put(source, value, attributes);
 }

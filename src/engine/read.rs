@@ -8,11 +8,11 @@ use equivalent::Equivalent;
 
 use super::source::Source;
 use crate::EntryInfo;
-use crate::entry::{ErasedEntry, KeyHash, NEVER, State};
+use crate::entry::{ErasedEntry, KeyHash, NEVER};
 use crate::maintenance::{Maintainer, upkeep_as_reader};
-use crate::reclaim::Count;
+use crate::reclaim::{Count, Local};
 use crate::sync::{Ordering::Relaxed, prefetch};
-use crate::table::{Access, Entered, Found, Probe, Protected};
+use crate::table::{Access, Found, Probe, Protected};
 
 /// How many look-ups of a batch overlap their cache misses.
 const OVERLAP: usize = 32;
@@ -60,7 +60,7 @@ pub struct Reader<'a, S> {
     source: S,
 }
 
-impl<'a, S: Source> Reader<'a, S> {
+impl<'a, S: Source + 'a> Reader<'a, S> {
     #[inline]
     pub(super) fn new(maintainer: &'a Maintainer, source: S) -> Self {
         Self { maintainer, source }
@@ -68,20 +68,15 @@ impl<'a, S: Source> Reader<'a, S> {
 
     #[inline(always)]
     pub fn hash(self, key: &(impl Hash + ?Sized)) -> KeyHash {
-        let hash = self.maintainer.table().hash(self.source.salt(), key);
-        self.maintainer.table().prefetch_bucket(hash);
-        hash
+        self.maintainer.hash(self.source.salt(), key)
     }
 
-    /// As [`hash`](Self::hash). A prefetch lets the bucket's cache miss overlap the pin's fence, which in
-    /// a read pays only for keys that own memory.
     #[inline(always)]
-    pub fn hash_to_read(self, key: &(impl Hash + ?Sized)) -> KeyHash {
-        if std::mem::needs_drop::<S::Key>() {
-            self.hash(key)
-        } else {
-            self.maintainer.table().hash(self.source.salt(), key)
-        }
+    fn access<'l>(self, local: Local<'l>) -> Access<'l>
+    where
+        'a: 'l,
+    {
+        Access::new(self.source.table(self.maintainer), local)
     }
 
     /// Counts a use of an entry, unless it has lapsed. See [`Maintainer::record_hit`].
@@ -95,7 +90,14 @@ impl<'a, S: Source> Reader<'a, S> {
             // These arrive while the clock is read.
             entry.prefetch_stamps();
             prefetch(found.value().as_ptr().as_ptr());
-            now = self.maintainer.record_hit(access.local(), entry)?;
+            if found.is_marked() {
+                self.maintainer.record_use(access.local(), entry);
+            } else {
+                now = self
+                    .maintainer
+                    .record_hit(access.local(), entry)
+                    .filter(|&now| now == 0 || found.is_current())?;
+            }
         }
         entry.kind().counters.add_at(
             access.scratch(),
@@ -122,9 +124,7 @@ impl<'a, S: Source> Reader<'a, S> {
             }
             Probe::Absent => {
                 self.source.count_miss(access.scratch());
-                if self.maintainer.wants_miss(hash) {
-                    self.maintainer.record_miss(access.local(), hash);
-                }
+                self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
                 Some(None)
             }
             _ => None,
@@ -139,15 +139,11 @@ impl<'a, S: Source> Reader<'a, S> {
         key: &Q,
         finish: impl Fn(FoundIn<'_, S>, u64) -> R + Copy,
     ) -> Option<R> {
-        if let Some(access) = Access::current(self.maintainer.table()) {
-            if let Some(pinned) = access.try_pin(hash.position) {
-                if let Some(result) = self.settle(
-                    access,
-                    pinned.probe(self.source.selector(), hash.tag()),
-                    hash,
-                    key,
-                    finish,
-                ) {
+        if let Some(access) = self.maintainer.domain().current().map(|local| self.access(local)) {
+            if let Some(pinned) = access.try_pin(hash) {
+                if let Some(result) =
+                    self.settle(access, pinned.probe(self.source.selector()), hash, key, finish)
+                {
                     return result;
                 }
             }
@@ -165,8 +161,8 @@ impl<'a, S: Source> Reader<'a, S> {
         key: &Q,
         finish: impl Fn(FoundIn<'_, S>, u64) -> R,
     ) -> Option<R> {
-        let entered = Entered::new(self.maintainer.table());
-        let (access, mut saw_expired) = (entered.access(), false);
+        let entered = self.maintainer.domain().enter();
+        let (access, mut saw_expired) = (self.access(entered.local()), false);
         let has_ticked = self.tick(access);
         let result =
             self.search(access, hash, key, &mut saw_expired).map(|(found, now)| finish(found, now));
@@ -201,8 +197,8 @@ impl<'a, S: Source> Reader<'a, S> {
         });
         if found.is_none() {
             self.source.count_miss(access.scratch());
-            if !*saw_expired && self.maintainer.wants_miss(hash) {
-                self.maintainer.record_miss(access.local(), hash);
+            if !*saw_expired {
+                self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
             }
         }
         found
@@ -211,7 +207,7 @@ impl<'a, S: Source> Reader<'a, S> {
     /// The key's entry, if `check` finds it live.
     ///
     /// An entry that has expired may have been replaced in good time, before `check` read the clock. So
-    /// the key is missing only if its entry is still in place after that.
+    /// the key is missing only if it still has that entry and that value afterwards.
     #[inline]
     fn find_live<'l, Q: Equivalent<S::Key> + ?Sized, T>(
         self,
@@ -225,19 +221,24 @@ impl<'a, S: Source> Reader<'a, S> {
             if let Some(checked) = check(&found) {
                 return Some((found, checked));
             }
-            if matches!(found.entry().state(), State::Plain | State::Guarded) {
+            if found.entry().word().plain() == Some(found.value().as_ptr()) {
                 return None;
             }
-            // The old entry is still protected here, so its address is its own.
-            found = access
-                .find(self.source.selector(), hash, key)
-                .filter(|next| *next.entry() != *found.entry())?;
+            // The old ones are still protected here, so their addresses are their own.
+            let is_new = |next: &FoundIn<'l, S>| {
+                *next.entry() != *found.entry() || next.value().as_ptr() != found.value().as_ptr()
+            };
+            found = access.find(self.source.selector(), hash, key).filter(is_new)?;
         }
     }
 
-    pub(super) fn is_live(self, entry: ErasedEntry<'_>) -> bool {
-        !entry.is_invalidated()
-            && entry.times().is_none_or(|times| times.is_live(self.maintainer.time().now()))
+    /// It is false too if the times that it has read were those of a later value.
+    pub(super) fn is_live(self, found: &FoundIn<'_, S>) -> bool {
+        let times = found.entry().times().filter(|_| !found.is_marked());
+        !found.entry().is_invalidated()
+            && times.is_none_or(|times| {
+                times.is_live(self.maintainer.time().now()) && found.is_current()
+            })
     }
 
     /// Finds the key's live entry, and records nothing.
@@ -248,7 +249,7 @@ impl<'a, S: Source> Reader<'a, S> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<FoundIn<'l, S>> {
-        self.find_live(access, hash, key, |found| self.is_live(*found.entry()).then_some(()))
+        self.find_live(access, hash, key, |found| self.is_live(found).then_some(()))
             .map(|(found, ())| found)
     }
 
@@ -258,9 +259,9 @@ impl<'a, S: Source> Reader<'a, S> {
     where
         Q: Hash + Equivalent<S::Key> + ?Sized,
     {
-        let (hash, entered) = (self.hash(key), Entered::new(self.maintainer.table()));
-        self.tick(entered.access());
-        self.look(entered.access(), hash, key).map(finish)
+        let (hash, entered) = (self.hash(key), self.maintainer.domain().enter());
+        self.tick(self.access(entered.local()));
+        self.look(self.access(entered.local()), hash, key).map(finish)
     }
 
     #[inline(always)]
@@ -268,19 +269,19 @@ impl<'a, S: Source> Reader<'a, S> {
         self,
         key: &Q,
     ) -> Option<Protected<'a, S::Value>> {
-        let table = self.maintainer.table();
+        let domain = self.maintainer.domain();
         self.read(
-            self.hash_to_read(key),
+            self.hash(key),
             key,
             #[inline(always)]
-            move |found, _| found.into_protected(table),
+            move |found, _| found.into_protected(domain),
         )
     }
 
     #[inline(always)]
     pub fn get_arc<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> Option<Arc<S::Value>> {
         self.read(
-            self.hash_to_read(key),
+            self.hash(key),
             key,
             #[inline(always)]
             |found, _| found.value().to_arc(),
@@ -318,15 +319,15 @@ impl<'a, S: Source> Reader<'a, S> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Arc<S::Value>> {
-        let entered = Entered::new(self.maintainer.table());
-        self.look(entered.access(), hash, key).map(|found| found.value().to_arc())
+        let entered = self.maintainer.domain().enter();
+        self.look(self.access(entered.local()), hash, key).map(|found| found.value().to_arc())
     }
 
     pub fn peek<Q: Hash + Equivalent<S::Key> + ?Sized>(
         self,
         key: &Q,
     ) -> Option<Protected<'a, S::Value>> {
-        self.inspect(key, |found| found.into_protected(self.maintainer.table()))
+        self.inspect(key, |found| found.into_protected(self.maintainer.domain()))
     }
 
     pub fn contains<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> bool {
@@ -334,19 +335,20 @@ impl<'a, S: Source> Reader<'a, S> {
     }
 
     pub fn info<Q: Hash + Equivalent<S::Key> + ?Sized>(self, key: &Q) -> Option<EntryInfo> {
-        self.inspect(key, |found| {
-            let entry = found.entry();
-            let times = entry.times().map(|times| (times, self.maintainer.time().now()));
-            let due = times.map(|(times, now)| (times.due(), now)).filter(|&(due, _)| due != NEVER);
-            EntryInfo {
-                size: entry.size(),
-                weight: entry.weight(),
-                priority: entry.priority(),
-                time_left: due.map(|(due, now)| Duration::from_nanos(due.saturating_sub(now))),
-                age: times.map(|(times, now)| Duration::from_nanos(times.age(now))),
-                idle: times.map(|(times, now)| Duration::from_nanos(times.idle(now))),
-            }
-        })
+        self.inspect(key, |found| self.describe(*found.entry()))
+    }
+
+    pub fn describe(self, entry: ErasedEntry<'_>) -> EntryInfo {
+        let times = entry.times().map(|times| (times, self.maintainer.time().now()));
+        let due = times.map(|(times, now)| (times.due(), now)).filter(|&(due, _)| due != NEVER);
+        EntryInfo {
+            size: entry.size(),
+            weight: entry.weight(),
+            priority: entry.priority(),
+            time_left: due.map(|(due, now)| Duration::from_nanos(due.saturating_sub(now))),
+            age: times.map(|(times, now)| Duration::from_nanos(times.age(now))),
+            idle: times.map(|(times, now)| Duration::from_nanos(times.idle(now))),
+        }
     }
 
     #[inline]
@@ -358,10 +360,10 @@ impl<'a, S: Source> Reader<'a, S> {
         Q: Hash + Equivalent<S::Key> + ?Sized + 'q,
         S::Value: 'a,
     {
-        let table = self.maintainer.table();
+        let domain = self.maintainer.domain();
         let finish = move |found: FoundIn<'_, S>, _| {
             prefetch(found.value().as_ptr().as_ptr());
-            found.into_protected(table)
+            found.into_protected(domain)
         };
         self.read_many(keys, finish, |_, _, value| found(value));
     }
@@ -377,9 +379,8 @@ impl<'a, S: Source> Reader<'a, S> {
     ) where
         Q: Hash + Equivalent<S::Key> + ?Sized + 'q,
     {
-        let (table, mut keys) = (self.maintainer.table(), keys.fuse());
-        let entered = Entered::new(table);
-        let (access, mut saw_expired) = (entered.access(), false);
+        let (entered, mut keys) = (self.maintainer.domain().enter(), keys.fuse());
+        let (access, mut saw_expired) = (self.access(entered.local()), false);
         let has_ticked = self.tick(access);
         while let Some(first) = keys.next() {
             let (mut run, mut hashes, mut len) = ([first; OVERLAP], [KeyHash::new(0); OVERLAP], 0);

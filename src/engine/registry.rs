@@ -13,17 +13,19 @@ use crate::reclaim::MapGuard;
 use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
 use crate::{CacheKey, CacheValue, InsertOptions};
 
-const SHORTCUTS: usize = 64;
+/// The lengths of the two tables of shortcuts, and how many places in each a key type may have.
+const SHORTCUTS: [usize; 2] = [64, if cfg!(test) { 16 } else { 2048 }];
+const PROBES: usize = 16;
 
 pub type KeyspaceOf<K> = Arc<Keyspace<K, <K as CacheKey>::Value>>;
 /// A [`KeyspaceOf`] some key type.
 type AnyKeyspace = Box<dyn Any + Send + Sync>;
-type Shortcuts = [OnceLock<AnyKeyspace>; SHORTCUTS];
+type Shortcuts = [OnceLock<AnyKeyspace>];
 type Overflow = papaya::HashMap<TypeId, AnyKeyspace, ahash::RandomState>;
 
 pub struct Registry {
-    /// The first key types, probed from their salts.
-    shortcuts: OnceLock<Box<Shortcuts>>,
+    /// The first thousand key types or so, probed from their salts. Each table is made when it is needed.
+    shortcuts: [OnceLock<Box<Shortcuts>>; 2],
     /// The key types beyond those. A thread-local's destructor may use this map after papaya's own
     /// thread-locals are gone. Papaya needs none if inserts use a [`MapGuard`], run one at a time, and
     /// resize by blocking.
@@ -82,13 +84,14 @@ pub fn measure<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) 
 
 #[inline]
 fn probes<K: 'static>(shortcuts: &Shortcuts) -> impl Iterator<Item = &OnceLock<AnyKeyspace>> {
-    (0..SHORTCUTS).map(|probe| &shortcuts[(identity_of::<K>().preferred_row + probe) % SHORTCUTS])
+    let first = (identity_of::<K>().salt >> 8) as usize;
+    (0..PROBES).map(move |probe| &shortcuts[first.wrapping_add(probe) & (shortcuts.len() - 1)])
 }
 
 impl Registry {
     pub fn new(time_to_live: Option<u64>, time_to_idle: Option<u64>) -> Self {
         Self {
-            shortcuts: OnceLock::new(),
+            shortcuts: Default::default(),
             overflow: OnceLock::new(),
             inserting: Mutex::default(),
             namespaces: AtomicU64::new(0),
@@ -108,7 +111,7 @@ impl Registry {
     /// `K`'s keyspace, if it has a shortcut. Never waits.
     #[inline(always)]
     pub fn shortcut<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        match probes::<K>(self.shortcuts.get()?).next()?.get()?.downcast_ref() {
+        match probes::<K>(self.shortcuts[0].get()?).next()?.get()?.downcast_ref() {
             Some(space) => Some(space),
             None => self.probe::<K>(),
         }
@@ -116,7 +119,10 @@ impl Registry {
 
     #[inline(never)]
     fn probe<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        probes::<K>(self.shortcuts.get()?)
+        self.shortcuts
+            .iter()
+            .map_while(OnceLock::get)
+            .flat_map(|table| probes::<K>(table))
             .map_while(OnceLock::get)
             .find_map(|space| space.downcast_ref())
     }
@@ -185,9 +191,11 @@ impl Registry {
             self.directory.add(&new);
             Box::new(Arc::clone(&new)) as AnyKeyspace
         };
-        let shortcuts =
-            self.shortcuts.get_or_init(|| Box::new([const { OnceLock::new() }; SHORTCUTS]));
-        let mut shortcuts = probes::<K>(shortcuts).map(|shortcut| shortcut.get_or_init(boxed));
+        let tables = self.shortcuts.iter().zip(SHORTCUTS);
+        let tables = tables
+            .map(|(table, len)| table.get_or_init(|| (0..len).map(|_| OnceLock::new()).collect()));
+        let mut shortcuts =
+            tables.flat_map(|table| probes::<K>(table)).map(|shortcut| shortcut.get_or_init(boxed));
         if let Some(space) = shortcuts.find_map(|space| space.downcast_ref::<KeyspaceOf<K>>()) {
             return Arc::clone(space);
         }

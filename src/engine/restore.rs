@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use super::journal::BulkRemovals;
 use super::particulars::Particulars;
-use super::store::{Expect, KeySource, Outcome, Store};
+use super::store::{Expect, KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
+use crate::budget::Fit;
 use crate::entry::{Attributes, Generation, KeyHash, KindHandle, Lifespan, NEVER, PlaceholderLink};
-use crate::maintenance::{Disposal, Fit, Sweeper};
-use crate::policy::{Standing, Usage};
+use crate::maintenance::Sweeper;
+use crate::policy::Standing;
 use crate::reclaim::alloc;
 use crate::table::{Index, Locked, Occupants, ScanPosition};
 
@@ -113,13 +114,13 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     pub fn exclude_present(&self) {
         let (writer, space, entered) = (self.writer, self.writer.space, self.writer.enter());
         // What has lapsed should neither take up room nor count as present.
-        Sweeper::new(writer.maintainer, entered.access()).remove_lapsed();
+        Sweeper::new(writer.maintainer, entered.local()).remove_lapsed();
         // What is present is newer than the snapshot, even if it is evicted before its turn comes.
         let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
         let is_empty = space.is_surely_vacant();
         while !is_empty
-            && entered
-                .access()
+            && writer
+                .access(&entered)
                 .scan_bucket(&space.kind, &mut scan, &mut hashes, |entry| entry.hash())
         {
             space.journal.add(hashes.drain(..));
@@ -183,17 +184,16 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let Some((attributes, now)) = self.attributes(&key, &value, saved, saved_at) else {
             return false;
         };
-        let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
-        if !(Fit { totals, kind, new: (&attributes).into(), old: None, reserved: Usage::default() })
-            .is_free()
-        {
+        let (budget, terms) = (writer.maintainer.budget(), writer.space.upkept.terms());
+        if !(Fit { budget, terms, new: (&attributes).into(), old: None }).is_free() {
             return false;
         }
         let entered = writer.enter();
-        let store = Store { expect: Expect::Value(None), ..writer.store(entered.access(), hash) };
+        let store =
+            Store { expect: Expect::Value(None), ..writer.store(writer.access(&entered), hash) };
         let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
         let mut source =
             Restored { key: Some(key), standing: saved.standing, now, restorer: self, start };
-        matches!(store.put(&mut source, value, attributes, None, Disposal::Later), Outcome::Done(_))
+        store.put(&mut source, value, attributes).is_done()
     }
 }

@@ -1,12 +1,11 @@
-//! The calls on all of a keyspace's entries. Most walk the whole table, a bucket at a time.
-
-use std::sync::Arc;
+//! The calls on all of a keyspace's entries. Most walk its table, a bucket at a time.
 
 use super::keyspace::Keyspace;
 use super::store::{Expect, Store};
 use super::write::Writer;
 use crate::entry::{ErasedEntry, KeyHash, Selector};
-use crate::maintenance::{Disposal, Selection, Sweeper};
+use crate::maintenance::{Selection, Sweeper};
+use crate::sync::Wait;
 use crate::table::{Access, Found, ScanPosition};
 
 /// An iteration's place. It holds no pin and no value.
@@ -51,14 +50,17 @@ impl<'a, K, V> Scanner<'a, K, V> {
         if self.begin_bulk_removal() {
             let (entered, maintainer) = (self.0.enter(), self.0.maintainer);
             let selection = Selection { kind: Some(self.space().kind.kind()), notify };
-            Sweeper::new(maintainer, entered.access())
-                .clear(selection, maintainer.time().now_for_maintenance());
+            Sweeper::new(maintainer, entered.local()).clear(
+                &[&self.space().table],
+                selection,
+                maintainer.time().now_for_maintenance(),
+            );
         }
     }
 
     /// As [`clear`](Self::clear) to every reader and load, but it removes nothing yet.
     pub fn invalidate(&self) {
-        Sweeper::new(self.0.maintainer, self.0.enter().access())
+        Sweeper::new(self.0.maintainer, self.0.enter().local())
             .invalidate(self.space().kind.kind());
     }
 
@@ -70,7 +72,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
         scan: &mut ScanPosition,
     ) -> Option<Vec<KeyHash>> {
         let (kind, mut hashes, mut cancelled) = (&self.space().kind, Vec::new(), Vec::new());
-        let (mut locked, range) = access.lock_next(scan)?;
+        let (mut locked, range) = access.lock_next(scan, Wait::Allowed)?;
         for index in locked.indices() {
             if locked.placeholder(index).is_some_and(|placeholder| placeholder.is_of(kind.kind())) {
                 cancelled.extend(locked.unlink_placeholder(index));
@@ -94,7 +96,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
         }
         let (entered, kind, mut scan) =
             (self.0.enter(), &self.space().kind, ScanPosition::default());
-        let (access, mut seen) = (entered.access(), Vec::new());
+        let (access, mut seen) = (self.0.access(&entered), Vec::new());
         while let Some(hashes) = self.cancel_loads_and_gather(access, &mut scan) {
             for hash in hashes {
                 let (mut candidates, store) = (access.candidates(hash), self.0.store(access, hash));
@@ -106,22 +108,15 @@ impl<'a, K, V> Scanner<'a, K, V> {
                         continue;
                     }
                     seen.extend([value.as_ptr(), entry.as_ptr().cast()]);
-                    if self.0.reader().is_live(*entry) && !keep(entry.key(), value.get()) {
-                        let (mut values, store) = (
-                            Vec::new(),
-                            Store { expect: Expect::value(Some(value.get())), ..store },
-                        );
-                        store.take(
-                            |locked| Some(locked.find(kind, hash, entry.key())),
-                            Disposal::Into(&mut values),
-                        );
-                        drop(found);
-                        store.publisher().reclaim_now(values);
+                    if self.0.reader().is_live(&found) && !keep(entry.key(), value.get()) {
+                        // The entry is in use here, so the sweep below is what drops its value.
+                        let store = Store { expect: Expect::value(Some(value.get())), ..store };
+                        store.take(|locked| Some(locked.find(kind, hash, entry.key())));
                     }
                 }
             }
         }
-        Sweeper::new(self.0.maintainer, access).finish_in_bulk();
+        Sweeper::new(self.0.maintainer, access.local()).finish_in_bulk(&[&self.space().table]);
     }
 
     fn is_idle_for(&self, entry: ErasedEntry<'_>, min_idle: Option<u64>) -> bool {
@@ -130,18 +125,23 @@ impl<'a, K, V> Scanner<'a, K, V> {
         })
     }
 
-    pub fn next(&self, state: &mut IterState<K>) -> Option<(K, Arc<V>)>
+    /// The next key, with what `describe` makes of its entry.
+    pub fn next<T>(
+        &self,
+        state: &mut IterState<K>,
+        describe: impl Fn(Found<'_, K, V>) -> T,
+    ) -> Option<(K, T)>
     where
         K: Eq + Clone,
     {
         let (entered, space, reader) = (self.0.enter(), self.space(), self.0.reader());
-        let access = entered.access();
+        let access = self.0.access(&entered);
         reader.tick(access);
         let scan = state.scan.get_or_insert_with(|| {
             if space.is_surely_vacant() { ScanPosition::END } else { ScanPosition::default() }
         });
         let wanted = |found: Found<'_, K, V>| {
-            self.is_idle_for(*found.entry(), state.min_idle).then(|| found.value().to_arc())
+            self.is_idle_for(*found.entry(), state.min_idle).then(|| describe(found))
         };
         loop {
             if let Some((hash, key)) = state.colliding.pop() {
@@ -168,7 +168,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
                 }
             }
             let key = first.entry().key().clone();
-            if !reader.is_live(*first.entry()) {
+            if !reader.is_live(&first) {
                 // It may have been replaced in good time.
                 state.colliding.push((hash, key));
             } else if let Some(value) = wanted(first) {

@@ -6,12 +6,19 @@ use super::keyspace::Keyspace;
 use super::registry::{Registry, identity_of};
 use crate::CacheKey;
 use crate::entry::{ByType, Selector};
+use crate::maintenance::{Maintainer, Space};
 use crate::reclaim::{Count, OwnScratch};
+use crate::table::Table;
 
 pub trait Source: Copy {
     type Key;
     type Value;
 
+    fn table<'a>(self, maintainer: &'a Maintainer) -> &'a Table
+    where
+        Self: 'a;
+    /// What maintenance knows of the keyspace, if that is at hand.
+    fn upkept(&self) -> Option<&Space>;
     fn salt(self) -> u64;
     /// That of the keyspace's counters.
     fn preferred_row(self) -> usize;
@@ -22,6 +29,19 @@ pub trait Source: Copy {
 impl<K, V> Source for &Keyspace<K, V> {
     type Key = K;
     type Value = V;
+
+    #[inline(always)]
+    fn table<'a>(self, _: &'a Maintainer) -> &'a Table
+    where
+        Self: 'a,
+    {
+        &self.table
+    }
+
+    #[inline]
+    fn upkept(&self) -> Option<&Space> {
+        Some(&self.upkept)
+    }
 
     #[inline]
     fn salt(self) -> u64 {
@@ -74,6 +94,19 @@ impl<'a, K> Keyed<'a, K> {
 impl<K: CacheKey> Source for Keyed<'_, K> {
     type Key = K;
     type Value = K::Value;
+
+    #[inline(always)]
+    fn table<'a>(self, maintainer: &'a Maintainer) -> &'a Table
+    where
+        Self: 'a,
+    {
+        maintainer.table()
+    }
+
+    #[inline]
+    fn upkept(&self) -> Option<&Space> {
+        None
+    }
 
     #[inline]
     fn salt(self) -> u64 {

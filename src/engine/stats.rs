@@ -3,7 +3,8 @@
 use super::directory::Listing;
 use super::keyspace::{len_of, size_of_entries, within};
 use crate::CacheMetrics;
-use crate::maintenance::Totals;
+use crate::budget::Budget;
+use crate::metrics::Cap;
 use crate::reclaim::{Count, Counters};
 use crate::sync::{Mutex, Ordering::Relaxed, hint::AtomicU64};
 
@@ -35,6 +36,7 @@ fn add_steadily(metrics: &mut CacheMetrics, counters: &Counters) {
     metrics.inserts += counters.sum(Count::Inserts);
     metrics.updates += counters.sum(Count::Updates);
     metrics.evictions += counters.sum(Count::Evictions);
+    metrics.cap_evictions += counters.sum(Count::CapEvictions);
     metrics.removals += counters.sum(Count::Removals);
     metrics.expirations += counters.sum(Count::Expirations);
     metrics.rejections += counters.sum(Count::Rejections);
@@ -78,12 +80,12 @@ impl Stats {
         found.map(|(_, misses)| misses.load(Relaxed)).sum()
     }
 
-    pub fn metrics(&self, totals: Totals<'_>) -> CacheMetrics {
+    pub fn metrics(&self, budget: &Budget) -> CacheMetrics {
         let all = self.all.lock();
         let mut metrics = CacheMetrics {
-            current_size_bytes: totals.size(),
-            capacity_bytes: totals.max_size(),
-            entry_count: totals.len(),
+            current_size_bytes: budget.size(),
+            capacity_bytes: budget.max_size(),
+            entry_count: budget.len(),
             ..all.closed
         };
         all.open.iter().for_each(|counters| add(&mut metrics, counters));
@@ -91,12 +93,13 @@ impl Stats {
         metrics
     }
 
-    pub fn metrics_of(&self, space: &Listing, totals: Totals<'_>) -> CacheMetrics {
+    pub fn metrics_of(&self, space: &Listing, budget: &Budget) -> CacheMetrics {
         let mut metrics = CacheMetrics {
             misses: self.early_misses(|salt| salt == space.salt),
-            current_size_bytes: size_of_entries(&space.counters, totals),
-            capacity_bytes: totals.max_size(),
-            entry_count: len_of(&space.counters, totals),
+            current_size_bytes: size_of_entries(&space.counters, budget),
+            capacity_bytes: budget.max_size(),
+            cap: Cap::of(space.upkept.share()),
+            entry_count: len_of(&space.counters, budget),
             ..CacheMetrics::default()
         };
         add(&mut metrics, &space.counters);

@@ -1,20 +1,20 @@
-//! The part of a write that is under its chain's lock. It changes the table and the totals, and then,
+//! The one write path. Under its chain's lock a write changes the table and the budget, and then,
 //! with no lock held, hands over to a [`Publisher`].
 
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
+use crate::budget::{Charge, Fit};
 use crate::entry::{
-    Attributes, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink, Removed,
+    Attributes, ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink,
+    Removed,
 };
-use crate::maintenance::{
-    Change, Charge, Disposal, EventTicket, Fit, Maintainer, Publisher, Terms,
-};
-use crate::policy::{Standing, Usage};
-use crate::reclaim::Count;
+use crate::maintenance::{Arrival, Departure, Maintainer, Publisher};
+use crate::policy::Standing;
+use crate::reclaim::{Count, Haste};
 use crate::sync::{MutexGuard, Wait};
-use crate::table::{Access, Index, Locked, Occupants, Pinned, Sealed};
+use crate::table::{Access, Index, Locked, Occupants, Sealed};
 use crate::{Priority, RejectReason, RemovalCause};
 
 /// The condition for a write.
@@ -31,24 +31,43 @@ impl Expect {
     }
 
     #[inline]
-    pub fn holds(self, value: Option<NonNull<()>>) -> bool {
+    fn holds(self, value: impl FnOnce() -> Option<NonNull<()>>) -> bool {
         match self {
             Expect::Anything => true,
-            Expect::Value(expected) => value == expected,
+            Expect::Value(expected) => value() == expected,
         }
     }
 }
 
 pub enum Outcome<V> {
-    /// With the live value that the key had.
-    Done(Option<Arc<V>>),
+    /// The key had no live value.
+    WasVacant,
+    /// It had one, which is here if the caller wants it.
+    WasLive(Option<Arc<V>>),
     Refused(Arc<V>, RejectReason),
     /// The condition did not hold, and nothing changed.
     Unexpected,
 }
 
+impl<V> Outcome<V> {
+    #[inline]
+    pub fn is_done(&self) -> bool {
+        matches!(self, Outcome::WasVacant | Outcome::WasLive(_))
+    }
+
+    #[inline]
+    pub fn into_old(self) -> Option<Arc<V>> {
+        if let Outcome::WasLive(old) = self { old } else { None }
+    }
+}
+
 /// Where a write gets its key: it owns one, or it is a load whose placeholder does.
 pub trait KeySource<K> {
+    /// Whether the write may exchange the value of the key's entry, and keep the key.
+    const OVERWRITES: bool = false;
+    /// Whether its value is another than the key had, so that the listener is told of that one.
+    const CHANGES_VALUE: bool = true;
+
     fn key(&self) -> &K;
 
     /// What the key has in the chain, or `None` if the write has been overtaken.
@@ -85,6 +104,8 @@ pub trait KeySource<K> {
 
 /// It is `None` once the write has taken it.
 impl<K: Eq> KeySource<K> for Option<K> {
+    const OVERWRITES: bool = true;
+
     #[inline]
     fn key(&self) -> &K {
         self.as_ref().expect("the write has not taken it")
@@ -117,24 +138,15 @@ impl<K: Eq> KeySource<K> for Option<K> {
 /// The key's entry, which this writer has sealed.
 struct OldEntry {
     sealed: Sealed,
+    charge: Charge,
     /// Why it is not live, if it is not.
     lapse: Option<RemovalCause>,
 }
 
-impl OldEntry {
-    #[inline]
-    fn cause(&self, if_live: RemovalCause) -> RemovalCause {
-        self.lapse.unwrap_or(if_live)
-    }
-}
-
-/// All that a write has taken hold of, by the time that nothing can stop it.
+/// A write's lock, and what it has found under that.
 struct Claim<'a> {
     locked: Locked<'a>,
     occupants: Occupants,
-    old: Option<OldEntry>,
-    pinning: Option<MutexGuard<'a, ()>>,
-    ticket: Option<EventTicket<'a>>,
     now: Option<u64>,
 }
 
@@ -152,6 +164,9 @@ pub struct Store<'a, K, V> {
     pub hash: KeyHash,
     pub expect: Expect,
     pub wait: Wait,
+    /// How soon the old value has to be dropped, and whether the caller wants it.
+    pub haste: Haste,
+    pub wants_old: bool,
 }
 
 impl<K, V> Clone for Store<'_, K, V> {
@@ -163,153 +178,126 @@ impl<K, V> Clone for Store<'_, K, V> {
 /// What is not inlined takes a copy, so that the caller's own can stay in registers.
 impl<K, V> Copy for Store<'_, K, V> {}
 
+/// Whether the entry at `index` has time fields, and the caller has not read the clock.
+#[inline]
+fn needs_time(locked: &Locked<'_>, index: Option<Index>, now: Option<u64>) -> bool {
+    now.is_none() && index.and_then(|index| locked.entry(index)).is_some_and(ErasedEntry::is_timed)
+}
+
 impl<'a, K, V> Store<'a, K, V> {
     #[inline(always)]
     pub fn publisher(&self) -> Publisher<'a> {
-        Publisher::new(self.maintainer, self.access, self.wait)
+        Publisher::new(self.maintainer, self.access.local(), &self.space.upkept, self.wait)
     }
 
-    /// The compiler can see that a plain entry has none.
-    #[inline(always)]
-    pub fn terms(&self, attributes: &Attributes) -> Option<&'a Terms> {
-        self.space.terms.as_deref().filter(|_| attributes.has_tenant)
-    }
-
-    #[inline]
-    pub fn should_guard(&self, attributes: &Attributes) -> bool {
-        self.access.table().collector().should_guard(self.hash.position, attributes.size)
-    }
-
-    /// Whether the entry at `index` has time fields, and the caller has not read the clock.
-    #[inline]
-    fn needs_time(locked: &Locked<'_>, index: Option<Index>, now: Option<u64>) -> bool {
-        now.is_none()
-            && index.and_then(|index| locked.entry(index)).is_some_and(|entry| entry.is_timed())
-    }
-
-    /// Seals the key's entry, if it has one. It gives `None` if the write's condition does not hold.
-    #[inline(always)]
-    fn seal(
-        &self,
-        locked: &Locked<'_>,
-        index: Option<Index>,
-        now: Option<u64>,
-        generation: Generation,
-    ) -> Option<Option<OldEntry>> {
-        let Some(index) = index else { return self.expect.holds(None).then_some(None) };
-        let lapse = locked.entry(index).and_then(|entry| entry.lapse(now, generation));
-        match locked
-            .seal(index, |value| self.expect.holds(value.filter(|_| lapse.is_none())))
-            .ok()?
-        {
-            Some(sealed) => Some(Some(OldEntry { sealed, lapse })),
-            // It has just been evicted.
-            None => self.expect.holds(None).then_some(None),
-        }
-    }
-
-    fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
-        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Removed));
-        let removed = locked.unlink(old.sealed, cause);
-        self.maintainer.totals().discharge(
-            self.access.scratch(),
-            &mut change,
-            removed.entry(),
-            cause,
-        );
-        self.maintainer.totals().commit(change);
-        removed
-    }
-
-    /// The value that a removed entry had, unless it had lapsed.
-    #[inline]
-    fn live_value(&self, removed: &Removed) -> Option<Arc<V>> {
-        matches!(removed.cause(), RemovalCause::Removed | RemovalCause::Replaced)
-            .then(|| removed.to_arc(&self.space.kind))?
-    }
-
-    /// Stores a value, and ends the key's running load, if the condition holds. `pinned` is a pin on the
-    /// key's chain, if the caller has one.
+    /// Stores a value, and ends the key's running load, if the condition holds.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn put(
+    pub fn put<S: KeySource<K>>(
         &self,
-        source: &mut impl KeySource<K>,
-        value: Arc<V>,
-        attributes: Attributes,
-        pinned: Option<Pinned<'a>>,
-        disposal: Disposal<'_>,
+        source: &mut S,
+        mut value: Arc<V>,
+        mut attributes: Attributes,
     ) -> Outcome<V> {
-        let pinned = pinned.unwrap_or_else(|| self.access.pin(self.hash.position));
-        let attempt = self.access.try_lock_pinned(pinned);
-        // The commonest write has no condition, and is sure to fit.
-        let generation = self.space.kind.kind().generation();
+        let mut attempt = self.access.try_lock(self.hash.position);
+        attributes.generation = self.space.kind.kind().generation();
+        // The commonest write has no condition, and is sure to fit. It needs none of the checks of `prepare`.
         let is_simple = self.wait == Wait::Allowed
             && matches!(self.expect, Expect::Anything)
             && attributes.priority != Priority::Pinned
+            && attributes.generation.is_narrow()
             && !attributes.has_tenant
-            && generation.is_narrow()
+            && self.space.upkept.terms().is_none()
             && !self.space.journal.is_open()
-            && self.maintainer.totals().surely_fits((&attributes).into());
-        let occupants = match &attempt {
-            Some(locked) if is_simple => {
-                source.occupants(locked, &self.space.kind, self.hash, generation)
+            && self.maintainer.budget().surely_fits((&attributes).into());
+        if let Some(locked) = attempt.take_if(|_| is_simple) {
+            let Some(occupants) =
+                source.occupants(&locked, &self.space.kind, self.hash, attributes.generation)
+            else {
+                return Outcome::Unexpected;
+            };
+            let claim = Claim {
+                locked,
+                occupants,
+                now: attributes.lifespan.map(|lifespan| lifespan.written),
+            };
+            if occupants.entry.is_none() {
+                return self.link(claim, None, source, value, &attributes);
             }
-            _ => None,
-        };
-        let now = attributes.lifespan.map(|lifespan| lifespan.written);
-        // An entry without time fields is usually overwritten in place, so its inserts need no code for this.
-        let (locked, occupants) = match (attempt, occupants) {
-            (Some(locked), Some(occupants)) if occupants.entry.is_none() || now.is_some() => {
-                (locked, occupants)
-            }
-            (attempt, _) => return self.put_in_full(source, value, attributes, attempt, disposal),
-        };
-        let old = self.seal(&locked, occupants.entry, now, generation).flatten();
-        let claim = Claim { locked, occupants, old, pinning: None, ticket: None, now };
-        self.fill(claim, source, value, &Attributes { generation, ..attributes }, disposal)
+            (attempt, value) = match self.overwrite(claim, source, value, &attributes) {
+                Ok(outcome) => return outcome,
+                Err((claim, value)) => (Some(claim.locked), value),
+            };
+        }
+        self.put_in_full(source, value, attributes, attempt)
     }
 
-    /// Links the new entry, in the place of the old one if there is one, and publishes that.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn fill(
+    /// Whether a write with these attributes need change only the entry's value and times.
+    #[inline(always)]
+    fn can_overwrite(
         &self,
-        claim: Claim<'a>,
-        source: &mut impl KeySource<K>,
+        entry: ErasedEntry<'_>,
+        value: &Arc<V>,
+        attributes: &Attributes,
+    ) -> bool {
+        // Its timer must not come late. A reader tells one life from the next by the value's address.
+        let lives_on = |lifespan: Lifespan| {
+            entry.times().is_some_and(|old| {
+                old.deadline() <= lifespan.deadline && old.is_live(lifespan.written)
+            }) && Arc::strong_count(value) == 1
+        };
+        entry.has_attributes(attributes)
+            && entry.is_of(attributes.generation)
+            && attributes.lifespan.is_none_or(lives_on)
+            && !self.maintainer.is_exact()
+            && self
+                .access
+                .local()
+                .collector()
+                .stale_pin(self.hash.tag())
+                .is_none_or(|pin| entry.birth() > pin)
+            && self.expect.holds(|| entry.value_address())
+    }
+
+    /// Exchanges the value of the key's entry in place, or gives back what it was given.
+    #[inline(always)]
+    fn overwrite<S: KeySource<K>>(
+        &self,
+        mut claim: Claim<'a>,
+        source: &S,
         value: Arc<V>,
         attributes: &Attributes,
-        disposal: Disposal<'_>,
-    ) -> Outcome<V> {
-        let Claim { mut locked, occupants, old, pinning, ticket, now } = claim;
-        let publisher = self.publisher().under(self.terms(attributes));
-        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
-        let Some(old) = old else {
-            let new = self.new_entry(key, value, attributes, true);
-            self.charge(Change::default(), attributes);
-            let arrived = locked.link(new);
-            drop(pinning);
-            drop(locked);
-            source.committed(self.access);
-            publisher.publish_new(ticket, arrived, source.standing(), attributes.size, now);
-            drop(cancelled);
-            return Outcome::Done(None);
+    ) -> Result<Outcome<V>, (Claim<'a>, Arc<V>)> {
+        let (kind, publisher) = (&self.space.kind, self.publisher());
+        let is_open = |index: &Index| {
+            claim
+                .locked
+                .entry(*index)
+                .is_some_and(|entry| self.can_overwrite(entry, &value, attributes))
         };
-        let (mut change, cause) = (Change::default(), old.cause(RemovalCause::Replaced));
-        // The new entry is counted first, so that the keyspace never looks vacant.
-        let new = self.new_entry(key, value, attributes, old.lapse.is_some());
-        if let Some(entry) = occupants.entry.and_then(|index| locked.entry(index)) {
-            self.maintainer.totals().discharge(self.access.scratch(), &mut change, entry, cause);
+        let index = claim
+            .occupants
+            .entry
+            .filter(|_| S::OVERWRITES && claim.occupants.placeholder.is_none())
+            .filter(is_open);
+        let Some(index) = index else { return Err((claim, value)) };
+        let scope = if kind.kind().has_listener() { publisher.enter_scope() } else { None };
+        if kind.kind().has_listener() && scope.is_none() {
+            return Err((claim, value));
         }
-        self.charge(change, attributes);
-        // An overwrite is a use. An exact policy counts it from the event.
-        new.entry().set_visited(!self.maintainer.is_exact());
-        let (arrived, removed) = locked.replace(old.sealed, new, cause);
-        drop(pinning);
-        drop(locked);
-        source.committed(self.access);
-        let old_value = self.live_value(&removed);
-        publisher.publish_removal(ticket, Some(arrived), removed, disposal, now);
-        drop(cancelled);
-        Outcome::Done(old_value)
+        let old = match claim.locked.overwrite(index, kind, value, attributes.lifespan) {
+            Ok(old) => old,
+            Err(value) => return Err((claim, value)),
+        };
+        if let Some(entry) = claim.locked.entry(index) {
+            self.maintainer.record_use(self.access.local(), entry);
+        }
+        drop(claim.locked);
+        if scope.is_some() {
+            kind.report_replaced(source.key(), old.value());
+        }
+        let old_value = self.wants_old.then(|| old.value().to_arc());
+        publisher.publish_displaced(old, scope, self.haste, attributes.size, claim.now);
+        Ok(Outcome::WasLive(old_value))
     }
 
     /// Builds an entry, and counts it in its keyspace. It is an insert unless it replaces a live entry.
@@ -321,31 +309,112 @@ impl<'a, K, V> Store<'a, K, V> {
         attributes: &Attributes,
         is_insert: bool,
     ) -> NewEntry {
-        let (own, guarded) = (self.access.scratch(), self.should_guard(attributes));
-        self.space.counters().add(own, [(Count::Inserts, is_insert.into())]);
-        NewEntry::new(own, &self.space.kind, self.hash, key, value, attributes, guarded)
+        self.space.counters().add(self.access.scratch(), [(Count::Inserts, is_insert.into())]);
+        NewEntry::new(self.access.local(), &self.space.kind, self.hash, key, value, attributes)
     }
 
-    /// Commits `change` with a new entry's charge.
+    /// Links the entry of a key that has none, and publishes that.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn charge(&self, mut change: Change, attributes: &Attributes) {
-        self.maintainer.totals().charge(&mut change, attributes);
-        self.maintainer.totals().commit(change);
-        self.terms(attributes)
-            .into_iter()
-            .for_each(|terms| terms.totals().book_now(attributes.into(), 1));
+    fn link(
+        &self,
+        claim: Claim<'a>,
+        pinning: Option<MutexGuard<'a, ()>>,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        attributes: &Attributes,
+    ) -> Outcome<V> {
+        let (Claim { mut locked, occupants, now }, publisher) = (claim, self.publisher());
+        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        let new = self.new_entry(key, value, attributes, true);
+        let growth = publisher.book(Some(attributes.into()), None);
+        let (resident, is_crowded) = locked.link(new);
+        drop((pinning, locked));
+        let arrival = Arrival { resident, standing: source.standing(), is_crowded, growth };
+        publisher.publish_new(arrival, attributes.into(), now, || source.committed(self.access));
+        drop(cancelled);
+        Outcome::WasVacant
+    }
+
+    /// Links a new entry in the place of the key's old one, and publishes that.
+    fn replace<S: KeySource<K>>(
+        &self,
+        (claim, old): (Claim<'a>, OldEntry),
+        pinning: Option<MutexGuard<'a, ()>>,
+        source: &mut S,
+        value: Arc<V>,
+        attributes: &Attributes,
+    ) -> Outcome<V> {
+        let (Claim { mut locked, occupants, now }, publisher) = (claim, self.publisher());
+        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        let new = self.new_entry(key, value, attributes, old.lapse.is_some());
+        // An overwrite is a use. An exact policy counts it from the event.
+        new.entry().set_visited(!self.maintainer.is_exact());
+        let growth = publisher.book(Some(attributes.into()), Some(old.charge));
+        let (resident, removed) =
+            locked.replace(old.sealed, new, old.lapse.unwrap_or(RemovalCause::Replaced));
+        // This follows the new entry's count, so that the keyspace never looks vacant.
+        publisher.count_removal(removed.entry(), removed.cause());
+        drop((pinning, locked));
+        let (outcome, arrival) = (
+            self.outcome(&removed),
+            Arrival { resident, standing: None, is_crowded: false, growth },
+        );
+        let departure = Departure { removed, haste: self.haste, is_reported: S::CHANGES_VALUE };
+        publisher
+            .publish_removal(departure, Some(arrival), now, &mut || source.committed(self.access));
+        drop(cancelled);
+        outcome
+    }
+
+    /// Seals the key's entry, if it has one. It fails if the write's condition does not hold.
+    #[inline]
+    fn seal(
+        &self,
+        claim: &Claim<'_>,
+        generation: Generation,
+    ) -> Result<Option<OldEntry>, Unprepared> {
+        let found =
+            claim.occupants.entry.and_then(|index| Some((index, claim.locked.entry(index)?)));
+        if let Some((index, entry)) = found {
+            let lapse = entry.lapse(claim.now, generation);
+            if !self.expect.holds(|| entry.value_address().filter(|_| lapse.is_none())) {
+                return Err(Unprepared::Overtaken);
+            }
+            // That fails if it has just been evicted.
+            if let Some(sealed) = claim.locked.seal(index) {
+                return Ok(Some(OldEntry { sealed, charge: entry.into(), lapse }));
+            }
+        }
+        if self.expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
+    }
+
+    #[inline]
+    fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
+        let removed = locked.unlink(old.sealed, old.lapse.unwrap_or(RemovalCause::Removed));
+        self.publisher().book(None, Some(old.charge));
+        self.publisher().count_removal(removed.entry(), removed.cause());
+        removed
+    }
+
+    #[inline]
+    fn outcome(&self, removed: &Removed) -> Outcome<V> {
+        match removed.cause() {
+            RemovalCause::Removed | RemovalCause::Replaced => {
+                Outcome::WasLive(self.wants_old.then(|| removed.to_arc(&self.space.kind)).flatten())
+            }
+            _ => Outcome::WasVacant,
+        }
     }
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
-    /// for the entry has. `attempt` is the lock, if the caller has got it. It updates `attributes` and `fit`.
+    /// for the entry has. `attempt` is the lock, if the caller has got it. It updates `attributes`.
     #[inline(always)]
     fn prepare(
         &self,
         source: &mut impl KeySource<K>,
         attributes: &mut Attributes,
-        fit: &mut Fit<'_>,
         mut attempt: Option<Locked<'a>>,
-    ) -> Result<(Locked<'a>, Occupants, Option<u64>), Unprepared> {
+    ) -> Result<(Claim<'a>, Fit<'a>), Unprepared> {
         let (kind, position) = (&self.space.kind, self.hash.position);
         let mut now = attributes.lifespan.map(|lifespan| source.now(lifespan));
         // The first try at making way may take the key's own entry, whose room was counted already.
@@ -353,21 +422,33 @@ impl<'a, K, V> Store<'a, K, V> {
         loop {
             match attempt {
                 Some(locked) => {
+                    let terms = self.space.upkept.terms();
                     attributes.generation = kind.kind().generation();
+                    attributes.has_tenant = terms.is_some();
                     let occupants =
                         source.occupants(&locked, kind, self.hash, attributes.generation);
                     let occupants = occupants.ok_or(Unprepared::Overtaken)?;
-                    fit.old =
+                    let old =
                         occupants.entry.and_then(|index| locked.entry(index)).map(Charge::from);
-                    if tries > 0 && !fit.holds() && self.maintainer.may_make_way(*fit) {
-                        tries = if fit.old.is_some() { tries - 1 } else { 0 };
+                    let fit = Fit {
+                        budget: self.maintainer.budget(),
+                        terms,
+                        new: (&*attributes).into(),
+                        old,
+                    };
+                    if tries > 0
+                        && self.maintainer.may_have_lapsed()
+                        && !fit.holds()
+                        && fit.reason() == RejectReason::NoRoom
+                    {
+                        tries = if old.is_some() { tries - 1 } else { 0 };
                         drop(locked);
-                        fit.reserved = self.publisher().make_way(*fit).ok_or(Unprepared::Busy)?;
-                    } else if Self::needs_time(&locked, occupants.entry, now) {
+                        self.publisher().make_way(fit).then_some(()).ok_or(Unprepared::Busy)?;
+                    } else if needs_time(&locked, occupants.entry, now) {
                         drop(locked);
                         now = Some(0);
                     } else {
-                        return Ok((locked, occupants, now));
+                        return Ok((Claim { locked, occupants, now }, fit));
                     }
                 }
                 None if self.wait == Wait::Never => return Err(Unprepared::Busy),
@@ -380,10 +461,7 @@ impl<'a, K, V> Store<'a, K, V> {
                 attributes.lifespan =
                     attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
             }
-            attempt = match self.wait {
-                Wait::Never => self.access.try_lock(position),
-                Wait::Allowed => Some(self.access.lock(position)),
-            };
+            attempt = self.access.lock_if(position, self.wait);
         }
     }
 
@@ -392,100 +470,108 @@ impl<'a, K, V> Store<'a, K, V> {
     fn put_in_full(
         self,
         source: &mut impl KeySource<K>,
-        value: Arc<V>,
+        mut value: Arc<V>,
         mut attributes: Attributes,
         first: Option<Locked<'a>>,
-        disposal: Disposal<'_>,
     ) -> Outcome<V> {
-        let (totals, publisher) =
-            (self.maintainer.totals(), self.publisher().under(self.terms(&attributes)));
-        let (new, reserved) = (Charge::from(&attributes), totals.reserved(attributes.priority));
-        let mut fit = Fit { totals, kind: self.space.kind.kind(), new, old: None, reserved };
         // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
-        let (mut locked, occupants, now) =
-            match self.prepare(source, &mut attributes, &mut fit, first) {
-                Ok(prepared) => prepared,
-                Err(Unprepared::Overtaken) => return Outcome::Unexpected,
-                Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
-            };
-        let pinning = (new.priority == Priority::Pinned).then(|| totals.lock_pinned(self.wait));
-        let ticket = (self.wait == Wait::Never).then(|| {
-            publisher.try_reserve(
-                Usage::of(new.size)
-                    .minus(fit.old.map_or(Usage::default(), |old| Usage::of(old.size))),
-            )
-        });
-        if matches!(pinning, Some(None)) || matches!(ticket, Some(None)) {
+        let (mut claim, fit) = match self.prepare(source, &mut attributes, first) {
+            Ok(prepared) => prepared,
+            Err(Unprepared::Overtaken) => return Outcome::Unexpected,
+            Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
+        };
+        let (mut pinning, publisher) = (None, self.publisher());
+        if attributes.priority == Priority::Pinned {
+            pinning = fit.budget.lock_pinned(self.wait);
+            if pinning.is_none() {
+                return Outcome::Refused(value, RejectReason::Busy);
+            }
+        }
+        let mut fits = fit.holds();
+        if fits && self.wait == Wait::Never && publisher.would_wait_for_room(fit) {
             return Outcome::Refused(value, RejectReason::Busy);
         }
-        let Some(old) = self.seal(&locked, occupants.entry, now, attributes.generation) else {
-            return Outcome::Unexpected;
-        };
-        fit.old = fit.old.filter(|_| old.is_some());
+        if fits && pinning.is_none() && !self.space.journal.is_open() {
+            (claim, value) = match self.overwrite(claim, source, value, &attributes) {
+                Ok(outcome) => return outcome,
+                Err(given) => given,
+            };
+        }
+        let Ok(old) = self.seal(&claim, attributes.generation) else { return Outcome::Unexpected };
+        if old.is_none() && fit.old.is_some() {
+            fits = Fit { old: None, ..fit }.holds();
+        }
         if source.standing().is_none() {
             self.space.journal.note(self.hash);
         }
-        let (pinning, ticket) = (pinning.flatten(), ticket.flatten());
-        if fit.holds() {
-            return self.fill(
-                Claim { locked, occupants, old, pinning, ticket, now },
-                source,
-                value,
-                &attributes,
-                disposal,
-            );
+        match old {
+            Some(old) if fits => self.replace((claim, old), pinning, source, value, &attributes),
+            None if fits => self.link(claim, pinning, source, value, &attributes),
+            old => {
+                drop(pinning);
+                self.refuse(claim, old, source);
+                Outcome::Refused(value, fit.reason())
+            }
         }
+    }
+
+    /// Ends a write whose entry does not fit. The key's old value goes all the same.
+    #[cold]
+    fn refuse(&self, claim: Claim<'a>, old: Option<OldEntry>, source: &mut impl KeySource<K>) {
+        let Claim { mut locked, occupants, now } = claim;
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         let removed = old.map(|old| self.unlink(&mut locked, old));
-        drop((pinning, locked));
-        source.committed(self.access);
+        drop(locked);
         self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
-        match removed {
-            Some(removed) => publisher.publish_removal(ticket, None, removed, disposal, now),
-            None => drop(ticket),
-        }
-        publisher.publish_nothing();
+        self.publish_removal(removed, now, &mut || source.committed(self.access));
         drop((cancelled, key));
-        Outcome::Refused(value, fit.reason())
+    }
+
+    #[inline]
+    fn publish_removal(
+        &self,
+        removed: Option<Removed>,
+        now: Option<u64>,
+        published: &mut dyn FnMut(),
+    ) {
+        let Some(removed) = removed else {
+            published();
+            return self.publisher().publish_nothing();
+        };
+        self.publisher().publish_removal(
+            Departure { removed, haste: self.haste, is_reported: true },
+            None,
+            now,
+            published,
+        );
     }
 
     /// Removes a key's value, and ends its running load, if the condition holds. `occupants` finds those
     /// under the lock, or gives `None` if the removal has been overtaken.
     #[inline]
-    pub fn take(
-        &self,
-        mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>,
-        disposal: Disposal<'_>,
-    ) -> Outcome<V> {
+    pub fn take(&self, mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
         let mut now =
             self.space.has_time_rules.then(|| self.maintainer.time().now_if_used()).flatten();
-        let (mut locked, occupants) = loop {
+        let claim = loop {
             let locked = self.access.lock(self.hash.position);
             let Some(occupants) = occupants(&locked) else { return Outcome::Unexpected };
-            if !Self::needs_time(&locked, occupants.entry, now) {
-                break (locked, occupants);
+            if !needs_time(&locked, occupants.entry, now) {
+                break Claim { locked, occupants, now };
             }
             drop(locked);
             now = Some(self.maintainer.time().now());
         };
-        let Some(old) =
-            self.seal(&locked, occupants.entry, now, self.space.kind.kind().generation())
-        else {
+        let Ok(old) = self.seal(&claim, self.space.kind.kind().generation()) else {
             return Outcome::Unexpected;
         };
+        let Claim { mut locked, occupants, .. } = claim;
         self.space.journal.note(self.hash);
         let removed = old.map(|old| self.unlink(&mut locked, old));
         let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
         drop(locked);
-        let old_value = removed.as_ref().and_then(|removed| self.live_value(removed));
-        match removed {
-            Some(removed) => self
-                .publisher()
-                .under(self.space.terms.as_deref())
-                .publish_removal(None, None, removed, disposal, now),
-            None => self.publisher().publish_nothing(),
-        }
+        let outcome = removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
+        self.publish_removal(removed, now, &mut || ());
         drop(cancelled);
-        Outcome::Done(old_value)
+        outcome
     }
 }

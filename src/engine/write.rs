@@ -1,8 +1,6 @@
-//! The calls that write. Each works out its entry's attributes, overwrites the value in place if it
-//! can, and otherwise leaves the rest to a [`Store`].
+//! The calls that write. Each works out its entry's attributes, and leaves the rest to a [`Store`].
 
 use std::hash::Hash;
-use std::ptr::NonNull;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,26 +9,27 @@ use equivalent::Equivalent;
 use super::keyspace::{Keyspace, Measurement};
 use super::read::Reader;
 use super::store::{Expect, KeySource, Outcome, Store};
-use crate::entry::{Attributes, Displaced, ErasedEntry, Explicit, KeyHash, NEVER};
-use crate::maintenance::{Disposal, Maintainer};
-use crate::reclaim::alloc;
+use crate::entry::{
+    Attributes, ErasedEntry, Explicit, Generation, KeyHash, KindHandle, Lifespan, NEVER,
+    PlaceholderLink,
+};
+use crate::maintenance::{Maintainer, Publisher};
+use crate::reclaim::{Entered, Haste, alloc};
 use crate::sync::Wait;
-use crate::table::{Access, Entered, Found, Pinned, Probe};
-use crate::{Compute, InsertOptions, Maintenance, RejectReason, Rejected};
+use crate::table::{Access, Found, Index, Locked, Occupants};
+use crate::{Compute, InsertOptions, RejectReason, Rejected};
 
 pub type InsertResult<V> = Result<Option<Arc<V>>, Rejected<V>>;
 
 impl<V> Outcome<V> {
     /// For a write whose value nobody else has seen.
     #[inline]
-    fn into_result(self) -> Option<InsertResult<V>> {
+    pub fn into_result(self) -> InsertResult<V> {
         match self {
-            Outcome::Done(old) => Some(Ok(old)),
-            Outcome::Refused(value, reason) => Some(Err(Rejected::new(
-                Arc::into_inner(value).expect("it was never shared"),
-                reason,
-            ))),
-            Outcome::Unexpected => None,
+            Outcome::Refused(value, reason) => {
+                Err(Rejected::new(Arc::into_inner(value).expect("it was never shared"), reason))
+            }
+            done => Ok(done.into_old()),
         }
     }
 }
@@ -62,7 +61,23 @@ impl<'a, K, V> Writer<'a, K, V> {
 
     #[inline]
     pub(super) fn enter(self) -> Entered<'a> {
-        Entered::new(self.maintainer.table())
+        self.maintainer.domain().enter()
+    }
+
+    #[inline(always)]
+    pub(super) fn access<'l>(self, entered: &'l Entered<'_>) -> Access<'l>
+    where
+        'a: 'l,
+    {
+        Access::new(&self.space.table, entered.local())
+    }
+
+    #[inline]
+    pub(super) fn publisher<'l>(self, access: Access<'l>, wait: Wait) -> Publisher<'l>
+    where
+        'a: 'l,
+    {
+        Publisher::new(self.maintainer, access.local(), &self.space.upkept, wait)
     }
 
     /// A write with no condition, which may wait.
@@ -78,6 +93,8 @@ impl<'a, K, V> Writer<'a, K, V> {
             hash,
             expect: Expect::Anything,
             wait: Wait::Allowed,
+            haste: Haste::Later,
+            wants_old: false,
         }
     }
 
@@ -105,18 +122,18 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn insert(
         self,
-        key: K,
-        value: V,
+        (key, value): (K, V),
         options: &InsertOptions,
         measure: impl FnOnce(&K, &V, &InsertOptions) -> Measurement,
-    ) -> InsertResult<V> {
+        wants_old: bool,
+    ) -> Outcome<V> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let store = self.store(entered.access(), hash);
+        let store = Store { wants_old, ..self.store(self.access(&entered), hash) };
         let value = alloc::new_value(store.access.scratch(), value);
         let measurement = measure(&key, &value, options);
-        let outcome = match self.space.plain_attributes(&measurement, options) {
+        match self.space.plain_attributes(&measurement, options) {
             // Most of `put` folds away for these.
-            Some(attributes) => put(&store, key, value, attributes, Disposal::Later),
+            Some(attributes) => put(&store, key, value, attributes),
             None => {
                 let attributes = self.space.attributes(
                     self.maintainer.time(),
@@ -125,46 +142,56 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
                     measurement,
                     options,
                 );
-                put_any(store, key, value, attributes, Disposal::Later)
+                put_any(store, key, value, attributes)
             }
-        };
-        outcome.into_result().expect("the write has no condition")
+        }
     }
 
     pub fn try_insert(self, key: K, value: V) -> InsertResult<V> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let store = Store { wait: Wait::Never, ..self.store(entered.access(), hash) };
+        let store =
+            Store { wait: Wait::Never, wants_old: true, ..self.store(self.access(&entered), hash) };
         let attributes = self.attributes(&key, &value, InsertOptions::NONE);
-        if store.publisher().would_wait_for_freeing(attributes.size) {
+        if store.publisher().would_wait(attributes.size) {
             drop(key);
             return Err(Rejected::new(value, RejectReason::Busy));
         }
-        let value = alloc::new_value(store.access.scratch(), value);
-        put_any(store, key, value, attributes, Disposal::Later)
+        put_any(store, key, alloc::new_value(store.access.scratch(), value), attributes)
             .into_result()
-            .expect("the write has no condition")
     }
 
     pub fn insert_arc(self, key: K, value: Arc<V>) -> Option<Arc<V>> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
         let attributes = self.attributes(&key, &value, InsertOptions::NONE);
-        match put_any(self.store(entered.access(), hash), key, value, attributes, Disposal::Later) {
-            Outcome::Done(old) => old,
-            _ => None,
-        }
+        put_any(
+            Store { wants_old: true, ..self.store(self.access(&entered), hash) },
+            key,
+            value,
+            attributes,
+        )
+        .into_old()
     }
 
-    pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q) -> Option<Arc<V>> {
+    #[inline]
+    pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q, wants_old: bool) -> Outcome<V> {
         let (hash, entered) = (self.reader().hash(key), self.enter());
-        let (store, mut values) = (self.store(entered.access(), hash), Vec::new());
-        let outcome = store.take(
-            |locked| Some(locked.find(&self.space.kind, hash, key)),
-            Disposal::Into(&mut values),
-        );
-        store.publisher().reclaim_now(values);
-        match outcome {
-            Outcome::Done(old) => old,
-            _ => None,
+        let store =
+            Store { haste: Haste::Values, wants_old, ..self.store(self.access(&entered), hash) };
+        store.take(|locked| Some(locked.find(&self.space.kind, hash, key)))
+    }
+
+    /// The key's live entry, once any overwrite in place has stored its times.
+    fn look_to_write<'l, Q: Equivalent<K> + ?Sized>(
+        self,
+        access: Access<'l>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Found<'l, K, V>> {
+        loop {
+            match self.reader().look(access, hash, key) {
+                Some(found) if found.is_marked() => drop(access.lock(hash.position)),
+                found => return found,
+            }
         }
     }
 
@@ -178,30 +205,30 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (hash, entered) = (self.reader().hash(key), self.enter());
-        let access = entered.access();
+        let access = self.access(&entered);
         loop {
             // Holding the value keeps its address from being reused, so the address identifies it.
-            let found = self.reader().look(access, hash, key);
+            let found = self.look_to_write(access, hash, key);
             let (current, kept) =
                 found.map(|found| (found.value().to_arc(), Kept::of(*found.entry()))).unzip();
-            let store =
-                Store { expect: Expect::value(current.as_deref()), ..self.store(access, hash) };
-            let mut values = Vec::new();
+            let store = Store {
+                expect: Expect::value(current.as_deref()),
+                haste: Haste::Values,
+                ..self.store(access, hash)
+            };
             let (value, options, kept) = match decide(current.as_deref()) {
                 Compute::Keep => {
                     store.publisher().publish_nothing();
                     return Ok(current);
                 }
-                Compute::Remove => match store.take(
-                    |locked| Some(locked.find(&self.space.kind, hash, key)),
-                    Disposal::Into(&mut values),
-                ) {
-                    Outcome::Unexpected => continue,
-                    _ => {
-                        store.publisher().reclaim_now(values);
-                        return Ok(None);
-                    }
-                },
+                Compute::Remove
+                    if store
+                        .take(|locked| Some(locked.find(&self.space.kind, hash, key)))
+                        .is_done() =>
+                {
+                    return Ok(None);
+                }
+                Compute::Remove => continue,
                 Compute::Put(value) => (value, InsertOptions::new(), None),
                 Compute::PutWith(value, options) => (value, options, None),
                 Compute::Update(value) => {
@@ -211,24 +238,94 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
             let (key, value) = (key.to_owned(), alloc::new_value(access.scratch(), value));
             let mut attributes = self.attributes(&key, &value, &options);
             kept.into_iter().for_each(|kept| kept.apply(&mut attributes));
-            let outcome =
-                put_any(store, key, Arc::clone(&value), attributes, Disposal::Into(&mut values));
-            store.publisher().reclaim_now(values);
+            let outcome = put_any(store, key, Arc::clone(&value), attributes);
             // If a destructor panicked after the result was built, Rust would leak the result.
             drop(current);
             match outcome {
-                Outcome::Done(old) => {
-                    drop(old);
-                    return Ok(Some(value));
-                }
-                outcome => {
+                Outcome::Unexpected => {}
+                Outcome::Refused(..) => {
                     drop(value);
-                    if let Some(refusal) = outcome.into_result() {
-                        return refusal;
-                    }
+                    return outcome.into_result();
                 }
+                _ => return Ok(Some(value)),
             }
         }
+    }
+
+    /// Stores the key's value again, with another deadline. Returns whether it had a live one, and that still fits.
+    pub fn set_time_to_live<Q>(self, key: &Q, time_to_live: Duration) -> bool
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        let (hash, entered) = (self.reader().hash(key), self.enter());
+        let access = self.access(&entered);
+        while let Some(found) = self.look_to_write(access, hash, key) {
+            let (entry, value) = (found.entry(), found.value().to_arc());
+            let options = InsertOptions {
+                size: (entry.is_timed() || entry.explicit().size).then(|| entry.size()),
+                weight: Some(entry.weight()),
+                priority: Some(entry.priority()),
+                time_to_live: Some(time_to_live),
+            };
+            let (key, mut attributes) =
+                (key.to_owned(), self.attributes(entry.key(), &value, &options));
+            let (now, explicit) = (
+                attributes.lifespan.map_or(0, |new| new.written),
+                Explicit { time_to_live: true, ..entry.explicit() },
+            );
+            if let Some((new, old)) = attributes.lifespan.as_mut().zip(entry.times()) {
+                (new.written, attributes.last_used) = (old.lifespan().written, now - old.idle(now));
+            }
+            drop(found);
+            // The old entry's count on the value must not outlast a later removal.
+            let store = Store {
+                expect: Expect::value(Some(&*value)),
+                haste: Haste::Values,
+                ..self.store(access, hash)
+            };
+            let attributes = Attributes { explicit, keeps_deadline: true, ..attributes };
+            match store.put(&mut Retimed { key: Some(key), now }, Arc::clone(&value), attributes) {
+                Outcome::Unexpected => {}
+                outcome => return outcome.is_done(),
+            }
+        }
+        false
+    }
+}
+
+/// The key source of a write that changes only a deadline. It lets a running refresh go on.
+struct Retimed<K> {
+    key: Option<K>,
+    now: u64,
+}
+
+impl<K: Eq> KeySource<K> for Retimed<K> {
+    const CHANGES_VALUE: bool = false;
+
+    fn key(&self) -> &K {
+        self.key.key()
+    }
+
+    fn occupants<V>(
+        &mut self,
+        locked: &Locked<'_>,
+        kind: &KindHandle<K, V>,
+        hash: KeyHash,
+        _: Generation,
+    ) -> Option<Occupants> {
+        Some(Occupants { placeholder: None, ..locked.find(kind, hash, self.key()) })
+    }
+
+    fn commit(
+        &mut self,
+        locked: &mut Locked<'_>,
+        placeholder: Option<Index>,
+    ) -> (K, Option<PlaceholderLink>) {
+        self.key.commit(locked, placeholder)
+    }
+
+    fn now(&self, _: Lifespan) -> u64 {
+        self.now
     }
 }
 
@@ -251,7 +348,7 @@ impl Kept {
         };
         Self {
             options,
-            deadline: entry.times().map_or(NEVER, |times| times.lifespan().deadline),
+            deadline: entry.times().map_or(NEVER, |times| times.deadline()),
             explicit: entry.explicit(),
         }
     }
@@ -270,117 +367,20 @@ fn put_any<K: Eq, V>(
     key: K,
     value: Arc<V>,
     attributes: Attributes,
-    disposal: Disposal<'_>,
 ) -> Outcome<V> {
-    put(&store, key, value, attributes, disposal)
+    put(&store, key, value, attributes)
 }
 
-/// Stores a value if the condition holds: in place if nothing else about the entry need change.
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn put<K: Eq, V>(
     store: &Store<'_, K, V>,
     key: K,
-    mut value: Arc<V>,
+    value: Arc<V>,
     attributes: Attributes,
-    disposal: Disposal<'_>,
 ) -> Outcome<V> {
-    let (mut key, mut pinned) = (Some(key), None);
-    if attributes.lifespan.is_none() && !store.maintainer.is_exact() {
-        if let Some(found) = find_to_overwrite(store, key.key(), &mut pinned) {
-            value = match overwrite(
-                store,
-                found,
-                value,
-                &attributes,
-                matches!(disposal, Disposal::Into(_)),
-            ) {
-                Ok(old) => {
-                    // If this panicked after the result was built, Rust would leak the result.
-                    drop(key);
-                    return Outcome::Done(Some(old));
-                }
-                Err(value) => value,
-            };
-        }
-    }
-    let outcome = store.put(&mut key, value, attributes, pinned, disposal);
-    // As above.
+    let mut key = Some(key);
+    let outcome = store.put(&mut key, value, attributes);
+    // If this panicked after the result was built, Rust would leak the result.
     drop(key);
     outcome
-}
-
-/// The key's entry. If there is none, this may leave its pin in `pinned`, which saves the write another.
-#[inline(always)]
-fn find_to_overwrite<'a, K: Eq, V>(
-    store: &Store<'a, K, V>,
-    key: &K,
-    pinned: &mut Option<Pinned<'a>>,
-) -> Option<Found<'a, K, V>> {
-    let (kind, hash) = (&store.space.kind, store.hash);
-    match store.access.pin(hash.position).probe_or_keep(kind, hash.tag(), |pin| *pinned = Some(pin))
-    {
-        Probe::Candidate(found) if found.entry().hash() == hash && key == found.entry().key() => {
-            Some(found)
-        }
-        Probe::Absent => None,
-        other => {
-            drop(other);
-            store.access.find(kind, hash, key)
-        }
-    }
-}
-
-/// Exchanges the entry's value, under no lock. Returns the old value, or gives the new one back.
-///
-/// Such an entry has no time fields, so it is live, and no load of its key gets to run.
-#[inline(always)]
-fn overwrite<K, V>(
-    store: &Store<'_, K, V>,
-    found: Found<'_, K, V>,
-    value: Arc<V>,
-    attributes: &Attributes,
-    is_prompt: bool,
-) -> Result<Arc<V>, Arc<V>> {
-    let (kind, publisher, entry) = (&store.space.kind, store.publisher(), found.entry());
-    if !entry.has_attributes(attributes) || entry.is_invalidated() || store.space.journal.is_open()
-    {
-        return Err(value);
-    }
-    // Only a removal that unlinks can wait its turn to be reported.
-    let mut scope = None;
-    if kind.kind().has_listener() {
-        scope = (store.maintainer.mode() != Maintenance::Background)
-            .then(|| publisher.enter_scope())
-            .flatten();
-        if scope.is_none() {
-            return Err(value);
-        }
-    }
-    // An entry that eviction is about to choose, or has chosen, must not take the new value with it.
-    let Displaced { value: old, retired } = kind.overwrite(
-        store.access.scratch(),
-        entry,
-        value,
-        store.should_guard(attributes),
-        #[inline(always)]
-        |old| {
-            store.expect.holds(old.map(NonNull::cast))
-                && !store.maintainer.totals().needs_room()
-                && store.terms(attributes).is_none_or(|terms| !terms.totals().needs_room())
-        },
-    )?;
-    if !entry.is_quiet() {
-        store.maintainer.record_hit(store.access.local(), *entry);
-    }
-    if let Some(scope) = scope {
-        kind.report_replaced(entry, &old);
-        publisher.leave_scope(scope);
-    }
-    drop(found);
-    if is_prompt && kind.kind().value_drops {
-        publisher.reclaim_now(vec![retired]);
-    } else {
-        publisher.publish_displaced(retired, attributes.size);
-    }
-    Ok(old)
 }

@@ -46,6 +46,10 @@ type ErasedListener = Box<dyn Fn(NonNull<()>, NonNull<()>, RemovalCause) + Send 
 pub struct Generation(pub(super) u32);
 
 impl Generation {
+    pub fn is_multiple_of(self, period: u32) -> bool {
+        self.0 % period == 0
+    }
+
     /// Whether it fits in the header of an entry that is not wide.
     #[inline]
     pub fn is_narrow(self) -> bool {

@@ -121,7 +121,7 @@ impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
     {
         writer.report_lapsed(hash, key);
         let job = self.try_lead(writer, hash, key, LoadRequest { is_forced: true, ..REQUEST });
-        let job = job.map(|job| job.forced(writer.overwritable_value(hash, key)));
+        let job = job.map(Job::forced);
         self.submit(Vec::from_iter(job), Wait::Allowed);
     }
 

@@ -11,7 +11,7 @@ use equivalent::Equivalent;
 use super::flight::{Flight, Outcome};
 use super::leader::{Role, end, set_running, start_timing, succeed, take_role};
 use super::waiter::{Waited, Waiter};
-use crate::engine::{Ending, Expect, LoadRequest, PendingLoad, Writer};
+use crate::engine::{Ending, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::Wait;
 
@@ -173,7 +173,7 @@ where
     match loaded {
         Ok((value, load_time)) => {
             let value = writer.new_value(value);
-            succeed(writer, &mut leader.load, &value, Expect::Anything, load_time);
+            succeed(writer, &mut leader.load, &value, load_time);
             Ok(value)
         }
         Err(error) => {

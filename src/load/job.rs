@@ -1,7 +1,6 @@
 //! One key's load, in the hands of a task that may outlive its callers and its cache.
 
 use std::hash::Hash;
-use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
 use super::attachment::Loads;
@@ -9,7 +8,7 @@ use super::flight::{Flight, Outcome};
 use super::footprint::job_bytes;
 use super::leader::{set_running, succeed};
 use super::ledger::{Charge, FailedLoad};
-use crate::engine::{Ending, Engine, Expect, Keyspace, PendingLoad, Writer};
+use crate::engine::{Ending, Engine, Keyspace, PendingLoad, Writer};
 use crate::sync::{Ordering::Relaxed, contain};
 
 /// How long a failed refresh holds off the next, unless the namespace says.
@@ -55,8 +54,6 @@ pub struct Job<K, V> {
     home: Arc<Home<K, V>>,
     load: Option<PendingLoad<K>>,
     flight: Arc<Flight<K, V>>,
-    /// The value that it refreshes, if a write could replace that and leave the placeholder linked.
-    replaces: Option<Weak<V>>,
     /// What the ledger would charge for it, without any error.
     bytes: u32,
     /// Whether `ReadThrough::refresh` began it.
@@ -86,9 +83,9 @@ impl<K, V> Job<K, V> {
         Charge { bytes: self.bytes as usize, kind: self.home.kind, owner: self.home.id() }
     }
 
-    /// Marks it as forced. Its write then depends on the key's still having any value that is given.
-    pub fn forced(mut self, replaces: Option<Weak<V>>) -> Self {
-        (self.is_forced, self.replaces) = (true, replaces);
+    /// Marks it as forced.
+    pub fn forced(mut self) -> Self {
+        self.is_forced = true;
         self
     }
 
@@ -144,7 +141,6 @@ impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
             flight: Flight::from_erased(Arc::clone(flight)),
             bytes: job_bytes(load.key()).try_into().unwrap_or(u32::MAX),
             load: Some(load),
-            replaces: None,
             is_forced: false,
             is_started: false,
             home,
@@ -155,16 +151,10 @@ impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
     pub fn is_obsolete(&self) -> bool {
         let is_gone = |writer: Writer<'_, K, V>| {
             let value = writer.reader().look_again(self.load().hash(), self.key());
-            value.is_none_or(|value| !self.expect().holds(Some(NonNull::from(&*value).cast())))
+            value.is_none()
         };
         self.is_background() && self.is_overtaken()
             || self.is_refresh() && contain(|| self.home.with(is_gone)).flatten() == Some(true)
-    }
-
-    fn expect(&self) -> Expect {
-        self.replaces.as_ref().map_or(Expect::Anything, |value| {
-            Expect::Value(NonNull::new(value.as_ptr().cast_mut().cast()))
-        })
     }
 }
 
@@ -172,15 +162,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
     /// Ends the job. A value is stored, a refresh that finds no such key removes it, and an error may be
     /// remembered.
     pub fn finish(mut self, outcome: &Outcome<V>, epilogue: Epilogue) {
-        let expect = self.expect();
         match (outcome, epilogue.remember_until) {
             (Outcome::Value(value), _) => {
                 self.home.with(|writer| {
-                    contain(|| succeed(writer, &mut self.load, value, expect, epilogue.load_time))
+                    contain(|| succeed(writer, &mut self.load, value, epilogue.load_time))
                 });
             }
             (Outcome::Absent, _) if self.is_refresh() => {
-                self.home.with(|writer| contain(|| writer.remove_refreshed(self.load(), expect)));
+                self.home.with(|writer| contain(|| writer.remove_refreshed(self.load())));
             }
             // A key whose refresh has failed still has its value.
             (Outcome::Failed(_), Some(until)) if !self.is_refresh() && !self.is_overtaken() => {

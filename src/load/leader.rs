@@ -5,7 +5,7 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use super::flight::{Flight, Outcome, QueueTicket};
-use crate::engine::{Begun, Ending, Expect, LoadRequest, PendingLoad, Writer};
+use crate::engine::{Begun, Ending, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::{Ordering::Relaxed, thread_token};
 
@@ -58,13 +58,12 @@ pub fn succeed<K: Eq + 'static, V: Send + Sync + 'static>(
     writer: Writer<'_, K, V>,
     load: &mut Option<PendingLoad<K>>,
     value: &Arc<V>,
-    expect: Expect,
     load_time: Option<u64>,
 ) {
     let outcome = || Outcome::Value(Arc::clone(value));
     // Sizing the value is user code too.
     load.iter().for_each(|load| set_running(load, true));
-    writer.store_loaded(load, Arc::clone(value), expect, load_time, |flight| {
+    writer.store_loaded(load, Arc::clone(value), load_time, |flight| {
         Flight::<K, V>::land_erased(flight, outcome)
     });
     end(writer, load, Ending::Answered, outcome);

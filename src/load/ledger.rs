@@ -19,7 +19,7 @@ const MAX_SHARE: usize = 16 << 20;
 
 /// The bytes that the ledger of the writer's cache may have.
 pub fn allowance<K, V>(writer: Writer<'_, K, V>) -> usize {
-    MIN_ALLOWANCE + (writer.maintainer().totals().max_size() / 32).min(MAX_SHARE)
+    MIN_ALLOWANCE + (writer.maintainer().budget().max_size() / 32).min(MAX_SHARE)
 }
 
 /// A load that has failed, and whose placeholder stays until this is dropped.

@@ -1,14 +1,19 @@
-//! What the policy thinks of entries, for a snapshot.
+//! What the policy thinks of entries, for a snapshot, for `hottest`, and for a namespace that becomes a tenant.
 
-use super::lock::Locking;
-use super::maintainer::Maintainer;
-use super::resident::slot_of;
-use super::round::Plan;
+use std::cmp::Reverse;
+
+use super::partition::{Home, slot_of};
+use super::session::Session;
+use super::space::Space;
+use super::sweeper::Sweeper;
 use crate::Priority;
 use crate::arena::Slot;
 use crate::entry::{ErasedEntry, KeyHash};
 use crate::policy::Standing;
-use crate::table::Access;
+use crate::sync::Wait;
+
+/// How many entries are appraised in one hold of a partition's lock.
+const BATCH: usize = 256;
 
 /// An entry that a scan has seen, and that may have gone since.
 #[derive(Clone, Copy)]
@@ -18,60 +23,60 @@ pub struct Appraisal {
     priority: Priority,
     /// The top bits of a float that is not negative, which sort as it does.
     worth: u32,
+    /// Its partition until it is appraised, and then its position there.
     position: i32,
     slot: Slot,
 }
 
+const NO_HOME: i32 = -1;
+
 impl Appraisal {
-    /// Until it is [appraised](appraise), it counts as the best of its priority: an entry that the policy no
+    /// Until it is [appraised](rank), it counts as the best of its priority: an entry that the policy no
     /// longer has in the same slot has probably just been used.
     pub fn of(entry: ErasedEntry<'_>) -> Self {
-        let (standing, slot) =
-            (Standing { stage: 1, uses: 2, idle: 0 }, slot_of(entry).unwrap_or(0));
         Self {
             hash: entry.hash(),
-            standing,
+            standing: Standing { stage: 1, uses: 2, idle: 0 },
             priority: entry.priority(),
             worth: u32::MAX,
-            position: 0,
-            slot,
+            position: Home::of(entry).map_or(NO_HOME, |home| home.0 as i32),
+            slot: slot_of(entry),
         }
     }
 
-    /// It is higher for a more valuable entry.
-    pub fn rank(&self) -> (Priority, u32, i32) {
-        (self.priority, self.worth, self.position)
+    /// `origin` is a position that others are measured from, once there has been one.
+    fn fill_in(&mut self, session: &Session<'_>, origin: &mut Option<i64>) {
+        self.position = 0;
+        if session.tiers.get(self.slot).is_some_and(|resident| resident.entry().hash() == self.hash)
+        {
+            let (worth, position, standing) = session.tiers.appraise(self.slot);
+            let position = position - *origin.get_or_insert(position);
+            self.position = position.clamp(i32::MIN.into(), i32::MAX.into()) as i32;
+            (self.worth, self.standing) = ((worth.to_bits() >> 31) as u32, standing);
+        }
     }
 }
 
-/// Applies the pending events, so that every entry has a slot.
-pub fn prepare_appraisal(maintainer: &Maintainer, access: Access<'_>) {
-    maintainer.drain(access, Locking::WaitClosed, None, |round| _ = round.run(&Plan::APPLY_ONLY));
-    maintainer.shared().leftovers.note();
-}
-
-/// Holds the maintenance lock for as long as these take. `origin` is a position that others are measured
-/// from, once there has been one.
-pub fn appraise(
-    maintainer: &Maintainer,
-    access: Access<'_>,
-    batch: &mut [Appraisal],
-    origin: &mut Option<i64>,
-) {
-    maintainer.drain(access, Locking::WaitClosed, None, |round| {
-        let residents = &round.state().residents;
-        batch.iter().for_each(|seen| residents.tiers.prefetch_slot(seen.slot));
-        for seen in batch.iter_mut() {
-            if residents
-                .tiers
-                .get(seen.slot)
-                .is_some_and(|resident| resident.0.entry().hash() == seen.hash)
-            {
-                let (worth, position, standing) = residents.appraise(seen.slot);
-                let position = position - *origin.get_or_insert(position);
-                seen.position = position.clamp(i32::MIN.into(), i32::MAX.into()) as i32;
-                (seen.worth, seen.standing) = ((worth.to_bits() >> 31) as u32, standing);
-            }
+/// Appraises entries of one keyspace, and sorts them with the most valuable first.
+pub fn rank(sweeper: Sweeper<'_>, space: &Space, all: &mut [Appraisal]) {
+    let maintainer = sweeper.maintainer;
+    all.sort_unstable_by_key(|seen| seen.position);
+    for of_home in
+        all.chunk_by_mut(|a, b| a.position == b.position).filter(|run| run[0].position != NO_HOME)
+    {
+        let (home, mut origin) = (Home(of_home[0].position as u32), None);
+        for batch in of_home.chunks_mut(BATCH) {
+            sweeper.round(None, |round| {
+                let session = match home.tenant_index().and(space.tenant()) {
+                    Some(tenant) => Session::tenant(maintainer, tenant, Wait::Allowed),
+                    None => Session::plain(maintainer, home, Wait::Allowed),
+                };
+                let Ok(mut session) = session else { return };
+                session.look(&round.outlook());
+                batch.iter().for_each(|seen| session.tiers.prefetch_slot(seen.slot));
+                batch.iter_mut().for_each(|seen| seen.fill_in(&session, &mut origin));
+            });
         }
-    });
+    }
+    all.sort_unstable_by_key(|seen| Reverse((seen.priority, seen.worth, seen.position)));
 }

@@ -15,7 +15,6 @@ use super::maintainer::Maintainer;
 use super::sweeper::Sweeper;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, Condvar, MODEL, Mutex, hint, park, thread, thread_token};
-use crate::table::Entered;
 
 /// How long the thread lets writes gather after one has woken it.
 const GATHER: Duration = Duration::from_millis(2);
@@ -53,22 +52,22 @@ impl Wake for Leftovers {
 }
 
 fn work(maintainer: &Maintainer, control: &Control) {
-    let (leftovers, entered) = (&maintainer.shared().leftovers, Entered::new(maintainer.table()));
+    let (leftovers, entered) = (&maintainer.leftovers, maintainer.domain().enter());
     let mut retry = MIN_SLEEP;
     while !control.stop.load(Relaxed) {
-        let Some(outlook) = Sweeper::new(maintainer, entered.access()).step_in_background() else {
+        let Some(prospect) = Sweeper::new(maintainer, entered.local()).step_in_background() else {
             continue;
         };
-        retry = if outlook.has_leftovers { (2 * retry).min(MAX_RETRY) } else { MIN_SLEEP };
+        retry = if prospect.has_leftovers { (2 * retry).min(MAX_RETRY) } else { MIN_SLEEP };
         let until = |due: u64| match maintainer.time().now_for_maintenance() {
             Some(now) => Duration::from_nanos(due.saturating_sub(now)).max(MIN_SLEEP),
             None => MAX_RETRY,
         };
-        let timeout = outlook
+        let timeout = prospect
             .next_due
             .map(until)
             .into_iter()
-            .chain(outlook.has_leftovers.then_some(retry))
+            .chain(prospect.has_leftovers.then_some(retry))
             .min();
         // A callback that parks may have used up a wake-up, so look before sleeping.
         if !leftovers.are_any() && !control.stop.load(Relaxed) {
@@ -102,7 +101,7 @@ impl Worker {
             ending.0.thread.store(thread_token(), Relaxed);
             work(&maintainer, &ending.0);
         })?;
-        let leftovers = &maintainer.shared().leftovers;
+        let leftovers = &maintainer.leftovers;
         leftovers.set_worker(thread.thread().clone());
         maintainer.time().wake_on_jump(Waker::from(Arc::clone(leftovers)));
         Ok(Self { control, thread: Some(thread), process: std::process::id() })

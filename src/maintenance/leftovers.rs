@@ -6,7 +6,7 @@
 //!
 //! `any` is `Relaxed`. A sweeper clears it, fences, and then looks for work. A writer leaves work,
 //! fences, and then looks at the flag. So either the sweep finds the work, or the writer sets the flag
-//! again. The fences are the write ring's, except after work that is no event.
+//! again. A write that stores an entry has that fence anyway.
 
 use std::sync::OnceLock;
 
@@ -43,9 +43,9 @@ impl Leftovers {
         self.any.load(Relaxed)
     }
 
-    /// For a writer who has just pushed an event. It never waits.
+    /// For a writer who has fenced since it left work. It never waits.
     #[inline]
-    pub fn note_event(&self) {
+    pub fn note_fenced(&self) {
         if self.watched.load(Relaxed) && !self.are_any() {
             self.set();
         }
@@ -56,7 +56,7 @@ impl Leftovers {
     pub fn note(&self) {
         if self.watched.load(Relaxed) {
             fence(SeqCst);
-            self.note_event();
+            self.note_fenced();
         }
     }
 

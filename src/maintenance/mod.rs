@@ -1,66 +1,60 @@
-//! Everything that keeps a table within its limits, and who does that when.
+//! Everything that keeps a cache within its limits, and who does that when.
 //!
-//! A write changes the table and the totals, and then a [`Publisher`] pushes its event. Now and then a
-//! caller *drains*: it takes the maintenance lock, and runs a *round* that applies the events to the
-//! policy, expires, evicts and resizes. After it has let go of the lock it runs *callbacks*, which are
-//! listeners and destructors, up to a quota.
+//! A write changes a table and the budget, and then its [`Publisher`] pushes an event to the thread's own ring. Now and
+//! then a caller runs a *round*. That applies the events to the policy's *partitions*, each under its own lock, and takes
+//! out what has lapsed or has to make room. Between those steps it holds no lock, and runs *callbacks*, which are listeners
+//! and destructors.
 //!
 //! | File | Job |
 //! |---|---|
-//! | `maintainer`, `shared`, `totals`, `fit` | what a cache has outside the lock, and whether more fits |
-//! | `events`, `resident` | what callers tell a round |
-//! | `lock`, `state`, `residents`, `timers` | the lock, and what it guards |
-//! | `round`, `room` | the work under the lock: applying events, and taking entries out |
-//! | `tenants`, `purge` | namespaces' caps and minimums, and finding invalidated entries |
-//! | `notifier`, `scope` | the order of listeners, and calls from inside a callback |
-//! | `upkeep` | one caller's drain and callbacks |
-//! | `publisher` | what follows a write |
-//! | `sweeper` | the calls that finish all outstanding work |
-//! | `appraisal` | what the policy thinks of each entry, for a snapshot |
-//! | `attachment` | what loads keep outside the table |
+//! | `maintainer`, `space` | what a cache has, and what each keyspace has |
+//! | `events`, `reads` | what writers and readers tell a round |
+//! | `partition`, `timers`, `session` | one partition's entries, and the lock on them |
+//! | `plain`, `tenants` | the partitions of plain entries, and those of tenants |
+//! | `round`, `apply`, `room`, `arbiter`, `lapse`, `purge` | a round and its steps |
+//! | `upkeep`, `publisher`, `sweeper` | callbacks, what follows a write, and the calls that finish all outstanding work |
 //! | `leftovers`, `background` | work that no call is about to do, and the dedicated thread |
+//! | `appraisal`, `tenancy`, `attachment` | ranking entries, changing a cap or a minimum, and what loads keep |
+//!
+//! Locks are taken in this order: a chain, a thread's ring, the register of tenants, a plain partition, a tenant's.
+//! Out of that order they are only tried.
 
-#[cfg(feature = "snapshot")]
+mod apply;
 mod appraisal;
+mod arbiter;
 mod attachment;
 mod background;
 mod events;
-mod fit;
+mod lapse;
 mod leftovers;
-mod lock;
 mod maintainer;
-mod notifier;
+mod partition;
+mod plain;
 mod publisher;
 mod purge;
-mod resident;
-mod residents;
+mod reads;
 mod room;
 mod round;
-mod scope;
-mod shared;
-mod state;
+mod session;
+mod space;
 mod sweeper;
+mod tenancy;
 mod tenants;
 mod timers;
-mod totals;
 mod upkeep;
 #[cfg(any(test, chickadee_loom, fuzzing))]
 mod validate;
 
-#[cfg(feature = "snapshot")]
-pub use appraisal::{Appraisal, appraise, prepare_appraisal};
+pub use appraisal::{Appraisal, rank};
 pub use attachment::Attachment;
 pub use background::Worker;
-pub use fit::Fit;
+#[cfg(chickadee_loom)]
+pub use leftovers::Leftovers;
 pub use maintainer::{Maintainer, MaintainerConfig};
-pub use publisher::{Disposal, EventTicket, Publisher};
+pub use publisher::{Arrival, Departure, Publisher, upkeep_as_reader};
+pub use space::Space;
 pub use sweeper::{Selection, Sweeper};
-pub use tenants::{Share, Terms};
-pub use totals::{Change, Charge, Totals};
-pub use upkeep::upkeep_as_reader;
 #[cfg(test)]
 pub use validate::hold_lock;
 #[cfg(any(test, chickadee_loom, fuzzing))]
 pub use validate::validate;
-#[cfg(chickadee_loom)]
-pub use {leftovers::Leftovers, lock::Locking, lock::MaintenanceLock, notifier::Notifier};

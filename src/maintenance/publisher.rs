@@ -1,454 +1,490 @@
 //! What follows a write, once the writer holds no lock: its event, its listener, and any upkeep.
 
+use std::sync::Arc;
+
 use super::events::WriteEvent;
-use super::fit::Fit;
-use super::lock::Locking;
+use super::lapse::Portion;
 use super::maintainer::Maintainer;
-use super::notifier::Turn;
-use super::round::Plan;
-use super::scope::Scope;
-use super::tenants::Terms;
-use super::totals::Totals;
+use super::room::{Debt, Newcomer, Spares};
+use super::round::{Round, count_removal};
+use super::session::Blocked;
+use super::space::Space;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
-use crate::Maintenance;
-use crate::entry::{EntryHandle, Removed};
+use crate::budget::{Account, Charge, Fit};
+use crate::entry::{Displaced, ErasedEntry, NEVER, Removed, Resident};
+use crate::notify::{Outbox, Reporter, Scope};
 use crate::policy::{Standing, Usage};
-use crate::reclaim::{Retired, Tick};
-use crate::ring::Ticket;
-use crate::sync::{Backoff, Ordering::Relaxed, Wait};
+use crate::reclaim::{Haste, Local, Tick};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{Wait, fence};
 use crate::table::Access;
+use crate::{Maintenance, Priority, RemovalCause};
 
-/// The most entries that a write expires when it needs no room.
-const WRITE_EXPIRIES: usize = 128;
-/// How long after an entry is due a write makes a drain for it, so that close deadlines share one.
+/// The most entries that a read expires, and a write that needs no room.
+const READ_EXPIRIES: usize = 20;
+const WRITE_EXPIRIES: usize = 64;
+/// How long after an entry is due a write runs a round for it, so that close deadlines share one.
 const EXPIRY_SLACK: u64 = 1_000_000;
-/// Roughly how many bytes of removed keys may sit in the write ring before a drain.
-const RING_GARBAGE: usize = 64 << 10;
-/// An entry is *large* if it is over both this size and eight times the mean.
-const LARGE: usize = 4 << 10;
+/// Roughly how many bytes of removed keys may sit in a thread's ring.
+const RING_GARBAGE: usize = 8 << 10;
+/// Writes that cannot wait are refused once they have left this many entries' worth for others to evict.
+const MAX_UNPAID: usize = 64;
 
-/// A slot of the write ring, which a write that cannot wait reserves before it changes anything.
-pub struct EventTicket<'a>(Ticket<'a, WriteEvent>);
-
-/// What becomes of a removed value that has a destructor.
-pub enum Disposal<'v> {
-    /// It is retired, and dropped with others later.
-    Later,
-    /// The caller passes it to [`Publisher::reclaim_now`].
-    Into(&'v mut Vec<Retired>),
+/// A new entry that has been booked and linked.
+pub struct Arrival {
+    pub resident: Resident,
+    /// What it had earned, if it is from a snapshot.
+    pub standing: Option<Standing>,
+    /// Whether its chain is so long that the table may need to grow.
+    pub is_crowded: bool,
+    pub growth: Growth,
 }
 
-/// A removal that has been announced, and whose listener the writer is to tell.
-struct Unreported<'a>(Removed, Turn<'a>);
+/// How much a write has added to the cache, and to its tenant.
+#[derive(Clone, Copy, Default)]
+pub struct Growth {
+    cache: Usage,
+    tenant: Usage,
+}
+
+/// An entry that a write has booked out and unlinked.
+pub struct Departure {
+    pub removed: Removed,
+    /// How soon its value has to be dropped.
+    pub haste: Haste,
+    /// Whether its value has left the cache, so that the listener is told.
+    pub is_reported: bool,
+}
 
 /// One write's dealings with maintenance.
 #[derive(Clone, Copy)]
 pub struct Publisher<'a> {
     maintainer: &'a Maintainer,
-    access: Access<'a>,
+    local: Local<'a>,
+    space: &'a Arc<Space>,
     wait: Wait,
-    terms: Option<&'a Terms>,
+}
+
+/// What a write has left to do.
+#[derive(Clone, Copy, Default)]
+struct Duties {
+    /// Whether its events, or entries that are due, call for a round.
+    needs_round: bool,
+    /// The entry that it has stored.
+    stored: Option<(Newcomer, Charge)>,
+    growth: Growth,
+    now: Option<u64>,
 }
 
 impl<'a> Publisher<'a> {
-    #[inline]
-    pub fn new(maintainer: &'a Maintainer, access: Access<'a>, wait: Wait) -> Self {
-        Self { maintainer, access, wait, terms: None }
-    }
-
-    /// For a write to a namespace with these terms.
-    #[inline]
-    pub fn under(self, terms: Option<&'a Terms>) -> Self {
-        Self { terms, ..self }
-    }
-
-    /// The cache's totals, and the tenant's.
-    fn all_totals(self) -> impl Iterator<Item = Totals<'a>> {
-        std::iter::once(self.maintainer.totals()).chain(self.terms.map(Terms::totals))
-    }
-
-    /// For a write that cannot wait: whether it would have to for garbage to be freed.
-    pub fn would_wait_for_freeing(self, size: usize) -> bool {
-        self.access.table().collector().is_congested()
-            && !Upkeep::new(self.maintainer, self.access, Wait::Never, CallbackQuota::SMALL)
-                .defend_bounds(size)
-    }
-
-    /// For a write that cannot wait, and that adds this much: its slot in the ring, unless it would
-    /// have to wait for that or for the maintenance lock.
-    pub fn try_reserve(self, growth: Usage) -> Option<EventTicket<'a>> {
-        let lock = self.maintainer.lock();
-        let would_wait = |totals: Totals<'_>| {
-            let after = totals.usage().plus(growth);
-            if after.exceeds(totals.slack()) {
-                !lock.is_free()
-            } else {
-                after.exceeds(totals.limit()) && lock.is_closed()
-            }
-        };
-        if self.all_totals().any(would_wait) {
-            return None;
-        }
-        let writes = &self.maintainer.shared().writes;
-        writes
-            .reserve()
-            .or_else(|| self.empty_ring(Locking::Try).then(|| writes.reserve())?)
-            .map(EventTicket)
-    }
-
-    /// Applies the ring's events, and leaves the callbacks to the end of the write.
-    #[cold]
-    fn empty_ring(self, locking: Locking) -> bool {
-        self.access.local().hasten_tick();
-        self.maintainer.drain(self.access, locking, None, |round| _ = round.run(&Plan::APPLY_ONLY))
-    }
-
-    #[cold]
-    fn wait_for_slot(self) -> Ticket<'a, WriteEvent> {
-        let mut backoff = Backoff::default();
-        loop {
-            // A round frees the slots as it begins, so there is seldom a need to wait for its end.
-            self.empty_ring(if backoff.should_block() { Locking::Wait } else { Locking::Try });
-            match self.maintainer.shared().writes.reserve() {
-                Some(ticket) => return ticket,
-                None => backoff.wait(),
-            }
-        }
-    }
-
-    /// Returns how many events are queued.
     #[inline(always)]
-    fn push(self, ticket: Option<EventTicket<'a>>, event: WriteEvent) -> usize {
-        let shared = self.maintainer.shared();
-        let ticket = ticket.map(|ticket| ticket.0).or_else(|| shared.writes.reserve());
-        let queued = ticket.unwrap_or_else(|| self.wait_for_slot()).fill(event);
-        shared.leftovers.note_event();
-        queued
-    }
-
-    /// Whether an entry is overdue for expiry. It also notes the new entry's own time.
-    #[inline]
-    fn expiry_is_due(self, arrived: Option<&EntryHandle>, now: Option<u64>) -> bool {
-        let Some(now) = now else { return false };
-        let next_due = &self.maintainer.shared().next_due;
-        let (earliest, times) =
-            (next_due.load(Relaxed), arrived.and_then(|handle| handle.entry().times()));
-        if let Some(due) = times.map(|times| times.due()).filter(|&due| due < earliest) {
-            next_due.store(due, Relaxed);
-        }
-        now >= earliest.saturating_add(EXPIRY_SLACK)
-            && self.maintainer.mode() != Maintenance::Background
+    pub fn new(
+        maintainer: &'a Maintainer,
+        local: Local<'a>,
+        space: &'a Arc<Space>,
+        wait: Wait,
+    ) -> Self {
+        Self { maintainer, local, space, wait }
     }
 
     #[inline(always)]
-    fn is_drain_due(self, queued: usize) -> bool {
-        queued >= self.maintainer.shared().drain_at.load(Relaxed)
-            || self.maintainer.totals().needs_room()
+    fn account(self) -> &'a Account {
+        self.maintainer.budget.account(self.local.seat())
     }
 
+    fn upkeep(self, quota: CallbackQuota) -> Upkeep<'a> {
+        Upkeep::new(self.maintainer, self.local, self.wait, quota)
+    }
+
+    /// Books a key's new entry and its old one, under the lock of its chain.
     #[inline(always)]
-    fn tenant_needs_round(self, size: usize) -> bool {
-        self.terms.is_some_and(|terms| terms.needs_round(size))
+    pub fn book(self, new: Option<Charge>, old: Option<Charge>) -> Growth {
+        let cache = self.maintainer.budget.book(self.account(), new, old);
+        let is_tenants =
+            new.is_some_and(|new| new.is_tenants) || old.is_some_and(|old| old.is_tenants);
+        let terms = is_tenants.then(|| self.space.terms()).flatten();
+        Growth { cache, tenant: terms.map(|terms| terms.book(new, old)).unwrap_or_default() }
     }
 
-    /// Whether a removal may change what a minimum keeps in the unit that it is not in. That is so if other entries
-    /// take its place in the shelter.
-    #[inline]
-    fn may_change_reserved_room(self) -> bool {
-        self.terms.is_some_and(|Terms { minimum, .. }| {
-            minimum.entries > 0 && self.maintainer.totals().max_size() < usize::MAX
-                || minimum.bytes > 0 && self.maintainer.shared().limits_entries
+    /// Counts an entry out of its keyspace.
+    #[inline(always)]
+    pub fn count_removal(self, entry: ErasedEntry<'_>, cause: RemovalCause) {
+        count_removal(self.local, entry, cause);
+    }
+
+    /// For a write that cannot wait, and holds no lock: whether it would have to, for garbage to be freed or for
+    /// earlier events to be applied.
+    pub fn would_wait(self, size: usize) -> bool {
+        let maintainer = self.maintainer;
+        if !maintainer.events.overflow.is_empty() || !maintainer.unpaid.is_empty() {
+            self.catch_up(&Duties { needs_round: true, ..Duties::default() });
+        }
+        !maintainer.events.overflow.is_empty()
+            || self.local.collector().is_congested()
+                && !self.upkeep(CallbackQuota::SMALL).defend_bounds(size)
+    }
+
+    /// For a write that cannot wait, and that fits: whether it would add to an excess that other threads have yet to evict.
+    pub fn would_wait_for_room(self, fit: Fit<'_>) -> bool {
+        let is_far_over =
+            |total: Usage, limit: Usage| {
+                let parts = (total.entries / MAX_UNPAID).max(128);
+                total.exceeds(limit.plus(Usage {
+                    entries: limit.entries / parts,
+                    bytes: limit.bytes / parts as u128,
+                }))
+            };
+        fit.old.is_none_or(|old| old.size < fit.new.size)
+            && (!self.account().is_within_credit()
+                && is_far_over(fit.budget.survey().total, fit.budget.limit())
+                || fit.terms.is_some_and(|terms| is_far_over(terms.total(), terms.cap())))
+    }
+
+    /// Whether a change to this entry has to reach its partition at once, since other writers go by that.
+    #[inline(always)]
+    fn is_urgent(self, charge: Charge) -> bool {
+        charge.priority != Priority::Standard
+            || self.maintainer.is_exact()
+            || charge.is_tenants && self.may_change_reserve(charge.size)
+    }
+
+    #[inline(never)]
+    fn may_change_reserve(self, size: usize) -> bool {
+        self.space.terms().is_some_and(|terms| {
+            terms.may_change_reserve(Usage::of(size), self.maintainer.budget.limit())
         })
     }
 
-    /// Ends a write that stored `size`.
+    /// Whether an entry is overdue for expiry.
     #[inline(always)]
-    fn end(self, drain: bool, size: usize, now: Option<u64>) {
-        if drain
-            || self.access.local().tick_is_due()
-            || self.access.table().collector().is_congested()
-        {
-            self.catch_up(drain, size, now);
-        }
+    fn expiry_is_due(self, now: Option<u64>) -> bool {
+        let maintainer = self.maintainer;
+        now.is_some_and(|now| {
+            let due = maintainer.next_due.load(Relaxed).min(maintainer.events.pending_due());
+            now >= due.saturating_add(EXPIRY_SLACK) && maintainer.mode() != Maintenance::Background
+        })
     }
 
-    /// Publishes a write that changed nothing.
-    #[inline]
-    pub fn publish_nothing(self) {
-        if self.access.local().tick_is_due() {
-            self.catch_up(false, 0, None);
+    /// Pushes a new entry's event, with the entry that it replaces.
+    #[inline(always)]
+    fn push_arrival(
+        self,
+        arrival: Arrival,
+        charge: Charge,
+        event: impl FnOnce(Resident) -> WriteEvent,
+        now: Option<u64>,
+    ) -> (Duties, usize) {
+        let (maintainer, entry) = (self.maintainer, arrival.resident.entry());
+        let newcomer = Newcomer { hash: entry.hash(), address: entry.address() };
+        let due = now.and_then(|_| entry.times()).map_or(NEVER, |times| times.due());
+        let room = maintainer.events.push(self.local, event(arrival.resident));
+        // `budget`, `events`, `leftovers` and `round` each rely on this.
+        fence(SeqCst);
+        maintainer.leftovers.note_fenced();
+        if due != NEVER {
+            maintainer.events.note_due(due);
         }
+        let needs_round =
+            room == 0 || arrival.is_crowded || self.is_urgent(charge) || self.expiry_is_due(now);
+        (
+            Duties { needs_round, stored: Some((newcomer, charge)), growth: arrival.growth, now },
+            room,
+        )
     }
 
-    /// Runs a batch of the callbacks that are queued or of the garbage that has built up, without waiting for a tick.
-    pub fn run_some_callbacks(self) {
-        let (shared, collector) = (self.maintainer.shared(), self.access.table().collector());
-        if shared.notifier.has_queued() || collector.scan_is_due() || collector.has_reclaimable() {
-            let mut upkeep =
-                Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::SMALL);
-            upkeep.run_callbacks(Effort::Routine);
-            upkeep.finish(Effort::Routine);
-        }
-    }
-
-    /// Publishes an entry that has taken no other's place. It has a standing if it is from a snapshot.
+    /// Publishes an entry that has taken no other's place. It calls `published` before any callback can run.
     #[inline(always)]
     pub fn publish_new(
         self,
-        ticket: Option<EventTicket<'a>>,
-        arrived: EntryHandle,
-        standing: Option<Standing>,
-        size: usize,
+        arrival: Arrival,
+        charge: Charge,
         now: Option<u64>,
+        published: impl FnOnce(),
     ) {
-        let urgent = self.expiry_is_due(Some(&arrived), now);
-        let event = match standing {
-            None => WriteEvent::Write { arrived: Some(arrived), left: None },
-            Some(standing) => WriteEvent::Restore { arrived, standing },
+        let standing = arrival.standing;
+        let event = |resident| match standing {
+            None => WriteEvent::Arrive(resident),
+            Some(standing) => WriteEvent::Restore(resident, standing),
         };
-        let queued = self.push(ticket, event);
-        self.end(urgent || self.is_drain_due(queued) || self.tenant_needs_round(size), size, now);
-    }
-
-    /// Publishes an overwrite in place, which concerns only the collector.
-    #[inline(always)]
-    pub fn publish_displaced(self, old: Retired, size: usize) {
-        let has_callbacks = self.access.table().collector().retire(self.access.local(), [old]);
-        if has_callbacks || self.maintainer.mode() == Maintenance::Background {
-            self.maintainer.shared().leftovers.note();
-        }
-        self.end(false, size, None);
+        let (duties, _) = self.push_arrival(arrival, charge, event, now);
+        published();
+        self.end(duties);
     }
 
     /// Publishes the removal of an entry, and the one that has taken its place if there is one.
     #[inline(never)]
     pub fn publish_removal(
         self,
-        ticket: Option<EventTicket<'a>>,
-        arrived: Option<EntryHandle>,
-        removed: Removed,
-        mut disposal: Disposal<'_>,
+        departure: Departure,
+        arrival: Option<Arrival>,
         now: Option<u64>,
+        published: &mut dyn FnMut(),
     ) {
-        let size = arrived.as_ref().map_or(0, |handle| handle.entry().size());
-        let mut urgent = self.expiry_is_due(arrived.as_ref(), now);
-        let has_listener = removed.entry().kind().has_listener();
-        let scope = has_listener.then(|| self.enter_scope()).flatten();
-        let report = has_listener.then_some(scope.as_ref());
-        let unreported =
-            self.announce(ticket, arrived, removed, report, &mut disposal, &mut urgent);
-        if let Some(scope) = scope {
-            self.report(scope, unreported, &mut disposal);
-        }
-        self.end(
-            urgent || self.tenant_needs_round(size) || self.may_change_reserved_room(),
-            size,
-            now,
+        let (maintainer, Departure { removed, haste, is_reported }) = (self.maintainer, departure);
+        let (mut outbox, entry) =
+            (Outbox::new(&maintainer.notifier, self.local, haste), removed.entry());
+        let (is_urgent, key_bytes) = (
+            self.is_urgent(entry.into()),
+            if entry.kind().key_is_bulky { entry.size() } else { 0 },
         );
-    }
-
-    /// Publishes several removals, all before any listener can call the cache. Unless `notify` is set,
-    /// listeners are told only of entries that had been invalidated.
-    pub fn publish_removals(self, removals: impl Iterator<Item = Removed>, notify: bool) {
-        let (mut values, mut urgent, scope) = (Vec::new(), false, self.enter_scope());
-        let mut disposal = Disposal::Into(&mut values);
-        let announce = |removed: Removed| {
-            let is_wanted = notify || removed.entry().is_invalidated();
-            let report =
-                (is_wanted && removed.entry().kind().has_listener()).then_some(scope.as_ref());
-            self.announce(None, None, removed, report, &mut disposal, &mut urgent)
+        let old = if is_reported && entry.kind().has_listener() {
+            let old = removed.share();
+            outbox.expect(Reporter::Remover);
+            outbox.add(removed);
+            old
+        } else {
+            removed.into_handle(outbox.garbage())
         };
-        let unreported: Vec<_> = removals.filter_map(announce).collect();
-        if let Some(scope) = scope {
-            self.report(scope, unreported, &mut disposal);
+        let (mut duties, room) = match arrival {
+            Some(arrival) => {
+                let charge = arrival.resident.entry().into();
+                self.push_arrival(arrival, charge, |new| WriteEvent::Replace(old, new), now)
+            }
+            None => {
+                let room = maintainer.events.push(self.local, WriteEvent::Depart(old));
+                if !outbox.has_work() {
+                    maintainer.leftovers.note();
+                }
+                (
+                    Duties {
+                        needs_round: room == 0 || self.expiry_is_due(now),
+                        now,
+                        ..Duties::default()
+                    },
+                    room,
+                )
+            }
+        };
+        let queued = maintainer.events.batch().saturating_sub(room).max(1);
+        duties.needs_round |= is_urgent || key_bytes.saturating_mul(queued) >= RING_GARBAGE;
+        published();
+        if outbox.has_work() {
+            self.upkeep(CallbackQuota::SMALL).deliver(outbox);
         }
-        self.reclaim_now(values);
-        self.end(urgent, 0, None);
+        self.end(duties);
     }
 
-    /// `None` inside one of this cache's callbacks.
+    /// The scope in which an overwrite in place would tell its listener, unless that has to wait its turn.
     #[inline]
     pub fn enter_scope(self) -> Option<Scope> {
-        Scope::enter(self.access.table().domain().id())
+        (!self.maintainer.notifier.is_ordered()).then(|| Scope::enter(self.local.domain().id()))?
     }
 
-    /// Pushes a removal's event, and sets `drain` if that calls for one. `report` is `None` if there is no
-    /// listener to tell, and otherwise has the scope to tell it in, unless the caller is inside a callback.
-    #[inline]
-    fn announce(
+    /// Publishes an overwrite in place, which concerns only the collector. `scope` is that in which the listener has been told.
+    #[inline(always)]
+    pub fn publish_displaced<K, V>(
         self,
-        ticket: Option<EventTicket<'a>>,
-        arrived: Option<EntryHandle>,
-        mut removed: Removed,
-        report: Option<Option<&Scope>>,
-        disposal: &mut Disposal<'_>,
-        drain: &mut bool,
-    ) -> Option<Unreported<'a>> {
-        let (notifier, entry) = (&self.maintainer.shared().notifier, removed.entry());
-        let key_bytes = if entry.kind().key_is_bulky { entry.size() } else { 0 };
-        let (left, unreported) = match report.map(|scope| scope.and_then(|_| notifier.try_turn())) {
-            None => {
-                if removed.entry().kind().value_is_bulky {
-                    removed
-                        .take_value()
-                        .into_iter()
-                        .for_each(|value| self.dispose(value, disposal));
-                }
-                (removed.into_handle(), None)
-            }
-            Some(Some(turn)) => (removed.share(), Some(Unreported(removed, turn))),
-            Some(None) if notifier.is_strict() => {
-                notifier.expect();
-                self.push(ticket, WriteEvent::WriteAndNotify { arrived, removed });
-                *drain = true;
-                return None;
-            }
-            Some(None) => {
-                let left = removed.share();
-                notifier.send(self.access, [removed].into_iter());
-                (left, None)
-            }
-        };
-        let queued = self.push(ticket, WriteEvent::Write { arrived, left: Some(left) });
-        *drain |= key_bytes.saturating_mul(queued) >= RING_GARBAGE || self.is_drain_due(queued);
-        unreported
-    }
-
-    fn dispose(self, item: Retired, disposal: &mut Disposal<'_>) {
-        match disposal {
-            Disposal::Into(values) if item.footprint().values > 0 => values.push(item),
-            _ => self.access.retire([item]),
-        }
-    }
-
-    fn report(
-        self,
-        scope: Scope,
-        unreported: impl IntoIterator<Item = Unreported<'a>>,
-        disposal: &mut Disposal<'_>,
+        old: Displaced<'_, K, V>,
+        scope: Option<Scope>,
+        haste: Haste,
+        size: usize,
+        now: Option<u64>,
     ) {
-        for Unreported(removed, _turn) in unreported {
-            removed.report();
-            removed.release(|item| self.dispose(item, disposal));
-            self.maintainer.shared().leftovers.note();
+        if let Some(scope) = scope {
+            if scope.take_more() {
+                self.run_nested(&scope);
+            }
         }
-        self.leave_scope(scope);
+        let mut outbox = Outbox::new(&self.maintainer.notifier, self.local, haste);
+        old.retire(outbox.garbage());
+        if outbox.has_work() {
+            self.upkeep(CallbackQuota::SMALL).deliver(outbox);
+        } else if std::mem::needs_drop::<V>() || self.maintainer.mode() == Maintenance::Background {
+            self.maintainer.leftovers.note();
+        }
+        let needs_round = self.expiry_is_due(now);
+        if needs_round || self.local.tick_is_due() || self.local.collector().is_congested() {
+            self.run_upkeep(&Duties { needs_round, now, ..Duties::default() }, None, size);
+        }
     }
 
-    /// Runs whatever callbacks the ones in this scope have left.
+    #[cold]
+    fn run_nested(self, scope: &Scope) {
+        let mut upkeep = self.upkeep(CallbackQuota::SMALL);
+        upkeep.run_callbacks_in(scope, Effort::Thorough, true);
+        upkeep.finish(Effort::Routine);
+    }
+
+    /// Publishes a write that changed nothing.
     #[inline]
-    pub fn leave_scope(self, scope: Scope) {
-        if scope.take_more() {
-            let mut upkeep =
-                Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::SMALL);
-            upkeep.run_callbacks_in(&scope, Effort::Thorough, true);
+    pub fn publish_nothing(self) {
+        if self.local.tick_is_due() {
+            self.catch_up(&Duties::default());
+        }
+    }
+
+    /// Runs a batch of the callbacks that are queued or of the garbage that has built up, without waiting for a tick.
+    pub fn run_some_callbacks(self) {
+        let mut upkeep = self.upkeep(CallbackQuota::SMALL);
+        if upkeep.has_callbacks() {
+            upkeep.run_callbacks(Effort::Routine);
             upkeep.finish(Effort::Routine);
         }
     }
 
-    /// Drops the values at once, but for any that a guard or another call still has.
-    pub fn reclaim_now(self, values: Vec<Retired>) {
-        if values.is_empty() {
-            return;
-        }
-        match self.enter_scope() {
-            Some(scope) => {
-                self.access.table().collector().reclaim_now(self.access.local(), values);
-                self.leave_scope(scope);
-            }
-            None => self.access.retire(values),
-        }
-        self.maintainer.shared().leftovers.note();
-    }
-
-    /// For an entry that does not fit: removes any lapsed entries that are in its way, and returns what
-    /// minimums then keep from it. It gives `None` if it would have had to wait.
+    /// For an entry that does not fit: removes any lapsed entries that are in its way. Returns false if it would have had
+    /// to wait.
     #[cold]
-    pub fn make_way(self, fit: Fit<'_>) -> Option<Usage> {
-        let (now, mut reserved) = (self.maintainer.time().now_for_maintenance(), None);
-        let locking = if self.wait == Wait::Allowed { Locking::WaitClosed } else { Locking::Try };
-        self.maintainer.drain(self.access, locking, now, |round| {
-            round.run(&Plan::APPLY_ONLY);
-            reserved = Some(round.room().make_way(fit, now));
-        });
-        // These left before whatever the insert goes on to replace, so they are reported first.
-        let mut upkeep = Upkeep::new(
-            self.maintainer,
-            self.access,
-            self.wait,
-            CallbackQuota::for_room(fit.new.size),
+    pub fn make_way(self, fit: Fit<'_>) -> bool {
+        let mut round = Round::new(
+            self.upkeep(CallbackQuota::for_room(fit.new.size)),
+            self.maintainer.time().now_for_maintenance(),
         );
-        upkeep.run_callbacks(Effort::Routine);
-        upkeep.finish(Effort::Routine);
-        reserved
+        let result = round.make_way(self.space, fit);
+        round.finish().finish(Effort::Routine);
+        result.is_ok()
     }
 
     /// Counts a placeholder that has been linked into a long chain, or with `-1` one that has left it.
-    /// The caller may hold other placeholders, so this leaves any callbacks to its next call.
     #[cold]
     pub fn count_crowding_placeholder(self, change: isize) {
-        let shared = self.maintainer.shared();
-        shared.crowding_placeholders.fetch_add(change as usize, Relaxed);
-        if shared.writes.reserve().is_none_or(|ticket| ticket.fill(WriteEvent::NUDGE) >= 16) {
-            self.empty_ring(Locking::Try);
+        let access = Access::new(self.space.table(), self.local);
+        access.count(change);
+        access.resize(4, Wait::Never);
+    }
+
+    #[inline(always)]
+    fn end(self, duties: Duties) {
+        let has_grown = duties.growth.cache != Usage::default();
+        if duties.needs_round
+            || has_grown && !self.account().is_within_credit()
+            || duties.growth.tenant != Usage::default() && self.is_over_cap()
+            || self.local.tick_is_due()
+            || self.local.collector().is_congested()
+            || !self.maintainer.unpaid.is_empty()
+        {
+            self.catch_up(&duties);
         }
+    }
+
+    #[inline]
+    fn is_over_cap(self) -> bool {
+        self.space.terms().is_some_and(|terms| terms.excess() != Usage::default())
     }
 
     #[inline(never)]
-    fn catch_up(self, drain: bool, size: usize, now: Option<u64>) {
-        let (shared, local) = (self.maintainer.shared(), self.access.local());
-        let has_ticked = local.take_tick().is_some();
-        if has_ticked {
-            self.maintainer.expire_attachment(WRITE_EXPIRIES / 8, self.wait);
-        }
-        // A write is more likely than a read to have left something, so it counts for more.
-        let is_overdue = has_ticked && shared.leftovers.are_overdue_after(4 * Tick::PINS);
-        if is_overdue {
-            shared.leftovers.clear();
-        }
-        if drain || is_overdue {
-            let now = now.or_else(|| self.maintainer.time().now_for_maintenance());
-            let expiries =
-                if self.maintainer.mode() == Maintenance::Background { 0 } else { WRITE_EXPIRIES };
-            let plan = Plan::make_room(now).expiring(expiries);
-            self.maintainer
-                .drain(self.access, self.locking(size), now, |round| _ = round.run(&plan));
-        }
-        let collector = shared.table.collector();
-        let has_callbacks =
-            shared.notifier.has_queued() || collector.scan_is_due() || collector.has_reclaimable();
-        if !(is_overdue || has_callbacks || collector.is_congested()) {
-            if drain {
-                shared.leftovers.note();
-            }
-            return;
-        }
-        // The bags that this write has filled are seen to here.
-        local.take_tick();
-        let mut upkeep =
-            Upkeep::new(self.maintainer, self.access, self.wait, CallbackQuota::for_write(size));
-        upkeep.run_callbacks(if is_overdue { Effort::Thorough } else { Effort::Routine });
-        if size > 0 {
-            upkeep.defend_bounds(size);
-        }
-        if self.maintainer.mode() != Maintenance::Background {
-            collector.trim_threads(false);
-        }
-        upkeep.finish(Effort::Routine);
+    fn catch_up(self, duties: &Duties) {
+        let Some((newcomer, charge)) = duties.stored else {
+            return self.run_upkeep(duties, None, 0);
+        };
+        let Growth { cache: growth, tenant: tenant_growth } = duties.growth;
+        let is_covered = || growth == Usage::default() || self.account().is_within_credit();
+        let is_in_debt = tenant_growth != Usage::default() && self.is_over_cap() || !is_covered();
+        let debt = Debt {
+            space: Some(self.space),
+            growth,
+            tenant_growth,
+            priority: charge.priority,
+            spares: Spares::Newcomer(newcomer),
+        };
+        self.run_upkeep(duties, is_in_debt.then_some(&debt), charge.size);
     }
 
-    /// A writer leaves its event to a thread that is draining, unless the cache is well over a limit, or
-    /// the write is so large that the other thread would inherit many callbacks.
-    fn locking(self, size: usize) -> Locking {
-        let must_wait = |totals: Totals<'_>| {
-            let usage = totals.usage();
-            let is_large = size > LARGE && size as u128 * usage.entries as u128 > 8 * usage.bytes;
-            is_large || usage.exceeds(totals.slack())
+    #[inline(never)]
+    fn run_upkeep(self, duties: &Duties, debt: Option<&Debt<'_>>, size: usize) {
+        let (maintainer, local) = (self.maintainer, self.local);
+        let tick = local.take_tick();
+        if tick.is_some() {
+            maintainer.expire_attachment(WRITE_EXPIRIES / 4, self.wait);
+        }
+        if tick == Some(Tick::Periodic) {
+            maintainer.update_allowance();
+        }
+        let calls =
+            tick.map(|tick| if tick == Tick::Periodic { Tick::PINS } else { Tick::PINS / 2 });
+        let is_overdue = calls.is_some_and(|calls| maintainer.leftovers.are_overdue_after(calls));
+        let mut upkeep = self.upkeep(CallbackQuota::for_write(size));
+        // Most writes that run out of credit find room that is free.
+        let is_covered = |debt: &&Debt<'_>| {
+            !self.is_over_cap()
+                && maintainer
+                    .budget
+                    .cover(self.account(), debt.growth, debt.growth, Usage::default())
+                    .is_ok()
         };
-        match self.wait {
-            Wait::Never => Locking::AskOrLeave,
-            Wait::Allowed if self.all_totals().any(must_wait) => Locking::Wait,
-            Wait::Allowed => Locking::AskOrWait,
+        let debt = debt.filter(|debt| !is_covered(debt));
+        if debt.is_some() || duties.needs_round || is_overdue || !maintainer.unpaid.is_empty() {
+            let mut round =
+                Round::new(upkeep, duties.now.or_else(|| maintainer.time().now_for_maintenance()));
+            if self.run_round(&mut round, debt, is_overdue).is_err() {
+                let growth = debt.map(|debt| debt.growth.max(debt.tenant_growth));
+                round.leave_unpaid(
+                    self.space.tenant().map(|_| Arc::clone(self.space)),
+                    growth.unwrap_or_default(),
+                );
+            }
+            upkeep = round.finish();
+            maintainer.leftovers.note_fenced();
+        }
+        if is_overdue || upkeep.has_callbacks() {
+            // The batch of garbage that this write has filled is seen to here.
+            local.take_tick();
+            upkeep.run_callbacks(if is_overdue { Effort::Thorough } else { Effort::Routine });
+            if size > 0 {
+                upkeep.defend_bounds(size);
+            }
+            upkeep.finish(Effort::Routine);
+        }
+        if tick.is_some() && maintainer.mode() != Maintenance::Background {
+            maintainer
+                .domain()
+                .trim_threads(false, |ended| maintainer.events.rings.own(ended).shrink());
         }
     }
+
+    fn run_round(
+        self,
+        round: &mut Round<'a>,
+        debt: Option<&Debt<'_>>,
+        is_overdue: bool,
+    ) -> Result<(), Blocked> {
+        if is_overdue {
+            self.maintainer.leftovers.clear();
+            round.drain_all()?;
+        }
+        if let Some(debt) = debt {
+            // That also applies its events, and takes what has lapsed first.
+            if round.settle(*debt)? {
+                return Ok(());
+            }
+        }
+        drop(round.drain_own()?);
+        if self.maintainer.mode() != Maintenance::Background {
+            let _ = round.remove_lapsed(Portion::of(WRITE_EXPIRIES));
+        }
+        Ok(())
+    }
+}
+
+/// A reader's share of the upkeep, if the cache gives readers one. `access` is to the table that it reads. It never waits.
+/// Returns whether there was any.
+#[cold]
+pub fn upkeep_as_reader(maintainer: &Maintainer, access: Access<'_>, tick: Option<Tick>) -> bool {
+    if maintainer.mode() != Maintenance::Inline {
+        return false;
+    }
+    if tick == Some(Tick::Periodic) && maintainer.expire_attachment(3 * READ_EXPIRIES, Wait::Never)
+    {
+        return true;
+    }
+    // Writes may have stopped in the middle of a resize.
+    access.resize(READ_EXPIRIES, Wait::Never);
+    let is_overdue = tick.is_some() && maintainer.leftovers.are_overdue_after(Tick::PINS);
+    if tick == Some(Tick::Periodic) && !is_overdue {
+        return false;
+    }
+    let upkeep = Upkeep::new(maintainer, access.local(), Wait::Never, CallbackQuota::READ);
+    let mut round = Round::new(upkeep, maintainer.time().now_for_maintenance());
+    let drained = if is_overdue {
+        maintainer.leftovers.clear();
+        round.drain_all()
+    } else {
+        round.drain_own().map(drop)
+    };
+    let is_done = drained.and(round.remove_lapsed(Portion::of(READ_EXPIRIES))).is_ok();
+    let (mut upkeep, effort) =
+        (round.finish(), if is_overdue { Effort::Thorough } else { Effort::Routine });
+    let is_done = upkeep.run_callbacks(effort) && is_done;
+    upkeep.finish(if is_done { effort } else { Effort::Routine });
+    true
 }

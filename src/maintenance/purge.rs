@@ -1,44 +1,80 @@
-//! Finds the entries that `invalidate_all` has left in a policy.
+//! The keyspaces that `invalidate_all` has left entries in, and how much of each one's table is still to be walked.
 
-use crate::arena::Slot;
-use crate::entry::ErasedEntry;
-use crate::policy::{Item, Tiers};
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::ptr;
+use std::sync::Arc;
 
-/// Entries can move behind the cursor, so it goes round until the count says that none is left.
-#[derive(Default)]
-pub struct Purge {
-    left: usize,
-    /// Their kinds' owner bits.
-    owners: u64,
-    cursor: Slot,
+use super::space::Space;
+use crate::sync::{Mutex, MutexGuard, Ordering::Relaxed, Wait, hint};
+use crate::table::ScanPosition;
+
+pub struct Walk {
+    pub space: Arc<Space>,
+    /// It is never empty.
+    pub ranges: VecDeque<Range<ScanPosition>>,
 }
 
-impl Purge {
-    /// How many invalidated entries the policy has.
+/// By the addresses of their keyspaces.
+pub type Walks = BTreeMap<usize, Walk>;
+
+#[derive(Default)]
+pub struct Purges {
+    walks: Mutex<Walks>,
+    any: hint::AtomicBool,
+    /// How many steps have stopped only because they had searched their share of buckets.
+    pauses: hint::AtomicU32,
+}
+
+pub fn key_of(space: &Space) -> usize {
+    ptr::from_ref(space).addr()
+}
+
+impl Purges {
     #[inline]
-    pub fn left(&self) -> usize {
-        self.left
+    pub fn are_any(&self) -> bool {
+        self.any.load(Relaxed)
     }
 
-    pub fn add(&mut self, count: usize, owner_bit: u64) {
-        self.owners = if self.left == 0 { owner_bit } else { self.owners | owner_bit };
-        self.left += count;
+    pub fn pauses(&self) -> u32 {
+        self.pauses.load(Relaxed)
     }
 
-    pub fn note_removal(&mut self) {
-        self.left -= 1;
+    pub fn note_pause(&self) {
+        self.pauses.fetch_add(1, Relaxed);
     }
 
-    /// An invalidated entry, unless the `steps` run out first.
-    pub fn next<'t, T: Item>(
-        &mut self,
-        tiers: &'t Tiers<T>,
-        steps: &mut usize,
-        entry: impl Fn(&T) -> ErasedEntry<'_>,
-    ) -> Option<ErasedEntry<'t>> {
-        let is_invalidated = |item: &T| entry(item).is_invalidated();
-        let slot = (self.left > 0)
-            .then(|| tiers.find(&mut self.cursor, self.owners, steps, is_invalidated))??;
-        Some(entry(tiers.item(slot)))
+    pub fn lock(&self, wait: Wait) -> Option<MutexGuard<'_, Walks>> {
+        self.walks.lock_if(wait)
+    }
+
+    /// Call this before a lock under which they have changed is released.
+    pub fn publish(&self, walks: &Walks) {
+        self.any.store(!walks.is_empty(), Relaxed);
+    }
+
+    /// Has the keyspace's whole table walked from now on. A walk goes on from where it is, so that it comes to every bucket
+    /// however often it is started again.
+    pub fn start(&self, space: &Arc<Space>) {
+        let mut walks = self.walks.lock();
+        let new = || Walk { space: Arc::clone(space), ranges: VecDeque::new() };
+        let ranges = &mut walks.entry(key_of(space)).or_insert_with(new).ranges;
+        let from = ranges.front().map(|range| range.start).unwrap_or_default();
+        ranges.clear();
+        ranges.extend(
+            [from..ScanPosition::END, ScanPosition::default()..from]
+                .into_iter()
+                .filter(|range| !range.is_empty()),
+        );
+        self.publish(&walks);
+    }
+
+    /// For a keyspace that is empty for good.
+    pub fn cancel(&self, space: &Space) {
+        if self.are_any() {
+            let mut walks = self.walks.lock();
+            walks.remove(&key_of(space));
+            self.publish(&walks);
+        }
     }
 }

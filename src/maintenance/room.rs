@@ -1,344 +1,351 @@
-//! How a round takes entries out: first those that have *lapsed*, by invalidation or by expiry, and then
-//! the policy's victims.
+//! The steps of a round that make room: first under a tenant's cap, and then within the cache's limits.
 
-use std::mem;
+use super::maintainer::Unpaid;
+use super::partition::{Home, slot_of};
+use super::round::{Round, STEP};
+use super::session::{Blocked, Session};
+use super::space::Space;
+use crate::Priority;
+use crate::budget::{Charge, Fit, Terms};
+use crate::entry::KeyHash;
+use crate::policy::{HEADROOM, Quota, Usage};
+use crate::sync::{Backoff, Wait};
+use crate::table::{Access, Victim};
 
-use super::events::BATCH;
-use super::fit::Fit;
-use super::resident::{Resident, slot_of};
-use super::residents::Residents;
-use super::round::Plan;
-use super::shared::Shared;
-use super::state::State;
-use super::tenants::{Member, TenantId, Terms};
-use super::totals::Change;
-use crate::arena::Slot;
-use crate::policy::{Exit, Item, Usage};
-use crate::table::Access;
-use crate::{Priority, RemovalCause};
-
-/// The most timers of live entries that one round files again.
-const TIMER_STEPS: usize = 4096;
-/// The most pages and entries that a round searches for invalidated ones, when it needs no room.
-const PURGE_STEPS: usize = 4096;
-/// How many lapsed entries beyond its needs a round removes once it needs room, so that the next needs none.
-const LAPSE_HEADROOM: usize = 128;
-/// How many victims ahead their buckets are prefetched.
-const VICTIM_LOOKAHEAD: usize = 16;
-
-/// What the searches for lapsed entries may still spend.
-struct Steps {
-    timers: usize,
-    purge: usize,
+/// The limit that room is made within.
+#[derive(Clone, Copy)]
+pub enum Bound<'s> {
+    Cache,
+    /// That of this keyspace, which is a tenant.
+    Cap(&'s Space),
 }
 
-impl Steps {
-    const UNLIMITED: Steps = Steps { timers: usize::MAX, purge: usize::MAX };
-    const FOR_A_CAP: Steps = Steps { timers: TIMER_STEPS, purge: 0 };
+/// The entry that a write has stored. It may have gone since.
+#[derive(Clone, Copy)]
+pub struct Newcomer {
+    pub hash: KeyHash,
+    pub address: usize,
 }
 
-fn exit_for(cause: RemovalCause) -> Exit {
-    match cause {
-        RemovalCause::Evicted => Exit::Evicted,
-        RemovalCause::Expired => Exit::Expired,
-        _ => Exit::Other,
+/// The room that a call has to see to.
+#[derive(Clone, Copy)]
+pub struct Debt<'s> {
+    pub space: Option<&'s Space>,
+    /// How much it has added to the cache, and to its tenant.
+    pub growth: Usage,
+    pub tenant_growth: Usage,
+    /// It evicts nothing higher.
+    pub priority: Priority,
+    pub spares: Spares,
+}
+
+/// Which entry no eviction may take.
+#[derive(Clone, Copy)]
+pub enum Spares {
+    Newcomer(Newcomer),
+    /// Each partition's latest.
+    Latest,
+    Nothing,
+}
+
+impl<'s> Debt<'s> {
+    /// All of the excess, as when a limit has been lowered.
+    pub fn unlimited(space: Option<&'s Space>) -> Self {
+        let all = Usage { entries: usize::MAX, bytes: u128::MAX };
+        Self {
+            space,
+            growth: all,
+            tenant_growth: all,
+            priority: Priority::Pinned,
+            spares: Spares::Nothing,
+        }
+    }
+
+    pub(super) fn terms(&self) -> Option<&'s Terms> {
+        self.space?.terms()
+    }
+
+    fn owed(&self, bound: Bound<'_>) -> Usage {
+        if matches!(bound, Bound::Cache) { self.growth } else { self.tenant_growth }
     }
 }
 
-pub struct Room<'a> {
-    state: &'a mut State,
-    shared: &'a Shared,
-    access: Access<'a>,
+/// How far the search for victims has gone. Only races take it beyond the first stage.
+#[derive(Default)]
+struct Search {
+    has_drained_all: bool,
+    backoff: Backoff,
 }
 
-impl<'a> Room<'a> {
-    #[inline]
-    pub fn new(state: &'a mut State, shared: &'a Shared, access: Access<'a>) -> Self {
-        Self { state, shared, access }
-    }
-
-    /// Returns whether it has left lapsed entries that the plan wanted removed.
-    #[inline]
-    pub fn make(&mut self, plan: &Plan) -> bool {
-        if !self.state.dead.is_empty() {
-            self.unlink_dead();
-        }
-        while let Some(id) =
-            plan.evict.then(|| self.state.residents.tenants.as_mut()?.next_over_cap()).flatten()
-        {
-            self.enforce_cap(id, plan.now);
-        }
-        let may_have_lapsed = plan.now.is_some() || self.state.residents.may_have_invalidated();
-        let has_left_some = may_have_lapsed && self.remove_lapsed(plan);
-        // The policy may not have heard of a removal yet, and the totals have.
-        let is_over = plan.evict && self.state.residents.tiers.is_over();
-        match is_over.then(|| self.shared.totals().start_eviction()).flatten() {
-            Some(change) if self.state.residents.have_minimums() => {
-                self.evict_beside_minimums(change, plan.now)
+impl<'a> Round<'a> {
+    /// Makes room until the limits hold or the debt is paid. The writer has fenced since it was booked. Returns whether
+    /// it has freed anything.
+    pub fn settle(&mut self, mut debt: Debt<'_>) -> Result<bool, Blocked> {
+        let (budget, account, growth) = (&self.maintainer.budget, self.account(), debt.growth);
+        let (mut search, mut freed) = (Search::default(), Usage::default());
+        if let Some((space, terms)) = debt.space.zip(debt.terms()) {
+            while debt.tenant_growth.min(terms.excess()) != Usage::default() {
+                freed = freed.plus(self.make_room(Bound::Cap(space), &mut debt, &mut search)?);
             }
-            Some(change) => self.evict(change, plan.now),
-            None => self.state.residents.tiers.relax(),
+            if account.is_within_credit() {
+                return Ok(freed != Usage::default());
+            }
         }
-        self.settle_tenants();
-        has_left_some
+        while let Err(survey) =
+            budget.cover(account, debt.growth, growth.min(Usage::of(1 << 30)), freed)
+        {
+            self.survey = Some(survey);
+            freed = freed.plus(self.make_room(Bound::Cache, &mut debt, &mut search)?);
+        }
+        Ok(freed != Usage::default())
     }
 
-    #[inline]
-    fn settle_tenants(&mut self) {
-        let Residents { tiers, tenants, .. } = &mut self.state.residents;
-        tenants
-            .as_mut()
-            .and_then(|tenants| tenants.settle(tiers))
+    pub(super) fn settle_for_another(&mut self, unpaid: &Unpaid) -> Result<(), Blocked> {
+        let Unpaid { ref space, growth } = *unpaid;
+        self.account().close();
+        self.settle(Debt {
+            growth,
+            tenant_growth: growth,
+            spares: Spares::Latest,
+            ..Debt::unlimited(space.as_deref())
+        })
+        .map(drop)
+    }
+
+    /// Takes one step, and returns what it has freed.
+    fn make_room(
+        &mut self,
+        bound: Bound<'_>,
+        debt: &mut Debt<'_>,
+        search: &mut Search,
+    ) -> Result<Usage, Blocked> {
+        self.freed = Usage::default();
+        let mut open = self.drain_own()?;
+        let mut has_found = false;
+        if self.may_have_lapsed() {
+            open = None;
+            has_found = self.remove_lapsed_for_room(bound)?;
+        }
+        if !has_found && !self.evict(bound, debt, open, search)? {
+            self.search_further(bound, debt, search)?;
+        }
+        debt.growth = debt.growth.minus(self.freed);
+        debt.tenant_growth = debt.tenant_growth.minus(self.freed);
+        Ok(self.freed)
+    }
+
+    /// What one step should take, as of now.
+    pub(super) fn quota(&mut self, bound: Bound<'_>, debt: &Debt<'_>) -> Quota {
+        let maintainer = self.maintainer;
+        let (excess, limit, sharers) = match bound {
+            Bound::Cap(space) => {
+                space.terms().map(|terms| (terms.excess(), terms.cap(), 1)).unwrap_or_default()
+            }
+            Bound::Cache => {
+                let survey = self.survey.insert(maintainer.budget.survey());
+                // Each partition may be making room at the same time.
+                (survey.excess(), survey.limit, maintainer.plain.used().min(survey.accounts))
+            }
+        };
+        let (needed, parts) = (excess.min(debt.owed(bound)), HEADROOM as usize * sharers.max(1));
+        let with_headroom = |needed: u128, limit: usize| {
+            if needed == 0 || maintainer.is_exact() {
+                needed
+            } else {
+                needed + (limit / parts) as u128
+            }
+        };
+        let allowed = Usage {
+            entries: with_headroom(needed.entries as u128, limit.entries) as usize,
+            bytes: with_headroom(needed.bytes, limit.bytes as usize),
+        };
+        Quota::new(needed, allowed, STEP)
+    }
+
+    /// Evicts a batch of the lowest priority. Returns false if it has found nothing that it may evict.
+    fn evict(
+        &mut self,
+        bound: Bound<'_>,
+        debt: &Debt<'_>,
+        mut open: Option<Session<'a>>,
+        search: &Search,
+    ) -> Result<bool, Blocked> {
+        let (usage, mut victims) = match bound {
+            Bound::Cap(space) => (space.terms().map(Terms::usage).unwrap_or_default(), Vec::new()),
+            Bound::Cache => (self.outlook().usage, Vec::new()),
+        };
+        let priorities = Priority::ALL
             .into_iter()
-            .for_each(|reserved| self.shared.limits.set_reserved(reserved));
-    }
-
-    /// Kills and unlinks an entry that has left the policy, unless a writer has removed it first.
-    #[inline(always)]
-    fn remove(&mut self, change: &mut Change, Resident(handle): Resident, cause: RemovalCause) {
-        let State { residents, timers, resizer, dead, buffers, .. } = self.state;
-        let member = residents.forget(handle.entry(), exit_for(cause));
-        let (timer, has_listener) =
-            (timers.cancel(handle.entry()), handle.entry().kind().has_listener());
-        if has_listener {
-            self.shared.notifier.expect();
-        }
-        let mut removed = match handle.kill(cause) {
-            Ok(removed) => removed,
-            Err(handle) => {
-                if has_listener {
-                    self.shared.notifier.unexpect();
+            .take_while(|&priority| priority <= debt.priority.min(Priority::Critical));
+        for priority in priorities.filter(|&priority| usage[priority as usize].entries > 0) {
+            let has_chosen = match bound {
+                Bound::Cap(space) => {
+                    drop(open.take());
+                    self.choose_under_cap(space, priority, debt, &mut victims)?
                 }
-                return buffers.garbage.extend(handle.release_with([timer, member]));
-            }
-        };
-        self.shared.totals().discharge(self.access.scratch(), change, removed.entry(), cause);
-        timer.into_iter().for_each(|timer| removed.absorb(timer));
-        member.into_iter().for_each(|member| removed.absorb(member));
-        let locked = resizer.try_lock(self.access, removed.entry().hash().position);
-        match locked.and_then(|mut locked| locked.unlink_dead(removed.entry())) {
-            Some(hold) => removed.absorb(hold),
-            None => dead.push(removed.share()),
-        }
-        if has_listener {
-            buffers.notifications.push(removed);
-        } else {
-            removed.release(|item| buffers.garbage.push(item));
-        }
-    }
-
-    #[cold]
-    fn unlink_dead(&mut self) {
-        let State { resizer, dead, buffers, .. } = self.state;
-        for handle in mem::take(dead) {
-            match resizer.try_lock(self.access, handle.entry().hash().position) {
-                Some(mut locked) => {
-                    let hold = locked.unlink_dead(handle.entry());
-                    match handle.release_with([hold]) {
-                        // A background thread may have expired it, and is to drop its key.
-                        Some(item) if self.shared.notifier.is_strict() => {
-                            self.shared.table.collector().earmark(item);
-                            self.shared.leftovers.note();
-                        }
-                        item => buffers.garbage.extend(item),
-                    }
+                Bound::Cache if self.maintainer.tenants.are_any() => {
+                    drop(open.take());
+                    self.arbitrate(priority, debt, &mut victims)?
                 }
-                None => dead.push(handle),
+                Bound::Cache => self.choose_plain(open.take(), priority, debt, &mut victims)?,
+            };
+            if has_chosen {
+                self.take_out(&mut victims, matches!(bound, Bound::Cap(_)));
+                return Ok(true);
             }
-        }
-    }
-
-    /// Removes an entry that has lapsed, and returns what it took.
-    fn remove_at(&mut self, change: &mut Change, slot: Slot) -> Usage {
-        let entry = self.state.residents.tiers.item(slot).0.entry();
-        let cause = if entry.is_invalidated() {
-            entry.cause_once_invalidated()
-        } else {
-            RemovalCause::Expired
-        };
-        let resident = self.state.residents.tiers.remove(slot, exit_for(cause));
-        let usage = Usage::of(resident.size());
-        self.remove(change, resident, cause);
-        usage
-    }
-
-    /// Removes one entry that is invalidated, or is expired and of this priority or above.
-    fn remove_one_lapsed(
-        &mut self,
-        change: &mut Change,
-        lowest: Priority,
-        now: Option<u64>,
-        steps: &mut Steps,
-    ) -> Option<Usage> {
-        let State { residents, timers, .. } = self.state;
-        let invalidated =
-            residents.may_have_invalidated().then(|| residents.next_invalidated(&mut steps.purge));
-        let slot = invalidated.flatten().or_else(|| {
-            let entry = timers.next_expired(lowest, now?, &mut steps.timers)?;
-            Some(slot_of(entry).expect("the policy has every entry with a timer"))
-        })?;
-        Some(self.remove_at(change, slot))
-    }
-
-    /// Returns whether it stopped short.
-    fn remove_lapsed(&mut self, plan: &Plan) -> bool {
-        let (mut change, mut spare) = (Change::default(), plan.expire);
-        let mut steps = Steps { timers: TIMER_STEPS, purge: PURGE_STEPS };
-        if plan.evict && self.state.residents.tiers.is_over() {
-            spare = Usage { entries: spare.entries.max(LAPSE_HEADROOM), bytes: u128::MAX };
-        }
-        loop {
-            let is_needed = plan.evict && self.state.residents.tiers.is_over();
-            if !is_needed && (spare.entries == 0 || spare.bytes == 0) {
+            // This priority's entries may be in other threads' rings.
+            if !search.has_drained_all {
                 break;
             }
-            steps.purge = if is_needed { usize::MAX } else { steps.purge.min(PURGE_STEPS) };
-            let Some(usage) =
-                self.remove_one_lapsed(&mut change, Priority::Volatile, plan.now, &mut steps)
-            else {
-                break;
-            };
-            spare = if is_needed { spare } else { spare.minus(usage) };
         }
-        self.shared.totals().commit(change);
-        let is_due = plan.now.is_some_and(|now| self.state.timers.next_due() <= now);
-        plan.expire.entries > 0 && (is_due || self.state.residents.may_have_invalidated())
+        Ok(false)
     }
 
-    /// Brings what minimums keep from a new entry up to date, and returns whether that fits.
-    fn refit(&mut self, fit: &mut Fit<'_>) -> bool {
-        self.settle_tenants();
-        fit.reserved = self.state.residents.reserved_against(fit.kind, fit.new.priority);
-        if fit.reserved != Usage::default() && fit.shortfall() != Usage::default() {
-            let Residents { tiers, tenants, .. } = &mut self.state.residents;
-            tenants.iter_mut().for_each(|tenants| tenants.fill_shelters(tiers));
-            tiers.compact();
-            self.settle_tenants();
-            fit.reserved = self.state.residents.reserved_against(fit.kind, fit.new.priority);
-        }
-        fit.holds()
-    }
-
-    /// Removes lapsed entries that keep a new one from fitting. Returns what minimums then keep from it.
-    pub fn make_way(&mut self, mut fit: Fit<'_>, now: Option<u64>) -> Usage {
-        if self.refit(&mut fit) {
-            return fit.reserved;
-        }
-        let (State { residents, timers, .. }, priority, needed) =
-            (&*self.state, fit.new.priority, fit.shortfall());
-        let lowest =
-            if residents.have_minimums() { priority } else { priority.lowest_that_blocks() };
-        let could_help = residents.may_have_invalidated()
-            || now.is_some_and(|now| timers.expired_cover(lowest, now, needed));
-        let (mut steps, mut own_steps) = (Steps::UNLIMITED, Steps::FOR_A_CAP);
-        loop {
-            let mut change = Change::default();
-            let has_removed = match Terms::of(fit.kind)
-                .filter(|_| fit.shortfall() == Usage::default())
-            {
-                Some(terms) => self.remove_lapsed_for(&mut change, terms.id(), now, &mut own_steps),
-                None => {
-                    could_help
-                        && self.remove_one_lapsed(&mut change, lowest, now, &mut steps).is_some()
-                }
-            };
-            self.shared.totals().commit(change);
-            if !has_removed || self.refit(&mut fit) {
-                return fit.reserved;
-            }
-        }
-    }
-
-    /// Removes one of a tenant's invalidated entries, or else an expired one that may be its own. The timers
-    /// are shared, so that takes one of the `steps`.
-    fn remove_lapsed_for(
+    /// Adds victims from one partition. Returns whether it had any.
+    pub(super) fn choose(
         &mut self,
-        change: &mut Change,
-        id: TenantId,
-        now: Option<u64>,
-        steps: &mut Steps,
+        session: &mut Session<'_>,
+        priority: Priority,
+        quota: &mut Quota,
+        victims: &mut Vec<Victim>,
     ) -> bool {
-        let Some(tenant) = self.state.residents.tenants().change(id) else { return false };
-        let now = now.filter(|_| tenant.timed > 0);
-        if let Some(slot) = tenant.next_invalidated(&mut { usize::MAX }) {
-            self.remove_at(change, slot);
-            return true;
-        }
-        steps.timers = steps.timers.saturating_sub(1);
-        self.remove_one_lapsed(change, Priority::Volatile, now, steps).is_some()
+        let first = victims.len();
+        session.evict(priority, quota, victims);
+        let has_any = victims.len() > first;
+        self.discharge(session.terms(), victims, first);
+        has_any
     }
 
-    /// Brings a tenant within its cap. Of other namespaces' entries, it removes only expired ones.
-    #[cold]
-    fn enforce_cap(&mut self, id: TenantId, now: Option<u64>) {
-        let (mut change, mut steps) = (Change::default(), Steps::FOR_A_CAP);
-        while self.state.residents.tenants().change(id).is_some_and(|tenant| tenant.tiers.is_over())
-        {
-            if !self.remove_lapsed_for(&mut change, id, now, &mut steps) {
-                self.evict_over_cap(&mut change, id, now);
-                break;
+    /// Makes a partition ready to give victims.
+    pub(super) fn prepare(&mut self, session: &mut Session<'_>, debt: &Debt<'_>) {
+        session.begin(&self.outlook(), None);
+        let (space, Newcomer { hash, address }) = match (debt.spares, debt.space) {
+            (Spares::Newcomer(newcomer), Some(space)) => (space, newcomer),
+            (Spares::Latest, _) => return,
+            _ => return session.tiers.spare(None),
+        };
+        if session.tiers.spared().is_none_or(|spared| spared.entry().address() != address) {
+            let may_be_here = session.home.tenant_index().is_none() == space.tenant().is_none()
+                && space.tenant().is_none_or(|tenant| tenant.home == session.home);
+            let look = || {
+                Access::new(space.table(), self.local)
+                    .inspect(hash, address, |entry| slot_of(*entry))
+            };
+            let slot = may_be_here.then(|| self.local.uncounted(look)).flatten();
+            let slot = slot.filter(|&slot| {
+                session.tiers.get(slot).is_some_and(|there| there.entry().address() == address)
+            });
+            session.tiers.spare(slot);
+        }
+    }
+
+    /// Returns whether it has chosen any victims, or has found that none is needed.
+    fn choose_under_cap(
+        &mut self,
+        space: &Space,
+        priority: Priority,
+        debt: &Debt<'_>,
+        victims: &mut Vec<Victim>,
+    ) -> Result<bool, Blocked> {
+        let Some(tenant) = space.tenant() else { return Ok(true) };
+        let mut session = Session::tenant(self.maintainer, tenant, self.wait)?;
+        let mut quota = self.quota(Bound::Cap(space), debt);
+        self.prepare(&mut session, debt);
+        Ok(!quota.is_short() || self.choose(&mut session, priority, &mut quota, victims))
+    }
+
+    /// Locks the plain partition that should give up entries of this priority, or `open` if that one is busy.
+    pub(super) fn lock_giver(
+        &mut self,
+        open: Option<Session<'a>>,
+        priority: Priority,
+    ) -> Result<Session<'a>, Blocked> {
+        let (maintainer, own) = (self.maintainer, open.as_ref().map(|open| open.home));
+        let mut home = Home::FIRST;
+        if priority == Priority::Standard && !maintainer.plain.is_single() {
+            let outlook = self.outlook();
+            open.iter().for_each(Session::publish_usage);
+            home = maintainer.plain.giver(
+                own,
+                maintainer.plain.active(outlook.total().entries),
+                outlook.is_by_entries(),
+            );
+        }
+        match open {
+            Some(open) if open.home == home => Ok(open),
+            Some(open) if open.tiers.usage()[priority as usize].entries > STEP => {
+                Ok(Session::plain(maintainer, home, Wait::Never).unwrap_or(open))
+            }
+            open => {
+                drop(open);
+                Session::plain(maintainer, home, self.wait)
             }
         }
-        self.shared.totals().commit(change);
     }
 
-    fn evict_over_cap(&mut self, change: &mut Change, id: TenantId, now: Option<u64>) {
-        let Some(tenant) = self.state.residents.tenants().change(id) else { return };
-        let (terms, mut victims) = (tenant.terms.clone(), Vec::new());
-        let Some(ending) = terms.totals().start_eviction() else { return };
-        tenant.tiers.evict(&mut victims);
-        for Member(handle) in victims {
-            let slot =
-                slot_of(handle.entry()).expect("the cache's policy has every tenant's entries");
-            let resident = self.state.residents.tiers.remove(slot, Exit::Other);
-            self.state.buffers.garbage.extend(handle.release());
-            self.remove_victim(change, resident, now);
+    /// As [`choose_under_cap`](Self::choose_under_cap), from the plain partitions.
+    pub(super) fn choose_plain(
+        &mut self,
+        open: Option<Session<'a>>,
+        priority: Priority,
+        debt: &Debt<'_>,
+        victims: &mut Vec<Victim>,
+    ) -> Result<bool, Blocked> {
+        let (maintainer, mut session) = (self.maintainer, self.lock_giver(open, priority)?);
+        let mut others = maintainer.plain.all().map(|(home, _)| home);
+        loop {
+            let (mut quota, mut has_chosen) = (self.quota(Bound::Cache, debt), false);
+            self.prepare(&mut session, debt);
+            // A large newcomer takes its room in steps, so that each partition gives only its worst.
+            let most =
+                if maintainer.plain.is_single() { STEP } else { session.tiers.len() / 4 + 1 };
+            quota.at_most(most, |quota| {
+                has_chosen =
+                    !quota.is_short() || self.choose(&mut session, priority, quota, victims)
+            });
+            let Some(home) = others.next().filter(|_| !has_chosen) else { return Ok(has_chosen) };
+            drop(session);
+            session = Session::plain(maintainer, home, self.wait)?;
         }
-        terms.totals().commit(ending);
     }
 
-    #[inline(always)]
-    fn remove_victim(&mut self, change: &mut Change, victim: Resident, now: Option<u64>) {
-        let entry = victim.0.entry();
-        // No invalidated entry is left by now.
-        let cause =
-            if entry.has_expired(now) { RemovalCause::Expired } else { RemovalCause::Evicted };
-        self.remove(change, victim, cause);
-    }
-
+    /// The entries that it could have evicted are in other threads' hands, or have been evicted by those threads.
     #[cold]
-    fn evict_beside_minimums(&mut self, mut change: Change, now: Option<u64>) {
-        let (mut quota, mut highest) = (self.state.residents.tiers.quota(), Priority::Volatile);
-        while quota.wants_more() {
-            let Residents { tiers, tenants, .. } = &mut self.state.residents;
-            let slot = tenants.get_or_insert_default().victim(tiers, quota.is_over());
-            let Some((slot, item)) = slot.map(|slot| (slot, tiers.item(slot))) else { break };
-            // Headroom comes only from the priorities that have had to give.
-            highest = if quota.is_over() { highest.max(item.priority()) } else { highest };
-            if item.priority() > highest || !quota.take(item.size()) {
-                break;
+    fn search_further(
+        &mut self,
+        bound: Bound<'_>,
+        debt: &mut Debt<'_>,
+        search: &mut Search,
+    ) -> Result<(), Blocked> {
+        let budget = &self.maintainer.budget;
+        if std::mem::replace(&mut search.has_drained_all, true) {
+            let new = Charge { priority: debt.priority, size: 0, is_tenants: false };
+            let is_out_of_reach = match bound {
+                Bound::Cache => Fit { budget, terms: debt.terms(), new, old: None }
+                    .blocked()
+                    .exceeds(budget.limit()),
+                Bound::Cap(space) => space.terms().is_none_or(|terms| {
+                    terms.usage_from(debt.priority.lowest_that_blocks()).exceeds(terms.cap())
+                }),
+            };
+            let is_hopeless = is_out_of_reach || search.backoff.is_exhausted();
+            match debt.spares {
+                // It has lost a race for the room that it saw.
+                Spares::Newcomer(_) | Spares::Latest => debt.spares = Spares::Nothing,
+                // Another writer has evicted the newcomer, and so this one makes the room for that.
+                Spares::Nothing if is_hopeless && debt.priority != Priority::Pinned => {
+                    debt.priority = Priority::Pinned
+                }
+                Spares::Nothing if is_hopeless && matches!(bound, Bound::Cache) => {
+                    debt.growth = Usage::default()
+                }
+                Spares::Nothing if is_hopeless => debt.tenant_growth = Usage::default(),
+                Spares::Nothing if self.wait == Wait::Never => return Err(Blocked),
+                Spares::Nothing => search.backoff.wait(),
             }
-            let victim = tiers.remove(slot, Exit::Evicted);
-            self.remove_victim(&mut change, victim, now);
         }
-        self.state.residents.tiers.settle(true);
-        self.shared.totals().commit(change);
-    }
-
-    fn evict(&mut self, mut change: Change, now: Option<u64>) {
-        let mut victims = mem::take(&mut self.state.buffers.victims);
-        self.state.residents.tiers.evict(&mut victims);
-        let table = &self.shared.table;
-        let prefetch = |victim: &Resident| table.prefetch_bucket(victim.0.entry().hash());
-        victims.iter().take(VICTIM_LOOKAHEAD).for_each(prefetch);
-        let mut rest = victims.drain(..);
-        while let Some(victim) = rest.next() {
-            rest.as_slice().get(VICTIM_LOOKAHEAD - 1).into_iter().for_each(prefetch);
-            self.remove_victim(&mut change, victim, now);
-        }
-        self.shared.totals().commit(change);
-        drop(rest);
-        victims.shrink_to(4 * BATCH);
-        self.state.buffers.victims = victims;
+        budget.recall();
+        self.survey = None;
+        self.drain_all()
     }
 }

@@ -1,257 +1,318 @@
-//! One round of maintenance, under the lock. It runs no user code, and waits for nothing.
+//! One caller's turn at maintenance. Its steps are in `apply`, `room` and `lapse`, and what they share is here.
+//!
+//! A writer makes room for its own growth, and for no more. A caller that may not wait, and finds a lock held, leaves its
+//! debt *unpaid* to whoever has that lock. So every lock of maintenance is taken within a round.
+//!
+//! # Orderings
+//!
+//! A round that leaves a debt fences, and then tries again. Every round lets go of its locks, fences, and then looks for
+//! debts. So the second try succeeds, or the holder of the lock that stops it sees the debt. If that holder is stopped in
+//! turn, `handovers` shows it, and the first round goes on.
 
-use std::collections::BTreeMap;
-use std::mem;
+use std::ptr;
+use std::sync::Arc;
 
-use super::events::{BATCH, RING_CAPACITIES, WriteEvent, batch};
-use super::resident::{Arrival, DEPARTED, ReadEvent, Resident, slot_of};
-use super::residents::Residents;
-use super::room::Room;
-use super::shared::Shared;
-use super::state::State;
-use crate::arena::Slot;
-use crate::entry::{EntryHandle, ErasedEntry};
-use crate::policy::{Exit, Tiers, Usage};
-use crate::reclaim::Retired;
-use crate::sync::Ordering::Relaxed;
-use crate::table::Access;
+use super::events::WriteEvent;
+use super::maintainer::{Maintainer, Unpaid};
+use super::session::Blocked;
+use super::space::Space;
+use super::upkeep::Upkeep;
+use crate::budget::{Account, Amount, Survey, Terms};
+use crate::entry::{ErasedEntry, NEVER, Removed, Resident};
+use crate::notify::{Outbox, Reporter};
+use crate::policy::{Outlook, Usage};
+use crate::reclaim::{Count, Garbage, Haste, Local};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{Wait, fence, hint};
+use crate::table::{Access, Eviction, Victim, evict_all};
+use crate::{Priority, RemovalCause};
 
-/// A cache of this many entries needs no read rings, unless it evicts.
-const FEW_ENTRIES: usize = 32;
-/// How many events ahead their slots are prefetched.
-const EVENT_LOOKAHEAD: usize = 8;
-
-/// What a round should do besides applying events.
-#[derive(Clone, Copy)]
-pub struct Plan {
-    /// `None` if nothing is to expire.
-    pub now: Option<u64>,
-    /// How much that is expired or invalidated to remove even if the cache has room.
-    pub expire: Usage,
-    /// Whether to bring the cache within its limits.
-    pub evict: bool,
-    /// Steps of a resize, beyond the two that each event earns.
-    pub resize_steps: usize,
-}
-
-impl Plan {
-    pub const APPLY_ONLY: Plan =
-        Plan { now: None, expire: Usage { entries: 0, bytes: 0 }, evict: false, resize_steps: 0 };
-
-    /// Only what the limits need.
-    pub fn make_room(now: Option<u64>) -> Plan {
-        Plan { now, evict: true, ..Self::APPLY_ONLY }
-    }
-
-    /// Also expires up to this many entries.
-    pub fn expiring(self, entries: usize) -> Plan {
-        Plan { expire: Usage { entries, bytes: u128::MAX }, ..self }
-    }
-}
+/// The most entries that one step takes out.
+pub const STEP: usize = 128;
+/// From this many on, a step's victims are worth a scan of their own.
+const OWN_SCAN: usize = 16;
 
 pub struct Round<'a> {
-    state: &'a mut State,
-    shared: &'a Shared,
-    access: Access<'a>,
+    pub(super) maintainer: &'a Maintainer,
+    pub(super) local: Local<'a>,
+    pub(super) wait: Wait,
+    /// `None` if nothing is to expire.
+    pub(super) now: Option<u64>,
+    pub(super) upkeep: Upkeep<'a>,
+    pub(super) outbox: Outbox<'a>,
+    /// Who should report what it evicts.
+    pub(super) reporter: Reporter,
+    /// What it has taken out of the cache since the caller last asked.
+    pub(super) freed: Usage,
+    /// The last survey, if nothing has been taken out since.
+    pub(super) survey: Option<Survey>,
+}
+
+/// Counts an entry out of its keyspace.
+#[inline(always)]
+pub fn count_removal(local: Local<'_>, entry: ErasedEntry<'_>, cause: RemovalCause) {
+    let (counters, own, size) = (&entry.kind().counters, local.scratch(), entry.size() as u64);
+    let unreclaimed = size.min(u32::MAX.into());
+    counters.add(
+        own,
+        [
+            (Count::Removed, 1),
+            (Count::Bytes, size.wrapping_neg()),
+            (Count::Unreclaimed, unreclaimed),
+        ],
+    );
+    match cause {
+        RemovalCause::Replaced => counters.add(own, [(Count::Updates, 1)]),
+        RemovalCause::Evicted => counters.add(own, [(Count::Evictions, 1)]),
+        RemovalCause::Expired => counters.add(own, [(Count::Expirations, 1)]),
+        RemovalCause::Removed | RemovalCause::Cleared => counters.add(own, [(Count::Removals, 1)]),
+    }
+}
+
+/// Tells the entries' tables that they have come (`sign` 1) or gone (-1). Each earns its table two steps of a resize.
+#[inline]
+pub fn recount<'e>(
+    local: Local<'_>,
+    mut entries: impl Iterator<Item = ErasedEntry<'e>>,
+    sign: isize,
+) {
+    let mut next = entries.next();
+    while let Some(first) = next {
+        let mut count = 1;
+        next = entries.find(|entry| {
+            let is_same = ptr::eq(entry.kind(), first.kind());
+            count += usize::from(is_same);
+            !is_same
+        });
+        let access = Access::new(Space::of(first).table(), local);
+        access.count(sign * count as isize);
+        access.resize(2 * count, Wait::Never);
+    }
 }
 
 impl<'a> Round<'a> {
-    pub fn new(state: &'a mut State, shared: &'a Shared, access: Access<'a>) -> Self {
-        Self { state, shared, access }
-    }
-
-    pub fn state(&mut self) -> &mut State {
-        self.state
-    }
-
-    /// Its work is bounded by the plan, the rings' sizes and the evictions that their events need.
-    /// Returns whether it stopped short of all that there is to remove or resize.
-    pub fn run(&mut self, plan: &Plan) -> bool {
-        self.state.residents.tiers.rescale();
-        self.apply_reads();
-        let events = self.apply_writes();
-        let entries = self.state.residents.tiers.len();
-        if entries > FEW_ENTRIES || self.state.residents.tiers.is_over() {
-            self.shared.reads.open();
+    /// The caller has to [`finish`](Self::finish) it.
+    #[inline]
+    pub fn new(upkeep: Upkeep<'a>, now: Option<u64>) -> Self {
+        let (maintainer, local, wait) = (upkeep.maintainer, upkeep.local, upkeep.wait);
+        let outbox = Outbox::new(&maintainer.notifier, local, Haste::Later);
+        Self {
+            maintainer,
+            local,
+            wait,
+            now,
+            upkeep,
+            outbox,
+            reporter: Reporter::Remover,
+            freed: Usage::default(),
+            survey: None,
         }
-        let more_to_remove = self.room().make(plan);
-        let State { residents: Residents { tiers, .. }, resizer, .. } = self.state;
-        let steps = plan.resize_steps + 2 * (events + entries - tiers.len());
-        let linked = tiers.len() + self.shared.crowding_placeholders.load(Relaxed);
-        let more_to_resize = resizer.resize(self.access, linked, steps) && steps > 0;
-        tiers.compact();
-        more_to_remove || more_to_resize
     }
 
     #[inline]
-    pub fn room(&mut self) -> Room<'_> {
-        Room::new(self.state, self.shared, self.access)
+    pub(super) fn account(&self) -> &'a Account {
+        self.maintainer.budget.account(self.local.seat())
     }
 
-    /// What the round has retired so far, for a caller who wants to free that itself.
-    pub fn take_garbage(&mut self) -> Vec<Retired> {
-        mem::take(&mut self.state.buffers.garbage)
+    #[inline]
+    pub(super) fn garbage(&mut self) -> &mut Garbage<'a> {
+        self.outbox.garbage()
     }
 
-    /// Hands over the garbage and the notifications, and updates the hints that callers go by.
-    pub fn finish(self) {
-        let Self { state: State { residents, timers, buffers, .. }, shared, access } = self;
-        let tiers = &residents.tiers;
-        if !buffers.garbage.is_empty() {
-            access.retire(buffers.garbage.drain(..));
-            buffers.garbage.shrink_to(2 * BATCH);
-        }
-        if !buffers.notifications.is_empty() {
-            shared.notifier.send(access, buffers.notifications.drain(..));
-            buffers.notifications.shrink_to(2 * BATCH);
-        }
-        // Every call reads these, so do not take their line from the others for nothing.
-        let hints = (batch(shared.exact, tiers.len()), tiers.wanted_misses(), timers.next_due());
-        if hints
-            != (
-                shared.drain_at.load(Relaxed),
-                shared.wanted_misses.load(Relaxed),
-                shared.next_due.load(Relaxed),
-            )
-        {
-            shared.drain_at.store(hints.0, Relaxed);
-            shared.wanted_misses.store(hints.1, Relaxed);
-            shared.next_due.store(hints.2, Relaxed);
-        }
-        if residents.may_have_invalidated() != shared.has_invalidated.load(Relaxed) {
-            shared.has_invalidated.store(residents.may_have_invalidated(), Relaxed);
+    /// That of the whole cache.
+    #[inline]
+    pub(super) fn outlook(&mut self) -> Outlook {
+        let budget = &self.maintainer.budget;
+        let survey = self.survey.get_or_insert_with(|| budget.survey());
+        Outlook {
+            limit: survey.limit,
+            usage: budget.divide(survey.total),
+            is_capped: false,
+            siblings: 0,
         }
     }
 
-    fn apply_reads(&mut self) {
-        let State { residents, buffers, .. } = self.state;
-        self.shared.reads.drain(|word| {
-            let event = ReadEvent::decode(word);
-            if let ReadEvent::Hit { slot, .. } = event {
-                residents.tiers.prefetch_slot(slot);
-            }
-            buffers.reads.push(event);
-        });
-        if self.shared.exact && !buffers.reads.is_empty() {
-            // Every hit counts, and moves entries. So find them all before their slots change. An entry
-            // can have only a few holds, so all of its hits share one.
-            let (mut handles, mut indices) = (Vec::new(), BTreeMap::new());
-            let index_of = |(slot, resident): (Slot, &Resident)| {
-                *indices.entry(slot).or_insert_with(|| {
-                    handles.push(resident.0.share());
-                    handles.len() - 1
-                })
-            };
-            let subjects =
-                buffers.reads.drain(..).filter_map(|event| subject(&residents.tiers, event));
-            for index in subjects.map(index_of).collect::<Vec<_>>() {
-                slot_of(handles[index].entry()).into_iter().for_each(|slot| residents.hit(slot));
-            }
-            buffers.garbage.extend(handles.into_iter().filter_map(EntryHandle::release));
-        }
-        for event in buffers.reads.drain(..) {
-            if let ReadEvent::Miss { hash } = event {
-                residents.tiers.miss(hash);
-            } else if let Some((slot, _)) = subject(&residents.tiers, event) {
-                residents.hit(slot);
-            }
-        }
-    }
-
-    /// Returns how many events there were.
-    fn apply_writes(&mut self) -> usize {
-        let mut writes = mem::take(&mut self.state.buffers.writes);
-        self.state.events.drain(RING_CAPACITIES[1], |event| {
-            if let WriteEvent::Write { arrived: Some(arrived), .. } = &event {
-                ErasedEntry::prefetch(arrived.entry().as_ptr().as_ptr());
-            }
-            writes.push(event);
-        });
-        let (count, mut rest) = (writes.len(), writes.drain(..));
-        while let Some(event) = rest.next() {
-            match event {
-                WriteEvent::Write { arrived: Some(arrived), left: None } => {
-                    if let Some(arrived) = self.welcome(arrived) {
-                        self.state.residents.add(arrived);
-                    }
-                }
-                WriteEvent::Write { arrived: None, left: None } => {}
-                WriteEvent::Write { arrived, left: Some(left) } => {
-                    if let Some(WriteEvent::Write { left: Some(ahead), .. }) =
-                        rest.as_slice().get(EVENT_LOOKAHEAD)
-                    {
-                        self.state
-                            .residents
-                            .tiers
-                            .prefetch_slot(slot_of(ahead.entry()).unwrap_or(0));
-                        self.state.timers.prefetch(ahead.entry());
-                    }
-                    let holds = self.depart(left.entry(), arrived);
-                    self.state.buffers.garbage.extend(left.release_with(holds));
-                }
-                WriteEvent::Restore { arrived, standing } => {
-                    if let Some(arrived) = self.welcome(arrived) {
-                        let _no_holds =
-                            self.state.residents.add_any(arrived, Arrival::Restored(standing));
-                    }
-                }
-                WriteEvent::WriteAndNotify { arrived, mut removed } => {
-                    self.depart(removed.entry(), arrived)
-                        .into_iter()
-                        .flatten()
-                        .for_each(|hold| removed.absorb(hold));
-                    self.state.buffers.notifications.push(removed);
-                }
-            }
-        }
-        drop(rest);
-        self.state.residents.tiers.admit();
-        self.state.buffers.writes = writes;
-        count
-    }
-
-    /// Gives an entry its timer. Returns it, unless its removal has come first.
-    #[inline(always)]
-    fn welcome(&mut self, handle: EntryHandle) -> Option<EntryHandle> {
-        if handle.entry().place() == DEPARTED {
-            self.state.buffers.garbage.extend(handle.release());
-            return None;
-        }
-        self.state.timers.schedule(&handle);
-        Some(handle)
-    }
-
-    /// Takes an entry from the policy, and puts its successor in its place if they share a priority.
-    /// Returns the holds that the policies and its timer had.
-    fn depart(
+    /// Takes victims off the budget, under the lock of the partition that has chosen them. So no other round makes
+    /// the same room. It lets go of those that a writer has removed already.
+    pub(super) fn discharge(
         &mut self,
-        old: ErasedEntry<'_>,
-        successor: Option<EntryHandle>,
-    ) -> [Option<EntryHandle>; 3] {
-        self.state.residents.tiers.admit();
-        let (timer, mut holds) = (self.state.timers.cancel(old), [None, None]);
-        if let Some(successor) = successor.and_then(|successor| self.welcome(successor)) {
-            let slot = slot_of(old).filter(|_| successor.entry().priority() == old.priority());
-            holds = self.state.residents.add_any(
-                successor,
-                slot.map_or(Arrival::New, |slot| Arrival::Replacing(old, slot)),
-            );
+        terms: Option<&Terms>,
+        victims: &mut Vec<Victim>,
+        first: usize,
+    ) {
+        let (mut amounts, mut index) = ([Amount::default(); Priority::ALL.len()], first);
+        while let Some(victim) = victims.get(index) {
+            let entry = victim.resident.entry();
+            if entry.state().is_open() {
+                amounts[entry.priority() as usize] += Amount::of(entry.size());
+                index += 1;
+            } else {
+                let Victim { resident, timer, .. } = victims.remove(index);
+                resident.into_handle().release_with([timer], self.garbage());
+            }
         }
-        if let Some(slot) = slot_of(old) {
-            holds = [
-                Some(self.state.residents.tiers.remove(slot, Exit::Other).0),
-                self.state.residents.forget(old, Exit::Other),
-            ];
+        for (priority, amount) in Priority::ALL.into_iter().zip(amounts) {
+            if amount != Amount::default() {
+                self.maintainer.budget.discharge(self.account(), terms, priority, amount);
+                self.freed = self.freed.plus(amount.usage());
+            }
         }
-        old.set_place(DEPARTED);
-        let [resident, member] = holds;
-        [resident, member, timer]
     }
-}
 
-/// The entry that a hit was on, if it is still in the same slot.
-#[inline]
-fn subject(tiers: &Tiers<Resident>, event: ReadEvent) -> Option<(Slot, &Resident)> {
-    let ReadEvent::Hit { slot, .. } = event else { return None };
-    Some((slot, tiers.get(slot).filter(|now| ReadEvent::hit(now.0.entry()) == Some(event))?))
+    /// Takes victims out of their tables, and reports them. Call it under no lock.
+    pub(super) fn take_out(&mut self, victims: &mut Vec<Victim>, is_for_cap: bool) {
+        let (maintainer, local, now) = (self.maintainer, self.local, self.now);
+        let Some(has_expired) = victims.first().map(|victim| victim.has_expired) else { return };
+        let is_ordered = maintainer.notifier.is_ordered();
+        if (is_ordered || self.reporter != Reporter::Remover)
+            && victims.iter().any(|victim| victim.resident.entry().kind().has_listener())
+        {
+            self.outbox.expect(if has_expired && is_ordered {
+                Reporter::Worker
+            } else {
+                self.reporter
+            });
+        }
+        let cause = |entry: ErasedEntry<'_>, must_have_lapsed: bool| {
+            entry
+                .lapse(now, entry.kind().generation())
+                .or((!must_have_lapsed).then_some(RemovalCause::Evicted))
+        };
+        let (mut all, mut failed) = (Vec::with_capacity(victims.len()), Vec::new());
+        local.uncounted(|| {
+            evict_all::<Space>(local, victims, cause, |eviction| match eviction {
+                Eviction::Unlinked(removed) => all.push(removed),
+                Eviction::StillLinked(removed) => {
+                    maintainer.dead.push(removed.share());
+                    all.push(removed);
+                }
+                Eviction::Failed(resident, timer) => failed.push((resident, timer)),
+            });
+        });
+        for (resident, timer) in failed {
+            timer.into_iter().for_each(|timer| timer.release(self.garbage()));
+            self.take_back(resident);
+        }
+        recount(local, all.iter().map(Removed::entry), -1);
+        self.plan_freeing(all.len());
+        for removed in all {
+            count_removal(local, removed.entry(), removed.cause());
+            if is_for_cap && removed.cause() == RemovalCause::Evicted {
+                removed.entry().kind().counters.add(local.scratch(), [(Count::CapEvictions, 1)]);
+            }
+            self.outbox.add(removed);
+        }
+        self.survey = None;
+        self.deliver();
+    }
+
+    /// A batch that is worth a scan is freed in its own step, while its lines are in the processor's cache.
+    pub(super) fn plan_freeing(&mut self, entries: usize) {
+        let (collector, bytes) =
+            (self.local.collector(), self.freed.bytes.min(u64::MAX.into()) as u64);
+        let is_batch = entries >= OWN_SCAN || bytes >= collector.batch_limit().bytes;
+        if self.reporter == Reporter::Remover && is_batch && collector.is_worth_a_scan(bytes) {
+            self.upkeep.note_freed(bytes);
+            self.garbage().hasten(entries);
+        }
+    }
+
+    /// Books a victim again, since it has been spared, or a writer has removed it and booked that too.
+    #[cold]
+    fn take_back(&mut self, resident: Resident) {
+        let (maintainer, entry) = (self.maintainer, resident.entry());
+        let (charge, account) = (Some(entry.into()), self.account());
+        account.close();
+        let growth = maintainer.budget.book(account, charge, None);
+        let space = Space::of(entry).terms().map(|terms| {
+            terms.book(charge, None);
+            entry.kind().share_context()
+        });
+        let due = entry.times().map_or(NEVER, |times| times.due());
+        if entry.state().is_open() {
+            // Its arrival will count it again.
+            Access::new(Space::of(entry).table(), self.local).count(-1);
+            maintainer.events.push(self.local, WriteEvent::Arrive(resident));
+        } else {
+            resident.into_handle().release(self.garbage());
+        }
+        fence(SeqCst);
+        maintainer.events.note_due(due);
+        self.leave_unpaid(space, growth);
+    }
+
+    /// Leaves growth, and any events that are waiting, to the end of this round or of the one that blocks it.
+    pub(super) fn leave_unpaid(&self, space: Option<Arc<Space>>, growth: Usage) {
+        self.maintainer.unpaid.push(Unpaid { space, growth });
+    }
+
+    /// Runs the listeners and destructors of what it has taken out. Call it under no lock.
+    #[inline]
+    pub(super) fn deliver(&mut self) {
+        if self.outbox.has_work() {
+            let fresh = Outbox::new(&self.maintainer.notifier, self.local, Haste::Later);
+            self.upkeep.deliver(std::mem::replace(&mut self.outbox, fresh));
+            self.survey = None;
+        }
+    }
+
+    #[cold]
+    pub(super) fn unlink_dead(&mut self, wait: Wait) {
+        for handle in self.maintainer.dead.take_all() {
+            let entry = handle.entry();
+            let lock = || {
+                Access::new(Space::of(entry).table(), self.local)
+                    .lock_if(entry.hash().position, wait)
+            };
+            match self.local.uncounted(lock).map(|mut locked| locked.unlink_dead(entry)) {
+                Some(hold) => handle.release_with([hold], self.garbage()),
+                None => self.maintainer.dead.push(handle),
+            }
+        }
+    }
+
+    fn pay(&mut self, debts: &[Unpaid]) -> Result<(), Blocked> {
+        // These are other calls' removals, so their listeners count towards this call's quota.
+        self.reporter = Reporter::Anyone;
+        self.survey = None;
+        self.drain_all()?;
+        debts.iter().try_for_each(|debt| self.settle_for_another(debt))
+    }
+
+    #[cold]
+    fn pay_unpaid(&mut self) {
+        let maintainer = self.maintainer;
+        while !maintainer.unpaid.is_empty() {
+            let debts = Vec::from(maintainer.unpaid.take_all());
+            if self.pay(&debts).is_err() {
+                debts.iter().for_each(|debt| maintainer.unpaid.push(debt.clone()));
+                let handovers = maintainer.handovers.fetch_add(1, Relaxed).wrapping_add(1);
+                fence(SeqCst);
+                let is_blocked = self.pay(&debts).is_err();
+                fence(SeqCst);
+                if is_blocked && maintainer.handovers.load(Relaxed) == handovers {
+                    return;
+                }
+            }
+            fence(SeqCst);
+        }
+    }
+
+    /// Ends the round, and gives back the caller's share of the callbacks.
+    #[inline]
+    pub fn finish(mut self) -> Upkeep<'a> {
+        let maintainer = self.maintainer;
+        if !maintainer.dead.is_empty() {
+            self.unlink_dead(Wait::Never);
+        }
+        fence(SeqCst);
+        if !maintainer.unpaid.is_empty() {
+            self.pay_unpaid();
+        }
+        if maintainer.time().is_used() {
+            hint::update(&maintainer.next_due, maintainer.filed_due());
+        }
+        self.deliver();
+        self.upkeep
+    }
 }

@@ -1,28 +1,28 @@
-//! The calls that finish all outstanding work: `maintain`, `clear`, `set_max_size`, the cache's drop, and
+//! The calls that finish all outstanding work: `maintain`, `clear`, a change of a limit, the cache's drop, and
 //! each turn of the background thread.
 
-use super::lock::Locking;
+use std::sync::Arc;
+
+use super::lapse::{PURGE_STEPS, Portion};
 use super::maintainer::Maintainer;
-use super::notifier::footprint_of;
-use super::publisher::Publisher;
-use super::round::Plan;
-use super::tenants::Terms;
-use super::totals::Change;
+use super::room::{Bound, Debt};
+use super::round::{Round, STEP};
+use super::session::Session;
+use super::space::Space;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
-use crate::entry::{ErasedEntry, Kind, NEVER, PlaceholderHeader};
+use crate::RemovalCause;
+use crate::entry::{ErasedEntry, Kind, NEVER};
 use crate::policy::Usage;
-use crate::reclaim::Footprint;
-use crate::sync::{Backoff, Ordering::Relaxed, Wait};
-use crate::table::{Access, ScanPosition};
-use crate::{Maintenance, RemovalCause};
+use crate::reclaim::{Epoch, Footprint, Local};
+use crate::sync::{Backoff, Wait};
+use crate::table::{Access, Progress, ScanPosition, Table};
 
-/// How many entries a sweep expires, and how many buckets it moves, before it lets writers in.
-const ROUND_STEPS: usize = 1024;
+/// How many buckets a sweep moves before it frees those that it has left.
+const RESIZE_STEPS: usize = 1024;
+/// One invalidation in this many removes some of what earlier ones have left, so that none outlasts a wrap of the generation.
+const INVALIDATIONS_PER_PURGE: u32 = 256;
 
-/// How many entries an invalidation removes.
-const INVALIDATION_STEPS: usize = 2;
-
-/// Which entries a [`Sweeper::clear`] is for.
+/// Which of a table's entries a [`Sweeper::clear`] is for.
 #[derive(Clone, Copy)]
 pub struct Selection<'k> {
     /// `None` for all of them.
@@ -33,18 +33,10 @@ pub struct Selection<'k> {
 
 impl Selection<'_> {
     pub const ALL: Self = Self { kind: None, notify: true };
-
-    fn has_entry(self, entry: ErasedEntry<'_>) -> bool {
-        self.kind.is_none_or(|kind| std::ptr::eq(kind, entry.kind()))
-    }
-
-    fn has_placeholder(self, placeholder: &PlaceholderHeader) -> bool {
-        self.kind.is_none_or(|kind| placeholder.is_of(kind))
-    }
 }
 
 /// What the background thread has to wake up for.
-pub struct Outlook {
+pub struct Prospect {
     /// Whether something could not be finished, because another thread had it.
     pub has_leftovers: bool,
     pub next_due: Option<u64>,
@@ -52,37 +44,48 @@ pub struct Outlook {
 
 #[derive(Clone, Copy)]
 pub struct Sweeper<'a> {
-    maintainer: &'a Maintainer,
-    access: Access<'a>,
+    pub(super) maintainer: &'a Maintainer,
+    pub(super) local: Local<'a>,
 }
 
 impl<'a> Sweeper<'a> {
-    pub fn new(maintainer: &'a Maintainer, access: Access<'a>) -> Self {
-        Self { maintainer, access }
+    pub fn new(maintainer: &'a Maintainer, local: Local<'a>) -> Self {
+        Self { maintainer, local }
     }
 
     fn upkeep(self) -> Upkeep<'a> {
-        Upkeep::new(self.maintainer, self.access, Wait::Allowed, CallbackQuota::UNLIMITED)
+        Upkeep::new(self.maintainer, self.local, Wait::Allowed, CallbackQuota::UNLIMITED)
     }
 
-    /// Runs rounds and their callbacks until nothing is left to resize, nor to expire if `expires` is
-    /// set. Returns the number of the last scan for garbage, or `None` inside a callback.
-    fn sweep(self, now: Option<u64>, expires: bool) -> Option<u64> {
-        let plan = Plan { resize_steps: ROUND_STEPS, ..Plan::make_room(now) };
-        let plan = if expires { plan.expiring(ROUND_STEPS) } else { plan };
+    /// Gives `work` a round that may wait, and so is never blocked.
+    pub(super) fn round<R>(self, now: Option<u64>, work: impl FnOnce(&mut Round<'a>) -> R) -> R {
+        let mut round = Round::new(self.upkeep(), now);
+        let result = work(&mut round);
+        round.finish();
+        self.maintainer.leftovers.note_fenced();
+        result
+    }
+
+    pub(super) fn now(self) -> Option<u64> {
+        self.maintainer.time().now_for_maintenance()
+    }
+
+    /// Applies every event, resizes the tables, and runs the callbacks. Returns the epoch of the last sorting of garbage, or
+    /// `None` inside a callback.
+    fn sweep(self, tables: &[&Table], effort: Effort) -> Option<Epoch> {
+        self.apply_events();
         let mut upkeep = self.upkeep();
-        loop {
-            let mut unfinished = false;
-            self.maintainer
-                .drain(self.access, Locking::Wait, now, |round| unfinished = round.run(&plan));
-            let is_outermost =
-                upkeep.run_callbacks(if expires { Effort::Utmost } else { Effort::Thorough });
-            if !unfinished {
-                let scan = is_outermost.then_some(upkeep.last_scan());
-                upkeep.finish(if is_outermost { Effort::Thorough } else { Effort::Routine });
-                return scan;
+        for &table in tables {
+            while Access::new(table, self.local).resize(RESIZE_STEPS, Wait::Allowed)
+                == Progress::OutOfSteps
+            {
+                upkeep.run_callbacks(Effort::Routine);
             }
         }
+        let is_outermost = upkeep.run_callbacks(effort);
+        let epoch = upkeep.last_sorting().filter(|_| is_outermost);
+        upkeep.finish(if is_outermost { Effort::Thorough } else { Effort::Routine });
+        epoch
     }
 
     /// Runs callbacks until `is_done`, or until `progress` has long stood still.
@@ -99,189 +102,234 @@ impl<'a> Sweeper<'a> {
 
     /// Waits for the background thread to report what has been queued so far.
     fn await_listeners(self, effort: Effort) {
-        let notifier = &self.maintainer.shared().notifier;
-        if notifier.is_strict() {
-            let sent = notifier.sent();
-            self.await_others(effort, || notifier.delivered() >= sent, || notifier.delivered());
+        let (notifier, collector) = (&self.maintainer.notifier, self.local.collector());
+        if notifier.is_ordered() {
+            let tickets = notifier.tickets();
+            let is_done = || notifier.delivered().wrapping_sub(tickets) as i32 >= 0;
+            self.await_others(effort, is_done, || {
+                u64::from(notifier.delivered()) + (collector.backlog().bytes << 32)
+            });
         }
     }
 
-    pub fn maintain(self) {
-        let collector = self.access.table().collector();
-        collector.trim_threads(true);
-        self.maintainer.expire_attachment(usize::MAX, Wait::Allowed);
+    /// Removes all that has expired or been invalidated, but for what is in chains that stay locked.
+    pub fn remove_lapsed(self) {
+        let portion = Portion { buckets: usize::MAX, timers: usize::MAX, ..Portion::of(STEP) };
+        let effort =
+            if self.maintainer.notifier.is_ordered() { Effort::Utmost } else { Effort::Routine };
+        self.round(self.now(), |round| {
+            while matches!(round.remove_lapsed(portion), Ok(true)) {
+                round.upkeep.run_callbacks(effort);
+            }
+        });
+    }
+
+    pub fn maintain(self, tables: &[&Table]) {
+        let (maintainer, collector) = (self.maintainer, self.local.collector());
+        maintainer.expire_attachment(usize::MAX, Wait::Allowed);
         loop {
-            let epoch = self.access.local().epoch();
-            let Some(scan) = self.sweep(self.maintainer.time().now_for_maintenance(), true) else {
-                break;
-            };
+            let calls = self.local.calls();
+            self.remove_lapsed();
+            let Some(epoch) = self.sweep(tables, Effort::Utmost) else { break };
             self.await_listeners(Effort::Utmost);
-            self.await_others(Effort::Utmost, || !collector.is_pinned_since(scan), || 0);
-            // A sweep pins nothing, so any pins were those of callbacks, which may have made more work.
-            if self.access.local().epoch() == epoch {
+            self.await_others(Effort::Utmost, || !collector.is_pinned_since(epoch), || 0);
+            // A sweep's own pins do not count, so any were those of callbacks, which may have made more work.
+            if self.local.calls() == calls {
                 break;
             }
+        }
+        maintainer.domain().trim_threads(true, |ended| maintainer.events.rings.own(ended).shrink());
+        if collector.has_garbage() {
+            self.upkeep().run_callbacks(Effort::Utmost);
         }
         self.shrink();
     }
 
     /// Frees memory that is kept only to save allocating it again.
     fn shrink(self) {
-        self.access.table().collector().free_spares(self.access.local());
-        self.maintainer.drain(self.access, Locking::Try, None, |round| round.state().shrink());
+        let (maintainer, rings) = (self.maintainer, &self.maintainer.events.rings);
+        self.local.free_spares();
+        let round = Round::new(self.upkeep(), None);
+        rings.own(self.local).shrink();
+        for mut ring in (0..rings.end()).filter_map(|seat| rings.get(seat)?.lock(Wait::Never)) {
+            ring.shrink_to(0);
+        }
+        for (home, _) in maintainer.plain.all() {
+            Session::plain(maintainer, home, Wait::Never).into_iter().for_each(Session::shrink);
+        }
+        round.finish();
     }
 
-    /// Ends a call that may have removed any number of entries.
-    pub fn finish_in_bulk(self) {
-        let expires = self.maintainer.mode() != Maintenance::Background;
-        if self.sweep(self.maintainer.time().now_for_maintenance(), expires).is_some() {
+    /// Ends a call that may have removed any number of these tables' entries.
+    pub fn finish_in_bulk(self, tables: &[&Table]) {
+        if self.sweep(tables, Effort::Thorough).is_some() {
             self.await_listeners(Effort::Thorough);
         }
-        if self.maintainer.totals().len() == 0 {
+        if self.maintainer.budget.len() == 0 {
             self.shrink();
         }
     }
 
-    #[cfg(feature = "snapshot")]
-    pub fn remove_lapsed(self) {
-        self.sweep(self.maintainer.time().now_for_maintenance(), true);
+    /// Changes the cache's limits, and evicts whatever no longer fits.
+    pub fn set_limit(self, change: impl FnOnce(Usage) -> Usage, tables: &[&Table]) {
+        let maintainer = self.maintainer;
+        self.round(self.now(), |round| {
+            // The register's lock puts changes in order.
+            let register = &mut *maintainer.tenants.lock(Wait::Allowed).expect("it waits");
+            let old = maintainer.budget.limit();
+            maintainer.budget.set_limit(change(old));
+            let is_unlimited = |limit: Usage| {
+                (limit.bytes == usize::MAX as u128, limit.entries >= crate::budget::MAX_ENTRIES)
+            };
+            round.rescale_minimums(
+                register,
+                is_unlimited(old) != is_unlimited(maintainer.budget.limit()),
+            );
+        });
+        maintainer.update_allowance();
+        self.enforce(None);
+        self.finish_in_bulk(tables);
     }
 
-    pub fn set_max_size(self, max_size: usize) {
-        let (shared, now) =
-            (self.maintainer.shared(), self.maintainer.time().now_for_maintenance());
-        self.maintainer.drain(self.access, Locking::WaitClosed, now, |round| {
-            shared.limits.set_max_size(max_size);
-            // Apply earlier inserts first, so that none of them counts as newer than the limit.
-            round.run(&Plan::APPLY_ONLY);
-            round.state().residents.set_limit(shared.limits.limit());
-            round.run(&Plan::make_room(now));
+    /// Evicts whatever is over the cache's limits, or this tenant's cap.
+    pub(super) fn enforce(self, space: Option<&Space>) {
+        self.round(self.now(), |round| {
+            let _ = round.drain_all();
+            round.account().close();
+            let all = Debt::unlimited(space);
+            let _ = round.settle(if space.is_some() {
+                Debt { growth: Usage::default(), ..all }
+            } else {
+                all
+            });
         });
-        self.finish_in_bulk();
-    }
-
-    /// Counts a tenant's minimum in, or out again.
-    pub fn count_minimum(self, terms: &Terms, is_open: bool) {
-        self.maintainer.drain(self.access, Locking::WaitClosed, None, |round| {
-            let tenants = round.state().residents.tenants();
-            tenants.count_minimum(terms, is_open);
-            tenants.rescale(self.maintainer.totals().limit());
-            round.run(&Plan::APPLY_ONLY);
-        });
-        self.maintainer.shared().leftovers.note();
     }
 
     /// Ends the life of all of a kind's entries and loads, and leaves their removal to later rounds.
     pub fn invalidate(self, kind: &Kind) {
-        let now = self.maintainer.time().now_for_maintenance();
-        self.maintainer.drain(self.access, Locking::WaitClosed, None, |round| {
-            // Each call removes some of what earlier ones have left, so none outlasts a wrap of the generation.
-            round.run(&Plan::APPLY_ONLY.expiring(INVALIDATION_STEPS));
-            round.state().residents.invalidate(kind, now);
+        let (maintainer, space) = (self.maintainer, kind.share_context::<Space>());
+        kind.invalidate(self.now());
+        maintainer.expect_callbacks();
+        self.round(None, |round| {
+            maintainer.purges.start(&space);
+            if kind.generation().is_multiple_of(INVALIDATIONS_PER_PURGE) {
+                let _ = round.purge(
+                    Bound::Cap(&space),
+                    Portion { buckets: PURGE_STEPS / 4, ..Portion::of(STEP) },
+                );
+            }
         });
-        self.maintainer.expect_callbacks();
-        self.maintainer.shared().leftovers.note();
     }
 
     /// Removes the chosen entries and placeholders, a bucket at a time.
-    pub fn clear(self, selection: Selection<'_>, now: Option<u64>) {
-        self.remove_all(selection, now);
+    pub fn clear(self, tables: &[&Table], selection: Selection<'_>, now: Option<u64>) {
+        tables.iter().for_each(|table| self.remove_all(table, selection, now));
         if let Some(attachment) = self.maintainer.attachment().get() {
             attachment.clear(selection.kind.map(|kind| kind.serial));
         }
-        self.finish_in_bulk();
+        self.finish_in_bulk(tables);
     }
 
-    fn remove_all(self, selection: Selection<'_>, now: Option<u64>) {
-        let (totals, publisher) =
-            (self.maintainer.totals(), Publisher::new(self.maintainer, self.access, Wait::Allowed));
+    fn remove_all(self, table: &Table, selection: Selection<'_>, now: Option<u64>) {
+        let (access, limit) =
+            (Access::new(table, self.local), self.local.collector().batch_limit());
         let (mut scan, mut removals, mut footprint) =
             (ScanPosition::default(), Vec::new(), Footprint::default());
-        while let Some((mut locked, range)) = self.access.lock_next(&mut scan) {
-            let (mut change, mut cancelled) = (Change::default(), Vec::new());
-            for index in locked.indices() {
-                if locked
-                    .placeholder(index)
-                    .is_some_and(|placeholder| selection.has_placeholder(placeholder))
-                {
-                    cancelled.extend(locked.unlink_placeholder(index));
+        self.round(None, |round| {
+            let announce = |round: &mut Round<'a>, removals: Vec<_>| {
+                round.expect_removals();
+                round.garbage().hasten(removals.len());
+                round.announce(removals, selection.notify);
+                round.upkeep.run_callbacks(Effort::Routine);
+            };
+            while let Some((mut locked, range)) = access.lock_next(&mut scan, Wait::Allowed) {
+                let (mut cancelled, first) = (Vec::new(), removals.len());
+                for index in locked.indices() {
+                    if locked
+                        .placeholder(index)
+                        .is_some_and(|load| selection.kind.is_none_or(|kind| load.is_of(kind)))
+                    {
+                        cancelled.extend(locked.unlink_placeholder(index));
+                    }
                 }
-                let is_chosen = |entry: &ErasedEntry<'_>| {
-                    selection.has_entry(*entry) && range.contains(&entry.hash().position.into())
+                let cause = |entry: ErasedEntry<'_>| {
+                    let is_chosen =
+                        selection.kind.is_none_or(|kind| std::ptr::eq(kind, entry.kind()))
+                            && range.contains(&entry.hash().position.into());
+                    is_chosen.then(|| {
+                        entry.lapse(now, entry.kind().generation()).unwrap_or(RemovalCause::Cleared)
+                    })
                 };
-                let Some(entry) = locked.entry(index).filter(is_chosen) else { continue };
-                let cause =
-                    entry.lapse(now, entry.kind().generation()).unwrap_or(RemovalCause::Cleared);
-                if let Ok(Some(sealed)) = locked.seal(index, |_| true) {
-                    let removed = locked.unlink(sealed, cause);
-                    totals.discharge(self.access.scratch(), &mut change, removed.entry(), cause);
-                    footprint += footprint_of(&removed);
-                    removals.push(removed);
+                round.unlink_from(&mut locked, cause, &mut removals);
+                drop((locked, cancelled));
+                removals[first..].iter().for_each(|removed| footprint += removed.footprint());
+                if footprint.fills(limit) {
+                    announce(round, std::mem::take(&mut removals));
+                    footprint = Footprint::default();
                 }
             }
-            totals.commit(change);
-            drop((locked, cancelled));
-            if footprint.fills(self.access.table().collector().batch_limit()) {
-                publisher.publish_removals(removals.drain(..), selection.notify);
-                footprint = Footprint::default();
-            }
+            announce(round, removals);
+        });
+    }
+
+    /// Lets go of a namespace that has been cleared for the last time.
+    pub fn close_space(self, space: &Arc<Space>) {
+        if self.maintainer.purges.are_any() {
+            self.round(None, |_| self.maintainer.purges.cancel(space));
         }
-        publisher.publish_removals(removals.into_iter(), selection.notify);
+        self.end_tenancy(space);
     }
 
     /// Empties a cache whose last handle has gone. It reads no clock.
-    pub fn close(self) {
-        let (notifier, access) = (&self.maintainer.shared().notifier, self.access);
+    pub fn close(self, tables: &[&Table]) {
         // This delivers even where callbacks are nested too deeply for a sweep to.
-        let deliver =
-            || while notifier.deliver_queued(access, Wait::Allowed, |_| true).is_some() {};
-        let apply = || {
-            self.maintainer
-                .drain(access, Locking::WaitClosed, None, |round| _ = round.run(&Plan::APPLY_ONLY))
+        let finish = || {
+            self.round(None, |round| {
+                let _ = round.drain_all();
+                round.unlink_dead(Wait::Allowed);
+            });
+            while self.maintainer.notifier.deliver_queued(self.local, |_| true).is_some() {}
         };
-        apply();
-        deliver();
-        self.remove_all(Selection::ALL, None);
-        apply();
-        deliver();
+        finish();
+        tables.iter().for_each(|table| self.remove_all(table, Selection::ALL, None));
+        finish();
     }
 
     /// One step of the background thread. Returns `None` if it should take another at once.
-    pub fn step_in_background(self) -> Option<Outlook> {
-        let (shared, collector) = (self.maintainer.shared(), self.access.table().collector());
-        shared.leftovers.clear();
-        self.maintainer.expire_attachment(usize::MAX, Wait::Allowed);
+    pub fn step_in_background(self) -> Option<Prospect> {
+        let (maintainer, collector) = (self.maintainer, self.local.collector());
+        maintainer.leftovers.clear();
+        maintainer.expire_attachment(usize::MAX, Wait::Allowed);
         // It frees what it expires, so it takes no more at a time than any thread may have in hand.
         let Footprint { bytes, values, .. } = collector.batch_limit();
-        let (now, expire) = (
-            self.maintainer.time().now_for_maintenance(),
-            Usage { entries: values as usize, bytes: bytes.into() },
-        );
+        let portion = Portion {
+            most: Usage { entries: values as usize, bytes: bytes.into() },
+            ..Portion::of(0)
+        };
+        let (now, mut has_more) = (self.now(), false);
+        let mut round = Round::new(self.upkeep(), now);
+        let _ = round.drain_all();
         // Nor does it expire faster than its listeners can hear of that.
-        let expire = if shared.notifier.has_queued() { Usage::default() } else { expire };
-        let plan = Plan { now, expire, evict: false, resize_steps: ROUND_STEPS };
-        let (mut unfinished, mut has_dead, mut next_due, mut garbage) =
-            (false, false, NEVER, Vec::new());
-        self.maintainer.drain(self.access, Locking::WaitClosed, now, |round| {
-            unfinished = round.run(&plan);
-            has_dead = !round.state().dead.is_empty();
-            next_due = round.state().timers.next_due();
-            garbage = round.take_garbage();
-        });
-        if let Some(scope) =
-            Publisher::new(self.maintainer, self.access, Wait::Allowed).enter_scope()
-        {
-            collector.reclaim_or_earmark(self.access.local(), garbage);
-            self.upkeep().run_callbacks_in(&scope, Effort::Utmost, false);
+        if !maintainer.notifier.has_queued() {
+            let pauses = maintainer.purges.pauses();
+            has_more = matches!(round.remove_lapsed(portion), Ok(true))
+                || maintainer.purges.pauses() != pauses
+                || now.is_some_and(|now| maintainer.filed_due() <= now);
         }
-        if let Some(attachment) = self.maintainer.attachment().get() {
-            next_due = next_due.min(attachment.next_due());
-        }
-        let has_leftovers = has_dead
-            || shared.has_invalidated.load(Relaxed)
-            || shared.notifier.has_queued()
+        let mut upkeep = round.finish();
+        let was_queued = maintainer.notifier.has_queued();
+        upkeep.run_callbacks(Effort::Utmost);
+        has_more |= was_queued && !maintainer.notifier.has_queued();
+        let attachment =
+            maintainer.attachment().get().map_or(NEVER, |attachment| attachment.next_due());
+        let next_due = maintainer.filed_due().min(maintainer.events.pending_due()).min(attachment);
+        let has_leftovers = !maintainer.dead.is_empty()
+            || maintainer.purges.are_any()
+            || maintainer.notifier.has_queued()
             || collector.has_garbage();
-        (!unfinished)
-            .then_some(Outlook { has_leftovers, next_due: (next_due != NEVER).then_some(next_due) })
+        (!has_more).then_some(Prospect {
+            has_leftovers,
+            next_due: (next_due != NEVER).then_some(next_due),
+        })
     }
 }

@@ -1,7 +1,7 @@
 //! The timers of the entries that expire: a wheel for each priority, made for its first timer.
 
 use crate::Priority;
-use crate::entry::{EntryHandle, ErasedEntry, NEVER};
+use crate::entry::{EntryHandle, ErasedEntry, NEVER, Resident};
 use crate::expiry::{Timer, Wheel};
 use crate::policy::Usage;
 use crate::sync::Ordering::Relaxed;
@@ -23,29 +23,19 @@ impl Timers {
 
     /// Gives the entry a timer, if it expires.
     #[inline]
-    pub fn schedule(&mut self, handle: &EntryHandle) {
+    pub fn schedule(&mut self, handle: &Resident) {
         if handle.entry().is_timed() {
             self.schedule_timed(handle);
         }
     }
 
     #[inline(never)]
-    fn schedule_timed(&mut self, handle: &EntryHandle) {
+    fn schedule_timed(&mut self, handle: &Resident) {
         let entry = handle.entry();
         if let Some(due) = entry.times().map(|times| times.due()).filter(|&due| due != NEVER) {
             let wheel =
                 self.0[entry.priority() as usize].get_or_insert_with(|| Box::new(Wheel::new()));
             wheel.schedule(handle.share(), due);
-        }
-    }
-
-    /// The entry's timer will soon be cancelled, if it has one.
-    #[inline]
-    pub fn prefetch(&self, entry: ErasedEntry<'_>) {
-        if let Some(timer) = entry.timer() {
-            self.0[entry.priority() as usize]
-                .iter()
-                .for_each(|wheel| wheel.prefetch(timer.load(Relaxed)));
         }
     }
 
@@ -90,14 +80,17 @@ impl Timers {
         None
     }
 
-    /// Whether the expired entries of this priority and above add up to `needed`.
-    pub fn expired_cover(&self, lowest: Priority, now: u64, mut needed: Usage) -> bool {
+    /// What the expired entries of this priority and above leave of `needed`.
+    pub fn still_needed(&self, lowest: Priority, now: u64, mut needed: Usage) -> Usage {
         let entries =
             self.wheels(lowest).flat_map(|wheel| wheel.maybe_due(now)).map(EntryHandle::entry);
-        entries.filter(|entry| entry.has_expired(Some(now))).any(|entry| {
+        for entry in entries.filter(|entry| entry.has_expired(Some(now))) {
             needed = needed.minus(Usage::of(entry.size()));
-            needed == Usage::default()
-        })
+            if needed == Usage::default() {
+                break;
+            }
+        }
+        needed
     }
 
     /// Frees the wheels that are empty.

@@ -1,23 +1,14 @@
 //! One caller's share of the callbacks, which it runs under no lock and up to a quota.
 
-use super::lock::Locking;
 use super::maintainer::Maintainer;
-use super::notifier::Batch;
-use super::round::Plan;
-use super::scope::Scope;
-use crate::Maintenance;
-use crate::reclaim::{Footprint, Tick};
-use crate::sync::{Backoff, Ordering::Relaxed, Wait};
-use crate::table::Access;
+use crate::notify::{Outbox, Parcel, Scope};
+use crate::reclaim::{Epoch, Footprint, Local};
+use crate::sync::{Backoff, Wait};
 
-/// The most listeners and destructors that a read runs, and the most entries that it expires.
-const READ_CALLBACKS: usize = 256;
-const READ_EXPIRIES: usize = 64;
-/// A write's quota. A load may also have run a read's, and a write reports its own removal.
-const WRITE_CALLBACKS: usize = 600;
-/// The bytes of allocations that may always be kept for reuse, and the most that may be on top.
-const MIN_SPARES: usize = 48 << 10;
-const MAX_SPARES: u64 = 1 << 20;
+/// What a read may run of other calls' callbacks. With its own round's and its own garbage's, they stay under 256.
+const READ_CALLBACKS: usize = 64;
+/// The same for a write, whose limit is 1,024. A load may also have run a read's.
+const WRITE_CALLBACKS: usize = 192;
 
 /// How many more callbacks a call may run.
 #[derive(Clone, Copy)]
@@ -32,7 +23,10 @@ pub struct CallbackQuota {
 impl CallbackQuota {
     pub const UNLIMITED: CallbackQuota = CallbackQuota::of(usize::MAX);
     /// Enough for one batch.
-    pub const SMALL: CallbackQuota = CallbackQuota::of(128);
+    pub const SMALL: CallbackQuota = CallbackQuota::of(WRITE_CALLBACKS);
+
+    pub const READ: CallbackQuota =
+        CallbackQuota { is_read: true, ..CallbackQuota::of(READ_CALLBACKS) };
 
     const fn of(callbacks: usize) -> Self {
         Self { callbacks, own_to_report: 0, own_to_free: 0, is_read: false }
@@ -62,46 +56,86 @@ impl CallbackQuota {
 /// How hard a caller looks for callbacks.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
-    /// It scans for garbage only if a batch's worth has built up, and leaves expiry's listeners to a
+    /// It frees garbage only if a batch's worth has built up, and leaves expiry's listeners to a
     /// background thread.
     Routine,
-    /// It also gathers every thread's bag, and scans in any case.
+    /// It also gathers every thread's garbage, and frees what it can in any case.
     Thorough,
-    /// It also frees earmarked garbage, and takes over from a background thread that is not delivering just now.
+    /// It also takes over from a background thread that is not delivering just now.
     Utmost,
 }
 
 pub struct Upkeep<'a> {
-    maintainer: &'a Maintainer,
-    access: Access<'a>,
-    wait: Wait,
+    pub(super) maintainer: &'a Maintainer,
+    pub(super) local: Local<'a>,
+    pub(super) wait: Wait,
     quota: CallbackQuota,
     /// Whether the quota has kept it from a batch.
     is_spent: bool,
     /// The bytes that it has freed.
     freed: u64,
-    /// The number of its last scan.
-    last_scan: u64,
+    /// The epoch of its last sorting of the shared garbage.
+    last_sorting: Option<Epoch>,
 }
 
 impl<'a> Upkeep<'a> {
+    #[inline]
     pub fn new(
         maintainer: &'a Maintainer,
-        access: Access<'a>,
+        local: Local<'a>,
         wait: Wait,
         quota: CallbackQuota,
     ) -> Self {
-        Self { maintainer, access, wait, quota, is_spent: false, freed: 0, last_scan: 0 }
+        Self { maintainer, local, wait, quota, is_spent: false, freed: 0, last_sorting: None }
     }
 
-    pub fn last_scan(&self) -> u64 {
-        self.last_scan
+    pub fn last_sorting(&self) -> Option<Epoch> {
+        self.last_sorting
+    }
+
+    pub fn note_freed(&mut self, bytes: u64) {
+        self.freed = self.freed.saturating_add(bytes);
+    }
+
+    /// `None` inside one of this cache's callbacks.
+    #[inline]
+    pub fn enter_scope(&self) -> Option<Scope> {
+        Scope::enter(self.local.domain().id())
+    }
+
+    /// Runs the callbacks of what the call itself has taken out, and then any that those leave. Inside a callback, it
+    /// leaves them all to the loop that is running that.
+    pub fn deliver(&mut self, mut outbox: Outbox<'_>) {
+        let scope = self.enter_scope();
+        scope.iter().for_each(|scope| outbox.empty(scope));
+        drop(outbox);
+        match scope {
+            Some(scope) if scope.take_more() => {
+                self.run_callbacks_in(&scope, Effort::Thorough, true)
+            }
+            Some(scope) if self.maintainer.notifier.has_queued() => {
+                self.run_callbacks_in(&scope, Effort::Routine, false)
+            }
+            _ => {}
+        }
+        self.maintainer.leftovers.note();
+    }
+
+    /// Whether a routine effort would find anything to do.
+    #[inline]
+    pub fn has_callbacks(&self) -> bool {
+        let collector = self.local.collector();
+        self.local.gathered().fills(collector.batch_limit())
+            || self.maintainer.notifier.has_queued()
+            || collector.sorting_is_due()
+            || collector.has_reclaimable()
+            || collector.is_congested()
     }
 
     /// Runs the listeners and destructors that are due. Those that their own calls on the cache make
     /// due run here too, in a loop and not by recursion. Returns false if the caller is itself inside one.
     pub fn run_callbacks(&mut self, effort: Effort) -> bool {
-        let Some(scope) = Scope::enter(self.access.table().domain().id()) else { return false };
+        let Some(scope) = self.enter_scope() else { return false };
         self.run_callbacks_in(&scope, effort, false);
         true
     }
@@ -118,52 +152,55 @@ impl<'a> Upkeep<'a> {
             effort = if effort == Effort::Routine { Effort::Thorough } else { effort };
         }
         if self.is_spent {
-            self.maintainer.shared().leftovers.make_overdue();
-            self.access.local().hasten_tick();
+            self.maintainer.leftovers.make_overdue();
+            self.local.hasten_tick();
         }
     }
 
     fn notify(&mut self, effort: Effort, has_nested: bool) {
-        let (notifier, access, wait) = (&self.maintainer.shared().notifier, self.access, self.wait);
+        let (notifier, local) = (&self.maintainer.notifier, self.local);
         // What a writer's own callbacks have removed is its own work.
         let is_read = self.quota.is_read;
-        let mut accept = |batch: &Batch| {
-            if notifier.is_strict() && batch.has_expired && effort != Effort::Utmost {
+        let mut accept = |parcel: &Parcel| {
+            if parcel.is_workers && effort != Effort::Utmost {
                 return false;
             }
-            // A strict notifier also drops each key and value.
+            // An ordered notifier also drops each key and value.
             let cost =
-                batch.footprint.callbacks as usize * if notifier.is_strict() { 3 } else { 1 };
+                parcel.footprint.callbacks as usize * if notifier.is_ordered() { 3 } else { 1 };
             let CallbackQuota { callbacks, own_to_report, .. } = &mut self.quota;
-            let is_affordable = CallbackQuota::spend(callbacks, own_to_report, batch.charge, cost);
+            let is_affordable = CallbackQuota::spend(callbacks, own_to_report, parcel.charge, cost);
             self.is_spent |= !is_affordable;
             is_affordable
         };
         let mut delivered = 0;
-        while let Some(footprint) = notifier.deliver_queued(access, wait, &mut accept) {
+        while let Some(footprint) = notifier.deliver_queued(local, &mut accept) {
             delivered += footprint.bytes;
         }
         while has_nested
-            && notifier.deliver_nested(access, |batch| !is_read || accept(batch)).is_some()
+            && notifier.deliver_nested(local, |parcel| !is_read || accept(parcel)).is_some()
         {
         }
-        self.freed += if notifier.is_strict() { delivered } else { 0 };
+        self.note_freed(if notifier.is_ordered() { delivered } else { 0 });
     }
 
     fn free(&mut self, effort: Effort) {
-        let (shared, local) = (self.maintainer.shared(), self.access.local());
-        let collector = shared.table.collector();
-        let wait = if effort == Effort::Routine { Wait::Never } else { self.wait };
-        if effort != Effort::Routine {
-            collector.gather_bags();
+        let (maintainer, local, collector) = (self.maintainer, self.local, self.local.collector());
+        let (is_routine, own) = (effort == Effort::Routine, local.gathered());
+        if own.fills(collector.batch_limit()) || !is_routine && own.bytes > 0 {
+            self.note_freed(local.free_gathered());
         }
-        if effort != Effort::Routine || collector.scan_is_due() {
-            let allowance = shared.allowance();
-            collector.set_allowance(allowance);
-            self.last_scan = collector.scan(wait).unwrap_or(self.last_scan);
-            // Beyond a few drains' worth, spare allocations use what the garbage leaves of its allowance.
-            let unused = allowance.bytes.saturating_sub(collector.backlog().bytes).min(MAX_SPARES);
-            collector.limit_spares(MIN_SPARES + (unused as usize).min(shared.totals().size() / 16));
+        // What a background thread has expired may be among the shared garbage, and is to be dropped there.
+        if maintainer.notifier.is_ordered() && is_routine {
+            return;
+        }
+        let wait = if is_routine { Wait::Never } else { self.wait };
+        if !is_routine {
+            collector.gather();
+        }
+        if !is_routine || collector.sorting_is_due() {
+            maintainer.update_allowance();
+            self.last_sorting = collector.sort(wait).or(self.last_sorting);
         }
         let mut accept = |footprint: Footprint| {
             let CallbackQuota { callbacks, own_to_free, .. } = &mut self.quota;
@@ -174,9 +211,8 @@ impl<'a> Upkeep<'a> {
             self.is_spent |= !is_affordable;
             is_affordable
         };
-        let takes_earmarked = effort == Effort::Utmost;
-        while let Some(footprint) = collector.free_bag(local, wait, takes_earmarked, &mut accept) {
-            self.freed += footprint.bytes;
+        while let Some(footprint) = collector.free_bag(local, wait, &mut accept) {
+            self.freed = self.freed.saturating_add(footprint.bytes);
         }
     }
 
@@ -186,11 +222,11 @@ impl<'a> Upkeep<'a> {
     /// It also goes on if the backlog has long stood still. A listener has that in hand, and may be waiting
     /// for this very writer.
     pub fn defend_bounds(&mut self, size: usize) -> bool {
-        let shared = self.maintainer.shared();
+        let collector = self.local.collector();
         let (mut backoff, mut last_backlog) = (None, u64::MAX);
-        shared.table.collector().update_congestion();
-        while shared.table.collector().is_congested()
-            && shared.is_bound_at_stake()
+        collector.update_congestion();
+        while collector.is_congested()
+            && self.maintainer.is_bound_at_stake()
             && self.freed < size.max(1) as u64
             && !self.is_spent
         {
@@ -200,7 +236,7 @@ impl<'a> Upkeep<'a> {
                 Some(backoff) if backoff.is_exhausted() => break,
                 Some(backoff) => backoff.wait(),
             }
-            let backlog = shared.table.collector().backlog().bytes;
+            let backlog = collector.backlog().bytes;
             if std::mem::replace(&mut last_backlog, backlog) > backlog {
                 backoff = Some(Backoff::default());
             }
@@ -214,46 +250,14 @@ impl<'a> Upkeep<'a> {
     /// Sees to it that what this caller has left is not forgotten. After a thorough effort it checks
     /// whether anything is left, and after a routine one it assumes so.
     pub fn finish(self, effort: Effort) {
-        let shared = self.maintainer.shared();
+        let maintainer = self.maintainer;
         if effort == Effort::Routine
-            || shared.has_invalidated.load(Relaxed)
-            || shared.notifier.has_queued()
-            || shared.table.collector().has_garbage()
+            || maintainer.purges.are_any()
+            || !maintainer.dead.is_empty()
+            || maintainer.notifier.has_queued()
+            || self.local.collector().has_garbage()
         {
-            shared.leftovers.note();
+            maintainer.leftovers.note();
         }
     }
-}
-
-/// A reader's share of the upkeep, if the cache gives readers one. It never waits. Returns
-/// whether there was any.
-#[cold]
-pub fn upkeep_as_reader(maintainer: &Maintainer, access: Access<'_>, tick: Option<Tick>) -> bool {
-    if maintainer.mode() != Maintenance::Inline {
-        return false;
-    }
-    if tick == Some(Tick::Periodic) && maintainer.expire_attachment(READ_EXPIRIES, Wait::Never) {
-        return true;
-    }
-    let leftovers = &maintainer.shared().leftovers;
-    let is_overdue = tick.is_some() && leftovers.are_overdue_after(Tick::PINS);
-    if tick == Some(Tick::Periodic) && !is_overdue {
-        return false;
-    }
-    if is_overdue {
-        leftovers.clear();
-    }
-    let now = maintainer.time().now_for_maintenance();
-    let plan = Plan { now, ..Plan::APPLY_ONLY }.expiring(READ_EXPIRIES);
-    let drained = maintainer.drain(access, Locking::Try, now, |round| _ = round.run(&plan));
-    let effort = if is_overdue { Effort::Thorough } else { Effort::Routine };
-    let mut upkeep = Upkeep::new(
-        maintainer,
-        access,
-        Wait::Never,
-        CallbackQuota { is_read: true, ..CallbackQuota::of(READ_CALLBACKS) },
-    );
-    let is_done = upkeep.run_callbacks(effort) && drained;
-    upkeep.finish(if is_done { effort } else { Effort::Routine });
-    true
 }

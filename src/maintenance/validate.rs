@@ -3,94 +3,109 @@
 use std::collections::{HashMap, HashSet};
 use std::ptr;
 
-use super::lock::Locking;
 use super::maintainer::Maintainer;
-use super::resident::slot_of;
-use super::round::Plan;
-use super::state::State;
+use super::partition::{Home, slot_of};
+use super::session::Session;
+use super::space::Space;
+use super::sweeper::Sweeper;
 use crate::Priority;
-use crate::entry::{ErasedEntry, NEVER};
+use crate::entry::NEVER;
 use crate::policy::Usage;
-use crate::reclaim::Count;
-use crate::sync::Ordering::Relaxed;
-use crate::table::{Access, Entered, ScanPosition};
+use crate::reclaim::{Count, Local};
+use crate::sync::Wait;
+use crate::table::{Access, ScanPosition, Table};
 
-/// Panics unless the table, the policy, the timers and the totals agree. No other call may be in
+/// Panics unless the tables, the partitions, the timers and the totals agree. No other call may be in
 /// flight. It applies pending events, but evicts and expires nothing.
-pub fn validate(maintainer: &Maintainer) {
-    let entered = Entered::new(maintainer.table());
-    maintainer.drain(entered.access(), Locking::WaitClosed, None, |round| {
-        round.run(&Plan::APPLY_ONLY);
-        check(maintainer, entered.access(), round.state());
-    });
+pub fn validate(maintainer: &Maintainer, tables: &[&Table]) {
+    let (entered, budget) = (maintainer.domain().enter(), &maintainer.budget);
+    assert!(maintainer.unpaid.is_empty(), "a debt is unpaid");
+    Sweeper::new(maintainer, entered.local()).apply_events();
+    assert!(maintainer.dead.is_empty(), "a dead entry is still linked");
+
+    let mut usage = [Usage::default(); Priority::ALL.len()];
+    let mut check = |session: Option<Session<'_>>| {
+        let session = session.expect("it waits");
+        check_partition(maintainer, entered.local(), &session);
+        usage.iter_mut().zip(session.tiers.usage()).for_each(|(sum, part)| *sum = sum.plus(*part));
+    };
+    maintainer
+        .plain
+        .all()
+        .for_each(|(home, _)| check(Session::plain(maintainer, home, Wait::Allowed).ok()));
+    let spaces =
+        Vec::from_iter(maintainer.tenants.lock(Wait::Allowed).expect("it waits").spaces().cloned());
+    for tenant in spaces.iter().filter_map(|space| space.tenant()) {
+        check(Session::tenant(maintainer, tenant, Wait::Allowed).ok());
+    }
+    let total = budget.usage();
+    assert_eq!(usage, budget.divide(total));
+    assert!(
+        !total.exceeds(budget.limit()) || usage[Priority::Pinned as usize] == total,
+        "over a limit"
+    );
+
+    let (mut kinds, mut linked) = (HashMap::new(), 0);
+    for &table in tables {
+        let (access, mut scan) = (Access::new(table, entered.local()), ScanPosition::default());
+        while let Some((locked, range)) = access.lock_next(&mut scan, Wait::Allowed) {
+            let entries = locked.indices().filter_map(|index| locked.entry(index));
+            for entry in entries.filter(|entry| range.contains(&entry.hash().position.into())) {
+                assert!(
+                    Home::of(entry).is_some(),
+                    "the table holds an entry that no partition does"
+                );
+                assert!(
+                    !entry.is_invalidated() || maintainer.purges.are_any(),
+                    "an invalidated entry has been forgotten"
+                );
+                assert_eq!(entry.is_tenants(), Space::of(entry).tenant().is_some());
+                let (_, sum) = kinds
+                    .entry(ptr::from_ref(entry.kind()))
+                    .or_insert((entry.kind().counters.clone(), Usage::default()));
+                (*sum, linked) = (sum.plus(Usage::of(entry.size())), linked + 1);
+            }
+        }
+    }
+    assert_eq!(linked, total.entries);
+    for (counters, sum) in kinds.into_values() {
+        assert_eq!(counters.sum(Count::Added) - counters.sum(Count::Removed), sum.entries as u64);
+        assert_eq!(counters.sum(Count::Bytes), sum.bytes as u64);
+    }
 }
 
-fn check(maintainer: &Maintainer, access: Access<'_>, state: &State) {
-    assert!(state.dead.is_empty(), "a dead entry is still linked");
-    let residents = state.residents.tiers.validate();
-    let count = |wanted: &dyn Fn(ErasedEntry<'_>) -> bool| {
-        residents.iter().filter(|(_, resident)| wanted(resident.0.entry())).count()
-    };
-    assert_eq!(
-        state
-            .residents
-            .tenants
-            .as_ref()
-            .map_or(0, |tenants| tenants.validate(&state.residents.tiers)),
-        count(&|entry| entry.kind().tenant.is_some())
-    );
-    assert_eq!(
-        state.residents.purge.left(),
-        count(&|entry| entry.kind().tenant.is_none() && entry.is_invalidated())
-    );
-    let mut timers: HashSet<_> =
-        state.timers.validate().into_iter().map(|entry| entry.as_ptr()).collect();
-    let (mut total, mut pinned, mut kinds) = (Usage::default(), 0, HashMap::new());
-    for &(slot, resident) in &residents {
-        let entry = resident.0.entry();
-        assert_eq!(slot_of(entry), Some(slot));
-        assert!(
-            access.lock(entry.hash().position).locate(entry).is_some(),
-            "the policy holds an unlinked entry"
+fn check_partition(maintainer: &Maintainer, local: Local<'_>, session: &Session<'_>) {
+    let mut timers =
+        HashSet::<_>::from_iter(session.timers.validate().into_iter().map(|entry| entry.address()));
+    for (slot, resident) in session.tiers.validate() {
+        let entry = resident.entry();
+        assert!(Home::of(entry) == Some(session.home) && slot_of(entry) == slot);
+        let is_linked = Access::new(Space::of(entry).table(), local).inspect(
+            entry.hash(),
+            entry.address(),
+            |_| (),
         );
-        let has_timer = timers.remove(&entry.as_ptr());
+        assert!(is_linked.is_some(), "a partition holds an unlinked entry");
+        let due = entry.times().map_or(NEVER, |times| times.due());
         assert!(
-            has_timer || entry.times().is_none_or(|times| times.due() == NEVER),
+            timers.remove(&entry.address()) || due == NEVER,
             "an entry that expires has no timer"
         );
-        total = total.plus(Usage::of(entry.size()));
-        pinned += usize::from(entry.priority() == Priority::Pinned);
-        let (_, usage) =
-            kinds.entry(ptr::from_ref(entry.kind())).or_insert((entry.kind(), Usage::default()));
-        *usage = usage.plus(Usage::of(entry.size()));
     }
-    assert!(timers.is_empty(), "a timer's entry is not in the policy");
-    assert_eq!(total, maintainer.totals().usage());
-    assert!(!total.exceeds(maintainer.totals().limit()) || pinned == total.entries, "over a limit");
-    for (kind, usage) in kinds.into_values() {
-        assert_eq!(
-            kind.counters.sum(Count::Added) - kind.counters.sum(Count::Removed),
-            usage.entries as u64
-        );
-        assert_eq!(kind.counters.sum(Count::Bytes), usage.bytes as u64);
-        assert_eq!(
-            kind.residents().load(Relaxed),
-            count(&|entry| ptr::eq(entry.kind(), kind) && !entry.is_invalidated())
-        );
+    assert!(timers.is_empty(), "a timer's entry is not in its partition");
+    assert!(maintainer.filed_due() <= session.timers.next_due(), "a deadline has been forgotten");
+    if let Some(terms) = session.terms() {
+        assert_eq!(*session.tiers.usage(), terms.usage());
+        assert!(terms.excess() == Usage::default() || session.class().is_none(), "over a cap");
+        assert!(session.listing.class == session.class(), "a tenant is listed in the wrong class");
     }
-
-    let (mut scan, mut linked) = (ScanPosition::default(), 0);
-    while let Some((locked, range)) = access.lock_next(&mut scan) {
-        let entries = locked.indices().filter_map(|index| locked.entry(index));
-        linked += entries.filter(|entry| range.contains(&entry.hash().position.into())).count();
-    }
-    assert_eq!(linked, residents.len(), "the table holds an entry that the policy does not");
 }
 
-/// Runs `meanwhile` under the maintenance lock, as a thread that stalls in a round would.
+/// Runs `meanwhile` under the lock of the first partition, as a thread that stalls in a round would.
 #[cfg(test)]
 pub fn hold_lock(maintainer: &Maintainer, meanwhile: impl Fn()) {
-    maintainer.drain(Entered::new(maintainer.table()).access(), Locking::WaitClosed, None, |_| {
-        meanwhile()
+    Sweeper::new(maintainer, maintainer.domain().enter().local()).round(None, |_| {
+        let _held = Session::plain(maintainer, Home::FIRST, Wait::Allowed);
+        meanwhile();
     });
 }

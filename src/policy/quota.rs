@@ -19,6 +19,10 @@ impl Quota {
         Self { needed, allowed, victims, taken: Usage::default() }
     }
 
+    pub fn needed(&self) -> Usage {
+        self.needed
+    }
+
     pub fn taken(&self) -> Usage {
         self.taken
     }

@@ -34,6 +34,7 @@ pub enum Count {
     Inserts,
     Updates,
     Evictions,
+    CapEvictions,
     Removals,
     Expirations,
     Loads,

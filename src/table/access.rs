@@ -18,7 +18,7 @@ pub struct Access<'a> {
 }
 
 /// A place in a scan of the table. It stays meaningful across resizes, and between pins.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub struct ScanPosition(u64);
 
 impl ScanPosition {
@@ -121,7 +121,6 @@ impl<'a> Access<'a> {
     }
 
     /// Prefetches the entries of up to `N` hashes.
-    #[cfg(feature = "snapshot")]
     pub fn prefetch_all<const N: usize>(self, hashes: &[KeyHash]) {
         self.pin_all(hashes, &mut [const { None }; N]);
     }
@@ -243,12 +242,17 @@ impl<'a> Access<'a> {
         scan: &mut ScanPosition,
         wait: Wait,
     ) -> Option<(Locked<'a>, Range<u64>)> {
+        let locked = self.lock_if(scan.position()?, wait)?;
+        Some((locked, self.skip_bucket(scan)?))
+    }
+
+    /// Moves a scan past its next bucket, and gives the positions that it has passed.
+    pub fn skip_bucket(self, scan: &mut ScanPosition) -> Option<Range<u64>> {
         let position = scan.position()?;
-        let locked = self.lock_if(position, wait)?;
         let bits =
             std::iter::repeat_with(|| self.pin_at(position, 0).home().ok().map(|home| home.bits));
         let range = scan.rest_of_bucket(bits.flatten().next()?);
         scan.0 = range.end;
-        Some((locked, range))
+        Some(range)
     }
 }

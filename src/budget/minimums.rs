@@ -49,19 +49,11 @@ fn parts(usage: Usage) -> [u128; 2] {
 }
 
 impl Minimums {
-    #[inline]
-    pub fn are_any(&self) -> bool {
-        self.tenants > 0
-    }
-
-    pub fn add(&mut self, minimum: Usage) {
-        self.tenants += 1;
-        self.sums = [0, 1].map(|part| self.sums[part] + parts(minimum)[part]);
-    }
-
-    pub fn remove(&mut self, minimum: Usage) {
-        self.tenants -= 1;
-        self.sums = [0, 1].map(|part| self.sums[part] - parts(minimum)[part]);
+    /// One tenant's minimum has changed. Call [`fit_to`](Self::fit_to) next.
+    pub fn exchange(&mut self, new: Usage, old: Usage) {
+        let count = |minimum| usize::from(minimum != Usage::default());
+        self.tenants = self.tenants + count(new) - count(old);
+        self.sums = [0, 1].map(|part| self.sums[part] + parts(new)[part] - parts(old)[part]);
     }
 
     /// Returns whether the scale has changed.

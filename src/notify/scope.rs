@@ -35,6 +35,15 @@ pub fn leave_to_outer_loop(cache: u64) -> bool {
     STACK.try_with(tell).unwrap_or(false)
 }
 
+/// Whether [`Scope::enter`] would succeed.
+pub fn can_enter(cache: u64) -> bool {
+    let has_room = |stack: &Stack| {
+        let entered = &stack.caches[..stack.depth.get()];
+        entered.len() < MAX_DEPTH && entered.iter().all(|entered| entered.0.get() != cache)
+    };
+    STACK.try_with(has_room).unwrap_or(false)
+}
+
 /// Marks this thread as running the callbacks of one cache.
 pub struct Scope(usize);
 

@@ -1,0 +1,115 @@
+//! One thread's totals, and its *credit*: how much it may add before it has to look at the others'.
+//!
+//! An account *claims* its balance, or while it is open, its ceiling. Whenever no write is in flight, the claims are
+//! within the cache's limits. So a write that stays under its own ceiling has nothing more to do.
+//!
+//! # Orderings
+//!
+//! - A writer books its entry, fences, and then checks its credit or reads every statement. A thread that grants
+//!   itself credit also fences and reads them again. So of any two, at least one sees the other.
+//! - Any thread may *recall* credit. It marks the account, fences, and then closes it. So the owner sees the mark,
+//!   or whoever finds the account closed, with `Acquire`, sees all that was booked on that credit.
+//! - The sums only rise, and are stored with `Release` and loaded with `Acquire`. So reading what has been removed
+//!   before what has been added can only overstate a total, and the other order can only understate it.
+
+use super::tally::Amount;
+use crate::policy::Usage;
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, fence};
+
+/// The low bits of `state`. Those above count the grants, so that a slow recall cannot close a later one.
+const STATUS: u64 = 0b11;
+const CLOSED: u64 = 0;
+const OPEN: u64 = 1;
+const RECALLED: u64 = 2;
+
+/// Entries, and the low halves of their sizes. They wrap.
+#[derive(Default)]
+struct Sums {
+    entries: AtomicU64,
+    low: AtomicU64,
+}
+
+impl Sums {
+    #[inline(always)]
+    fn get(&self) -> Amount {
+        Amount { entries: self.entries.load(Acquire), low: self.low.load(Acquire), high: 0 }
+    }
+}
+
+/// Only the thread that has its seat books to it, or opens it.
+#[derive(Default)]
+pub struct Account {
+    added: Sums,
+    removed: Sums,
+    ceiling: Sums,
+    state: AtomicU64,
+}
+
+pub(super) struct Statement {
+    pub added: Amount,
+    pub removed: Amount,
+    /// What it claims beyond its balance.
+    pub credit: Usage,
+}
+
+impl Account {
+    /// Books the difference, so that no statement has one side of an exchange alone.
+    #[inline(always)]
+    pub(super) fn exchange(&self, added: Amount, removed: Amount) {
+        let book = |up: &AtomicU64, down: &AtomicU64, added: u64, removed: u64| {
+            let sum = if added >= removed { up } else { down };
+            sum.store(sum.load(Relaxed).wrapping_add(added.abs_diff(removed)), Release);
+        };
+        book(&self.added.entries, &self.removed.entries, added.entries, removed.entries);
+        book(&self.added.low, &self.removed.low, added.low, removed.low);
+    }
+
+    /// For the owner, who has fenced since it last added anything.
+    #[inline(always)]
+    pub fn is_within_credit(&self) -> bool {
+        let left = self.ceiling.get().minus(self.added.get().minus(self.removed.get()));
+        self.state.load(Relaxed) & STATUS == OPEN && (left.entries | left.low) as i64 >= 0
+    }
+
+    /// For the owner, who has to fence and read every statement again before it relies on the credit.
+    pub(super) fn open(&self, credit: Usage) {
+        let balance = self.added.get().minus(self.removed.get());
+        self.ceiling.entries.store(balance.entries.wrapping_add(credit.entries as u64), Release);
+        self.ceiling.low.store(balance.low.wrapping_add(credit.bytes as u64), Release);
+        self.state.store((self.state.load(Relaxed) | STATUS) + 1 + OPEN, Release);
+    }
+
+    /// For the owner.
+    #[inline]
+    pub fn close(&self) {
+        let state = self.state.load(Relaxed);
+        if state & STATUS != CLOSED {
+            self.state.store(state & !STATUS, Release);
+        }
+    }
+
+    /// Ends the credit, unless the owner renews it meanwhile. It never waits.
+    pub(super) fn recall(&self) {
+        let state = self.state.load(Relaxed);
+        let (closed, recalled) = (state & !STATUS, state & !STATUS | RECALLED);
+        if state != closed && self.state.compare_exchange(state, recalled, Relaxed, Relaxed).is_ok()
+        {
+            fence(SeqCst);
+            let _ = self.state.compare_exchange(recalled, closed, Release, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn statement(&self) -> Statement {
+        let ceiling = (self.state.load(Acquire) & STATUS != CLOSED).then(|| self.ceiling.get());
+        let (removed, added) = (self.removed(), self.added.get());
+        let credit = ceiling.map(|ceiling| ceiling.minus(added.minus(removed)).usage());
+        Statement { added, removed, credit: credit.unwrap_or_default() }
+    }
+
+    #[inline]
+    pub(super) fn removed(&self) -> Amount {
+        self.removed.get()
+    }
+}

@@ -1,0 +1,144 @@
+//! A tenant's cap, its minimum and its totals. A *tenant* is a namespace that has had a cap or a minimum.
+
+use super::tally::{Amount, Charge, Limit, Priorities, Tally, from_priority};
+use crate::Priority;
+use crate::policy::Usage;
+
+/// What a namespace asks for.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Share {
+    pub cap: Usage,
+    pub minimum: Usage,
+}
+
+impl Share {
+    /// No cap and no minimum.
+    pub const ANY: Share = Share {
+        cap: Usage { entries: usize::MAX, bytes: usize::MAX as u128 },
+        minimum: Usage { entries: 0, bytes: 0 },
+    };
+
+    pub fn max_size(self) -> Option<usize> {
+        Some(self.cap.bytes as usize).filter(|&bytes| bytes != usize::MAX)
+    }
+
+    pub fn max_entries(self) -> Option<usize> {
+        Some(self.cap.entries).filter(|&entries| entries != usize::MAX)
+    }
+
+    /// A minimum above the cap counts as the cap.
+    pub fn usable_minimum(self) -> Usage {
+        self.minimum.min(self.cap)
+    }
+}
+
+#[derive(Default)]
+pub struct Terms {
+    cap: Limit,
+    asked_minimum: Limit,
+    /// After it has been scaled down with the others.
+    minimum: Limit,
+    total: Tally,
+    priorities: Priorities,
+    /// Its part of the cache's.
+    pub(super) reserved: [Tally; Priority::Pinned as usize],
+}
+
+impl Terms {
+    pub fn new() -> Self {
+        let terms = Self::default();
+        terms.set_share(Share::ANY);
+        terms
+    }
+
+    pub fn share(&self) -> Share {
+        Share { cap: self.cap(), minimum: self.asked_minimum.get() }
+    }
+
+    /// The caller goes on to [scale the minimum](Self::set_minimum), and to evict whatever no longer fits.
+    pub fn set_share(&self, share: Share) {
+        self.cap.set(share.cap);
+        self.asked_minimum.set(share.minimum);
+    }
+
+    #[inline]
+    pub fn cap(&self) -> Usage {
+        self.cap.get()
+    }
+
+    #[inline]
+    pub fn minimum(&self) -> Usage {
+        self.minimum.get()
+    }
+
+    pub fn set_minimum(&self, scaled: Usage) {
+        self.minimum.set(scaled);
+    }
+
+    #[inline]
+    pub fn has_minimum(&self) -> bool {
+        self.minimum() != Usage::default()
+    }
+
+    #[inline]
+    pub fn total(&self) -> Usage {
+        self.total.get()
+    }
+
+    /// Indexed by priority.
+    pub fn usage(&self) -> [Usage; Priority::ALL.len()] {
+        self.priorities.divide(self.total())
+    }
+
+    /// What its entries of this priority and above take.
+    pub fn usage_from(&self, lowest: Priority) -> Usage {
+        from_priority(&self.usage(), lowest)
+    }
+
+    #[inline]
+    pub fn excess(&self) -> Usage {
+        self.total().minus(self.cap())
+    }
+
+    /// Whether all that it holds is within its minimum.
+    #[inline]
+    pub fn is_covered(&self) -> bool {
+        self.has_minimum() && self.total().is_covered_by(self.minimum())
+    }
+
+    /// Books whichever of one key's new entry and its old one are the tenant's. Returns how much it has grown.
+    #[inline(never)]
+    pub fn book(&self, new: Option<Charge>, old: Option<Charge>) -> Usage {
+        let [new, old] = [new, old].map(|charge| charge.filter(|charge| charge.is_tenants));
+        let (added, removed) = (Amount::of_any(new), Amount::of_any(old));
+        self.total.exchange(added, removed);
+        if let Some(tally) = old.and_then(|old| self.priorities.tally(old.priority)) {
+            tally.exchange(Amount::default(), removed);
+        }
+        if let Some(tally) = new.and_then(|new| self.priorities.tally(new.priority)) {
+            tally.exchange(added, Amount::default());
+        }
+        added.growth_over(removed)
+    }
+
+    pub(super) fn discharge(&self, priority: Priority, amount: Amount) {
+        for tally in [&self.total].into_iter().chain(self.priorities.tally(priority)) {
+            tally.exchange(Amount::default(), amount);
+        }
+    }
+
+    /// Whether a write that has changed this much may have changed what the minimum keeps under this limit.
+    #[inline]
+    pub fn may_change_reserve(&self, change: Usage, limit: Usage) -> bool {
+        self.has_minimum()
+            && (self.is_kept_in_other_unit(limit)
+                || self.usage_from(Priority::Standard).minus(change).is_covered_by(self.minimum()))
+    }
+
+    /// Whether the minimum is in entries and the cache limits bytes, or the other way round.
+    pub fn is_kept_in_other_unit(&self, limit: Usage) -> bool {
+        let minimum = self.minimum();
+        minimum.entries > 0 && limit.bytes < usize::MAX as u128
+            || minimum.bytes > 0 && limit.entries < super::MAX_ENTRIES
+    }
+}

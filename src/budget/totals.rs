@@ -1,0 +1,286 @@
+//! A cache's limits and totals. `account` argues the orderings.
+
+use crossbeam_utils::CachePadded;
+
+use super::account::Account;
+use super::reserve::ByPriority;
+use super::tally::{Amount, Charge, Limit, Priorities, Tally, from_priority};
+use super::terms::Terms;
+use crate::Priority;
+use crate::policy::Usage;
+use crate::ring::Slots;
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Wait, fence};
+
+/// The most entries that a cache can hold, as slots have 31 bits and half may be holes.
+pub const MAX_ENTRIES: usize = (1 << 30) - (1 << 20);
+/// An account's sums wrap, so its credit has to be far from that.
+const MAX_CREDIT_BYTES: u128 = 1 << 56;
+
+/// What one look at every account has shown.
+#[derive(Clone, Copy)]
+pub struct Survey {
+    pub limit: Usage,
+    /// The cache held at least this much at some moment of the survey.
+    pub total: Usage,
+    /// At most this much was held then.
+    most: Usage,
+    credit: Usage,
+    /// How many threads have written.
+    pub accounts: usize,
+}
+
+impl Survey {
+    #[inline]
+    pub fn excess(&self) -> Usage {
+        self.total.minus(self.limit)
+    }
+
+    #[inline]
+    fn claimed(&self) -> Usage {
+        self.most.plus(self.credit)
+    }
+}
+
+/// What a cache with only standard entries and no minimum never writes.
+#[derive(Default)]
+struct Mixture {
+    priorities: Priorities,
+    /// What all tenants' minimums keep from an entry of each priority.
+    reserved: [Tally; Priority::Pinned as usize],
+    pinning: Mutex<()>,
+}
+
+#[derive(Default)]
+pub struct Budget {
+    limit: Limit,
+    accounts: Slots<CachePadded<Account>>,
+    /// The high halves of all sizes, which no credit covers.
+    high: AtomicU64,
+    is_mixed: AtomicBool,
+    mixture: CachePadded<Mixture>,
+}
+
+impl Budget {
+    #[inline(always)]
+    pub fn limit(&self) -> Usage {
+        self.limit.get()
+    }
+
+    /// The caller goes on to evict whatever no longer fits.
+    pub fn set_limit(&self, limit: Usage) {
+        self.limit.set(Usage { entries: limit.entries.min(MAX_ENTRIES), ..limit });
+        fence(SeqCst);
+    }
+
+    pub fn max_size(&self) -> usize {
+        self.limit().bytes as usize
+    }
+
+    pub fn max_entries(&self) -> Option<usize> {
+        Some(self.limit().entries).filter(|&entries| entries < MAX_ENTRIES)
+    }
+
+    /// The account of the thread with this seat. It never waits.
+    #[inline(always)]
+    pub fn account(&self, seat: usize) -> &Account {
+        self.accounts.get_or_init(seat, CachePadded::default)
+    }
+
+    /// Books one key's new entry and its old one, under the lock of its chain. Returns how much the cache has grown.
+    #[inline(always)]
+    pub fn book(&self, account: &Account, new: Option<Charge>, old: Option<Charge>) -> Usage {
+        let (added, removed) = (Amount::of_any(new), Amount::of_any(old));
+        self.exchange(account, added, removed);
+        if let Some(old) = old {
+            self.book_priority(old.priority, Amount::default(), removed);
+        }
+        if let Some(new) = new {
+            self.book_priority(new.priority, added, Amount::default());
+        }
+        added.growth_over(removed)
+    }
+
+    #[inline(always)]
+    fn exchange(&self, account: &Account, added: Amount, removed: Amount) {
+        account.exchange(added, removed);
+        if added.high != removed.high {
+            crate::sync::cold_path();
+            account.close();
+            self.high.fetch_add(added.minus(removed).high, Relaxed);
+        }
+    }
+
+    /// Books the removal of entries of one priority. `terms` are those of their tenant.
+    #[inline]
+    pub fn discharge(
+        &self,
+        account: &Account,
+        terms: Option<&Terms>,
+        priority: Priority,
+        amount: Amount,
+    ) {
+        self.exchange(account, Amount::default(), amount);
+        self.book_priority(priority, Amount::default(), amount);
+        if let Some(terms) = terms {
+            terms.discharge(priority, amount);
+        }
+    }
+
+    #[inline(always)]
+    fn book_priority(&self, priority: Priority, added: Amount, removed: Amount) {
+        if let Some(tally) = self.mixture.priorities.tally(priority) {
+            self.mix();
+            tally.exchange(added, removed);
+        }
+    }
+
+    #[cold]
+    fn mix(&self) {
+        if !self.is_mixed.load(Relaxed) {
+            self.is_mixed.store(true, Relaxed);
+        }
+    }
+
+    /// It never waits.
+    #[inline]
+    pub fn survey(&self) -> Survey {
+        let high = Amount { high: self.high.load(Relaxed), ..Amount::default() };
+        let (mut added, mut removed, mut credit, mut accounts) =
+            (high, Amount::default(), Usage::default(), 0);
+        self.accounts.for_each(|account| {
+            let statement = account.statement();
+            added += statement.added;
+            removed += statement.removed;
+            (credit, accounts) = (credit.plus(statement.credit), accounts + 1);
+        });
+        let most = added.minus(removed).usage();
+        let mut total = most;
+        if accounts > 1 {
+            removed = Amount::default();
+            self.accounts.for_each(|account| removed += account.removed());
+            total = added.minus(removed).usage();
+        }
+        Survey { limit: self.limit(), total, most, credit, accounts }
+    }
+
+    /// Ends every thread's credit.
+    pub fn recall(&self) {
+        self.accounts.for_each(|account| account.recall());
+    }
+
+    /// Covers a writer's `debt` out of free room, or returns a survey by which the cache is over a limit. The writer has
+    /// fenced since it grew the cache by `growth`, and has `freed` some room since. It may be given credit.
+    #[inline]
+    pub fn cover(
+        &self,
+        account: &Account,
+        debt: Usage,
+        growth: Usage,
+        freed: Usage,
+    ) -> Result<(), Survey> {
+        account.close();
+        loop {
+            let survey = self.survey();
+            if debt.min(survey.claimed().minus(survey.limit)) == Usage::default() {
+                self.grant(account, &survey, growth, freed);
+                return Ok(());
+            }
+            if debt.min(survey.excess()) != Usage::default() {
+                return Err(survey);
+            }
+            self.recall();
+        }
+    }
+
+    /// Gives an account what its owner has freed, or else an equal share of the free room, if that is worth a fence.
+    #[inline]
+    fn grant(&self, account: &Account, survey: &Survey, growth: Usage, freed: Usage) {
+        let (free, sharers) = (survey.limit.minus(survey.most), survey.accounts.max(1));
+        let share = Usage {
+            entries: free.entries / sharers,
+            bytes: (free.bytes as usize / sharers) as u128,
+        };
+        let mut credit = share.max(freed).min(survey.limit.minus(survey.claimed()));
+        credit.bytes = credit.bytes.min(MAX_CREDIT_BYTES);
+        let writes = (sharers + 1).min(4);
+        let least =
+            Usage { entries: growth.entries * writes, bytes: growth.bytes * writes as u128 };
+        if least.exceeds(credit) || survey.claimed().exceeds(survey.limit) {
+            return;
+        }
+        account.open(credit);
+        fence(SeqCst);
+        let survey = self.survey();
+        if survey.claimed().exceeds(survey.limit) {
+            account.close();
+        }
+    }
+
+    /// It is exact when no call is in flight.
+    pub fn usage(&self) -> Usage {
+        // A survey that the scheduler has interrupted misses all that was turned over meanwhile.
+        let is_sharp = |survey: &Survey| {
+            survey.most.entries - survey.total.entries.min(survey.most.entries) <= survey.accounts
+        };
+        std::iter::repeat_with(|| self.survey())
+            .take(3)
+            .find(is_sharp)
+            .unwrap_or_else(|| self.survey())
+            .total
+    }
+
+    pub fn len(&self) -> usize {
+        self.usage().entries
+    }
+
+    pub fn size(&self) -> usize {
+        self.usage().bytes.try_into().unwrap_or(usize::MAX)
+    }
+
+    /// Divides a total by priority.
+    #[inline]
+    pub fn divide(&self, total: Usage) -> [Usage; Priority::ALL.len()] {
+        if self.is_mixed.load(Relaxed) {
+            return self.mixture.priorities.divide(total);
+        }
+        [Usage::default(), total, Usage::default(), Usage::default()]
+    }
+
+    /// What the entries of this priority and above take.
+    pub(super) fn usage_from(&self, lowest: Priority) -> Usage {
+        let total =
+            if lowest <= Priority::Standard { self.survey().total } else { Usage::default() };
+        from_priority(&self.divide(total), lowest)
+    }
+
+    /// What all tenants' minimums keep from an entry of this priority.
+    pub(super) fn reserved(&self, priority: Priority) -> Usage {
+        self.mixture.reserved.get(priority as usize).map(Tally::get).unwrap_or_default()
+    }
+
+    /// Says what one tenant's minimum now keeps. Call it under the lock of that tenant's partition.
+    pub fn set_reserved(&self, terms: &Terms, reserved: ByPriority) {
+        for ((all, own), new) in self.mixture.reserved.iter().zip(&terms.reserved).zip(reserved) {
+            let old = own.get();
+            if old != new {
+                self.mix();
+                own.exchange(new.into(), old.into());
+                all.exchange(new.into(), old.into());
+            }
+        }
+    }
+
+    /// Whether an entry that is no tenant's fits whatever else is there. If not, ask a [`Fit`](super::Fit).
+    #[inline(always)]
+    pub fn surely_fits(&self, new: Charge) -> bool {
+        new.priority != Priority::Volatile
+            && !self.is_mixed.load(Relaxed)
+            && !Usage::of(new.size).exceeds(self.limit())
+    }
+
+    /// Hold this from checking that a pinned entry fits until it is booked, as none can be evicted.
+    pub fn lock_pinned(&self, wait: Wait) -> Option<MutexGuard<'_, ()>> {
+        self.mixture.pinning.lock_if(wait)
+    }
+}

@@ -1,0 +1,506 @@
+//! The step of a round that applies events to the partitions.
+//!
+//! # Orderings
+//!
+//! An entry's arrival and its departure can be in different threads' rings. The arrival claims the entry for a partition,
+//! fences, and then checks that no writer has sealed it. The departure comes after the sealing, fences, and then looks
+//! for a claim. So the entry never arrives, or its departure finds it.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::Arc;
+
+use super::events::{BATCH, Backlog, WriteEvent};
+use super::partition::{Home, disclaim, slot_of};
+use super::reads::{Read, ReadEvent};
+use super::round::{Round, recount};
+use super::session::{Blocked, Session};
+use super::space::Space;
+use crate::Priority;
+use crate::entry::{EntryHandle, ErasedEntry, Resident};
+use crate::policy::{Exit, Outlook, Usage};
+use crate::reclaim::Garbage;
+use crate::ring::Consumer;
+use crate::sync::{MODEL, Ordering::SeqCst, Wait, fence};
+
+/// A cache of this many entries needs no read rings, unless it evicts.
+const FEW_ENTRIES: usize = 32;
+/// One round in this many looks at another thread's ring, and drains it if that thread is idle.
+const ADOPTION_PERIOD: usize = 4;
+
+type Ring<'a> = Consumer<'a, WriteEvent, Backlog>;
+type Departure = (EntryHandle, Option<Resident>);
+
+/// What the steps of one drain share. It keeps the last plain partition locked, in case the next step needs that too.
+struct Drain<'a> {
+    outlook: Outlook,
+    open: Option<Session<'a>>,
+    /// Where the plain arrivals should go, and what they take.
+    receiver: Home,
+    arriving: Usage,
+}
+
+fn usage_of(residents: &[Resident]) -> Usage {
+    Usage {
+        entries: residents.len(),
+        bytes: residents.iter().map(|resident| resident.entry().size() as u128).sum(),
+    }
+}
+
+/// Files an event. If it removes an entry that has replaced another since the index `first`, the two events become one.
+#[inline(always)]
+fn file(backlog: &mut Backlog, event: WriteEvent, first: usize, garbage: &mut Garbage<'_>) {
+    let (old, new) = match event {
+        WriteEvent::Arrive(resident) => return backlog.add_arrival(resident),
+        WriteEvent::Restore(resident, standing) => {
+            return backlog.others.push((resident, Some(standing)));
+        }
+        WriteEvent::Depart(old) => (old, None),
+        WriteEvent::Replace(old, new) => (old, Some(new)),
+    };
+    // Until such an entry arrives, its place is the index of its event.
+    let earlier = Some(slot_of(old.entry()) as usize).filter(|&index| index >= first);
+    let is_old = |(_, between): &Departure| {
+        between.as_ref().is_some_and(|between| between.entry() == old.entry())
+    };
+    let earlier = earlier.filter(|&index| backlog.departures.get(index).is_some_and(is_old));
+    if let Some(new) = &new {
+        new.entry().set_place((earlier.unwrap_or(backlog.departures.len()) as u32) << 1);
+    }
+    match earlier {
+        Some(index) => {
+            let between = mem::replace(&mut backlog.departures[index].1, new);
+            old.release_with([between.map(Resident::into_handle)], garbage);
+        }
+        None => backlog.departures.push((old, new)),
+    }
+}
+
+/// Claims new entries for a partition, and lets go of those that have been removed already.
+#[inline]
+fn claim_all(home: Home, residents: &mut Vec<Resident>, garbage: &mut Garbage<'_>) {
+    residents.iter().for_each(|resident| home.claim(resident.entry()));
+    fence(SeqCst);
+    if let Some(first) = residents.iter().position(|resident| !resident.entry().state().is_open()) {
+        for resident in residents.split_off(first) {
+            if resident.entry().state().is_open() {
+                residents.push(resident);
+            } else {
+                disclaim(resident.entry());
+                resident.into_handle().release(garbage);
+            }
+        }
+    }
+}
+
+/// The entry that a hit was on, if it is still in the same slot.
+#[inline]
+fn subject<'s>(session: &'s Session<'_>, read: Read) -> Option<&'s Resident> {
+    let Read::Hit { slot, .. } = read else { return None };
+    session.tiers.get(slot).filter(|now| Read::hit(now.entry()) == Some(read))
+}
+
+/// The keyspace of the entry, if that is needed to lock `home`.
+fn tenant_of(home: Home, entry: ErasedEntry<'_>) -> Option<Arc<Space>> {
+    home.tenant_index().map(|_| entry.kind().share_context())
+}
+
+impl<'a> Round<'a> {
+    /// Applies this thread's events. It returns the plain partition that it last used, still locked.
+    pub(super) fn drain_own(&mut self) -> Result<Option<Session<'a>>, Blocked> {
+        let (maintainer, seat) = (self.maintainer, self.local.seat());
+        if maintainer.events.rings.get(seat).is_none_or(|ring| ring.is_empty()) {
+            maintainer.events.rings.own(self.local);
+        } else {
+            maintainer.events.grow(self.local);
+        }
+        let mut ring = maintainer
+            .events
+            .rings
+            .get(seat)
+            .and_then(|ring| ring.lock(self.wait))
+            .ok_or(Blocked)?;
+        ring.rounds = ring.rounds.wrapping_add(1);
+        let (rounds, stripes) = (ring.rounds, maintainer.reads.stripes());
+        // It takes each other stripe in turn, for threads that only read.
+        let others =
+            if maintainer.is_exact() { 0..stripes } else { rounds % stripes..rounds % stripes + 1 };
+        for stripe in [seat].into_iter().chain(others) {
+            maintainer.reads.drain(stripe, |word| ring.reads.push(ReadEvent::decode(word)));
+        }
+        if rounds % ADOPTION_PERIOD == 0 && maintainer.events.rings.end() > 1 && !MODEL {
+            self.adopt(rounds / ADOPTION_PERIOD % maintainer.events.rings.end());
+        }
+        self.drain(&mut ring)
+    }
+
+    /// Applies the events of the thread with this seat, if it has added none since it was last looked at.
+    fn adopt(&mut self, seat: usize) {
+        let ring = self
+            .maintainer
+            .events
+            .rings
+            .get(seat)
+            .filter(|ring| seat != self.local.seat() && !ring.is_empty());
+        if let Some((tail, mut ring)) =
+            ring.and_then(|ring| Some((ring.tail(), ring.lock(Wait::Never)?)))
+        {
+            if ring.seen_tail.replace(tail) == Some(tail) {
+                let _ = self.drain(&mut ring);
+            }
+        }
+    }
+
+    /// Applies every event that has been pushed so far.
+    pub(super) fn drain_all(&mut self) -> Result<(), Blocked> {
+        let events = &self.maintainer.events;
+        let due = events.take_pending_due();
+        let mut result = self.drain_own().map(drop);
+        let own = self.local.seat();
+        for ring in (0..events.rings.end())
+            .filter(|&seat| seat != own)
+            .filter_map(|seat| events.rings.get(seat))
+        {
+            result = result.and(
+                ring.lock(self.wait)
+                    .ok_or(Blocked)
+                    .and_then(|mut ring| self.drain(&mut ring).map(drop)),
+            );
+        }
+        result.inspect_err(|_| events.note_due(due))
+    }
+
+    fn drain(&mut self, ring: &mut Ring<'_>) -> Result<Option<Session<'a>>, Blocked> {
+        let maintainer = self.maintainer;
+        if Backlog::len(ring) < BATCH || self.wait == Wait::Allowed {
+            self.take_events(ring);
+        }
+        let backlog: &mut Backlog = ring;
+        if backlog.len() + backlog.reads.len() == 0 {
+            return Ok(None);
+        }
+        let outlook = self.outlook();
+        let (entries, threads) = (outlook.total().entries, maintainer.events.rings.end());
+        maintainer.events.follow(entries, threads);
+        if entries > FEW_ENTRIES || outlook.total().exceeds(outlook.limit) {
+            maintainer.reads.open();
+        }
+        let receiver = maintainer.plain.receiver(backlog.last, maintainer.plain.active(entries));
+        let mut drain =
+            Drain { outlook, open: None, receiver, arriving: usage_of(&backlog.arrivals) };
+        if !backlog.reads.is_empty() {
+            self.apply_reads(&mut drain, &mut backlog.reads);
+        }
+        if !backlog.departures.is_empty() {
+            self.apply_departures(&mut drain, backlog)?;
+        }
+        if !backlog.arrivals.is_empty() {
+            self.apply_arrivals(&mut drain, backlog)?;
+        }
+        if !backlog.others.is_empty() {
+            self.apply_others(&mut drain, backlog)?;
+        }
+        drain.open.iter().for_each(Session::publish_next_due);
+        if threads > 16 {
+            backlog.shrink_to(maintainer.events.batch());
+        }
+        Ok(drain.open)
+    }
+
+    /// Moves the ring's events to its backlog, and tells the tables.
+    #[inline]
+    fn take_events(&mut self, ring: &mut Ring<'_>) {
+        let (local, overflow) = (self.local, &self.maintainer.events.overflow);
+        let (departures, arrivals, others) =
+            (ring.departures.len(), ring.arrivals.len(), ring.others.len());
+        let garbage = self.garbage();
+        ring.drain(|backlog, event| file(backlog, event, departures, garbage));
+        if !overflow.is_empty() {
+            overflow
+                .take_all()
+                .into_iter()
+                .for_each(|event| file(ring, event, departures, garbage));
+        }
+        let gone = ring.departures[departures..].iter().filter(|(_, new)| new.is_none());
+        recount(local, ring.arrivals[arrivals..].iter().map(Resident::entry), 1);
+        recount(local, ring.others[others..].iter().map(|(resident, _)| resident.entry()), 1);
+        recount(local, gone.map(|(old, _)| old.entry()), -1);
+    }
+
+    /// Gives `work` a partition. `tenant` is its keyspace, unless it is plain.
+    fn with_partition(
+        &mut self,
+        drain: &mut Drain<'a>,
+        (home, tenant): (Home, Option<Arc<Space>>),
+        (wait, arriving): (Wait, Option<(Priority, Usage)>),
+        work: &mut dyn FnMut(&mut Session<'_>, &mut Garbage<'a>),
+    ) -> Result<(), Blocked> {
+        if let Some(tenant) = tenant.as_deref().and_then(Space::tenant) {
+            let mut session = Session::tenant(self.maintainer, tenant, wait)?;
+            session.begin(&drain.outlook, arriving);
+            work(&mut session, self.garbage());
+            return Ok(());
+        }
+        let session = match drain.open.take().filter(|open| open.home == home) {
+            Some(open) => open,
+            None => Session::plain(self.maintainer, home, wait)?,
+        };
+        let session = drain.open.insert(session);
+        let expected = (home == drain.receiver && drain.arriving.entries > 0)
+            .then_some((Priority::Standard, drain.arriving));
+        session.begin(&drain.outlook, arriving.or(expected));
+        work(session, self.garbage());
+        Ok(())
+    }
+
+    /// A hit that is dropped here has still left its mark, unless the policy is exact.
+    fn apply_reads(&mut self, drain: &mut Drain<'a>, reads: &mut Vec<ReadEvent>) {
+        let maintainer = self.maintainer;
+        if maintainer.is_exact() {
+            return self.apply_reads_in_order(drain, reads);
+        }
+        let receiver = drain.receiver;
+        reads.sort_by_key(|event| (event.home == receiver, event.home));
+        for run in reads.chunk_by(|a, b| a.home == b.home) {
+            let Some(place) = self.find(drain, run[0].home, Wait::Never) else { continue };
+            let _ = self.with_partition(drain, place, (Wait::Never, None), &mut |session, _| {
+                for event in run {
+                    if let Read::Hit { slot, .. } = event.read {
+                        session.tiers.prefetch_slot(slot);
+                    }
+                }
+                for event in run {
+                    match event.read {
+                        Read::Hit { slot, .. } if subject(session, event.read).is_some() => {
+                            session.tiers.hit(slot)
+                        }
+                        Read::Hit { .. } => {}
+                        Read::Miss { hash } => {
+                            let count = session.miss_sample();
+                            session.tiers.miss(hash, count);
+                        }
+                    }
+                }
+            });
+        }
+        reads.clear();
+    }
+
+    /// The partition with its tenant's keyspace, unless that has gone or the register is busy.
+    fn find(
+        &self,
+        drain: &mut Drain<'a>,
+        home: Home,
+        wait: Wait,
+    ) -> Option<(Home, Option<Arc<Space>>)> {
+        if home.tenant_index().is_none() {
+            return Some((home, None));
+        }
+        drain.open = None;
+        Some((home, Some(Arc::clone(self.maintainer.tenants.lock(wait)?.space(home)?))))
+    }
+
+    /// Every hit counts, and moves entries. So it finds them all before their slots change. An entry can have only a few
+    /// holds, so all of its hits share one.
+    fn apply_reads_in_order(&mut self, drain: &mut Drain<'a>, reads: &mut Vec<ReadEvent>) {
+        let (mut order, wait) = (Vec::from_iter(0..reads.len()), self.wait);
+        order.sort_by_key(|&index| reads[index].home);
+        let (mut handles, mut subjects) = (Vec::new(), vec![None; reads.len()]);
+        for run in order.chunk_by(|&a, &b| reads[a].home == reads[b].home) {
+            let Some(place) = self.find(drain, reads[run[0]].home, wait) else { continue };
+            let mut by_address = BTreeMap::new();
+            let _ = self.with_partition(drain, place, (wait, None), &mut |session, _| {
+                for &index in run {
+                    subjects[index] = subject(session, reads[index].read).map(|resident| {
+                        *by_address.entry(resident.entry().address()).or_insert_with(|| {
+                            handles.push((session.home, resident.share()));
+                            handles.len() - 1
+                        })
+                    });
+                }
+            });
+        }
+        let hits = Vec::from_iter(subjects.into_iter().flatten().map(|index| &handles[index]));
+        for run in hits.chunk_by(|a, b| a.0 == b.0) {
+            let (home, first) = run[0];
+            let _ = self.with_partition(
+                drain,
+                (*home, tenant_of(*home, first.entry())),
+                (wait, None),
+                &mut |session, _| {
+                    for (_, handle) in run.iter().filter(|(_, handle)| home.has(handle.entry())) {
+                        session.tiers.hit(slot_of(handle.entry()));
+                    }
+                },
+            );
+        }
+        handles.into_iter().for_each(|(_, handle)| handle.release(self.garbage()));
+        reads.clear();
+    }
+
+    /// A new entry takes its predecessor's place if it can, and is otherwise left with the arrivals.
+    fn apply_departures(
+        &mut self,
+        drain: &mut Drain<'a>,
+        backlog: &mut Backlog,
+    ) -> Result<(), Blocked> {
+        fence(SeqCst);
+        let (mut waiting, mut run) = (mem::take(&mut backlog.departures), Vec::new());
+        let mut result = Ok(());
+        let mut placed = Vec::from_iter(
+            waiting.drain(..).map(|departure| (Home::of(departure.0.entry()), departure)),
+        );
+        placed.sort_by_key(|(home, _)| (*home == Some(drain.receiver), *home));
+        let mut placed = placed.into_iter().peekable();
+        while let Some((home, first)) = placed.next() {
+            run.push(first);
+            run.extend(
+                std::iter::from_fn(|| placed.next_if(|(other, _)| *other == home))
+                    .map(|(_, departure)| departure),
+            );
+            let Some(home) = home else {
+                for (old, new) in run.drain(..) {
+                    old.release(self.garbage());
+                    new.into_iter().for_each(|new| backlog.add_arrival(new));
+                }
+                continue;
+            };
+            let place = (home, tenant_of(home, run[0].0.entry()));
+            let mut work = |session: &mut Session<'_>, garbage: &mut Garbage<'a>| {
+                depart(session, &mut run, backlog, garbage)
+            };
+            result = result.and(self.with_partition(drain, place, (self.wait, None), &mut work));
+            waiting.append(&mut run);
+        }
+        backlog.departures = waiting;
+        result
+    }
+
+    /// Gives the batch to the receiver, or to the next partition that is free.
+    fn apply_arrivals(
+        &mut self,
+        drain: &mut Drain<'a>,
+        backlog: &mut Backlog,
+    ) -> Result<(), Blocked> {
+        let (maintainer, entries) = (self.maintainer, drain.outlook.total().entries);
+        let session = match drain.open.take().filter(|open| open.home == drain.receiver) {
+            Some(open) => open,
+            None => {
+                let active = maintainer.plain.active(entries);
+                let try_lock = |home| Session::plain(maintainer, home, Wait::Never).ok();
+                let mut homes = (0..active as u32)
+                    .map(|offset| Home((drain.receiver.0 + offset) % active as u32));
+                let free = homes
+                    .find_map(try_lock)
+                    .or_else(|| try_lock(maintainer.plain.widen(active, entries)?));
+                free.map_or_else(|| Session::plain(maintainer, drain.receiver, self.wait), Ok)?
+            }
+        };
+        let session = drain.open.insert(session);
+        session.begin(&drain.outlook, Some((Priority::Standard, drain.arriving.max(Usage::of(0)))));
+        (backlog.last, drain.arriving) = (session.home, Usage::default());
+        session.note_fed(backlog.arrivals.len());
+        claim_all(session.home, &mut backlog.arrivals, self.garbage());
+        session.insert_all(&mut backlog.arrivals);
+        Ok(())
+    }
+
+    /// Applies the arrivals of tenants, of other priorities, and from snapshots.
+    fn apply_others(
+        &mut self,
+        drain: &mut Drain<'a>,
+        backlog: &mut Backlog,
+    ) -> Result<(), Blocked> {
+        let receiver = drain.receiver;
+        let home_of = |resident: &Resident| {
+            let entry = resident.entry();
+            let tenant = entry.is_tenants().then(|| Space::of(entry).tenant()).flatten();
+            let plain = if entry.priority() == Priority::Standard { receiver } else { Home::FIRST };
+            tenant.map_or(plain, |tenant| tenant.home)
+        };
+        // A classic policy numbers its uses across all partitions.
+        if !self.maintainer.is_exact() {
+            backlog.others.sort_by_cached_key(|(resident, _)| home_of(resident));
+        }
+        let sort_of = |(resident, standing): &(Resident, Option<_>)| {
+            (home_of(resident), resident.entry().priority(), standing.is_some())
+        };
+        let (mut rest, mut blocked) = (backlog.others.drain(..).peekable(), Vec::new());
+        let (mut run, mut standings) = (Vec::new(), Vec::new());
+        while let Some(sort) = rest.peek().map(sort_of) {
+            while let Some((resident, standing)) = rest.next_if(|next| sort_of(next) == sort) {
+                standings.extend(standing.map(|standing| (resident.entry().address(), standing)));
+                run.push(resident);
+            }
+            let (home, priority, is_restored) = sort;
+            let (place, arriving) =
+                ((home, tenant_of(home, run[0].entry())), Some((priority, usage_of(&run))));
+            let mut standing_of = standings.drain(..);
+            let _ = self.with_partition(
+                drain,
+                place,
+                (self.wait, arriving),
+                &mut |session, garbage| {
+                    claim_all(home, &mut run, garbage);
+                    if !is_restored {
+                        return session.insert_all(&mut run);
+                    }
+                    session.note_fed(run.len());
+                    for resident in run.drain(..) {
+                        let standing =
+                            standing_of.find(|(address, _)| *address == resident.entry().address());
+                        session.restore(resident, standing.unwrap_or_default().1);
+                    }
+                },
+            );
+            blocked.extend(
+                run.drain(..)
+                    .map(|resident| (resident, standing_of.next().map(|(_, standing)| standing))),
+            );
+        }
+        drop(rest);
+        backlog.others.append(&mut blocked);
+        if backlog.others.is_empty() { Ok(()) } else { Err(Blocked) }
+    }
+}
+
+/// Applies departures whose entries were found in the session's partition.
+fn depart(
+    session: &mut Session<'_>,
+    run: &mut Vec<Departure>,
+    backlog: &mut Backlog,
+    garbage: &mut Garbage<'_>,
+) {
+    let (home, mut has_heirs) = (session.home, false);
+    for (old, new) in run.iter_mut() {
+        let old = old.entry();
+        session.tiers.prefetch_slot(slot_of(old));
+        let is_heir = |new: &Resident| {
+            home.has(old)
+                && (new.entry().priority(), new.entry().is_tenants())
+                    == (old.priority(), old.is_tenants())
+        };
+        new.take_if(|new| !is_heir(new)).into_iter().for_each(|new| backlog.add_arrival(new));
+        new.iter().for_each(|heir| home.claim(heir.entry()));
+        has_heirs |= new.is_some();
+    }
+    if has_heirs {
+        fence(SeqCst);
+        session.has_arrivals = true;
+    }
+    for (old, mut heir) in run.drain(..) {
+        if let Some(gone) = heir.take_if(|heir| !heir.entry().state().is_open()) {
+            disclaim(gone.entry());
+            gone.into_handle().release(garbage);
+        }
+        let slot = home.has(old.entry()).then(|| slot_of(old.entry()));
+        let left = slot.map(|slot| match heir {
+            Some(heir) => session.replace(slot, heir),
+            None => session.remove(slot, Exit::Other),
+        });
+        old.release_with(
+            left.map_or([None, None], |left| [Some(left.resident.into_handle()), left.timer]),
+            garbage,
+        );
+    }
+}

@@ -1,0 +1,157 @@
+//! Giving a namespace a cap or a minimum, changing those, and taking them away when it is dropped.
+
+use std::sync::Arc;
+
+use super::appraisal::{Appraisal, rank};
+use super::events::WriteEvent;
+use super::partition::{Home, slot_of};
+use super::round::Round;
+use super::session::Session;
+use super::space::Space;
+use super::sweeper::Sweeper;
+use super::tenants::{Register, Tenant};
+use crate::budget::Share;
+use crate::entry::{ErasedEntry, NEVER};
+use crate::policy::Exit;
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{Backoff, Wait, fence};
+use crate::table::{Access, ScanPosition};
+
+impl Round<'_> {
+    /// Scales one tenant's minimum as the others are, and works out again what it keeps.
+    fn scale_minimum(&mut self, register: &mut Register, tenant: &Tenant) {
+        tenant.terms.set_minimum(register.minimums.scaled(tenant.terms.share().usable_minimum()));
+        if let Ok(session) = Session::tenant(self.maintainer, tenant, Wait::Allowed) {
+            session.close(register);
+        }
+    }
+
+    /// Fits the minimums to the cache's limits. It visits each tenant if their scale has changed, or `always`.
+    pub(super) fn rescale_minimums(&mut self, register: &mut Register, always: bool) {
+        if register.minimums.fit_to(self.maintainer.budget.limit()) || always {
+            let has_minimum =
+                |space: &&Arc<Space>| space.share().usable_minimum() != Default::default();
+            for space in Vec::from_iter(register.spaces().filter(has_minimum).cloned()) {
+                space.tenant().into_iter().for_each(|tenant| self.scale_minimum(register, tenant));
+            }
+        }
+    }
+
+    fn set_share(&mut self, register: &mut Register, tenant: &Tenant, share: Share) {
+        register.minimums.exchange(share.usable_minimum(), tenant.terms.share().usable_minimum());
+        tenant.terms.set_share(share);
+        self.rescale_minimums(register, false);
+        self.scale_minimum(register, tenant);
+    }
+
+    /// Moves the plain entries with this hash from their partitions to their tenant's, unless they are on their way somewhere.
+    fn hand_over(&mut self, space: &Space, seen: &Appraisal) {
+        let (maintainer, access) = (self.maintainer, Access::new(space.table(), self.local));
+        let (locked, mut moved) = (access.lock(seen.hash.position), Vec::new());
+        let entries = locked.indices().filter_map(|index| locked.entry(index));
+        for entry in entries.filter(|&entry| entry.hash() == seen.hash && is_plain(space, entry)) {
+            let Some(home) = Home::of(entry) else { continue };
+            let session = Session::plain(maintainer, home, Wait::Allowed).ok();
+            let Some(mut session) = session.filter(|_| home.has(entry)) else { continue };
+            session.begin(&self.outlook(), None);
+            moved.push(session.remove(slot_of(entry), Exit::Other));
+            entry.give_to_tenant();
+            space.terms().map(|terms| terms.book(Some(entry.into()), None));
+        }
+        drop(locked);
+        for victim in moved {
+            victim.timer.into_iter().for_each(|timer| timer.release(self.garbage()));
+            let due = victim.resident.entry().times().map_or(NEVER, |times| times.due());
+            // Its arrival will count it again.
+            access.count(-1);
+            let room = maintainer
+                .events
+                .push(self.local, WriteEvent::Restore(victim.resident, seen.standing));
+            fence(SeqCst);
+            maintainer.events.note_due(due);
+            if room == 0 {
+                let _ = self.drain_own();
+            }
+        }
+    }
+}
+
+fn is_plain(space: &Space, entry: ErasedEntry<'_>) -> bool {
+    space.has(entry) && !entry.is_tenants() && entry.state().is_open()
+}
+
+impl Sweeper<'_> {
+    /// Changes a namespace's cap or minimum. Returns whether it is a tenant.
+    fn set_share(self, space: &Arc<Space>, change: impl FnOnce(&mut Share)) -> bool {
+        let tenants = &self.maintainer.tenants;
+        self.round(None, |round| {
+            let (register, mut share) =
+                (&mut *tenants.lock(Wait::Allowed).expect("it waits"), space.share());
+            change(&mut share);
+            if space.tenant().is_none() && share == Share::ANY {
+                return false;
+            }
+            tenants.count.fetch_add(space.tenant().is_none().into(), Relaxed);
+            let tenant = register.enrol(space);
+            round.set_share(register, tenant, share);
+            true
+        })
+    }
+
+    /// Gives a new namespace its cap and minimum.
+    pub fn begin_tenancy(self, space: &Arc<Space>, share: Share) {
+        self.set_share(space, |none| *none = share);
+        space.tenant().into_iter().for_each(|tenant| tenant.has_all.store(true, Relaxed));
+    }
+
+    /// Changes the cap or minimum of a namespace that is in use. Its cap holds when this returns.
+    pub fn change_share(self, space: &Arc<Space>, change: impl FnOnce(&mut Share)) {
+        if self.set_share(space, change) {
+            if !space.tenant().is_some_and(|tenant| tenant.has_all.load(Relaxed)) {
+                self.hand_over_all(space);
+            }
+            self.enforce(Some(space));
+            self.finish_in_bulk(&[space.table()]);
+        }
+    }
+
+    /// Moves a new tenant's entries to its own partition, the best first. A writer checks for a tenant under its chain's
+    /// lock, so once a walk under those locks finds no plain entry, there will be none.
+    fn hand_over_all(self, space: &Space) {
+        let (access, mut backoff) = (Access::new(space.table(), self.local), Backoff::default());
+        loop {
+            self.apply_events();
+            let (mut scan, mut plain) = (ScanPosition::default(), Vec::new());
+            while let Some((locked, _)) = access.lock_next(&mut scan, Wait::Allowed) {
+                let entries = locked.indices().filter_map(|index| locked.entry(index));
+                plain.extend(entries.filter(|&entry| is_plain(space, entry)).map(Appraisal::of));
+            }
+            if plain.is_empty() {
+                return space
+                    .tenant()
+                    .into_iter()
+                    .for_each(|tenant| tenant.has_all.store(true, Relaxed));
+            }
+            rank(self, space, &mut plain);
+            self.round(None, |round| plain.iter().for_each(|seen| round.hand_over(space, seen)));
+            backoff.wait();
+        }
+    }
+
+    /// Applies every event, so that each entry that is not in flight has a partition.
+    pub fn apply_events(self) {
+        self.round(None, |round| drop(round.drain_all()));
+    }
+
+    /// Frees the minimum of a namespace that has been dropped, if it is a tenant.
+    pub(super) fn end_tenancy(self, space: &Space) {
+        let (Some(tenant), tenants) = (space.tenant(), &self.maintainer.tenants) else { return };
+        self.round(None, |round| {
+            let _ = round.drain_all();
+            let register = &mut *tenants.lock(Wait::Allowed).expect("it waits");
+            round.set_share(register, tenant, Share::ANY);
+            register.strike_off(tenant);
+            tenants.count.fetch_sub(1, Relaxed);
+        });
+    }
+}
