@@ -32,9 +32,9 @@ impl Place {
     /// Sets the mark. Returns whether the policy wants to hear of that at once.
     #[inline]
     pub fn visit(&mut self) -> bool {
-        let is_news = self.0 & (VISITED | WATCHED) == WATCHED;
-        self.0 |= VISITED;
-        is_news
+        let old = self.0;
+        self.0 = old | VISITED;
+        old & (VISITED | WATCHED) == WATCHED
     }
 }
 

@@ -211,7 +211,7 @@ impl Roster {
     }
 
     /// Takes out an entry, unless the limits hold.
-    #[inline]
+    #[inline(always)]
     pub fn evict(&mut self) -> Option<Ticket> {
         while self.usage.exceeds(self.limit) {
             let Some(victim) = self.victims.pop() else {

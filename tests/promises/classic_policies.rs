@@ -109,6 +109,31 @@ proptest! {
             prop_assert_eq!(entries.len(), naive.entries.len());
         }
     }
+
+    #[test]
+    fn each_matches_its_model_in_the_unsync_cache(
+        policy in proptest::sample::select(&POLICIES[1..]),
+        budget in (1..12usize).prop_map(|tens| tens * 10),
+        steps in vec((0..10u8, 0..40u64, 1..10usize, 1..5u64), 0..400),
+    ) {
+        let builder = chickadee::unsync::Cache::<u64, (usize, u64)>::builder().policy(policy);
+        let mut cache = builder.max_size(budget, |_, value| value.0).weigh_by(|_, value| value.1).build();
+        let mut naive = Naive { policy, budget, entries: Vec::new(), age: 0.0 };
+        for (operation, key, size, weight) in steps {
+            match operation {
+                0 => prop_assert_eq!(cache.remove(&key).is_some(), naive.take(key).is_some()),
+                1..=4 => {
+                    cache.insert(key, (size, weight));
+                    naive.insert(key, size, weight);
+                }
+                _ => if let Some(entry) = cache.get(&key).and_then(|_| naive.take(key)) {
+                    naive.touch(entry);
+                },
+            }
+            prop_assert!(naive.entries.iter().all(|entry| cache.contains(&entry.key)));
+            prop_assert_eq!(cache.len(), naive.entries.len());
+        }
+    }
 }
 
 #[test]
