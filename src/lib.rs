@@ -107,6 +107,7 @@ mod ring;
 #[allow(unsafe_code)]
 mod sync;
 mod table;
+pub mod unsync;
 
 #[cfg(test)]
 extern crate self as chickadee;

@@ -59,6 +59,11 @@ impl<'a, K, V> Writer<'a, K, V> {
         Reader::new(self.maintainer, self.space)
     }
 
+    #[cfg(test)]
+    pub fn table(self) -> &'a crate::table::Table {
+        &self.space.table
+    }
+
     #[inline]
     pub(super) fn enter(self) -> Entered<'a> {
         self.maintainer.domain().enter()

@@ -15,7 +15,7 @@ const PRIORITIES: [Priority; 4] =
     [Priority::Volatile, Priority::Standard, Priority::Critical, Priority::Pinned];
 const SIZES: [usize; 8] = [1, 10, 10, 10, 25, 90, usize::MAX / 2, usize::MAX];
 const BUDGETS: [usize; 6] = [0, 30, 200, 1000, 6000, usize::MAX];
-const ENTRY_LIMITS: [usize; 8] = [0, 1, 2, 3, 20, 300, usize::MAX, usize::MAX];
+const ENTRY_LIMITS: [usize; 10] = [0, 1, 2, 3, 4, 6, 20, 300, usize::MAX, usize::MAX];
 /// Each namespace's time to live and time to idle. All but the first have a listener.
 const RULES: [(Option<u64>, Option<u64>); 4] =
     [(None, None), (None, None), (Some(40), None), (Some(90), Some(20))];
@@ -27,6 +27,9 @@ const SHARES: [Share; 4] = [
     Share { cap: [300, 4], minimum: [45, 0] },
     Share { cap: [120, usize::MAX], minimum: [120, 1] },
 ];
+/// Minimums in one unit alone, which a small cache can be full of.
+const MINIMUMS: [Share; 4] =
+    [ANY, Share { minimum: [0, 2], ..ANY }, Share { minimum: [0, 1], ..ANY }, Share { minimum: [20, 0], ..ANY }];
 const ANY: Share = Share { cap: [usize::MAX; 2], minimum: [0; 2] };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,6 +60,8 @@ struct Model {
     shares: [Share; 4],
     /// The namespace and the priority of what this step has stored.
     inserter: Option<(usize, Priority)>,
+    /// Whether this step has taken room in a way that the model does not follow.
+    took_room: bool,
     now: u64,
     last_id: u64,
     live: BTreeMap<Key, Stored>,
@@ -109,6 +114,7 @@ impl Model {
             .max_entries(max_entries)
             .policy(if setup[2] < 128 { POLICIES[0] } else { pick(POLICIES, setup[2]) })
             .maintenance(pick([Maintenance::Inline, Maintenance::Writers], setup[3]))
+            .shards(pick([1, 2, 16], setup[2]))
             .clock(clock.clone())
             .seed(setup[3].into())
             .build();
@@ -120,10 +126,11 @@ impl Model {
             reported: Arc::default(),
             max_entries,
             shares: pick(
-                [[ANY; 4], SHARES, SHARES.map(|share| Share { cap: share.cap, ..ANY })],
+                [[ANY; 4], SHARES, MINIMUMS, SHARES.map(|share| Share { cap: share.cap, ..ANY })],
                 setup[3] / 4,
             ),
             inserter: None,
+            took_room: false,
             now: 0,
             last_id: 0,
             live: BTreeMap::new(),
@@ -146,6 +153,9 @@ impl Model {
         if let Some(tti) = RULES[space].1 {
             builder = builder.time_to_idle(Duration::from_nanos(tti));
         }
+        if space == 1 {
+            builder = builder.drop_eagerly();
+        }
         if space > 0 {
             let reported = Arc::clone(&self.reported);
             builder = builder.on_removal(move |_, value, cause| {
@@ -159,7 +169,7 @@ impl Model {
         let key @ (space, number) = (usize::from(key) % RULES.len(), u64::from(key) / 4 % 6);
         let entries = self.spaces[space].clone();
         let expected = self.live.get(&key).map(|stored| stored.id);
-        match operation % 32 {
+        match operation % 40 {
             0..=6 => self.insert(key, 10, Priority::Standard, None, 1),
             7..=12 => {
                 let ttl = (b >= 192).then_some(u64::from(b % 16) * 5);
@@ -222,7 +232,27 @@ impl Model {
             30 => (0..2 * u64::from(a)).for_each(|_| {
                 self.insert((0, 100 + self.last_id), 10, Priority::Standard, None, 1)
             }),
+            32 => {
+                assert_eq!(entries.invalidate(&number), expected.is_some());
+                self.depart(key, Removed);
+            }
+            33 => self.set_time_to_live(key, u64::from(a % 16) * 5),
+            34 => self.change_share(space, a, b),
+            35 if a < 128 => {
+                self.max_entries = pick(ENTRY_LIMITS, b);
+                self.cache.set_max_entries(self.max_entries);
+            }
+            #[cfg(feature = "snapshot")]
+            35 => self.restore_a_tenant(pick([1, 3, 30, 1000], b)),
+            36..=38 => self.insert(key, 10, pick(PRIORITIES, b), None, 1),
             _ => {
+                let mut hottest = entries.hottest(usize::MAX);
+                let mut described: Vec<_> = entries.entries().map(|(number, info)| (number, info.size)).collect();
+                hottest.sort_unstable();
+                described.sort_unstable();
+                let live = self.live.iter().filter(|(key, _)| key.0 == space);
+                assert_eq!(described, Vec::from_iter(live.map(|(key, stored)| (key.1, stored.size))));
+                assert!(hottest.into_iter().eq(described.into_iter().map(|(number, _)| number)));
                 let mut seen: Vec<_> =
                     entries.iter().map(|(number, value)| (number, value.id)).collect();
                 seen.sort_unstable();
@@ -230,6 +260,51 @@ impl Model {
                 assert_eq!(seen, live.map(|(key, stored)| (key.1, stored.id)).collect::<Vec<_>>());
             }
         }
+    }
+
+    fn set_time_to_live(&mut self, key: Key, ttl: u64) {
+        // An entry whose size was not explicit would grow, and might not fit.
+        let Some(stored) = self.live.get(&key).copied().filter(|stored| SIZES.contains(&stored.size)) else {
+            return assert!(self.live.contains_key(&key) || !self.spaces[key.0].set_time_to_live(&key.1, Duration::MAX));
+        };
+        let is_kept = self.spaces[key.0].set_time_to_live(&key.1, Duration::from_nanos(ttl));
+        assert_eq!(self.fits(key, stored.size, stored.priority, !is_kept), is_kept);
+        if is_kept {
+            let used = if RULES[key.0].1.is_some() { stored.used } else { self.now };
+            self.live.insert(key, Stored { deadline: self.now + ttl, used, ..stored });
+        } else {
+            self.depart(key, Removed);
+        }
+    }
+
+    fn change_share(&mut self, space: usize, which: u8, amount: u8) {
+        let (entries, Share { cap, minimum }) = (&self.spaces[space], &mut self.shares[space]);
+        match which % 4 {
+            0 => cap[0] = pick([0, 25, 120, 1000, usize::MAX], amount),
+            1 => cap[1] = pick([0, 1, 4, 50, usize::MAX], amount),
+            2 => minimum[0] = pick([0, 0, 20, 120], amount),
+            _ => minimum[1] = pick([0, 0, 2, 30], amount),
+        }
+        entries.set_max_size(cap[0]);
+        entries.set_max_entries(cap[1]);
+        entries.set_min_size(minimum[0]);
+        entries.set_min_entries(minimum[1]);
+        let caps = [entries.max_size(), entries.max_entries()].map(|cap| cap.unwrap_or(usize::MAX));
+        assert_eq!((caps, [entries.min_size(), entries.min_entries()]), (*cap, *minimum));
+    }
+
+    /// A tenant that comes and goes keeps all that its restore has counted, and the newer entry that it had.
+    #[cfg(feature = "snapshot")]
+    fn restore_a_tenant(&mut self, minimum: usize) {
+        let build = |cache: &Cache| cache.namespace::<u64, u64>("restored").min_entries(minimum).build_with_charge(|_, _| 10);
+        let (old, new, mut file) = (build(&Cache::new(usize::MAX)), build(&self.cache), Vec::new());
+        (0..30).for_each(|key| drop(old.insert(key, 0)));
+        old.save_to(&mut file, 1).unwrap();
+        new.insert(100, 0);
+        let had_newer = new.contains(&100);
+        let count = new.restore_from(&file[..], 1).unwrap();
+        assert_eq!((count + usize::from(had_newer), had_newer), (new.len(), new.contains(&100)));
+        self.took_room = true;
     }
 
     fn depart(&mut self, key: Key, cause: RemovalCause) {
@@ -258,31 +333,42 @@ impl Model {
         chosen.fold([0; 2], |[bytes, count], (_, stored)| [bytes + stored.size as u128, count + 1])
     }
 
-    /// Whether the entry fits beside those that block it, and if `beside_minimums`, beside all others of its
-    /// priority that a minimum could cover.
+    /// Whether the entry fits beside those that block it, and if `beside_minimums`, beside the most that other
+    /// namespaces' minimums may keep.
     fn fits(&self, key: Key, size: usize, priority: Priority, beside_minimums: bool) -> bool {
         let blocks = |other: Key, stored: Stored| {
-            let may_be_covered = other.0 != key.0 && self.shares[other.0].minimum != ANY.minimum;
-            other != key
-                && (stored.priority > priority
-                    || stored.priority == priority
-                        && (priority == Priority::Pinned || beside_minimums && may_be_covered))
+            other != key && (stored.priority > priority || stored.priority == Priority::Pinned)
         };
-        let with_it = |[bytes, count]: [u128; 2]| [bytes + size as u128, count + 1];
+        let plus = |a: [u128; 2], b: [u128; 2]| [a[0] + b[0], a[1] + b[1]];
+        let others = (0..RULES.len()).filter(|&space| space != key.0 && beside_minimums && priority != Priority::Pinned);
+        let taken = others.map(|space| self.most_kept(space, priority)).fold(self.usage(blocks), plus);
         let own = self.usage(|other, stored| other.0 == key.0 && blocks(other, stored));
-        !exceeds(with_it(self.usage(blocks)), self.limit())
-            && !exceeds(with_it(own), self.shares[key.0].cap)
+        !exceeds(plus(taken, [size as u128, 1]), self.limit()) && !exceeds(plus(own, [size as u128, 1]), self.shares[key.0].cap)
     }
 
-    /// Whether a minimum, after scaling, covers all of the namespace's entries.
-    fn is_covered(&self, space: usize) -> bool {
-        let usage = self.usage(|key, _| key.0 == space);
-        (0..2).any(|unit| {
-            let sum: usize = self.shares.iter().map(|share| share.minimum[unit]).sum();
-            let scaled =
-                self.shares[space].minimum[unit] * self.limit()[unit].min(sum) / sum.max(1);
-            usage[unit] <= scaled as u128
+    /// The most of this priority that a namespace's minimum may keep. It knows sizes to within a factor of two.
+    fn most_kept(&self, space: usize, priority: Priority) -> [u128; 2] {
+        let (higher, minimum) = (self.usage(|key, stored| key.0 == space && stored.priority > priority), self.minimum(space));
+        let [bytes, count] = [0, 1].map(|unit| minimum[unit].saturating_sub(higher[unit]));
+        let sizes = self.live.iter().filter(|(key, stored)| key.0 == space && stored.priority == priority);
+        let sizes = sizes.map(|(_, stored)| stored.size as u128);
+        let (smallest, largest) = (sizes.clone().min().unwrap_or(1), sizes.clone().max().unwrap_or(0));
+        [bytes.max(2 * count * largest).min(sizes.clone().sum()), count.max(2 * bytes / smallest).min(sizes.count() as u128)]
+    }
+
+    /// A namespace's minimum, after scaling.
+    fn minimum(&self, space: usize) -> [u128; 2] {
+        [0, 1].map(|unit| {
+            let usable = |share: &Share| share.minimum[unit].min(share.cap[unit]);
+            let sum: usize = self.shares.iter().map(usable).sum();
+            (usable(&self.shares[space]) * self.limit()[unit].min(sum) / sum.max(1)) as u128
         })
+    }
+
+    /// Whether a minimum covers all of the namespace's entries.
+    fn is_covered(&self, space: usize) -> bool {
+        let (usage, minimum) = (self.usage(|key, _| key.0 == space), self.minimum(space));
+        usage[0] <= minimum[0] || usage[1] <= minimum[1]
     }
 
     /// Checks the cache's answer on whether the latest value `fits`, and if so stores it in the model.
@@ -352,7 +438,7 @@ impl Model {
             now >= stored.deadline || now - stored.used >= idle_limit(key)
         });
 
-        let needed_room = exceeds(self.usage(|_, _| true), self.limit());
+        let needed_room = std::mem::take(&mut self.took_room) || exceeds(self.usage(|_, _| true), self.limit());
         let spaces = [0, 1, 2, 3];
         let was_over = spaces
             .map(|space| exceeds(self.usage(|key, _| key.0 == space), self.shares[space].cap));
@@ -381,11 +467,13 @@ impl Model {
                 [0; 2]
             );
         }
-        for (entries, share) in self.spaces.iter().zip(self.shares) {
-            assert!(entries.size() <= share.cap[0] && entries.len() <= share.cap[1]);
+        for (space, (entries, share)) in self.spaces.iter().zip(self.shares).enumerate() {
+            let all_pinned = self.usage(|key, stored| key.0 == space && stored.priority != Priority::Pinned) == [0; 2];
+            assert!(all_pinned || entries.size() <= share.cap[0] && entries.len() <= share.cap[1]);
         }
         let all_pinned = self.live.values().all(|stored| stored.priority == Priority::Pinned);
         assert!(all_pinned || self.cache.size() <= self.cache.max_size());
-        assert!((self.live.len()..=self.max_entries).contains(&self.cache.len()));
+        assert!(all_pinned || self.cache.len() <= self.max_entries);
+        assert!(self.cache.len() >= self.live.len());
     }
 }

@@ -123,5 +123,5 @@ fn p8_the_table_grows_even_if_readers_do_all_the_draining() {
         // Each first hit is an event, so the read ring fills before the write ring has a batch.
         entries.get(&(key * 9 / 10));
     }
-    assert!(cache.engine.maintainer().table().buckets() >= 100_000 / 10);
+    assert!(entries.writer().table().buckets() >= 100_000 / 10);
 }
