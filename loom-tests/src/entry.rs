@@ -1,11 +1,10 @@
-//! Who owns an entry, its value, its kind and a placeholder.
+//! Who owns an entry, its value, its kind and a placeholder, and which times go with a value.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use chickadee::internals::{EntryHandle, Lifespan, NEVER, Placeholder, Retired, Stamps, Times};
-use chickadee::{Clock, ManualClock, RemovalCause};
-use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use chickadee::internals::{
+    Garbage, Haste, KindSettings, Lifespan, NEVER, Placeholder, Selector, Stamps, Times,
+};
 
 use crate::map::{Key, Map, hash};
 use crate::{Drops, explored, model, race, spawn};
@@ -14,8 +13,7 @@ use crate::{Drops, explored, model, race, spawn};
 fn two_overwrites_in_place_return_different_values() {
     model(2, || {
         let map = Map::with(&[0]);
-        let (first, second) =
-            race(&map, |map| map.displace(0, 1, false), |map| map.displace(0, 2, false));
+        let (first, second) = race(&map, |map| map.displace(0, 1), |map| map.displace(0, 2));
         let seen = [first, second, map.get(0)].map(Option::unwrap);
         assert!(seen == [0, 1, 2] || seen == [2, 0, 1], "{seen:?}");
         map.assert_freed(2);
@@ -26,42 +24,143 @@ fn two_overwrites_in_place_return_different_values() {
 fn an_overwrite_in_place_against_a_remove_and_its_free() {
     model(2, || {
         let map = Map::with(&[0]);
-        let olds = race(&map, |map| map.displace(0, 9, false), |map| (map.remove(0), map.free()).0);
+        let olds = race(&map, |map| map.displace(0, 9), |map| (map.remove(0), map.free()).0);
         assert!(matches!(olds, (Some(0), Some(9)) | (None, Some(0))), "{olds:?}");
     });
-}
-
-/// A map with key 0, and the policy's hold on that.
-fn resident() -> (Arc<Map>, EntryHandle) {
-    let map = Map::with(&[]);
-    let handle = map.enter(|access| map.link(access, access.lock(0), 0, 0, false).0);
-    (map, handle)
 }
 
 #[test]
 fn exactly_one_of_an_eviction_and_a_remove_gets_the_entry() {
     model(2, || {
-        let (map, handle) = resident();
-        let remove = |map: &Map| map.enter(|access| map.unlink(access.lock(0), 0).is_some());
-        let (removed, killed) = race(&map, remove, |_| handle.kill(RemovalCause::Evicted).is_ok());
-        assert_ne!(removed, killed);
+        let map = Map::with(&[]);
+        let resident = map.admit(0, None);
+        let olds = race(&map, |map| map.remove(0), |map| map.evict(resident, None));
+        assert!(matches!(olds, (Some(0), None) | (None, Some(0))), "{olds:?}");
+        map.assert_freed(1);
+        assert_eq!((map.keys.count(), map.scan()), (1, vec![]));
+    });
+}
+
+#[test]
+fn an_eviction_and_an_overwrite_in_place_get_each_value_once() {
+    model(2, || {
+        let map = Map::with(&[]);
+        let resident = map.admit(0, None);
+        let olds = race(&map, |map| map.displace(0, 9), |map| map.evict(resident, None));
+        let seen = (olds, map.get(0));
+        let expected =
+            [((None, Some(0)), None), ((Some(0), Some(9)), None), ((Some(0), None), Some(9))];
+        assert!(expected.contains(&seen), "{seen:?}");
+        map.assert_freed(if seen.1.is_some() { 1 } else { 2 });
+    });
+}
+
+#[test]
+fn a_read_against_an_eviction_and_its_free() {
+    model(2, || {
+        let map = Map::with(&[]);
+        let resident = map.admit(0, None);
+        let (read, _) = race(&map, |map| map.get(0), |map| map.evict(resident, None));
+        assert!(matches!(read, Some(0) | None));
+        map.assert_freed(1);
+    });
+}
+
+/// The entry stays linked, and its value is freed without it.
+#[test]
+fn a_read_against_a_kill_and_its_free() {
+    model(2, || {
+        let map = Map::with(&[]);
+        let resident = map.admit(0, None);
+        let kill = |map: &Map| {
+            // SAFETY: no other thread writes.
+            let killed = unsafe { resident.kill(|_| Some(chickadee::RemovalCause::Evicted)) };
+            let removed = killed.ok().unwrap();
+            assert_eq!(map.get(0), None);
+            map.retire(removed, Haste::Values)
+        };
+        assert!(matches!(race(&map, |map| map.get(0), kill).0, Some(0) | None));
+        map.assert_freed(1);
+        assert_eq!((map.get(0), map.keys.count()), (None, 0));
+    });
+}
+
+/// The old entry still has the policy's hold, so it loses its value while a reader may be at it.
+#[test]
+fn a_search_that_finds_a_replaced_entry_empty_finds_the_new_one() {
+    model(2, || {
+        let map = Map::with(&[]);
+        let _resident = map.admit(0, None);
+        let search = |map: &Map| map.enter(|access| map.read(map.search(access, 0)));
+        let (read, ()) = race(&map, search, |map| (map.insert(0, 9), map.free()).1);
+        assert!(matches!(read, Some(0 | 9)));
+    });
+}
+
+const OLD_LIFE: Lifespan = Lifespan { written: 1, deadline: 10 };
+const NEW_LIFE: Lifespan = Lifespan { written: 2, deadline: 20 };
+
+fn renew(map: &Map) -> Option<u32> {
+    map.overwrite(0, || Arc::new(map.values.value(9)), Some(NEW_LIFE))
+}
+
+#[test]
+fn a_reader_never_judges_a_value_by_anothers_times() {
+    type Field = fn(Times<'_>) -> u64;
+    let fields: [(Field, [u64; 2]); 7] = [
+        (|times| times.lifespan().written, [1, 2]),
+        (|times| times.deadline(), [10, 20]),
+        (|times| times.idle(5), [4, 3]),
+        (|times| times.last_used(), [1, 2]),
+        (|times| times.due(), [6, 7]),
+        (|times| times.is_live(6).into(), [0, 1]),
+        (|times| times.touch_within(6, 6, 9).into(), [0, 1]),
+    ];
+    for (field, [old, new]) in fields {
+        model(2, move || {
+            let map = Map::new(&[], KindSettings { idle_limit: 5, ..Default::default() }, None);
+            let _resident = map.admit(0, Some(OLD_LIFE));
+            let read = |map: &Map| {
+                map.enter(|access| {
+                    let found = map.find(access, 0).unwrap();
+                    let time = field(found.entry().times().unwrap());
+                    let is_judged = !found.is_marked() && found.is_current();
+                    (map.read(Some(found)).unwrap(), is_judged.then_some(time))
+                })
+            };
+            let seen = race(&map, renew, read).1;
+            let expected = [(0, None), (0, Some(old)), (9, None), (9, Some(new))];
+            assert!(expected.contains(&seen), "{seen:?}");
+        });
+    }
+}
+
+#[test]
+fn expiry_never_takes_a_value_that_has_just_been_given_a_new_life() {
+    model(2, || {
+        let map = Map::with(&[]);
+        let resident = map.admit(0, Some(OLD_LIFE));
+        let seen = (race(&map, renew, |map| map.evict(resident, Some(10))), map.get(0));
+        assert!(matches!(seen, ((Some(0), None), Some(9)) | ((None, Some(0)), None)), "{seen:?}");
     });
 }
 
 #[test]
 fn the_last_hold_retires_the_entry_with_its_value_unless_that_has_gone_ahead() {
-    model(3, || {
-        let (map, handle) = resident();
-        let (removed, mut items) =
-            (map.enter(|access| map.unlink(access.lock(0), 0)).unwrap(), Vec::new());
+    model(2, || {
+        let map = Map::with(&[]);
+        let (handle, removed) = (map.admit(0, None).into_handle(), map.take(0).unwrap());
+        let theirs = Arc::clone(&map);
         explored(|| {
-            let policy = spawn(move || handle.release());
-            removed.release(|item| items.push(item));
-            items.extend(policy.join().unwrap());
+            let policy = spawn(move || {
+                theirs.keys.read(&theirs.kind.select(handle.entry()).unwrap().key().1);
+                theirs.dispose(Haste::Everything, |garbage| handle.release(garbage));
+            });
+            map.keys.read(&map.kind.select(removed.entry()).unwrap().key().1);
+            map.retire(removed, Haste::Everything);
+            policy.join().unwrap();
         });
-        let parts =
-            [Retired::object, Retired::value].map(|part| items.iter().filter_map(part).count());
-        assert_eq!(parts, [1, 1]);
+        assert_eq!((map.keys.count(), map.values.count()), (1, 1));
     });
 }
 
@@ -71,19 +170,40 @@ fn a_kind_is_dropped_after_its_handle_and_its_last_entry() {
         let drops = Drops::default();
         let probe = Arc::new(drops.value(1));
         let theirs = Arc::clone(&probe);
-        let map = Map::listening(&[0], Some(Box::new(move |_, _, _| _ = theirs.get())));
-        let removed = map.enter(|access| map.unlink(access.lock(0), 0)).unwrap();
-        let Map { kind, table, .. } = Arc::into_inner(map).unwrap();
+        let map = Map::listening(&[0], Box::new(move |_, _, _| _ = theirs.get()));
+        let removed = map.take(0).unwrap();
+        let Map { kind, domain, .. } = Arc::into_inner(map).unwrap();
         explored(|| {
             let dropping = spawn(move || _ = (probe.get(), drop(probe), drop(kind)));
-            let entered = chickadee::internals::Entered::new(&table);
-            let free = |item| table.collector().reclaim_now(entered.access().local(), [item]);
+            let entered = domain.enter();
+            let mut garbage = Garbage::new(entered.local(), Haste::Everything);
             removed.report();
             loom::thread::yield_now();
-            removed.release(free);
+            removed.release(&mut garbage);
+            garbage.free();
             dropping.join().unwrap();
         });
         assert_eq!(drops.count(), 1);
+    });
+}
+
+/// Each value that is retired without its entry has a hold of its own.
+#[test]
+fn a_kind_outlives_every_value_and_no_more() {
+    model(0, || {
+        let drops = Drops::default();
+        let probe = drops.value(1);
+        let map = Map::listening(&[0], Box::new(move |_, _, _| _ = probe.get()));
+        let resident = map.admit(1, None);
+        let guard = map.guard(0).unwrap();
+        (map.remove(0), map.displace(1, 2), map.remove(1), map.collect());
+        drop(guard);
+        let Map { kind, domain, values, .. } = Arc::into_inner(map).unwrap();
+        drop(kind);
+        assert_eq!((drops.count(), values.count()), (0, 2));
+        resident.into_handle().release(&mut Garbage::new(domain.enter().local(), Haste::Later));
+        drop(domain);
+        assert_eq!((drops.count(), values.count()), (1, 3));
     });
 }
 
@@ -112,26 +232,19 @@ fn a_placeholder_is_freed_after_its_owner_and_the_table_have_let_go() {
 
 #[test]
 fn a_hit_and_idle_expiry_never_both_win() {
-    model(3, || {
-        let stamps = Arc::new(Stamps::new(Lifespan { written: 0, deadline: NEVER }, 0));
-        let is_live = |stamps: &Stamps| Times::new(stamps, 5).is_live(5);
-        let (hit, live) = race(&stamps, |stamps| Times::new(stamps, 5).touch(4), is_live);
-        assert_eq!((live, is_live(&stamps)), (hit, hit));
-    });
-}
-
-#[test]
-fn whoever_sees_a_time_sees_the_writes_before_it() {
-    model(2, || {
-        let shared = Arc::new((ManualClock::new(), AtomicBool::new(false)));
-        let start = shared.0.now();
-        let ((now, written), ()) = race(
-            &shared,
-            |(clock, written)| (clock.now(), written.load(Relaxed)),
-            |(clock, written)| {
-                (written.store(true, Relaxed), clock.advance(Duration::from_secs(1))).1
-            },
-        );
-        assert!(written || now == start);
-    });
+    type Timed = (Stamps, KindSettings);
+    fn times((stamps, settings): &Timed) -> Times<'_> {
+        Times::new(stamps, settings)
+    }
+    let hits: [fn(&Timed) -> bool; 2] =
+        [|timed| times(timed).touch(4), |timed| times(timed).touch_within(4, 4, 1)];
+    for hit in hits {
+        model(3, move || {
+            let stamps = Stamps::new(Lifespan { written: 0, deadline: NEVER }, 0);
+            let timed = Arc::new((stamps, KindSettings { idle_limit: 5, ..Default::default() }));
+            let is_live = |timed: &Timed| times(timed).is_live(5);
+            let (hit, live) = race(&timed, hit, is_live);
+            assert_eq!((live, is_live(&timed)), (hit, hit));
+        });
+    }
 }

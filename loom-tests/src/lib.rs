@@ -1,13 +1,14 @@
 //! Loom models of the shipped code. Run `cargo test` in this folder, whose
 //! `.cargo/config.toml` sets the flags. `weaken.py` shows that the models bite.
 //!
-//! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads
-//! or four writes. A thread has three reservations, and two threads have permanent records.
+//! In this build a bucket has two slots, a segment has two buckets, and a read ring holds two
+//! events. A thread has three reservations, and two threads have permanent records.
 
 #![cfg(test)]
 
 mod cache;
 mod entry;
+mod heap;
 mod loads;
 mod maintenance;
 mod map;
@@ -17,6 +18,7 @@ mod snapshots;
 mod table;
 mod tenants;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -26,17 +28,24 @@ use loom::thread::{self, JoinHandle};
 /// Explores every schedule of the part of `run` that is inside [`explored`] or [`race`], with up to
 /// this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
 ///
-/// One preemption can only put the thread that starts second inside the other. So a model with one is run
+/// Loom remembers only the last access to an atomic, so it misses a race between one thread's load and
+/// another's later load and store. Which races those are depends on who starts. So a model is run
 /// again, with its races started by the other thread.
 fn model(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
-    for other_starts in [false, true].into_iter().take(if preemptions == 1 { 2 } else { 1 }) {
-        OTHER_STARTS.set(other_starts);
+    HAS_RACED.set(false);
+    OTHER_STARTS.set(false);
+    check(preemptions, run);
+    if HAS_RACED.get() {
+        OTHER_STARTS.set(true);
         check(preemptions, run);
     }
 }
 
 // Loom runs all of a model's threads on the test's own.
-std::thread_local!(static OTHER_STARTS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+std::thread_local! {
+    static HAS_RACED: Cell<bool> = const { Cell::new(false) };
+    static OTHER_STARTS: Cell<bool> = const { Cell::new(false) };
+}
 
 fn check(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
@@ -73,14 +82,20 @@ fn explored<R>(run: impl FnOnce() -> R) -> R {
 /// Runs both at once on a shared `state`, and returns their results.
 fn race<S: Send + Sync + 'static, A: Send + 'static, B>(
     state: &Arc<S>,
-    first: fn(&S) -> A,
+    first: impl FnOnce(&S) -> A + Send + 'static,
     second: impl FnOnce(&S) -> B,
 ) -> (A, B) {
     let theirs = Arc::clone(state);
+    HAS_RACED.set(true);
     explored(|| {
-        let other = spawn(move || first(&theirs));
+        // A yield would also keep this thread from reading any stale value that it has seen before.
+        let waiter = OTHER_STARTS.get().then(thread::current);
+        let other = spawn(move || {
+            waiter.iter().for_each(thread::Thread::unpark);
+            first(&theirs)
+        });
         if OTHER_STARTS.get() {
-            thread::yield_now();
+            thread::park();
         }
         let result = second(state);
         (other.join().unwrap(), result)

@@ -1,32 +1,42 @@
-//! The rings, the inbox and the box slot.
+//! The rings, the inbox and the sparse vector.
 
-use std::collections::VecDeque;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use chickadee::internals::{BoxSlot, Inbox, Offer, ReadRings, WriteProducer, write_ring};
-use loom::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use chickadee::internals::{Inbox, Offer, ReadRings, Slots, Wait, WriteRing};
+use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::{Drops, Probe, model, race, spawn, whole_model};
+
+/// Returns the events that were accepted.
+fn offer(rings: &ReadRings, events: &[u64]) -> Vec<u64> {
+    let accepted = |&event: &u64| rings.offer(0, NonZeroU64::new(event).unwrap()) != Offer::Lost;
+    events.iter().copied().filter(accepted).collect()
+}
+
+fn reads(rings: &ReadRings) -> Vec<u64> {
+    let mut delivered = Vec::new();
+    rings.drain(0, |event| delivered.push(event.get()));
+    delivered
+}
+
+fn open_rings() -> Arc<ReadRings> {
+    let rings = Arc::new(ReadRings::new(1));
+    rings.open();
+    rings
+}
 
 #[test]
 fn the_read_ring_delivers_what_it_accepts_once() {
     whole_model(3, || {
-        let offer = |rings: &ReadRings, events: &[u64]| -> Vec<u64> {
-            let accepted =
-                |&event: &u64| rings.offer(0, NonZeroU64::new(event).unwrap()) != Offer::Lost;
-            events.iter().copied().filter(accepted).collect()
-        };
-        let rings = Arc::new(ReadRings::new(1));
-        rings.open();
+        let rings = open_rings();
         let producers = [&[1, 2][..], &[3]].map(|events| {
             let rings = Arc::clone(&rings);
             spawn(move || offer(&rings, events))
         });
-        let mut delivered = Vec::new();
-        rings.drain(|event| delivered.push(event.get()));
+        let mut delivered = reads(&rings);
         let accepted = producers.map(|producer| producer.join().unwrap()).concat();
-        rings.drain(|event| delivered.push(event.get()));
+        delivered.extend(reads(&rings));
         delivered.sort_unstable();
         assert_eq!(delivered, accepted);
         assert_eq!(offer(&rings, &[4, 5, 6]), [4, 5]);
@@ -34,90 +44,100 @@ fn the_read_ring_delivers_what_it_accepts_once() {
 }
 
 #[test]
+fn a_read_rings_slot_is_emptied_before_it_is_filled_again() {
+    model(3, || {
+        let rings = open_rings();
+        offer(&rings, &[1, 2]);
+        let (accepted, early) = race(&rings, |rings| offer(rings, &[3]), reads);
+        assert_eq!([early, reads(&rings)].concat(), [vec![1, 2], accepted].concat());
+    });
+}
+
+#[test]
+fn two_consumers_of_a_read_ring_take_turns() {
+    model(3, || {
+        let rings = open_rings();
+        offer(&rings, &[1]);
+        let (first, second) = race(&rings, reads, reads);
+        assert_eq!([first, second].concat(), [1]);
+        assert_eq!((offer(&rings, &[4, 5, 6]), reads(&rings)), (vec![4, 5], vec![4, 5]));
+    });
+}
+
+/// The consumers' state is what they have taken.
+type Ring = WriteRing<Probe, Vec<u32>>;
+
+/// Returns the events that were accepted. Only one thread of a model calls it at a time.
+fn push(ring: &Ring, events: &[u32], capacity: usize) -> Vec<u32> {
+    // SAFETY: the caller is the producer.
+    let accepted = |&event: &u32| unsafe {
+        if ring.capacity() < capacity {
+            ring.grow(capacity);
+        }
+        ring.push(Drops::default().value(event)).is_ok()
+    };
+    events.iter().copied().filter(accepted).collect()
+}
+
+/// Returns all that has ever been taken.
+fn drain(ring: &Ring) -> Vec<u32> {
+    let mut consumer = ring.lock(Wait::Allowed).unwrap();
+    consumer.drain(|taken, event| taken.push(event.get()));
+    consumer.clone()
+}
+
+#[test]
 fn the_write_ring_loses_nothing_when_it_fills_and_wraps() {
-    whole_model(2, || {
-        let (producer, mut consumer) = write_ring::<Probe, ()>(2, ());
-        let producer = Arc::new(producer);
-        let producers = [&[1, 2][..], &[3]].map(|events| {
-            let producer = Arc::clone(&producer);
-            let accepted = move |&event: &u32| {
-                producer
-                    .reserve()
-                    .map(|ticket| ticket.fill(Drops::default().value(event)))
-                    .is_some()
-            };
-            spawn(move || events.iter().copied().filter(accepted).collect::<Vec<_>>())
-        });
-        let mut delivered = Vec::new();
-        consumer.drain(2, |event| delivered.push(event.get()));
-        let accepted = producers.map(|producer| producer.join().unwrap()).concat();
-        consumer.drain(2, |event| delivered.push(event.get()));
-        delivered.sort_unstable();
-        assert!(accepted.len() >= 2);
-        assert_eq!(delivered, accepted);
+    model(3, || {
+        let ring = Arc::new(Ring::default());
+        assert_eq!(push(&ring, &[1], 2), [1]);
+        let (accepted, _) =
+            race(&ring, |ring| push(ring, &[2, 3, 4], 2), |ring| (drain(ring), drain(ring)));
+        assert_eq!(accepted[0], 2);
+        assert_eq!(drain(&ring), [vec![1], accepted].concat());
     });
 }
 
 #[test]
 fn the_write_ring_loses_nothing_when_it_grows() {
     model(3, || {
-        let (producer, mut consumer) = write_ring::<Probe, ()>(2, ());
-        let push = |producer: &WriteProducer<Probe, ()>, event| {
-            producer.reserve().map(|ticket| ticket.fill(Drops::default().value(event))).is_some()
-        };
-        assert!(push(&producer, 1));
-        let (producer, mut delivered) = (Arc::new(producer), Vec::new());
-        let mut drain = || consumer.drain(4, |event| delivered.push(event.get()));
-        let theirs = Arc::clone(&producer);
-        let mut accepted = crate::explored(|| {
-            let other = spawn(move || Vec::from_iter((2..5).filter(|&event| push(&theirs, event))));
-            drain();
-            other.join().unwrap()
-        });
-        drain();
-        accepted.insert(0, 1);
-        assert_eq!(delivered, accepted);
-    });
-}
-
-type Producer = WriteProducer<(), AtomicUsize>;
-
-/// Pushes an event, and then reads what is beside the ring.
-fn push(producer: &Producer) -> usize {
-    producer.reserve().unwrap().fill(());
-    producer.beside().load(Relaxed)
-}
-
-#[test]
-fn the_last_writer_to_push_sees_every_addition() {
-    model(3, || {
-        let write =
-            |producer: &Producer| (producer.beside().fetch_add(1, Relaxed), push(producer)).1;
-        let (first, second) = race(&Arc::new(write_ring(2, AtomicUsize::new(0)).0), write, write);
-        assert_eq!(first.max(second), 2);
+        let ring = Arc::new(Ring::default());
+        assert_eq!(push(&ring, &[1, 2], 2), [1, 2]);
+        let (accepted, _) = race(&ring, |ring| push(ring, &[3, 4], 4), drain);
+        assert_eq!(drain(&ring), [vec![1, 2], accepted].concat());
     });
 }
 
 #[test]
-fn either_a_drain_takes_an_event_or_its_writer_sees_the_flag() {
+fn the_write_ring_shrinks_only_when_it_is_empty() {
     model(3, || {
-        let ((producer, mut consumer), mut taken) = (write_ring(2, AtomicUsize::new(0)), false);
-        let (flag, ()) = race(&Arc::new(producer), push, |producer| {
-            producer.beside().store(1, Relaxed);
-            consumer.drain(2, |()| taken = true);
-        });
-        assert!(flag == 1 || taken);
+        let ring = Arc::new(Ring::default());
+        assert_eq!(push(&ring, &[1], 2), [1]);
+        // SAFETY: the thread that runs it is the producer.
+        let (_, taken) = race(&ring, |ring| unsafe { ring.shrink() }, drain);
+        assert_eq!(taken, [1]);
+    });
+}
+
+#[test]
+fn whoever_finds_a_write_ring_empty_sees_what_its_consumer_did() {
+    model(3, || {
+        let shared = Arc::new((Ring::default(), AtomicBool::new(false)));
+        push(&shared.0, &[1], 2);
+        race(
+            &shared,
+            |(ring, is_taken)| {
+                ring.lock(Wait::Allowed).unwrap().drain(|_, _| is_taken.store(true, Relaxed));
+            },
+            |(ring, is_taken)| assert!(!ring.is_empty() || is_taken.load(Relaxed)),
+        );
     });
 }
 
 #[test]
 fn the_inbox_delivers_each_threads_items_once_and_in_order() {
     model(3, || {
-        let take = |inbox: &Inbox<Probe>| {
-            let mut queue = VecDeque::new();
-            inbox.move_to(&mut queue);
-            Vec::from_iter(queue.iter().map(Probe::get))
-        };
+        let take = |inbox: &Inbox<Probe>| Vec::from_iter(inbox.take_all().iter().map(Probe::get));
         let push = |inbox: &Inbox<Probe>| {
             (1..3).for_each(|number| inbox.push(Drops::default().value(number)))
         };
@@ -128,12 +148,16 @@ fn the_inbox_delivers_each_threads_items_once_and_in_order() {
 }
 
 #[test]
-fn a_box_is_taken_by_its_owner_or_by_another_thread() {
+fn two_threads_that_make_one_element_get_the_same() {
+    fn make(slots: &Slots<Probe>, number: u32) -> u32 {
+        // It is beyond the first chunk.
+        slots.get_or_init(2, || Drops::default().value(number)).get()
+    }
     model(3, || {
-        let take = |slot: &BoxSlot<Probe>| slot.take().map(|probe| probe.get());
-        let owner =
-            |slot: &BoxSlot<Probe>| (slot.put(Box::new(Drops::default().value(1))), take(slot)).1;
-        let taken = race(&Arc::new(BoxSlot::default()), take, owner);
-        assert!(matches!(taken, (Some(1), None) | (None, Some(1))));
+        let slots = Arc::new(Slots::default());
+        let (first, second) = race(&slots, |slots| make(slots, 1), |slots| make(slots, 2));
+        let mut all = Vec::new();
+        slots.for_each(|element| all.push(element.get()));
+        assert_eq!((first, all), (second, vec![second]));
     });
 }

@@ -11,17 +11,17 @@
 //!
 //! # Orderings
 //!
-//! Exchanges, seals and kills without the lock are read-modify-writes of one word, which puts them in one order. Each
-//! is `AcqRel`, and every load is `Acquire`, which covers the value. The times are stored after the mark and before
-//! its clearing, all with `Release`. So a reader who finds a value unmarked sees its times or later ones, and
-//! one who sees later ones then finds another value.
+//! Exchanges, seals and kills without the lock are read-modify-writes of one word, which puts them in one order. An
+//! exchange is `Release` and every load is `Acquire`, which covers the value. A seal or a kill carries that order on,
+//! and needs none of its own. The times are stored after the mark and before its clearing, all with `Release`. So a
+//! reader who finds a value unmarked sees its times or later ones, and one who sees later ones then finds another value.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use crate::sync::Ordering::{AcqRel, Acquire, Release};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, prefetch};
 
 const STATE_BITS: usize = 0b11;
@@ -117,7 +117,7 @@ impl<V> ValueCell<V> {
     /// Gives a plain word another state, unless the cell no longer has that word.
     #[inline(always)]
     pub fn change_state(&self, old: Word<V>, state: State) -> bool {
-        let exchange = || self.0.compare_exchange(old.0, old.with_state(state).0, AcqRel, Acquire);
+        let exchange = || self.0.compare_exchange(old.0, old.with_state(state).0, Relaxed, Relaxed);
         old.state() == State::Plain && exchange().is_ok()
     }
 
@@ -132,7 +132,7 @@ impl<V> ValueCell<V> {
     #[inline(always)]
     pub fn exchange(&self, value: Arc<V>, state: State) -> Result<NonNull<V>, Arc<V>> {
         let (old, new) = (self.load(), Word::new(value));
-        let exchange = || self.0.compare_exchange(old.0, new.with_state(state).0, AcqRel, Acquire);
+        let exchange = || self.0.compare_exchange(old.0, new.with_state(state).0, Release, Relaxed);
         // SAFETY: on failure it has not been stored.
         old.plain().filter(|_| exchange().is_ok()).ok_or_else(|| unsafe { Arc::from_raw(new.0) })
     }
@@ -141,6 +141,7 @@ impl<V> ValueCell<V> {
     /// empty also finds the entry unlinked.
     pub fn take(&self) -> Option<NonNull<V>> {
         let old = self.load();
+        // Unseen by loom: with less, that reader would only have to look again.
         self.0.store(ptr::without_provenance_mut(old.state() as usize), Release);
         old.pointer()
     }

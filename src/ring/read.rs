@@ -93,7 +93,7 @@ impl ReadRings {
         let Some(stripes) = self.stripes.get() else { return };
         let stripe = &stripes[stripe & (stripes.len() - 1)];
         if stripe.head.load(Relaxed) == stripe.tail.load(Relaxed)
-            || stripe.is_draining.swap(true, Acquire)
+            || stripe.is_draining.compare_exchange(false, true, Acquire, Relaxed).is_err()
         {
             return;
         }

@@ -50,6 +50,7 @@ impl Table {
     /// `Acquire` covers an array that a resize has just made the root.
     #[inline(always)]
     pub(super) fn root(&self) -> Array {
+        // Unseen by loom: a pin's fence, which follows, does as much.
         Array(self.root.load(Acquire))
     }
 

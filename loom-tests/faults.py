@@ -1,0 +1,94 @@
+"""The faults that `weaken.py` plants.
+
+Each file has a list of: what goes wrong, an expression that is on one line of the file, and what takes its place.
+Whatever comes before a » only tells the expression from others like it, and stays.
+"""
+
+FAULTS = {
+    "ring/read.rs": [
+        ("two consumers drain at once", "stripe.is_draining.compare_exchange(false, true, Acquire, Relaxed).is_err()", "false"),
+    ],
+    "ring/write.rs": [
+        ("a full ring takes an item", "room == 0", "slots.is_empty()"),
+        ("a ring shrinks with items in it", "len == 0", "true"),
+    ],
+    "reclaim/hazards.rs": [
+        ("a scan leaves out the pins", "self.pins.is_empty()", "true"),
+        ("a scan leaves out the addresses", "self.addresses.is_empty()", "true"),
+        ("a scan forgets when a pin began", "(item.birth..=retired).contains(&epoch)", "item.birth <= epoch"),
+        ("a scan forgets when an item was born", "(item.birth..=retired).contains(&epoch)", "epoch <= retired"),
+        ("a pin is taken to be too late", "(item.birth..=retired).contains(&epoch)", "(item.birth..retired).contains(&epoch)"),
+        ("a pin is taken to be too early", "(item.birth..=retired).contains(&epoch)", "item.birth < epoch && epoch <= retired"),
+        ("a pin does not hold a chain that is merging", "reach.widened()", "reach"),
+        ("a pin holds every chain", "reach.overlaps(item.reach)", "true"),
+        ("a pin does not hold buckets", "item.reach.tag() == 0", "false"),
+        ("a stale pin does not hold its own tag", "reach.has_tag_of(item.reach)", "false"),
+        ("a stale pin holds every tag", "is_current && reach.tag() != 0", "reach.tag() != 0"),
+        ("a current pin holds only its own tag", "is_current && reach.tag() != 0", "false"),
+        ("an entry's address holds nothing", "self.has(object)", "false"),
+        ("a guard does not hold a value in its entry", "self.has(item.value).then_some(Holder::ValueOnly)", "None"),
+        ("a guard holds its value's entry", "self.has(item.value).then_some(Holder::ValueOnly)", "self.has(item.value).then_some(Holder::Address)"),
+        ("a guard does not hold a value alone", "self.has(item.value).then_some(Holder::Address)", "None"),
+    ],
+    "reclaim/collector.rs": [
+        ("a pin never goes stale", "held.holder == Holder::Pin", "false"),
+        ("writers are not told of stale pins", "epoch != 0", "false"),
+        ("each count on a guard's value is kept", "!kept_values.insert(item.value)", "false"),
+        ("no count on a guard's value is kept", "!kept_values.insert(item.value)", "true"),
+    ],
+    "reclaim/garbage.rs": [
+        ("what cannot wait is left to a pin with another tag", "hazards.holder(item, retired) == Some(Holder::Pin)", "false"),
+    ],
+    "reclaim/record.rs": [
+        ("a record is freed under a guard", "!record.as_ref().is_in_use()", "true"),
+        ("a scan leaves out a reservation", "index >= self.used.load(Relaxed)", "false"),
+    ],
+    "reclaim/retired.rs": [
+        ("a value that leaves its entry has no hold on its kind", "(self.owner.as_ref().hold)(self.owner)", "()"),
+    ],
+    "reclaim/threads.rs": [
+        ("a record is removed under a guard", "record.is_in_use()", "false"),
+        ("a record is removed with its garbage", "!record.garbage.is_empty()", "false"),
+        ("a record is removed with its counts", "record.scratch.rows.fold()", "()"),
+    ],
+    "reclaim/counters.rs": [
+        ("holds are summed while counts move", "self.steadily(|| self.sum_at(HOLDS))", "self.sum_at(HOLDS)"),
+    ],
+    "entry/value.rs": [
+        ("a value that is not plain is sealed or killed", "old.state() == State::Plain", "true"),
+        ("a dead entry is overwritten", "old.plain()", "old.pointer()"),
+    ],
+    "entry/displaced.rs": [
+        ("a value is not marked while its times are stored", "times.is_some()", "false"),
+    ],
+    "entry/handle.rs": [
+        ("a writer does not seal", "entry.value_cell().change_state(entry.value_cell().load(), State::Sealed)", "entry.state() == State::Plain"),
+        ("a kill takes whatever value is there by then", "cell.change_state(word, State::Dead)", "cell.change_state(cell.load(), State::Dead)"),
+        ("a value that goes ahead has no hold on its kind", "entry.kind().hold()", "()"),
+    ],
+    "table/bucket.rs": [
+        ("a slot's tag is not confirmed", "self.control().tag(slot) == tag", "true"),
+        ("a slot is not loaded again", "self.content(slot) == content", "true"),
+        ("a bucket is pruned with entries in it", "last.control.load(Relaxed) == 0", "true"),
+    ],
+    "table/lookup.rs": [
+        ("a pin does not check the epoch for an array", "Result<Option<NonNull<Bucket>>, Changed> {\n        »self.check()", "Ok(())"),
+        ("a pin does not check the epoch for an overflow bucket", "else { return Ok(None) };\n        »self.check()", "Ok(())"),
+        ("a pin does not check the epoch for an entry", "return Err(Changed);\n        }\n        »self.check()", "Ok(())"),
+        ("a probe takes a moved bucket for an empty one", "if »control.is_moved()", "false"),
+        ("a search compares keys at other positions", "entry.hash() == self.hash", "true"),
+        ("a search keeps its place in another array", "std::mem::replace(&mut self.array, home.array) != home.array", "false"),
+        ("a search serves a dead entry", "word.state() == State::Dead", "word.state() == State::Dead && word.pointer().is_none()"),
+    ],
+    "table/access.rs": [
+        ("a scan notes positions that it has passed", "range.contains(&entry.hash().position.into())", "true"),
+        ("a scan goes on in another array", "home.array == array", "true"),
+    ],
+    "table/found.rs": [
+        ("a reader trusts times that may be another value's", "self.entry().word().pointer() == Some(self.value)", "true"),
+    ],
+    "table/resize.rs": [
+        ("a new root leaves the epoch as it was", "local.collector().advance()", "()"),
+        ("a merged bucket is open before both halves have moved", "unsafe { new.initialise(*self.moved / 2, merged).as_ref() }.try_lock()", "{ unsafe { new.initialise(*self.moved / 2, merged) }; Err(super::bucket::Unlockable::Busy) }"),
+    ],
+}
