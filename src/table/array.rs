@@ -5,9 +5,9 @@
 //!
 //! # Orderings
 //!
-//! A segment's pointer is stored with `Release` and loaded with `Acquire`. It is set before any bucket leads to
-//! the segment, and cleared after all of its own have been marked as moved. So an empty pointer says as much
-//! as a moved bucket.
+//! A segment's pointer is set before any bucket leads to the segment, and the marking of that bucket publishes it. It is
+//! cleared with `Release` after all of its own have been marked as moved, and loaded with `Acquire`. So an empty pointer
+//! says as much as a moved bucket.
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::ptr::{self, NonNull};
@@ -159,7 +159,7 @@ impl Array {
         unsafe {
             if index % self.segment_len() == 0 {
                 let segment = Box::leak(Box::<[Bucket]>::new_uninit_slice(self.segment_len()));
-                self.segment(index).store(segment.as_mut_ptr().cast(), Release);
+                self.segment(index).store(segment.as_mut_ptr().cast(), Relaxed);
             }
             let place = self.bucket(index).expect("its segment is there");
             place.write(bucket);
