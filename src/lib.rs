@@ -61,6 +61,8 @@
 #![deny(unsafe_code)]
 #![cfg_attr(chickadee_loom, allow(missing_docs))]
 
+extern crate alloc;
+
 mod builder;
 mod cache;
 mod compute;
@@ -92,11 +94,13 @@ mod task;
 mod value;
 
 mod arena;
+mod budget;
 mod engine;
 mod entry;
 mod expiry;
 mod load;
 mod maintenance;
+mod notify;
 mod policy;
 mod reclaim;
 mod ring;
@@ -142,6 +146,7 @@ pub use snapshot_error::SnapshotError;
 pub use task::Task;
 pub use value::CacheValue;
 
+/// What the loom models drive directly. It exists in no other build.
 #[cfg(chickadee_loom)]
 #[doc(hidden)]
 pub mod internals;

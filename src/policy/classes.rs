@@ -4,6 +4,8 @@
 //! *back* is the back of whichever queue has been idle the longest for its density. So a class that is twice
 //! as dense stays twice as long, as under GreedyDual, and with equal densities a segment is one plain queue.
 
+use alloc::vec::Vec;
+
 use super::Item;
 use super::queues::{Class, Queue, Queues};
 use crate::arena::Slot;
@@ -60,10 +62,16 @@ impl Classifier {
             self.bulks.push(1.0);
         } else if class >= self.bulks.len() || in_use.count_ones() as usize >= most {
             let used = (0..POWERS).filter(|&other| self.classes[other] != NO_CLASS);
-            return used.min_by_key(|other| other.abs_diff(index)).map_or(0, |other| self.classes[other]);
+            return used
+                .min_by_key(|other| other.abs_diff(index))
+                .map_or(0, |other| self.classes[other]);
         }
-        self.classes.iter_mut().filter(|old| usize::from(**old) == class).for_each(|old| *old = NO_CLASS);
-        self.bulks[class] = 0.5f32.powi(index as i32 - MAX_POWER as i32);
+        self.classes
+            .iter_mut()
+            .filter(|old| usize::from(**old) == class)
+            .for_each(|old| *old = NO_CLASS);
+        // This is 2 to the minus power. Without `std` there is no `powi`.
+        self.bulks[class] = f32::from_bits(((127 + MAX_POWER - index as i64) as u32) << 23);
         self.classes[index] = class as Class;
         class as Class
     }
@@ -107,9 +115,15 @@ impl Back {
 
     /// `idle` reads an entry's idle time from its node's data.
     #[inline(always)]
-    pub fn find<T: Item>(&mut self, queues: &Queues<T>, classifier: &Classifier, idle: impl Fn(u32) -> u16) -> Option<Slot> {
-        let score =
-            |slot| (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class());
+    pub fn find<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
+        let score = |slot| {
+            (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class())
+        };
         match queues.oldest(self.leader) {
             Some(slot) if self.runner_up < 0.0 || score(slot) >= self.runner_up => Some(slot),
             _ => self.compare(queues, classifier, idle),
@@ -117,7 +131,12 @@ impl Back {
     }
 
     #[inline(never)]
-    fn compare<T: Item>(&mut self, queues: &Queues<T>, classifier: &Classifier, idle: impl Fn(u32) -> u16) -> Option<Slot> {
+    fn compare<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
         let (mut best, mut best_score, mut left) = (None, -1.0, self.classes);
         self.runner_up = -1.0;
         while left != 0 {
@@ -125,7 +144,8 @@ impl Back {
             let queue = self.first.in_class(class);
             left &= left - 1;
             if let Some(slot) = queues.oldest(queue) {
-                let score = (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
+                let score =
+                    (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
                 self.runner_up = self.runner_up.max(score.min(best_score));
                 if score > best_score {
                     (best, best_score, self.leader) = (Some(slot), score, queue);

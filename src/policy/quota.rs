@@ -19,6 +19,10 @@ impl Quota {
         Self { needed, allowed, victims, taken: Usage::default() }
     }
 
+    pub fn needed(&self) -> Usage {
+        self.needed
+    }
+
     pub fn taken(&self) -> Usage {
         self.taken
     }
@@ -46,7 +50,10 @@ impl Quota {
     #[inline]
     pub fn take(&mut self, size: usize) -> bool {
         let after = self.taken.plus(Usage::of(size));
-        if after.entries > self.allowed.entries && after.bytes > self.allowed.bytes && !self.is_short() {
+        if after.entries > self.allowed.entries
+            && after.bytes > self.allowed.bytes
+            && !self.is_short()
+        {
             self.allowed = Usage::default();
             return false;
         }

@@ -1,21 +1,23 @@
 //! One partition's entries, by priority. What is here holds under every policy.
 
-use std::sync::Arc;
+use alloc::boxed::Box;
+use alloc::vec::Vec;
 
-use super::commons::{Commons, Lineage, Uses};
 use super::evictor::Evictor;
 use super::gdsf::Gdsf;
 use super::history::History;
 use super::lfu::Lfu;
 use super::lfuda::Lfuda;
 use super::lru::Lru;
+use super::peers::{Peers, Uses};
+use super::places::Place;
 use super::queues::{NONE, Queue, Queues};
 use super::quota::Quota;
 use super::ranked::Ranked;
 use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Exit, Item, Policy, SEGMENTS, Scale, Standing, Usage, Worth};
+use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage, Worth};
 use crate::Priority;
 use crate::arena::Slot;
 
@@ -40,8 +42,12 @@ impl Outlook {
     /// The shares of the limits on entries and on bytes that are in use.
     #[inline]
     pub fn fullness(&self) -> [f64; 2] {
-        let (total, bytes) = (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
-        [total.entries as f64 / self.limit.entries.max(1) as f64, bytes(total) / bytes(self.limit).max(1.0)]
+        let (total, bytes) =
+            (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
+        [
+            total.entries as f64 / self.limit.entries.max(1) as f64,
+            bytes(total) / bytes(self.limit).max(1.0),
+        ]
     }
 
     /// Whether the number of entries is the closer limit.
@@ -53,12 +59,48 @@ impl Outlook {
     /// For a partition that has `own` of this tier.
     fn scale(&self, tier: usize, own: Usage) -> Scale {
         let by_entries = self.is_by_entries();
-        let cost = |usage: Usage| if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 };
-        let span = cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
+        let cost = |usage: Usage| {
+            if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 }
+        };
+        let span =
+            cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
         let (own, all) = (cost(own), cost(self.usage[tier]));
-        let capacity = if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
+        let capacity =
+            if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
         let siblings = if tier == Priority::Standard as usize { self.siblings } else { 0 };
         Scale { by_entries, capacity, span, is_capped: self.is_capped, siblings }
+    }
+}
+
+type BoxedEvictor<T> = Box<dyn Evictor<T> + Send>;
+
+/// Makes the evictor for a tier.
+type Factory<T> = dyn Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send;
+
+pub(super) fn new_evictor<T: Item, P: Peers>(
+    queues: &mut Queues<T>,
+    tier: usize,
+    scale: Scale,
+    settings: &Settings,
+    peers: P,
+) -> BoxedEvictor<T>
+where
+    TinyLfu<P>: Send,
+{
+    let queue = Queue::new(tier, 0);
+    let segments = Segments::new(queue, scale);
+    for segment in 0..SEGMENTS as Segment {
+        if settings.policy.is_exact() || segment == tinylfu::PROBATION {
+            queues.watch(segments.queue(segment));
+        }
+    }
+    match settings.policy {
+        Policy::WTinyLfu => Box::new(TinyLfu::new(segments, settings, History::new(peers))),
+        Policy::Lru => Box::new(Lru { queue, uses: Uses(peers) }),
+        Policy::Slru => Box::new(Slru::new(segments, settings, Uses(peers))),
+        Policy::Lfu => Box::new(Ranked::<Lfu, P>::new(Uses(peers))),
+        Policy::Lfuda => Box::new(Ranked::<Lfuda, P>::new(Uses(peers))),
+        Policy::Gdsf => Box::new(Ranked::<Gdsf, P>::new(Uses(peers))),
     }
 }
 
@@ -66,15 +108,26 @@ impl Outlook {
 pub struct Tiers<T: Item> {
     queues: Queues<T>,
     /// Each is made for its first entry. Pinned entries have none.
-    evictors: [Option<Box<dyn Evictor<T>>>; TIERS],
+    evictors: [Option<BoxedEvictor<T>>; TIERS],
     usage: [Usage; TIERS],
-    commons: Arc<Commons>,
-    lineage: Lineage,
+    factory: Box<Factory<T>>,
 }
 
 impl<T: Item> Tiers<T> {
-    pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
-        Self { queues: Queues::new(), evictors: Default::default(), usage: Default::default(), commons, lineage }
+    pub(super) fn with(
+        factory: impl Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send + 'static,
+    ) -> Self {
+        Self {
+            queues: Queues::new(),
+            evictors: Default::default(),
+            usage: Default::default(),
+            factory: Box::new(factory),
+        }
+    }
+
+    #[inline]
+    pub(super) fn places(&mut self) -> &mut Vec<Place> {
+        &mut self.queues.places.0
     }
 
     #[inline]
@@ -118,7 +171,7 @@ impl<T: Item> Tiers<T> {
             if self.evictors[tier].is_some() || arriving.entries > 0 {
                 let scale = outlook.scale(tier, self.usage[tier].plus(*arriving));
                 if self.evictors[tier].is_none() {
-                    self.evictors[tier] = Some(self.new_evictor(tier, scale));
+                    self.evictors[tier] = Some((self.factory)(&mut self.queues, tier, scale));
                 }
                 if let Some(evictor) = &mut self.evictors[tier] {
                     evictor.begin(scale);
@@ -135,27 +188,6 @@ impl<T: Item> Tiers<T> {
                 evictor.moved(node, slot);
             }
         });
-    }
-
-    #[cold]
-    fn new_evictor(&mut self, tier: usize, scale: Scale) -> Box<dyn Evictor<T>> {
-        let (queue, settings) = (Queue::new(tier, 0), &self.commons.settings);
-        let (segments, commons) = (Segments::new(queue, scale), Arc::clone(&self.commons));
-        for segment in 0..SEGMENTS as Segment {
-            if settings.policy.is_exact() || segment == tinylfu::PROBATION {
-                self.queues.watch(segments.queue(segment));
-            }
-        }
-        match settings.policy {
-            Policy::WTinyLfu => {
-                Box::new(TinyLfu::new(segments, settings, History::new(commons, tier, self.lineage)))
-            }
-            Policy::Lru => Box::new(Lru { queue, uses: Uses(commons, tier) }),
-            Policy::Slru => Box::new(Slru::new(segments, settings, Uses(commons, tier))),
-            Policy::Lfu => Box::new(Ranked::<Lfu>::new(Uses(commons, tier))),
-            Policy::Lfuda => Box::new(Ranked::<Lfuda>::new(Uses(commons, tier))),
-            Policy::Gdsf => Box::new(Ranked::<Gdsf>::new(Uses(commons, tier))),
-        }
     }
 
     #[inline]
@@ -178,7 +210,11 @@ impl<T: Item> Tiers<T> {
         self.usage[tier] = self.usage[tier].plus(Usage { entries: items.len(), bytes });
         match &mut self.evictors[tier] {
             Some(evictor) => evictor.insert_all(&mut self.queues, Queue::new(tier, 0), items),
-            None => items.drain(..).for_each(|item| _ = self.queues.push(Queue::new(tier, 0), item, 0)),
+            None => {
+                for item in items.drain(..) {
+                    self.queues.newest = self.queues.push(Queue::new(tier, 0), item, 0);
+                }
+            }
         }
     }
 
@@ -242,7 +278,9 @@ impl<T: Item> Tiers<T> {
     /// The lowest priority that has an entry which is neither pinned nor spared.
     pub fn lowest(&self) -> Option<Priority> {
         let spared = self.spared().map(Item::priority);
-        let has_one = |&priority: &Priority| self.usage[priority as usize].entries > usize::from(spared == Some(priority));
+        let has_one = |&priority: &Priority| {
+            self.usage[priority as usize].entries > usize::from(spared == Some(priority))
+        };
         Priority::ALL[..TIERS - 1].iter().copied().find(has_one)
     }
 
@@ -264,7 +302,10 @@ impl<T: Item> Tiers<T> {
 
     /// Lets the evictors use the room that there is. Call it only if the cache is not full.
     pub fn relax(&mut self) {
-        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.settle(&mut self.queues, None));
+        self.evictors
+            .iter_mut()
+            .flatten()
+            .for_each(|evictor| evictor.settle(&mut self.queues, None));
     }
 
     /// Every item with its slot, after checking the queues and the sums.
