@@ -9,6 +9,7 @@ pub mod rounds;
 pub mod run;
 pub mod services;
 pub mod simulate;
+pub mod single_threaded;
 #[path = "../../examples/replay/trace.rs"]
 pub mod trace;
 pub mod workload;
