@@ -31,6 +31,7 @@
 //! | keep one namespace from crowding out another | [`NamespaceBuilder::max_size`], [`NamespaceBuilder::min_size`] |
 //! | keep maintenance off readers' threads | [`Maintenance`] |
 //! | test expiry without sleeping | [`ManualClock`] |
+//! | cache on one thread, or without `std` | [`unsync::Cache`] |
 //!
 //! # What holds
 //!
@@ -59,92 +60,104 @@
 //! | `snapshot` | `Namespace::save` and `Namespace::restore`, for a warm restart |
 
 #![deny(unsafe_code)]
+// The unsync cache uses only a part of the modules that it shares.
+#![cfg_attr(target_os = "none", no_std, allow(dead_code, unused_imports))]
 #![cfg_attr(chickadee_loom, allow(missing_docs))]
 
 extern crate alloc;
 
-mod builder;
-mod cache;
-mod compute;
-mod compute_async;
-mod config_error;
-mod guard;
-mod info;
-mod iter;
-mod key;
-mod load_error;
-mod load_limit;
-#[cfg(feature = "metrics")]
-mod metrics;
-mod mode;
-mod namespace;
-mod namespace_builder;
-mod namespace_info;
-mod options;
+// These need only `alloc`.
+mod arena;
+mod expiry;
+mod policy;
 mod priority;
-mod read_through;
-mod read_through_builder;
 mod rejected;
 mod removal_cause;
-#[cfg(feature = "snapshot")]
-mod snapshot;
-#[cfg(feature = "snapshot")]
-mod snapshot_error;
-mod task;
-mod value;
+pub mod unsync;
 
-mod arena;
-mod budget;
-mod engine;
-mod entry;
-mod expiry;
-mod load;
-mod maintenance;
-mod notify;
-mod policy;
-mod reclaim;
-mod ring;
-#[allow(unsafe_code)]
-mod sync;
-mod table;
+#[doc(no_inline)]
+pub use equivalent::Equivalent;
+pub use expiry::Clock;
+pub use policy::Policy;
+pub use priority::Priority;
+pub use rejected::{RejectReason, Rejected};
+pub use removal_cause::RemovalCause;
+
+// rustfmt finds the modules inside this macro, and no other.
+cfg_if::cfg_if! {
+    if #[cfg(not(target_os = "none"))] {
+        mod builder;
+        mod cache;
+        mod compute;
+        mod compute_async;
+        mod config_error;
+        mod guard;
+        mod info;
+        mod iter;
+        mod key;
+        mod load_error;
+        mod load_limit;
+        #[cfg(feature = "metrics")]
+        mod metrics;
+        mod mode;
+        mod namespace;
+        mod namespace_builder;
+        mod namespace_info;
+        mod options;
+        mod read_through;
+        mod read_through_builder;
+        #[cfg(feature = "snapshot")]
+        mod snapshot;
+        #[cfg(feature = "snapshot")]
+        mod snapshot_error;
+        mod task;
+        mod value;
+
+        mod budget;
+        mod engine;
+        mod entry;
+        mod load;
+        mod maintenance;
+        mod notify;
+        mod reclaim;
+        mod ring;
+        #[allow(unsafe_code)]
+        mod sync;
+        mod table;
+
+        pub use builder::CacheBuilder;
+        pub use cache::Cache;
+        pub use compute::Compute;
+        pub use config_error::ConfigError;
+        pub use expiry::ManualClock;
+        pub use guard::Guard;
+        pub use info::EntryInfo;
+        pub use iter::Iter;
+        pub use key::CacheKey;
+        pub use load_error::LoadError;
+        pub use load_limit::LoadLimit;
+        #[cfg(feature = "metrics")]
+        pub use metrics::CacheMetrics;
+        pub use mode::Maintenance;
+        pub use namespace::Namespace;
+        pub use namespace_builder::NamespaceBuilder;
+        pub use namespace_info::NamespaceInfo;
+        pub use options::InsertOptions;
+        pub use read_through::ReadThrough;
+        pub use read_through_builder::ReadThroughBuilder;
+        #[cfg(feature = "snapshot")]
+        pub use snapshot::Restore;
+        #[cfg(feature = "snapshot")]
+        pub use snapshot_error::SnapshotError;
+        pub use task::Task;
+        pub use value::CacheValue;
+    }
+}
 
 #[cfg(test)]
 extern crate self as chickadee;
 #[cfg(test)]
 mod tests;
-
-pub use builder::CacheBuilder;
-pub use cache::Cache;
-pub use compute::Compute;
-pub use config_error::ConfigError;
-#[doc(no_inline)]
-pub use equivalent::Equivalent;
-pub use expiry::{Clock, ManualClock};
-pub use guard::Guard;
-pub use info::EntryInfo;
-pub use iter::Iter;
-pub use key::CacheKey;
-pub use load_error::LoadError;
-pub use load_limit::LoadLimit;
-#[cfg(feature = "metrics")]
-pub use metrics::CacheMetrics;
-pub use mode::Maintenance;
-pub use namespace::Namespace;
-pub use namespace_builder::NamespaceBuilder;
-pub use namespace_info::NamespaceInfo;
-pub use options::InsertOptions;
-pub use policy::Policy;
-pub use priority::Priority;
-pub use read_through::ReadThrough;
-pub use read_through_builder::ReadThroughBuilder;
-pub use rejected::{RejectReason, Rejected};
-pub use removal_cause::RemovalCause;
-#[cfg(feature = "snapshot")]
-pub use snapshot::Restore;
-#[cfg(feature = "snapshot")]
-pub use snapshot_error::SnapshotError;
-pub use task::Task;
-pub use value::CacheValue;
 
 /// What the loom models drive directly. It exists in no other build.
 #[cfg(chickadee_loom)]
@@ -163,5 +176,6 @@ pub use deepsize::DeepSizeOf as __DeepSizeOf;
 #[doc = include_str!("../design/loading.md")]
 #[doc = include_str!("../design/guarantees.md")]
 #[doc = include_str!("../design/tenants.md")]
+#[doc = include_str!("../design/unsync.md")]
 #[cfg_attr(feature = "snapshot", doc = include_str!("../design/snapshots.md"))]
 struct Manual;

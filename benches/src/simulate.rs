@@ -50,6 +50,17 @@ pub fn chickadee(trace: &Trace, builder: CacheBuilder, threads: usize, for_bytes
     Ratio::new(trace, crate::run::replay(&entries, &trace.requests, threads, weight, |_| ()))
 }
 
+/// As [`chickadee`], for the unsync cache.
+pub fn unsync(trace: &Trace, capacity: usize, for_bytes: bool) -> Ratio {
+    let mut cache = chickadee::unsync::Cache::<u64, usize>::builder()
+        .max_size(capacity, |_, &size| size)
+        .weigh_by(move |_, &size| if for_bytes { size as u64 } else { 1 })
+        .build();
+    Ratio::of(trace, |Request { key, size }| {
+        cache.get(&key).is_some() || cache.insert(key, size).is_some()
+    })
+}
+
 /// The percent of hits over a capacity's worth of requests from the middle of the trace on: for a cache that
 /// never stopped, one that was restored there, and one that started there cold.
 pub fn restart(trace: &Trace, capacity: usize) -> [f64; 3] {

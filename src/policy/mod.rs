@@ -5,7 +5,7 @@
 //! on its own, for a single thread.
 
 // Appraising and restoring entries is for snapshots alone.
-#![cfg_attr(any(not(feature = "snapshot"), target_os = "none"), allow(dead_code))]
+#![cfg_attr(not(feature = "snapshot"), allow(dead_code))]
 
 mod classes;
 #[cfg(not(target_os = "none"))]

@@ -120,13 +120,14 @@ fn against_libraries(title: &str, cases: &[Case<'_>], chart: &Path) -> Outcome {
 
 fn settings(cases: &[Case<'_>]) {
     let policies = [Policy::Slru, Policy::Lfu, Policy::Lfuda, Policy::Gdsf];
-    let names = ["default", "2 threads", "Writers", "SLRU", "LFU", "LFUDA", "GDSF"];
+    let names = ["default", "2 threads", "Writers", "unsync", "SLRU", "LFU", "LFUDA", "GDSF"];
     let mut table = Table::new("Hit ratio in percent, by setting", &names);
     for &case in cases {
         for capacity in case.capacities() {
             let builder = || Cache::builder(capacity);
             let mut cells = vec![case.chickadee(builder(), 1), case.chickadee(builder(), 2)];
             cells.push(case.chickadee(builder().maintenance(Maintenance::Writers), 1));
+            cells.push(case.score(simulate::unsync(case.1, capacity, case.2)));
             cells.extend(policies.map(|policy| case.chickadee(builder().policy(policy), 1)));
             table.row(&case.name(), capacity, cells);
         }
