@@ -39,8 +39,8 @@ fn check_blob(key: u64, blob: &[u64]) {
 }
 
 impl Service {
-    fn new() -> Self {
-        let cache = Cache::builder(BUDGET).maintenance(Maintenance::Inline).build();
+    fn new(shards: usize) -> Self {
+        let cache = Cache::builder(BUDGET).shards(shards).maintenance(Maintenance::Inline).build();
         // First uses go through `OnceLock`s, whose slow path ThreadSanitizer cannot see.
         cache.insert_with(Id(0), 0, InsertOptions::new().time_to_live(SECOND)).unwrap();
         let pages = cache
@@ -117,6 +117,10 @@ impl Service {
                 1..4 => self.blobs.retain(|key, _| key % 7 != 0),
                 4..8 => self.blobs.iter().for_each(|(key, blob)| check_blob(key, &blob)),
                 8..12 => drop(numbers(&self.cache).insert(key, key)),
+                40..44 => self.pages.invalidate_all(),
+                44..48 => self.blobs.set_max_size(rng.random_range(BUDGET / 4..2 * BUDGET)),
+                48..52 => self.pages.set_min_entries(rng.random_range(0..100)),
+                52..400 => _ = self.blobs.set_time_to_live(&key, SECOND),
                 12..40 => self.cache.maintain(),
                 _ => {}
             },
@@ -125,12 +129,16 @@ impl Service {
 }
 
 fn main() {
+    [1, 2, 16].into_iter().for_each(run);
+}
+
+fn run(shards: usize) {
     let setting = |name, default| {
         std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
     };
     let (seconds, threads): (u64, u64) =
         (setting("STRESS_SECONDS", 2), setting("STRESS_THREADS", 16));
-    let (before, service, start) = (counting::live(), Service::new(), Instant::now());
+    let (before, service, start) = (counting::live(), Service::new(shards), Instant::now());
     // The most heap in each tenth of the run.
     let peaks: [AtomicUsize; 10] = Default::default();
     let calls = on_threads(threads, |thread| {
@@ -166,7 +174,7 @@ fn main() {
     let peaks = peaks.map(|peak| peak.into_inner());
     let shares = peaks.map(|peak| format!("{:.2}", peak as f64 / BUDGET as f64)).join(" ");
     println!(
-        "{} calls; peak heap over budget, by tenths of the run: {shares}; at most {} files alive",
+        "{shards} shards, {} calls; peak heap over budget, by tenths of the run: {shares}; at most {} files alive",
         calls.iter().sum::<u64>(),
         census.peak()
     );

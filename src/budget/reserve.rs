@@ -73,14 +73,14 @@ impl Sizes {
         self.bands(priority).map(take).sum()
     }
 
-    /// What the tenant's minimum keeps in a cache with this limit.
-    pub fn reserved(&self, terms: &Terms, limit: Usage) -> ByPriority {
-        let (usage, is_converted) = (terms.usage(), terms.is_kept_in_other_unit(limit));
+    /// What the tenant's minimum keeps.
+    pub fn reserved(&self, terms: &Terms) -> ByPriority {
+        let usage = terms.usage();
         std::array::from_fn(|tier| {
             let priority = Priority::ALL[tier];
             let left = terms.minimum().minus(from_priority(&usage, priority.lowest_that_blocks()));
-            if !is_converted || usage[tier].entries == 0 {
-                return left.min(usage[tier]);
+            if usage[tier].entries == 0 {
+                return Usage::default();
             }
             let converted = Usage {
                 entries: self.most_entries(priority, left.bytes),

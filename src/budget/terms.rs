@@ -131,12 +131,12 @@ impl Terms {
     #[inline]
     pub fn may_change_reserve(&self, change: Usage, limit: Usage) -> bool {
         self.has_minimum()
-            && (self.is_kept_in_other_unit(limit)
+            && (self.is_kept_in_other_unit(limit) || change.bytes > u32::MAX.into()
                 || self.usage_from(Priority::Standard).minus(change).is_covered_by(self.minimum()))
     }
 
     /// Whether the minimum is in entries and the cache limits bytes, or the other way round.
-    pub fn is_kept_in_other_unit(&self, limit: Usage) -> bool {
+    fn is_kept_in_other_unit(&self, limit: Usage) -> bool {
         let minimum = self.minimum();
         minimum.entries > 0 && limit.bytes < usize::MAX as u128
             || minimum.bytes > 0 && limit.entries < super::MAX_ENTRIES

@@ -167,11 +167,11 @@ impl<'a> Round<'a> {
         if (is_ordered || self.reporter != Reporter::Remover)
             && victims.iter().any(|victim| victim.resident.entry().kind().has_listener())
         {
-            self.outbox.expect(if has_expired && is_ordered {
-                Reporter::Worker
-            } else {
-                self.reporter
-            });
+            // An ordered queue runs one listener at a time, so that one which hangs holds up one writer at most.
+            self.outbox.expect(if has_expired && is_ordered { Reporter::Worker } else { Reporter::Anyone });
+            if !has_expired && self.reporter == Reporter::Remover {
+                self.upkeep.allow(3 * victims.len());
+            }
         }
         let cause = |entry: ErasedEntry<'_>, must_have_lapsed: bool| {
             entry
@@ -302,7 +302,8 @@ impl<'a> Round<'a> {
     #[inline]
     pub fn finish(mut self) -> Upkeep<'a> {
         let maintainer = self.maintainer;
-        if !maintainer.dead.is_empty() {
+        // A background thread may have expired them, and is to drop their keys.
+        if !maintainer.dead.is_empty() && !maintainer.notifier.is_ordered() {
             self.unlink_dead(Wait::Never);
         }
         fence(SeqCst);

@@ -106,7 +106,7 @@ impl<'a> Session<'a> {
         if let Some((priority, usage)) = arriving {
             by_priority[priority as usize] = usage;
         }
-        let outlook = match self.terms() {
+        let mut outlook = match self.terms() {
             None => Outlook { siblings: self.maintainer.plain.siblings(self.home), ..*cache },
             Some(terms) => closer(cache, terms),
         };
@@ -115,6 +115,13 @@ impl<'a> Session<'a> {
             bytes: outlook.limit.bytes / u128::from(HEADROOM / 2),
         };
         self.is_full = outlook.total().exceeds(outlook.limit.minus(margin));
+        // What is on its way to this partition must not count as another's, or it would shrink this one's part of the room.
+        let is_alone = self.maintainer.plain.is_single() && !self.maintainer.tenants.are_any();
+        if let Some(own) = self.terms().map(Terms::usage).or(is_alone.then_some(outlook.usage)) {
+            for (tier, usage) in outlook.usage.iter_mut().enumerate() {
+                *usage = usage.minus(own[tier]).plus(self.tiers.usage()[tier]).plus(by_priority[tier]);
+            }
+        }
         self.tiers.begin(&outlook, &by_priority);
     }
 
@@ -206,7 +213,7 @@ impl<'a> Session<'a> {
     fn update_tenant(&mut self, tenant: &Tenant, register: Option<&mut Register>) {
         let (budget, old, class) = (&self.maintainer.budget, self.listing, self.class());
         let reserved =
-            self.sizes.as_ref().map(|sizes| sizes.reserved(&tenant.terms, budget.limit()));
+            self.sizes.as_ref().map(|sizes| sizes.reserved(&tenant.terms));
         budget.set_reserved(&tenant.terms, reserved.unwrap_or_default());
         let worth = match (self.worth, class) {
             (Some(worth), _) if register.is_some() => worth,

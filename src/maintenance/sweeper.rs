@@ -176,15 +176,8 @@ impl<'a> Sweeper<'a> {
         self.round(self.now(), |round| {
             // The register's lock puts changes in order.
             let register = &mut *maintainer.tenants.lock(Wait::Allowed).expect("it waits");
-            let old = maintainer.budget.limit();
-            maintainer.budget.set_limit(change(old));
-            let is_unlimited = |limit: Usage| {
-                (limit.bytes == usize::MAX as u128, limit.entries >= crate::budget::MAX_ENTRIES)
-            };
-            round.rescale_minimums(
-                register,
-                is_unlimited(old) != is_unlimited(maintainer.budget.limit()),
-            );
+            maintainer.budget.set_limit(change(maintainer.budget.limit()));
+            round.rescale_minimums(register);
         });
         maintainer.update_allowance();
         self.enforce(None);
@@ -309,6 +302,7 @@ impl<'a> Sweeper<'a> {
         let (now, mut has_more) = (self.now(), false);
         let mut round = Round::new(self.upkeep(), now);
         let _ = round.drain_all();
+        round.unlink_dead(Wait::Never);
         // Nor does it expire faster than its listeners can hear of that.
         if !maintainer.notifier.has_queued() {
             let pauses = maintainer.purges.pauses();

@@ -26,9 +26,9 @@ impl Round<'_> {
         }
     }
 
-    /// Fits the minimums to the cache's limits. It visits each tenant if their scale has changed, or `always`.
-    pub(super) fn rescale_minimums(&mut self, register: &mut Register, always: bool) {
-        if register.minimums.fit_to(self.maintainer.budget.limit()) || always {
+    /// Fits the minimums to the cache's limits. It visits each tenant if their scale has changed.
+    pub(super) fn rescale_minimums(&mut self, register: &mut Register) {
+        if register.minimums.fit_to(self.maintainer.budget.limit()) {
             let has_minimum =
                 |space: &&Arc<Space>| space.share().usable_minimum() != Default::default();
             for space in Vec::from_iter(register.spaces().filter(has_minimum).cloned()) {
@@ -40,7 +40,7 @@ impl Round<'_> {
     fn set_share(&mut self, register: &mut Register, tenant: &Tenant, share: Share) {
         register.minimums.exchange(share.usable_minimum(), tenant.terms.share().usable_minimum());
         tenant.terms.set_share(share);
-        self.rescale_minimums(register, false);
+        self.rescale_minimums(register);
         self.scale_minimum(register, tenant);
     }
 
@@ -140,7 +140,10 @@ impl Sweeper<'_> {
 
     /// Applies every event, so that each entry that is not in flight has a partition.
     pub fn apply_events(self) {
-        self.round(None, |round| drop(round.drain_all()));
+        self.round(None, |round| {
+            let _ = round.drain_all();
+            round.unlink_dead(Wait::Never);
+        });
     }
 
     /// Frees the minimum of a namespace that has been dropped, if it is a tenant.

@@ -93,6 +93,11 @@ impl<'a> Upkeep<'a> {
         self.last_sorting
     }
 
+    /// Raises the quota, for the call's own removals.
+    pub fn allow(&mut self, callbacks: usize) {
+        self.quota.callbacks = self.quota.callbacks.saturating_add(callbacks);
+    }
+
     pub fn note_freed(&mut self, bytes: u64) {
         self.freed = self.freed.saturating_add(bytes);
     }

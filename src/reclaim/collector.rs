@@ -329,10 +329,13 @@ impl Collector {
                 None => {}
                 Some(Holder::Address)
                     if item.object.is_none() && !kept_values.insert(item.value) => {}
-                Some(holder @ Holder::ValueOnly) => {
+                Some(holder @ (Holder::ValueOnly | Holder::EntryOnly)) => {
                     // SAFETY: it has been retired.
-                    let value = unsafe { item.split_off_value() };
-                    sorted.held.push(Held { item: value, retired, holder });
+                    let mut kept = unsafe { item.split_off_value() };
+                    if holder == Holder::EntryOnly {
+                        mem::swap(&mut item, &mut kept);
+                    }
+                    sorted.held.push(Held { item: kept, retired, holder });
                 }
                 Some(holder) => {
                     sorted.held.push(Held { item, retired, holder });

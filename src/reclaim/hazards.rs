@@ -19,6 +19,8 @@ pub enum Holder {
     Address,
     /// A guard has its value. The entry around that can go.
     ValueOnly,
+    /// A look-up has the entry, and an earlier value. Its last value can go.
+    EntryOnly,
 }
 
 pub struct Hazards {
@@ -81,6 +83,7 @@ impl Hazards {
             }
         }
         holder.or_else(|| match item.object {
+            object if self.has(object) && item.value.is_some() && !self.has(item.value) => Some(Holder::EntryOnly),
             object if self.has(object) => Some(Holder::Address),
             Some(_) => self.has(item.value).then_some(Holder::ValueOnly),
             None => self.has(item.value).then_some(Holder::Address),

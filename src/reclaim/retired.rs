@@ -64,7 +64,7 @@ impl Retired {
         }
     }
 
-    /// Takes the value out, for when a guard holds it and nothing else can reach it.
+    /// Takes the value out, for when no pin can reach the item, and only one of its parts is held.
     ///
     /// # Safety
     ///

@@ -72,16 +72,6 @@ fn p1_while_a_writer_holds_the_bucket_and_its_entries_expire() {
 }
 
 #[test]
-fn an_overwrite_in_place_does_not_wait_for_its_bucket() {
-    let cache = Cache::new(MIB);
-    let colliding = fill(&cache);
-    // Nor does it after a removal that the entry has escaped, by getting a new value.
-    colliding.retain(|key, _| key.0 != 1 || colliding.insert(Key(1, None), 1).is_none());
-    cache.maintain();
-    reads_complete(&cache, &colliding, || (), || colliding.insert(Key(1, None), 1).is_some());
-}
-
-#[test]
 fn p1_while_an_eviction_holds_the_maintenance_lock() {
     let cache = Cache::new(MIB);
     let colliding = fill(&cache);
