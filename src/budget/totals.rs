@@ -155,12 +155,9 @@ impl Budget {
             (credit, accounts) = (credit.plus(statement.credit), accounts + 1);
         });
         let most = added.minus(removed).usage();
-        let mut total = most;
-        if accounts > 1 {
-            removed = Amount::default();
-            self.accounts.for_each(|account| removed += account.removed());
-            total = added.minus(removed).usage();
-        }
+        removed = Amount::default();
+        self.accounts.for_each(|account| removed += account.removed());
+        let total = added.minus(removed).usage();
         Survey { limit: self.limit(), total, most, credit, accounts }
     }
 
