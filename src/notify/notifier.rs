@@ -181,7 +181,9 @@ impl Notifier {
         local: Local<'_>,
         accept: impl FnOnce(&Parcel) -> bool,
     ) -> Option<Footprint> {
-        if !self.has_queued() || self.is_delivering.swap(true, Acquire) {
+        if !self.has_queued()
+            || self.is_delivering.compare_exchange(false, true, Acquire, Relaxed).is_err()
+        {
             return None;
         }
         let Some((parcel, next)) = self.take_first(accept) else {
