@@ -35,6 +35,7 @@ impl<'a> Round<'a> {
         &mut self,
         priority: Priority,
         debt: &Debt<'_>,
+        spares_minimums: bool,
         victims: &mut Vec<Victim>,
     ) -> Result<bool, Blocked> {
         let register = &mut *self.maintainer.tenants.lock(self.wait).ok_or(Blocked)?;
@@ -61,6 +62,9 @@ impl<'a> Round<'a> {
             && self.choose_plain(None, priority, debt, choice.victims)?
         {
             return Ok(true);
+        }
+        if spares_minimums {
+            return Ok(false);
         }
         // A minimum gives no headroom.
         choice.quota = Quota::new(quota.needed(), quota.needed(), super::round::STEP);

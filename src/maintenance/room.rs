@@ -74,6 +74,8 @@ impl<'s> Debt<'s> {
 #[derive(Default)]
 struct Search {
     has_drained_all: bool,
+    /// For a victim that has been booked, and whose writer has yet to push its event.
+    patience: Backoff,
     backoff: Backoff,
 }
 
@@ -168,7 +170,7 @@ impl<'a> Round<'a> {
         bound: Bound<'_>,
         debt: &Debt<'_>,
         mut open: Option<Session<'a>>,
-        search: &Search,
+        search: &mut Search,
     ) -> Result<bool, Blocked> {
         let (usage, mut victims) = match bound {
             Bound::Cap(space) => (space.terms().map(Terms::usage).unwrap_or_default(), Vec::new()),
@@ -178,6 +180,9 @@ impl<'a> Round<'a> {
             .into_iter()
             .take_while(|&priority| priority <= debt.priority.min(Priority::Critical));
         for priority in priorities.filter(|&priority| usage[priority as usize].entries > 0) {
+            let is_patient = !search.has_drained_all
+                || self.wait == Wait::Allowed && !search.patience.is_exhausted();
+            let holds_out = is_patient && self.is_owed_a_victim(bound, debt, priority);
             let has_chosen = match bound {
                 Bound::Cap(space) => {
                     drop(open.take());
@@ -185,7 +190,12 @@ impl<'a> Round<'a> {
                 }
                 Bound::Cache if self.maintainer.tenants.are_any() => {
                     drop(open.take());
-                    self.arbitrate(priority, debt, &mut victims)?
+                    self.arbitrate(
+                        priority,
+                        debt,
+                        holds_out && priority == debt.priority,
+                        &mut victims,
+                    )?
                 }
                 Bound::Cache => self.choose_plain(open.take(), priority, debt, &mut victims)?,
             };
@@ -197,8 +207,28 @@ impl<'a> Round<'a> {
             if !search.has_drained_all {
                 break;
             }
+            if holds_out {
+                search.patience.wait();
+                self.survey = None;
+                return self.drain_all().map(|()| true);
+            }
         }
         Ok(false)
+    }
+
+    /// Whether the totals show an entry of this priority that has to go before a newcomer or its tenant gives anything up.
+    #[inline]
+    fn is_owed_a_victim(&self, bound: Bound<'_>, debt: &Debt<'_>, priority: Priority) -> bool {
+        let is_kept = |terms: &Terms| {
+            let (budget, new) =
+                (&self.maintainer.budget, Charge { priority, size: 0, is_tenants: true });
+            let blocked = Fit { budget, terms: Some(terms), new, old: None }.blocked();
+            terms.is_covered()
+                && !blocked.plus(terms.usage()[priority as usize]).exceeds(budget.limit())
+        };
+        matches!(debt.spares, Spares::Newcomer(_))
+            && (priority < debt.priority
+                || matches!(bound, Bound::Cache) && debt.terms().is_some_and(is_kept))
     }
 
     /// Adds victims from one partition. Returns whether it had any.
