@@ -25,7 +25,9 @@ FAULTS = {
         ("a stale pin does not hold its own tag", "reach.has_tag_of(item.reach)", "false"),
         ("a stale pin holds every tag", "is_current && reach.tag() != 0", "reach.tag() != 0"),
         ("a current pin holds only its own tag", "is_current && reach.tag() != 0", "false"),
-        ("an entry's address holds nothing", "self.has(object)", "false"),
+        ("an entry's address holds nothing beside its value", "self.has(object) => »Some(Holder::Address)", "None"),
+        ("an entry's address holds nothing once its value has changed", "Some(Holder::EntryOnly)", "None"),
+        ("an entry's address holds a later value", "Some(Holder::EntryOnly)", "Some(Holder::Address)"),
         ("a guard does not hold a value in its entry", "self.has(item.value).then_some(Holder::ValueOnly)", "None"),
         ("a guard holds its value's entry", "self.has(item.value).then_some(Holder::ValueOnly)", "self.has(item.value).then_some(Holder::Address)"),
         ("a guard does not hold a value alone", "self.has(item.value).then_some(Holder::Address)", "None"),
@@ -90,5 +92,49 @@ FAULTS = {
     "table/resize.rs": [
         ("a new root leaves the epoch as it was", "local.collector().advance()", "()"),
         ("a merged bucket is open before both halves have moved", "unsafe { new.initialise(*self.moved / 2, merged).as_ref() }.try_lock()", "{ unsafe { new.initialise(*self.moved / 2, merged) }; Err(super::bucket::Unlockable::Busy) }"),
+    ],
+    "budget/account.rs": [
+        ("a writer uses credit that has been recalled", "self.state.load(Relaxed) & STATUS == OPEN", "true"),
+        ("credit has no ceiling", "(left.entries | left.low) as i64 >= 0", "true"),
+        ("credit is closed before its owner can have seen the mark", "self.state.compare_exchange(state, »recalled", "closed"),
+    ],
+    "budget/totals.rs": [
+        ("a survey leaves out credit", "self.most.plus(self.credit)", "self.most"),
+        ("a writer evicts where it could recall credit", "debt.min(survey.excess()) != Usage::default()", "true"),
+        ("a grant is not checked", "let survey = self.survey();\n        if »survey.claimed().exceeds(survey.limit)", "false"),
+        ("a total counts what was turned over during the survey", "let total = »added.minus(removed).usage()", "most"),
+    ],
+    "notify/notifier.rs": [
+        ("a writer overtakes the queue", "(gate / TICKET) as u32 == self.next.load(Acquire)", "true"),
+        ("the queue overtakes a writer", "self.gate.load(Acquire) % TICKET == 0", "true"),
+        ("the next parcel does not wait for the last one's listeners", "if »self.is_ordered", "false"),
+    ],
+    "maintenance/apply.rs": [
+        ("an entry that has been removed arrives", "if »resident.entry().state().is_open()", "true"),
+        ("an heir that has been removed takes its place", "!heir.entry().state().is_open()", "false"),
+    ],
+    "maintenance/room.rs": [
+        ("a writer does not look for a better victim", "is_patient && self.is_owed_a_victim(bound, debt, priority)", "false"),
+        ("a writer does not wait for a better victim", "!search.patience.is_exhausted()", "false"),
+    ],
+    "maintenance/round.rs": [
+        ("a victim that a writer has removed stays booked out twice", "maintainer.budget.book(account, charge, None)", "Usage::default()"),
+        ("a round leaves without looking for debts", "if »!maintainer.unpaid.is_empty()", "false"),
+    ],
+    "maintenance/events.rs": [
+        ("a deadline in a ring is not noted", "due < self.pending_due()", "false"),
+    ],
+    "engine/restore.rs": [
+        ("a restore ignores the journal", "!journal.has(hash)", "true"),
+    ],
+    "engine/scan.rs": [
+        ("a clear takes a restore's namespace for empty", "space.journal.is_open()", "false"),
+    ],
+    "engine/placeholder.rs": [
+        ("an invalidated load is stored", "load.state().generation == generation", "true"),
+    ],
+    "engine/store.rs": [
+        ("a remove leaves a load running", "occupants.placeholder.and_then(|index| locked.unlink_placeholder(index))", "None"),
+        ("an overwrite in place ignores its condition", "self.expect.holds(|| entry.value_address())", "true"),
     ],
 }

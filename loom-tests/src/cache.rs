@@ -4,19 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chickadee::{
-    Cache, CacheBuilder, Compute, InsertOptions, Maintenance, ManualClock, Namespace,
+    Cache, CacheBuilder, Clock, Compute, InsertOptions, Maintenance, ManualClock, Namespace,
     NamespaceBuilder,
 };
+use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use loom::sync::mpsc;
 
 use crate::{Drops, Probe, model, race, whole_model};
 
-const SECOND: Duration = Duration::from_secs(1);
+pub const SECOND: Duration = Duration::from_secs(1);
 
 pub struct World {
     pub cache: Cache,
     pub entries: Namespace<u32, Probe>,
-    clock: ManualClock,
+    pub clock: ManualClock,
     pub drops: Drops,
 }
 
@@ -43,6 +44,14 @@ impl World {
         })
     }
 
+    /// As [`new`](Self::new), once this thread has made what a first write does. A race over that has many schedules.
+    pub fn warm(builder: CacheBuilder) -> Arc<World> {
+        let world = Self::new(builder);
+        world.entries.insert(63, Drops::default().value(0));
+        world.entries.remove(&63);
+        world
+    }
+
     pub fn get(&self, key: u32) -> Option<u32> {
         self.entries.get(&key).map(|value| value.get())
     }
@@ -52,7 +61,7 @@ impl World {
     }
 
     /// Overwrites key 0 with an entry of another size, which cannot be done in place.
-    fn resize(&self, number: u32) {
+    pub fn resize(&self, number: u32) {
         let options = InsertOptions::new().size(1 + number as usize);
         assert!(self.entries.insert_with(0, self.drops.value(number), options).is_ok());
     }
@@ -81,7 +90,7 @@ fn a_read_against_an_eviction_and_its_free() {
 #[test]
 fn two_writers_leave_the_cache_within_its_limit() {
     model(1, || {
-        let world = World::new(room_for(1));
+        let world = World::warm(room_for(1));
         race(&world, |world| world.insert(0, 0), |world| world.insert(1, 1));
         assert_eq!(world.cache.len(), 1);
         world.cache.validate();
@@ -91,7 +100,7 @@ fn two_writers_leave_the_cache_within_its_limit() {
 #[test]
 fn a_writer_that_cannot_wait_leaves_the_cache_within_its_limit() {
     model(1, || {
-        let world = World::new(room_for(1));
+        let world = World::warm(room_for(1));
         let try_insert = |world: &World| world.entries.try_insert(0, world.drops.value(0)).is_ok();
         race(&world, try_insert, |world| world.insert(1, 1));
         assert_eq!(world.cache.len(), 1);
@@ -102,7 +111,7 @@ fn a_writer_that_cannot_wait_leaves_the_cache_within_its_limit() {
 #[test]
 fn an_entrys_two_events_may_come_in_either_order() {
     model(1, || {
-        let world = World::new(room_for(1));
+        let world = World::warm(room_for(1));
         let (removed, ()) =
             race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
         assert_eq!(world.cache.is_empty(), removed);
@@ -132,18 +141,18 @@ fn an_overwrite_in_place_against_gathering_the_bags() {
     });
 }
 
-/// The removal makes room, so there is no need for the new value to go with its entry.
 #[test]
 fn an_overwrite_in_place_against_its_entrys_eviction() {
-    fn against(kept: u32, write: fn(&World)) {
-        let world = World::new(room_for(2));
-        (0..2).for_each(|key| world.insert(key, 0));
-        race(&world, write, |world| world.insert(2, 0));
-        assert_eq!(world.get(kept), Some(5));
-    }
-    // Either key may be the policy's choice.
-    model(1, || against(0, |world| (world.entries.remove(&1), world.insert(0, 5)).1));
-    model(1, || against(1, |world| (world.entries.remove(&0), world.insert(1, 5)).1));
+    model(1, || {
+        let world = World::new(room_for(1));
+        world.insert(0, 0);
+        race(&world, |world| world.insert(0, 5), |world| world.insert(1, 1));
+        let seen = (world.get(0), world.get(1));
+        assert!(matches!(seen, (Some(5), None) | (None, Some(1))), "{seen:?}");
+        world.cache.maintain();
+        assert_eq!(world.drops.count(), 2);
+        world.cache.validate();
+    });
 }
 
 #[test]
@@ -200,7 +209,7 @@ fn compute_loses_no_overwrite_in_place() {
 #[test]
 fn an_insert_against_lowering_the_budget() {
     model(1, || {
-        let world = World::new(room_for(1));
+        let world = World::warm(room_for(1));
         race(&world, |world| world.insert(0, 0), |world| world.cache.set_max_size(0));
         assert!(world.cache.is_empty());
     });
@@ -209,13 +218,13 @@ fn an_insert_against_lowering_the_budget() {
 #[test]
 fn expiry_against_an_overwrite() {
     model(1, || {
-        let world = World::new(room_for(4));
+        let world = World::warm(room_for(4));
         world
             .entries
             .insert_with(0, world.drops.value(1), InsertOptions::new().time_to_live(SECOND))
             .unwrap();
         world.clock.advance(SECOND);
-        race(&world, |world| world.insert(0, 2), |world| world.cache.maintain());
+        race(&world, |world| world.cache.maintain(), |world| world.insert(0, 2));
         assert_eq!(world.get(0), Some(2));
         world.cache.validate();
     });
@@ -235,6 +244,31 @@ fn a_slow_read_does_not_miss_a_key_that_was_overwritten_in_time() {
             |world| (world.insert(0, 2), world.clock.advance(SECOND)).1,
         );
         assert!(read.is_some());
+    });
+}
+
+#[test]
+fn a_read_does_not_miss_a_key_that_is_given_a_new_life_in_place() {
+    model(1, || {
+        let world = World::with(room_for(4), |entries| entries.time_to_live(2 * SECOND));
+        world.insert(0, 1);
+        world.clock.advance(SECOND);
+        let renew = |world: &World| (world.insert(0, 2), world.clock.advance(SECOND));
+        assert!(race(&world, |world| world.get(0), renew).0.is_some());
+    });
+}
+
+#[test]
+fn whoever_sees_a_time_sees_the_writes_before_it() {
+    model(2, || {
+        let shared = Arc::new((ManualClock::new(), AtomicBool::new(false)));
+        let start = shared.0.now();
+        let ((now, written), ()) = race(
+            &shared,
+            |(clock, written)| (clock.now(), written.load(Relaxed)),
+            |(clock, written)| (written.store(true, Relaxed), clock.advance(SECOND)).1,
+        );
+        assert!(written || now == start);
     });
 }
 

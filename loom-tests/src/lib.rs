@@ -6,12 +6,14 @@
 
 #![cfg(test)]
 
+mod budget;
 mod cache;
 mod entry;
 mod heap;
 mod loads;
 mod maintenance;
 mod map;
+mod notify;
 mod reclaim;
 mod rings;
 mod snapshots;

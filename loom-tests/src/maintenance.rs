@@ -1,39 +1,13 @@
-//! The hand-off of the maintenance lock, the flag for leftovers, and the order of listeners.
+//! Events, partitions, debts and deadlines, and the flag for leftovers.
 
 use std::sync::Arc;
 
-use chickadee::internals::{Leftovers, Locking, MaintenanceLock, Notifier, Wait, write_ring};
-use loom::cell::UnsafeCell;
+use chickadee::internals::Leftovers;
+use chickadee::{InsertOptions, Policy, Priority};
 use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::map::Map;
+use crate::cache::{SECOND, World, room_for};
 use crate::{model, race};
-
-#[test]
-fn the_hand_off_strands_no_event() {
-    use Locking::{AskOrLeave, AskOrWait, WaitClosed};
-    for (first, second) in
-        [(AskOrWait, AskOrWait), (AskOrLeave, AskOrLeave), (AskOrLeave, WaitClosed)]
-    {
-        model(3, move || {
-            let (producer, consumer) = write_ring::<(), ()>(4, ());
-            let shared = Arc::new((producer, MaintenanceLock::new((consumer, 0))));
-            let write = move |locking| {
-                shared.0.reserve().unwrap().fill(());
-                shared
-                    .1
-                    .run(locking, |(consumer, applied), _| consumer.drain(2, |()| *applied += 1));
-                Arc::clone(&shared)
-            };
-            let theirs = write.clone();
-            let shared = crate::explored(|| {
-                let other = crate::spawn(move || theirs(first));
-                (write(second), other.join().unwrap()).0
-            });
-            assert!(shared.1.run(Locking::Try, |(_, applied), _| assert_eq!(*applied, 2)));
-        });
-    }
-}
 
 #[test]
 fn either_a_sweep_finds_the_work_or_the_flag_is_set_again() {
@@ -50,37 +24,141 @@ fn either_a_sweep_finds_the_work_or_the_flag_is_set_again() {
     });
 }
 
-/// What a listener writes. Loom reports two calls that are not in order.
-struct Log(UnsafeCell<u32>);
+/// Under a classic policy each write applies its own event at once.
+fn eager_world() -> Arc<World> {
+    World::warm(room_for(8).policy(Policy::Lru))
+}
 
-// SAFETY: loom checks every access.
-unsafe impl Sync for Log {}
+#[test]
+fn an_entry_never_arrives_or_its_departure_finds_it() {
+    model(1, || {
+        let world = eager_world();
+        let (removed, ()) =
+            race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
+        assert_eq!(world.cache.is_empty(), removed);
+        world.cache.validate();
+    });
+}
 
-impl Log {
-    fn write(&self) {
-        // SAFETY: as above.
-        self.0.with_mut(|calls| unsafe { *calls += 1 });
+#[test]
+fn an_heir_never_takes_its_place_or_its_departure_finds_it() {
+    model(1, || {
+        let world = eager_world();
+        world.insert(0, 0);
+        race(&world, |world| drop(world.entries.remove(&0)), |world| world.insert(0, 1));
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_ring_loses_no_event_while_another_thread_drains_it() {
+    model(1, || {
+        let world = World::new(room_for(8));
+        world.insert(0, 0);
+        let writes = |world: &World| {
+            (1..4).for_each(|key| {
+                assert!(world.entries.insert(key, world.drops.value(key)).is_none())
+            })
+        };
+        race(&world, |world| world.cache.maintain(), writes);
+        assert_eq!(world.cache.len(), 4);
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_writer_evicts_an_entry_whose_event_is_in_another_threads_ring() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        world.insert(0, 0);
+        race(&world, |world| world.insert(1, 1), |world| world.get(0));
+        assert_eq!((world.get(0), world.get(1)), (None, Some(1)));
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn two_partitions_make_room_once_for_each_writer() {
+    model(1, || {
+        let world = World::new(room_for(2).shards(2));
+        (0..4).for_each(|key| world.insert(key, key));
+        race(&world, |world| world.insert(4, 4), |world| world.insert(5, 5));
+        assert!(
+            matches!(world.cache.len(), 1 | 2)
+                && (world.get(4).is_some() || world.get(5).is_some())
+        );
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_victim_that_a_writer_removes_is_booked_out_once() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        world.insert(0, 0);
+        race(&world, |world| drop(world.entries.remove(&0)), |world| world.insert(1, 1));
+        assert_eq!((world.cache.len(), world.get(1)), (1, Some(1)));
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_victim_that_a_writer_replaces_leaves_the_cache_within_its_limit() {
+    model(1, || {
+        let world = World::new(room_for(1));
+        world.insert(0, 0);
+        race(&world, |world| world.resize(2), |world| world.insert(1, 1));
+        assert_eq!(world.cache.len(), 1);
+        world.cache.validate();
+    });
+}
+
+#[test]
+fn a_debt_that_is_left_to_the_holder_of_a_lock_is_paid() {
+    fn try_insert(world: &World, key: u32) {
+        drop(world.entries.try_insert(key, world.drops.value(key)));
+    }
+    let others: [fn(&World); 2] = [|world| world.cache.maintain(), |world| try_insert(world, 2)];
+    for other in others {
+        model(1, move || {
+            let world = World::new(room_for(1));
+            world.insert(0, 0);
+            race(&world, |world| try_insert(world, 1), other);
+            assert_eq!(world.cache.len(), 1);
+            world.cache.validate();
+        });
     }
 }
 
 #[test]
-fn a_strict_notifier_never_overlaps_its_queue_and_a_writer() {
-    model(2, || {
-        let log = Arc::new(Log(UnsafeCell::new(0)));
-        let theirs = Arc::clone(&log);
-        let map = Map::listening(&[0], Some(Box::new(move |_, _, _| theirs.write())));
-        let removed = map.enter(|access| map.unlink(access.lock(0), 0));
-        let report = |(notifier, log): &(Notifier, Arc<Log>)| {
-            notifier.try_turn().map(|_turn| log.write()).is_some()
+fn a_higher_priority_that_races_for_the_last_room_keeps_it() {
+    for priority in [Priority::Critical, Priority::Pinned] {
+        model(1, move || {
+            let (world, options) =
+                (World::warm(room_for(1)), InsertOptions::new().priority(priority));
+            let high =
+                |world: &World| world.entries.insert_with(0, world.drops.value(0), options).is_ok();
+            assert!(race(&world, |world| world.insert(1, 1), high).1);
+            assert_eq!((world.get(0), world.cache.len()), (Some(0), 1));
+            world.cache.validate();
+        });
+    }
+}
+
+/// Key 9 is the oldest, and would be the victim if key 0 were not known to have expired.
+#[test]
+fn a_deadline_in_a_ring_is_not_forgotten_by_a_drain() {
+    model(1, || {
+        let world = World::new(room_for(2));
+        world.insert(9, 9);
+        world.cache.maintain();
+        let expiring = |world: &World| {
+            let options = InsertOptions::new().time_to_live(SECOND);
+            world.entries.insert_with(0, world.drops.value(0), options).unwrap();
         };
-        let deliver = |(notifier, _): &(Notifier, Arc<Log>)| {
-            map.enter(|access| {
-                notifier.expect();
-                notifier.send(access, removed.into_iter());
-                notifier.deliver_queued(access, Wait::Allowed, |_| true).is_some()
-            })
-        };
-        let (reported, delivered) = race(&Arc::new((Notifier::new(true), log)), report, deliver);
-        assert!(reported || delivered);
+        race(&world, expiring, |world| world.cache.maintain());
+        world.clock.advance(SECOND);
+        world.insert(1, 1);
+        assert_eq!((world.get(9), world.get(1)), (Some(9), Some(1)));
     });
 }

@@ -88,6 +88,21 @@ fn a_guard_keeps_its_value_and_nothing_else() {
 }
 
 #[test]
+fn a_look_up_keeps_its_entry_and_the_value_that_it_found_and_no_later_one() {
+    model(0, || {
+        let map = Map::with(&[0]);
+        map.enter(|access| {
+            let found = map.find(access, 0).unwrap();
+            map.displace(0, 1);
+            map.remove(0);
+            map.assert_freed(1);
+            assert_eq!((map.keys.count(), map.read(Some(found))), (0, Some(0)));
+        });
+        map.assert_freed(2);
+    });
+}
+
+#[test]
 fn a_guards_last_read_comes_before_the_free() {
     model(2, || {
         let map = Map::with(&[0]);

@@ -1,12 +1,14 @@
 //! Caps, minimums and `invalidate_all`.
 
+use std::sync::Arc;
+
 use chickadee::Compute;
 
 use crate::cache::{World, room_for};
-use crate::{model, race};
+use crate::{model, race, spawn};
 
 #[test]
-fn a_writer_that_leaves_its_round_to_another_thread_keeps_its_cap() {
+fn a_writer_keeps_its_cap_beside_another_threads_round() {
     model(1, || {
         let world = World::with(room_for(8), |tenant| tenant.max_entries(1));
         world.insert(0, 0);
@@ -16,18 +18,29 @@ fn a_writer_that_leaves_its_round_to_another_thread_keeps_its_cap() {
     });
 }
 
-/// The removal makes room, so there is no need for the new value to go with its entry.
 #[test]
 fn an_overwrite_in_place_against_its_entrys_eviction_under_a_cap() {
-    fn against(kept: u32, write: fn(&World)) {
-        let world = World::with(room_for(8), |tenant| tenant.max_entries(2));
-        (0..2).for_each(|key| world.insert(key, 0));
-        race(&world, write, |world| world.insert(2, 0));
-        assert_eq!(world.get(kept), Some(5));
+    model(1, || {
+        let world = World::with(room_for(8), |tenant| tenant.max_entries(1));
+        world.insert(0, 0);
+        race(&world, |world| world.insert(0, 5), |world| world.insert(1, 1));
+        let seen = (world.get(0), world.get(1));
+        assert!(matches!(seen, (Some(5), None) | (None, Some(1))), "{seen:?}");
         world.cache.validate();
-    }
-    model(1, || against(0, |world| (world.entries.remove(&1), world.insert(0, 5)).1));
-    model(1, || against(1, |world| (world.entries.remove(&0), world.insert(1, 5)).1));
+    });
+}
+
+#[test]
+fn a_minimum_gives_nothing_while_an_outsiders_event_is_in_an_idle_threads_ring() {
+    model(0, || {
+        let world = World::with(room_for(2), |tenant| tenant.min_entries(2));
+        let others = Arc::new(world.cache.namespace::<u32, u32>("others").build());
+        world.insert(0, 0);
+        let theirs = Arc::clone(&others);
+        spawn(move || drop(theirs.insert(0, 0))).join().unwrap();
+        world.insert(1, 1);
+        assert_eq!((world.entries.len(), others.len()), (2, 0));
+    });
 }
 
 #[test]
@@ -43,7 +56,7 @@ fn an_outsider_that_races_for_a_minimums_room_loses() {
 
 #[test]
 fn an_increment_comes_wholly_before_or_after_invalidate_all() {
-    fn against(world: std::sync::Arc<World>) {
+    fn against(world: Arc<World>) {
         world.insert(0, 10);
         let increment = |world: &World| {
             let next = |old: Option<&crate::Probe>| old.map_or(0, |old| old.get()) + 1;
