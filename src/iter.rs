@@ -25,6 +25,6 @@ impl<K: Eq + Clone, V> FusedIterator for Iter<'_, K, V> {}
 
 impl<K, V> fmt::Debug for Iter<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Iter").field("namespace", &self.space.name).finish_non_exhaustive()
+        f.debug_struct("Iter").field("namespace", &self.space.name()).finish_non_exhaustive()
     }
 }

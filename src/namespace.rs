@@ -58,8 +58,6 @@ pub struct Namespace<K, V>(Arc<Shared<K, V>>);
 struct Shared<K, V> {
     space: Arc<Keyspace<K, V>>,
     engine: EngineHandle,
-    /// Whether it was made with a cache of its own, whose limit on entries it then speaks for.
-    owns_cache: bool,
 }
 
 impl<K, V> Drop for Shared<K, V> {
@@ -72,7 +70,7 @@ impl<K, V> Drop for Shared<K, V> {
 
 impl<K, V> Namespace<K, V> {
     pub(crate) fn new(engine: EngineHandle, space: Arc<Keyspace<K, V>>) -> Self {
-        Self(Arc::new(Shared { space, engine, owns_cache: false }))
+        Self(Arc::new(Shared { space, engine }))
     }
 
     #[inline(always)]
@@ -104,7 +102,7 @@ impl<K, V> Namespace<K, V> {
 
     /// Its name, or for [`Cache::of`](crate::Cache::of) that of the key's type.
     pub fn name(&self) -> &str {
-        &self.space().name
+        self.space().name()
     }
 
     /// What its entries are charged. An expired or invalidated one counts until maintenance removes it.
@@ -175,7 +173,7 @@ impl<K, V> Namespace<K, V> {
     /// Its cap in entries, if it has one. For a namespace from [`with_max_entries`](Self::with_max_entries), this and
     /// [`set_max_entries`](Self::set_max_entries) mean the limit that it was made with.
     pub fn max_entries(&self) -> Option<usize> {
-        if self.0.owns_cache {
+        if self.space().rules.owns_cache {
             self.cache().max_entries()
         } else {
             self.space().share().max_entries()
@@ -201,7 +199,7 @@ impl<K, V> Namespace<K, V> {
 
     /// As [`set_max_size`](Self::set_max_size), in entries.
     pub fn set_max_entries(&self, entries: usize) {
-        if self.0.owns_cache {
+        if self.space().rules.owns_cache {
             return self.cache().set_max_entries(entries);
         }
         self.0.engine.change_share(self.space(), |share| share.cap.entries = entries);
@@ -229,10 +227,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// ```
     pub fn with_max_entries(entries: usize) -> Self {
         let cache = Cache::builder(usize::MAX).max_entries(entries).build();
-        let mut namespace =
-            cache.namespace(std::any::type_name::<V>()).build_with_sizer(|_, _| size_of::<V>());
-        Arc::get_mut(&mut namespace.0).expect("it has no other handle").owns_cache = true;
-        namespace
+        cache.namespace(std::any::type_name::<V>()).owning_cache().build_with_sizer(|_, _| size_of::<V>())
     }
 
     /// Stores a value, and returns the one that it replaces.

@@ -3,7 +3,6 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::budget::Share;
 use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
@@ -28,8 +27,9 @@ impl<K, V> NamespaceBuilder<K, V> {
         }
     }
 
-    fn share(&mut self) -> &mut Share {
-        self.config.share.get_or_insert_with(|| Box::new(Share::ANY))
+    pub(crate) fn owning_cache(mut self) -> Self {
+        self.config.owns_cache = true;
+        self
     }
 }
 
@@ -191,13 +191,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert!(uploads.size() <= 100_000);
     /// ```
     pub fn max_size(mut self, bytes: usize) -> Self {
-        self.share().cap.bytes = bytes as u128;
+        self.config.share.cap.bytes = bytes as u128;
         self
     }
 
     /// As [`max_size`](Self::max_size), for the number of its entries.
     pub fn max_entries(mut self, entries: usize) -> Self {
-        self.share().cap.entries = entries;
+        self.config.share.cap.entries = entries;
         self
     }
 
@@ -207,7 +207,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Minimums that add up to more than the cache's limit are scaled down together. A minimum above the
     /// namespace's own cap counts as the cap.
     pub fn min_size(mut self, bytes: usize) -> Self {
-        self.share().minimum.bytes = bytes as u128;
+        self.config.share.minimum.bytes = bytes as u128;
         self
     }
 
@@ -223,7 +223,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert_eq!(quiet.len(), 100);
     /// ```
     pub fn min_entries(mut self, entries: usize) -> Self {
-        self.share().minimum.entries = entries;
+        self.config.share.minimum.entries = entries;
         self
     }
 

@@ -147,3 +147,9 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 pub fn cores() -> usize {
     thread::available_parallelism().map_or(1, usize::from)
 }
+
+/// The powers of two up to the number of cores, and that number. It always has 1 and 2.
+pub fn thread_counts() -> Vec<usize> {
+    let most = cores().max(2);
+    (0..).map(|power| 1 << power).take_while(|&threads| threads < most).chain([most]).collect()
+}

@@ -24,6 +24,8 @@ pub enum Setting {
     Plain,
     TimeToLive,
     TimeToIdle,
+    /// An idle limit, with a tolerance of a second.
+    Tolerance,
     Listener,
     /// The keys are spread over many caches.
     ManyCaches,
@@ -31,6 +33,8 @@ pub enum Setting {
     Crowd,
     /// No key is asked for twice.
     NewKeys,
+    /// The same, with `String` keys and values.
+    NewStrings,
     /// Each key is removed before it is inserted.
     Removals,
 }
@@ -52,10 +56,11 @@ const fn evicting(title: &'static str, work: Work, setting: Setting) -> Row {
     Row { title, work, setting, keys: LARGE, room: Some(SMALL) }
 }
 
-pub const ROWS: [Row; 17] = [
+pub const ROWS: [Row; 19] = [
     fitting("read", Work::Get, Setting::Plain),
     fitting("read, TTL", Work::Get, Setting::TimeToLive),
     fitting("read, idle limit", Work::Get, Setting::TimeToIdle),
+    fitting("read, idle limit, tolerance", Work::Get, Setting::Tolerance),
     fitting("read, 24 caches in turn", Work::Get, Setting::ManyCaches),
     fitting("read, after 500 threads", Work::Get, Setting::Crowd),
     fitting("25% overwrites", Work::Overwrite, Setting::Plain),
@@ -69,6 +74,7 @@ pub const ROWS: [Row; 17] = [
     evicting("insert on miss", Work::InsertOnMiss, Setting::Plain),
     evicting("insert on miss, TTL", Work::InsertOnMiss, Setting::TimeToLive),
     evicting("nothing but new keys", Work::InsertOnMiss, Setting::NewKeys),
+    evicting("nothing but new keys, strings", Work::InsertOnMiss, Setting::NewStrings),
     fitting("remove and insert", Work::InsertOnMiss, Setting::Removals),
 ];
 
@@ -80,6 +86,8 @@ pub trait Removing: Contender<u64> {
 /// A contender that can take a row's setting. It ignores one that it does not have.
 pub trait Configurable: Removing {
     fn with(entries: usize, setting: Setting) -> Self;
+    /// Makes a cache of strings with room for this many, and gives its insert.
+    fn of_strings(entries: usize) -> impl Fn(String, String) + Sync + 'static;
 }
 
 /// Lets each implementation be one line for each operation.
@@ -144,6 +152,7 @@ impl Configurable for Chickadee {
             match setting {
                 Setting::TimeToLive => builder.time_to_live(HOUR),
                 Setting::TimeToIdle => builder.time_to_idle(HOUR),
+                Setting::Tolerance => builder.time_to_idle(HOUR).expiry_tolerance(Duration::from_secs(1)),
                 Setting::Listener => {
                     builder.on_removal(|_, value, _| _ = std::hint::black_box(value))
                 }
@@ -155,11 +164,24 @@ impl Configurable for Chickadee {
         probe.insert(Typed(0), 0);
         Self(build(entries * probe.size()))
     }
+
+    fn of_strings(entries: usize) -> impl Fn(String, String) + Sync + 'static {
+        let build = |budget| chickadee::Cache::new(budget).namespace::<String, String>("bench").build();
+        let probe = build(usize::MAX);
+        probe.insert(text(0), text(0));
+        let cache = build(entries * probe.size());
+        move |key, value| drop(cache.insert(key, value))
+    }
 }
 
 impl Configurable for QuickCache {
     fn with(entries: usize, _: Setting) -> Self {
         Self(quick_cache::sync::Cache::new(entries))
+    }
+
+    fn of_strings(entries: usize) -> impl Fn(String, String) + Sync + 'static {
+        let cache = quick_cache::sync::Cache::new(entries);
+        move |key, value| cache.insert(key, Arc::new(value))
     }
 }
 
@@ -168,13 +190,19 @@ impl Configurable for Moka {
         let builder = moka::sync::Cache::builder().max_capacity(entries as u64);
         let builder = match setting {
             Setting::TimeToLive => builder.time_to_live(HOUR),
-            Setting::TimeToIdle => builder.time_to_idle(HOUR),
+            Setting::TimeToIdle | Setting::Tolerance => builder.time_to_idle(HOUR),
             Setting::Listener => {
                 builder.eviction_listener(|_, value, _| _ = std::hint::black_box(value))
             }
             _ => builder,
         };
         Self(builder.build_with_hasher(Default::default()))
+    }
+
+    fn of_strings(entries: usize) -> impl Fn(String, String) + Sync + 'static {
+        let builder = moka::sync::Cache::builder().max_capacity(entries as u64);
+        let cache = builder.build_with_hasher(ahash::RandomState::new());
+        move |key, value| cache.insert(key, Arc::new(value))
     }
 }
 
@@ -217,13 +245,21 @@ impl<C: Contender<u64>> Contender<u64> for Spread<C> {
     }
 }
 
-/// Inserts a new key for each one that it is given.
-struct NewKeys<C>(C, AtomicU64);
+/// Thirty-two bytes that no other number gives. Formatting would take longer than the insert.
+fn text(number: u64) -> String {
+    let mut text = String::with_capacity(32);
+    text.push_str("tenant/42/items/");
+    text.extend((0..16).map(|digit| char::from(b'a' + (number >> (4 * digit)) as u8 % 16)));
+    text
+}
 
-impl<C: Contender<u64>> Runner<u64> for NewKeys<C> {
+/// Inserts a new key for each one that it is given.
+struct NewKeys<F>(F, AtomicU64);
+
+impl<F: Fn(u64) + Sync> Runner<u64> for NewKeys<F> {
     fn run(&self, _: Work, keys: &[Id]) -> u64 {
         let first = self.1.fetch_add(keys.len() as u64, Relaxed);
-        (first..first + keys.len() as u64).for_each(|key| self.0.insert(Typed(key), 1));
+        (first..first + keys.len() as u64).for_each(&self.0);
         first
     }
 }
@@ -250,7 +286,18 @@ impl Row {
         let entries = self.room.unwrap_or(self.keys + self.keys / 4);
         let runner: Box<dyn Runner<u64>> = match self.setting {
             Setting::ManyCaches => Box::new(Spread::<C>::new(entries)),
-            Setting::NewKeys => Box::new(NewKeys(C::new(entries), AtomicU64::new(0))),
+            Setting::NewKeys => {
+                let cache = C::new(entries);
+                Box::new(NewKeys(move |key| cache.insert(Typed(key), 1), AtomicU64::new(0)))
+            }
+            Setting::NewStrings => {
+                let insert = C::of_strings(entries);
+                let insert_copies = move |number| {
+                    let key = text(number);
+                    insert(key.clone(), key);
+                };
+                Box::new(NewKeys(insert_copies, AtomicU64::new(0)))
+            }
             Setting::Removals => Box::new(Removals(C::new(entries))),
             setting => Box::new(C::with(entries, setting)),
         };

@@ -1,6 +1,5 @@
 //! The list of a cache's live keyspaces, for [`Cache::namespaces`](crate::Cache::namespaces).
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
@@ -11,7 +10,6 @@ use crate::sync::Mutex;
 /// What is known of a keyspace without its types. It keeps no user code alive.
 #[derive(Clone)]
 pub struct Listing {
-    pub name: Arc<str>,
     pub counters: Counters,
     pub upkept: Arc<Space>,
     #[cfg(feature = "metrics")]
@@ -21,7 +19,6 @@ pub struct Listing {
 impl Listing {
     pub fn of<K, V>(space: &Keyspace<K, V>) -> Self {
         Self {
-            name: Arc::clone(&space.name),
             counters: space.counters().clone(),
             upkept: Arc::clone(&space.upkept),
             #[cfg(feature = "metrics")]
@@ -30,24 +27,36 @@ impl Listing {
     }
 }
 
-/// By their kinds' serial numbers, and so in the order in which they were made.
 #[derive(Default)]
-pub struct Directory(Mutex<BTreeMap<u64, Box<Listing>>>);
+pub struct Directory(Mutex<Listings>);
+
+#[derive(Default)]
+struct Listings {
+    /// By their kinds' serial numbers, and so in the order in which they were made. A map would take twice the memory.
+    sorted: Vec<(u64, Option<Box<Listing>>)>,
+    holes: usize,
+}
 
 impl Directory {
     pub fn add<K, V>(&self, space: &Keyspace<K, V>) {
-        self.0.lock().insert(space.kind.kind().serial, Box::new(Listing::of(space)));
+        let sorted = &mut self.0.lock().sorted;
+        let index = sorted.partition_point(|&(serial, _)| serial < space.serial());
+        sorted.insert(index, (space.serial(), Some(Box::new(Listing::of(space)))));
     }
 
     pub fn remove<K, V>(&self, space: &Keyspace<K, V>) {
-        self.0.lock().remove(&space.kind.kind().serial);
+        let Listings { sorted, holes } = &mut *self.0.lock();
+        let Ok(index) = sorted.binary_search_by_key(&space.serial(), |&(serial, _)| serial) else { return };
+        (sorted[index].1, *holes) = (None, *holes + 1);
+        if 2 * *holes > sorted.len() {
+            sorted.retain(|(_, listing)| listing.is_some());
+            sorted.shrink_to(2 * sorted.len() + 4);
+            *holes = 0;
+        }
     }
 
-    pub fn spaces(&self) -> Vec<Arc<Space>> {
-        self.0.lock().values().map(|listing| Arc::clone(&listing.upkept)).collect()
-    }
-
-    pub fn listings(&self) -> Vec<Listing> {
-        self.0.lock().values().map(|listing| Listing::clone(listing)).collect()
+    /// What `describe` makes of each listing, which runs under the directory's lock.
+    pub fn describe<T>(&self, describe: impl Fn(&Listing) -> T) -> Vec<T> {
+        self.0.lock().sorted.iter().filter_map(|(_, listing)| listing.as_deref()).map(describe).collect()
     }
 }

@@ -54,8 +54,8 @@ pub struct KeyspaceConfig<K, V> {
     pub drop_eagerly: bool,
     pub listener: Option<Listener<K, V>>,
     pub notify_on_drop: bool,
-    /// It is boxed, as few keyspaces have one.
-    pub share: Option<Box<Share>>,
+    pub owns_cache: bool,
+    pub share: Share,
 }
 
 impl<K, V> Default for KeyspaceConfig<K, V> {
@@ -72,9 +72,25 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             drop_eagerly: false,
             listener: None,
             notify_on_drop: true,
-            share: None,
+            owns_cache: false,
+            share: Share::ANY,
         }
     }
+}
+
+/// The settings that its kind does not have. Times are in nanoseconds.
+pub struct Rules<K, V> {
+    /// [`NEVER`] if there is none.
+    pub time_to_live: u64,
+    expire_after: Option<ExpireAfter<K, V>>,
+    pub retry_refresh_after: Option<u64>,
+    pub weigh_by_load_time: bool,
+    pub notify_on_drop: bool,
+    /// Whether they can give an entry time fields, and whether they give those to every entry.
+    pub use_time: bool,
+    time_all: bool,
+    /// Whether the keyspace was made with a cache of its own, whose limit on entries it then speaks for.
+    pub owns_cache: bool,
 }
 
 /// What sets a keyspace apart from the others in its cache.
@@ -88,13 +104,10 @@ pub struct Identity {
 }
 
 pub struct Keyspace<K, V> {
-    pub name: Arc<str>,
     pub(super) salt: u64,
     pub(super) kind: KindHandle<K, V>,
-    pub config: KeyspaceConfig<K, V>,
+    pub rules: Rules<K, V>,
     pub(super) measure: Measure<K, V>,
-    /// Whether the settings can give an entry time fields.
-    pub(super) has_time_rules: bool,
     /// That of `upkept`, one step nearer.
     pub(super) table: Arc<Table>,
     /// What maintenance knows of it.
@@ -128,11 +141,19 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
         } else {
             Arc::new(Table::new(maintainer.domain()))
         };
-        let upkept = Space::new(Arc::clone(&table));
-        let has_time_rules =
-            config.time_to_live.is_some() || config.expire_after.is_some() || config.track_time;
+        let upkept = Space::new(name, Arc::clone(&table));
+        let time_all = config.time_to_live.is_some() || config.track_time;
+        let rules = Rules {
+            time_to_live: config.time_to_live.unwrap_or(NEVER),
+            use_time: time_all || config.expire_after.is_some(),
+            time_all,
+            expire_after: config.expire_after,
+            retry_refresh_after: config.retry_refresh_after,
+            weigh_by_load_time: config.weigh_by_load_time,
+            notify_on_drop: config.notify_on_drop,
+            owns_cache: config.owns_cache,
+        };
         Self {
-            name: name.into(),
             salt: identity.salt,
             kind: KindHandle::new(
                 maintainer.domain(),
@@ -141,17 +162,20 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
                 config.listener.take(),
                 Arc::clone(&upkept),
             ),
-            has_time_rules,
             table,
             upkept,
             journal: Journal::default(),
-            config,
+            rules,
             measure,
         }
     }
 }
 
 impl<K, V> Keyspace<K, V> {
+    pub fn name(&self) -> &str {
+        &self.upkept.name
+    }
+
     pub fn is_named(&self) -> bool {
         !self.kind.kind().settings.by_type
     }
@@ -174,7 +198,7 @@ impl<K, V> Keyspace<K, V> {
         let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
             return None;
         };
-        (options.time_to_live.is_none() && !self.has_time_rules && self.upkept.terms().is_none())
+        (options.time_to_live.is_none() && !self.rules.use_time && self.upkept.terms().is_none())
             .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
@@ -190,12 +214,12 @@ impl<K, V> Keyspace<K, V> {
     ) -> Attributes {
         let Measurement { size, weight, priority } = measurement;
         let own_ttl =
-            options.time_to_live.or_else(|| self.config.expire_after.as_ref()?(key, value));
-        let ttl = own_ttl.map(nanos).or(self.config.time_to_live);
-        let lifespan = (ttl.is_some() || self.config.track_time).then(|| {
+            options.time_to_live.or_else(|| self.rules.expire_after.as_ref()?(key, value));
+        let ttl = own_ttl.map_or(self.rules.time_to_live, nanos);
+        let lifespan = (own_ttl.is_some() || self.rules.time_all).then(|| {
             time.start_using();
             let now = time.now();
-            Lifespan { written: now, deadline: now.saturating_add(ttl.unwrap_or(NEVER)) }
+            Lifespan { written: now, deadline: now.saturating_add(ttl) }
         });
         self.charged(
             Attributes {

@@ -104,7 +104,7 @@ impl Engine {
 
     /// Gives `work` the table of the key types, and that of each namespace.
     fn with_tables(&self, work: impl FnOnce(&[&Table])) {
-        let (shared, spaces) = (&**self.maintainer.table(), self.registry.directory.spaces());
+        let (shared, spaces) = (&**self.maintainer.table(), self.registry.directory.describe(|listing| Arc::clone(&listing.upkept)));
         let named =
             spaces.iter().map(|space| space.table()).filter(|&table| !std::ptr::eq(table, shared));
         work(&Vec::from_iter([shared].into_iter().chain(named)));
@@ -137,13 +137,13 @@ impl Engine {
     pub fn new_namespace<K: Send + Sync + 'static, V: Send + Sync + 'static>(
         &self,
         name: &str,
-        mut config: KeyspaceConfig<K, V>,
+        config: KeyspaceConfig<K, V>,
         measure: Measure<K, V>,
     ) -> Arc<Keyspace<K, V>> {
-        let share = config.share.take();
+        let share = config.share;
         let space = self.registry.new_namespace(&self.maintainer, name, config, measure);
-        if let Some(share) = share {
-            self.sweep(|sweeper| sweeper.begin_tenancy(&space.upkept, *share));
+        if share != Share::ANY {
+            self.sweep(|sweeper| sweeper.begin_tenancy(&space.upkept, share));
         }
         space
     }
@@ -151,14 +151,14 @@ impl Engine {
     /// Empties a namespace whose last handle has gone, and frees its minimum for others.
     pub fn close_namespace<K, V>(&self, space: &Keyspace<K, V>) {
         self.registry.directory.remove(space);
-        self.scanner(space).clear(space.config.notify_on_drop);
+        self.scanner(space).clear(space.rules.notify_on_drop);
         self.sweep(|sweeper| sweeper.close_space(&space.upkept));
     }
 
     pub fn namespaces(&self) -> Vec<NamespaceInfo> {
         let budget = self.maintainer.budget();
         let describe = |listing: directory::Listing| NamespaceInfo {
-            name: (*listing.name).to_owned(),
+            name: (*listing.upkept.name).to_owned(),
             len: keyspace::len_of(&listing.counters, budget),
             size: keyspace::size_of_entries(&listing.counters, budget),
             max_size: listing.upkept.share().max_size(),
@@ -168,7 +168,7 @@ impl Engine {
             #[cfg(feature = "metrics")]
             metrics: self.registry.stats().metrics_of(&listing, budget),
         };
-        self.registry.directory.listings().into_iter().map(describe).collect()
+        self.registry.directory.describe(directory::Listing::clone).into_iter().map(describe).collect()
     }
 
     #[inline]

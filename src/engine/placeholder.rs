@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Keyspace, KeyspaceConfig};
+use super::keyspace::{Keyspace, Rules};
 use super::store::{KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
@@ -170,8 +170,8 @@ impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F>
 }
 
 impl<'a, K, V> Writer<'a, K, V> {
-    pub fn config(self) -> &'a KeyspaceConfig<K, V> {
-        &self.space.config
+    pub fn rules(self) -> &'a Rules<K, V> {
+        &self.space.rules
     }
 
     pub fn time(self) -> &'a TimeSource {

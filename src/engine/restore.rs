@@ -86,7 +86,7 @@ impl<K, V> Writer<'_, K, V> {
 
 impl<K, V> Restorer<'_, K, V> {
     pub fn has_time_rules(&self) -> bool {
-        self.writer.space.has_time_rules
+        self.writer.space.rules.use_time
     }
 
     fn bulk_removals(&self) -> [u64; 2] {
@@ -136,8 +136,8 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         saved_at: u64,
     ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
-        let config = self.writer.config();
-        if config.weigh_by_load_time && weight > 1 {
+        let rules = self.writer.rules();
+        if rules.weigh_by_load_time && weight > 1 {
             self.writer.space.kind.kind().weight_unit.observe(weight);
         }
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
@@ -160,11 +160,11 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         // counting down to a time in the value, so for an entry that has its deadline already, its answer counts from now.
         let life = fresh.deadline - now;
         let counts_from_write =
-            fresh.deadline != NEVER && (deadline == NEVER || config.time_to_live == Some(life));
+            fresh.deadline != NEVER && (deadline == NEVER || rules.time_to_live == life);
         let deadline =
             deadline.min(if counts_from_write { written + life } else { fresh.deadline });
         let last_used = used.clamp(written, now);
-        (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some((
+        (now < deadline && now - last_used < self.writer.space.kind.kind().settings.idle_limit).then_some((
             Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
             now,
         ))

@@ -551,7 +551,7 @@ impl<'a, K, V> Store<'a, K, V> {
     #[inline]
     pub fn take(&self, mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
         let mut now =
-            self.space.has_time_rules.then(|| self.maintainer.time().now_if_used()).flatten();
+            self.space.rules.use_time.then(|| self.maintainer.time().now_if_used()).flatten();
         let claim = loop {
             let locked = self.access.lock(self.hash.position);
             let Some(occupants) = occupants(&locked) else { return Outcome::Unexpected };

@@ -78,7 +78,7 @@ impl<K: 'static, V: Send + Sync + 'static> Leader<'_, K, V> {
 
     #[inline(never)]
     fn fail(&mut self, outcome: Outcome<V>) {
-        let delay = self.writer.config().retry_refresh_after.unwrap_or(0);
+        let delay = self.writer.rules().retry_refresh_after.unwrap_or(0);
         let mut ending = Ending::Failed { delay };
         if matches!(outcome, Outcome::Retry) && self.has_followers() {
             self.writer.count_load(ending, false);
@@ -177,7 +177,7 @@ where
             Ok(value)
         }
         Err(error) => {
-            let serves_stale = writer.config().retry_refresh_after.is_some()
+            let serves_stale = writer.rules().retry_refresh_after.is_some()
                 && leader.load.as_ref().is_some_and(PendingLoad::is_refresh);
             let (error, outcome) = S::split(error);
             leader.fail(outcome);

@@ -116,7 +116,7 @@ impl<K, V> Job<K, V> {
                 Outcome::Value(_) | Outcome::Absent => Ending::Answered,
                 Outcome::Retry | Outcome::Stranded => Ending::Failed { delay: 0 },
                 Outcome::Failed(_) | Outcome::Aborted => Ending::Failed {
-                    delay: writer.config().retry_refresh_after.unwrap_or(DEFAULT_RETRY),
+                    delay: writer.rules().retry_refresh_after.unwrap_or(DEFAULT_RETRY),
                 },
             };
             if let Some(load) = self.load.take() {

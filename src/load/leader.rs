@@ -48,7 +48,7 @@ pub fn set_running<K>(load: &PendingLoad<K>, is_running: bool) {
 /// The time at which a load starts, if its keyspace wants to know how long it takes.
 #[inline]
 pub fn start_timing<K, V>(writer: Writer<'_, K, V>) -> Option<u64> {
-    writer.config().weigh_by_load_time.then(|| writer.time().now())
+    writer.rules().weigh_by_load_time.then(|| writer.time().now())
 }
 
 /// Stores a loaded value unless a write has come first, and in any case gives it to the waiters. If user

@@ -74,7 +74,7 @@ pub struct Maintainer {
     pub(super) commons: Arc<Commons>,
     pub(super) plain: Plain,
     pub(super) purges: Purges,
-    pub(super) tenants: CachePadded<Tenants>,
+    pub(super) tenants: Tenants,
     pub(super) notifier: CachePadded<Notifier>,
     attachment: OnceLock<Box<dyn Attachment>>,
     domain: Domain,
@@ -104,7 +104,7 @@ impl Maintainer {
             commons: Commons::new(config.policy),
             plain: Plain::new(if is_exact { Some(1) } else { config.shards }, cores),
             purges: Purges::default(),
-            tenants: CachePadded::new(Tenants::new()),
+            tenants: Tenants::new(),
             notifier: CachePadded::new(Notifier::new(
                 config.maintenance == Maintenance::Background,
             )),

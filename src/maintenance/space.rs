@@ -9,14 +9,15 @@ use crate::entry::ErasedEntry;
 use crate::table::Table;
 
 pub struct Space {
+    pub name: Box<str>,
     /// A namespace has its own, and the key types share one.
     table: Arc<Table>,
     pub(super) tenant: OnceLock<Box<Tenant>>,
 }
 
 impl Space {
-    pub fn new(table: Arc<Table>) -> Arc<Self> {
-        Arc::new(Self { table, tenant: OnceLock::new() })
+    pub fn new(name: &str, table: Arc<Table>) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), table, tenant: OnceLock::new() })
     }
 
     #[inline]

@@ -7,18 +7,12 @@ use crate::reclaim::{Domain, TableId};
 use crate::sync::AtomicPtr;
 use crate::sync::Ordering::{Acquire, Release};
 
-/// With the fields before it, this fills a cache line after the root.
-const GAP: usize = 52;
-
-#[repr(C)]
 pub struct Table {
     /// The array at which every look-up starts. During a resize it leads on to its successor.
     root: AtomicPtr<()>,
     /// The id of the domain that its users are in.
     pub(super) domain: u64,
     pub(super) id: TableId,
-    /// Writers change what follows, and every read needs what is above.
-    gap: [u8; GAP],
     pub(super) resizing: Resizing,
 }
 
@@ -32,7 +26,6 @@ impl Table {
             root: AtomicPtr::new(root.0),
             domain: domain.id(),
             id: domain.new_table_id(),
-            gap: [0; GAP],
             resizing: Resizing::default(),
         }
     }

@@ -1,6 +1,6 @@
 //! Calls whose cost should not depend on how many tenants, entries or other caches there are.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use chickadee::{Cache, Namespace, NamespaceBuilder};
 use chickadee_benches::rounds::median;
@@ -10,6 +10,7 @@ type Numbers = Namespace<u64, u64>;
 type Setup = fn(usize) -> Box<dyn FnMut(u64)>;
 
 const ROOM: usize = 200_000;
+const RUNS: u64 = 5;
 
 fn full_cache(entries: usize) -> (Cache, Numbers) {
     let cache = Cache::builder(usize::MAX).max_entries(entries).build();
@@ -27,25 +28,59 @@ fn evicting(
     let all = Vec::from_iter(
         (0..count).map(|_| settings(cache.namespace("tenant"), ROOM / count / 2).build()),
     );
-    // Dropping them one by one would scan the whole cache for each.
-    let all = &*all.leak();
     let insert = move |key: u64| drop(all[key as usize % count].insert(key, key));
-    (1 << 40..).take(2 * ROOM).for_each(insert);
+    (1 << 40..).take(2 * ROOM).for_each(&insert);
     Box::new(insert)
 }
 
-const ROWS: [(&str, [usize; 3], u64, Setup); 7] = [
+/// Does one thing to each of this many namespaces, which have [`ROOM`] entries between them. Each run has its own cache.
+fn to_each(count: usize, visit: fn(Numbers) -> Option<Numbers>) -> Box<dyn FnMut(u64)> {
+    let world = |_| {
+        let cache = Cache::new(usize::MAX);
+        let all = Vec::from_iter((0..count).map(|_| cache.namespace("part").track_time().build()));
+        (0..ROOM).for_each(|key| drop(Numbers::insert(&all[key % count], key as u64, 0)));
+        (cache, all)
+    };
+    let (mut worlds, mut kept) = (Vec::from_iter((0..RUNS).map(world)), Vec::new());
+    Box::new(move |run| kept.extend(worlds[run as usize].1.drain(..).filter_map(visit)))
+}
+
+fn keeping<R>(entries: Numbers, visit: impl Fn(&Numbers) -> R) -> Option<Numbers> {
+    std::hint::black_box(visit(&entries));
+    Some(entries)
+}
+
+const PARTS: [usize; 3] = [1, 100, 2000];
+
+const ROWS: [(&str, [usize; 3], u64, Setup); 14] = [
+    ("`iter` on each of this many namespaces, with 200,000 entries in all", PARTS, 1, |count| {
+        to_each(count, |entries| keeping(entries, |entries| entries.iter().count()))
+    }),
+    ("the same, `idle_entries`", PARTS, 1, |count| {
+        to_each(count, |entries| keeping(entries, |entries| entries.idle_entries(Duration::ZERO).count()))
+    }),
+    ("the same, `retain`", PARTS, 1, |count| {
+        to_each(count, |entries| keeping(entries, |entries| entries.retain(|key, _| key % 7 != 0)))
+    }),
+    ("the same, `save_to`", PARTS, 1, |count| {
+        to_each(count, |entries| keeping(entries, |entries| entries.save_to(std::io::sink(), 1).is_ok()))
+    }),
+    ("the same, `clear`", PARTS, 1, |count| to_each(count, |entries| keeping(entries, Numbers::clear))),
+    ("the same, dropping it", PARTS, 1, |count| to_each(count, |_| None)),
     ("an evicting insert, among this many plain namespaces", [1, 100, 5000], 200_000, |count| {
         evicting(count, |plain, _| plain)
     }),
     ("the same, with caps", [1, 100, 5000], 200_000, |count| {
         evicting(count, NamespaceBuilder::max_entries)
     }),
+    ("the same, with caps that are never reached", [1, 100, 5000], 200_000, |count| {
+        evicting(count, |tenant, half| tenant.max_entries(8 * half))
+    }),
     ("the same, with minimums", [1, 100, 5000], 200_000, |count| {
         evicting(count, NamespaceBuilder::min_entries)
     }),
     ("`invalidate_all` of this many entries", [1000, 100_000, 2_000_000], 1, |count| {
-        let all = Vec::from_iter((0..5).map(|_| full_cache(count).1));
+        let all = Vec::from_iter((0..RUNS).map(|_| full_cache(count).1));
         Box::new(move |run| all[run as usize].invalidate_all())
     }),
     (
@@ -85,7 +120,8 @@ const ROWS: [(&str, [usize; 3], u64, Setup); 7] = [
 
 fn main() {
     println!("| Microseconds for | Counts | Least count | Middle | Most |\n|---|---|--:|--:|--:|");
-    for (title, counts, calls, setup) in ROWS {
+    let wanted = |title: &str| std::env::var("ROWS").map_or(true, |part| title.contains(&part));
+    for (title, counts, calls, setup) in ROWS.into_iter().filter(|row| wanted(row.0)) {
         let cells = counts.map(|count| {
             let mut call = setup(count);
             let run = |run| {
@@ -93,7 +129,7 @@ fn main() {
                 (run * calls..(run + 1) * calls).for_each(&mut call);
                 start.elapsed().as_secs_f64() * 1e6 / calls as f64
             };
-            format!("{:.2}", median((0..5).map(run).collect()))
+            format!("{:.2}", median((0..RUNS).map(run).collect()))
         });
         println!(
             "| {title} | {} | {} |",

@@ -6,28 +6,27 @@
 
 use std::env;
 
-use chickadee_benches::rounds::{Runner, Work, compare, draw, median, prepare};
+use chickadee_benches::rounds::{Runner, Work, compare, draw, median, prepare, thread_counts};
 use chickadee_benches::services::{Chickadee, Moka, QuickCache, ROWS, ReadThrough};
 
 const ROUNDS: usize = 5;
 
-/// For each runner but the first, its ratios to that on 1 and on 2 threads.
-type Ratios = Vec<[f64; 2]>;
+/// For each runner but the first, its ratios to that for each number of threads.
+type Ratios = Vec<Vec<f64>>;
 
 fn ratios(
     runners: &[&dyn Runner<u64>],
     work: Work,
     drawn: &[chickadee_benches::contenders::Typed<u64>],
 ) -> Ratios {
-    let [one, two] = [1, 2].map(|threads| compare(runners, work, drawn, threads, ROUNDS));
-    one.iter().zip(two).skip(1).map(|(one, two)| [one.1, two.1]).collect()
+    let sweep = Vec::from_iter(thread_counts().into_iter().map(|threads| compare(runners, work, drawn, threads, ROUNDS)));
+    (1..runners.len()).map(|runner| sweep.iter().map(|results| results[runner].1).collect()).collect()
 }
 
 fn print_row(title: &str, runs: &[Ratios]) {
     let cell = |runner: usize| {
-        let [one, two] =
-            [0, 1].map(|threads| median(runs.iter().map(|run| run[runner][threads]).collect()));
-        format!("{one:.2} / {two:.2}")
+        let ratio = |at: usize| format!("{:.2}", median(runs.iter().map(|run| run[runner][at]).collect()));
+        Vec::from_iter((0..thread_counts().len()).map(ratio)).join(" / ")
     };
     println!("| {title} | {} |", Vec::from_iter((0..runs[0].len()).map(cell)).join(" | "));
 }
@@ -36,7 +35,8 @@ fn main() -> Result<(), std::num::ParseIntError> {
     let runs: usize = env::args().nth(1).map_or(Ok(5), |runs| runs.parse())?;
     let wanted = |title: &str| env::var("ROWS").map_or(true, |part| title.contains(&part));
     let draws = [1 << 16, 1 << 20].map(|keys| (keys, draw::<u64>(keys)));
-    println!("| Work, on 1 / 2 threads | chickadee | moka |\n|---|--:|--:|");
+    let threads = Vec::from_iter(thread_counts().iter().map(usize::to_string)).join(" / ");
+    println!("| Work, on {threads} threads | chickadee | moka |\n|---|--:|--:|");
     for row in ROWS.iter().filter(|row| wanted(row.title)) {
         let (_, drawn) = draws.iter().find(|draw| draw.0 == row.keys).expect("its keys are drawn");
         let run = |_| {

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use chickadee_benches::chart::{self, Outcome, Panel};
 use chickadee_benches::contenders::*;
 use chickadee_benches::for_each_peer;
-use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, median, prepare};
+use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, median, prepare, thread_counts};
 
 const SMALL: usize = 1 << 16;
 const LARGE: usize = 1 << 20;
@@ -95,8 +95,7 @@ fn run<K: Key>(
 
 /// Prints a table, and returns a panel for each row on 1 and on 2 threads.
 fn table<K: Key>(key_type: &str, quick: bool) -> Vec<Panel<f64>> {
-    let mut thread_counts = vec![1, 2, cores().max(2)];
-    thread_counts.dedup();
+    let thread_counts = thread_counts();
     let (mut panels, mut crowded) = (Vec::new(), Vec::new());
     for group in GROUPS.into_iter().filter(|group| group.2.iter().any(|row| wanted(row.0))) {
         let drawn = draw::<K>(group.0);
