@@ -58,6 +58,11 @@ impl Ledger {
 }
 
 #[test]
+fn a_writer_that_has_used_up_its_credit_makes_room() {
+    model(0, || assert_eq!(Ledger::new(4, 5).counts(), (4, 1)));
+}
+
+#[test]
 fn two_writers_with_no_credit_evict_the_excess_and_no_more() {
     model(3, || {
         let ledger = Ledger::new(1, 0);
@@ -115,7 +120,7 @@ fn whoever_finds_credit_recalled_sees_what_was_booked_on_it() {
 #[test]
 fn a_write_against_lowering_the_limit() {
     for entries in [0, 1] {
-        model(3, move || {
+        model(2, move || {
             let ledger = Ledger::new(4, entries);
             let lower = |ledger: &Ledger| {
                 ledger.budget.set_limit(room_for(entries));

@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use chickadee::internals::{Haste, Notifier, Outbox, Removed, Reporter, Scope};
+use chickadee::RemovalCause;
+use chickadee::internals::{
+    Access, Attributes, Haste, KindHandle, KindSettings, Listener, NewEntry, Notifier, Outbox,
+    Removed, Reporter, Scope,
+};
 use loom::cell::UnsafeCell;
 
-use crate::map::Map;
+use crate::map::{Map, hash};
 use crate::{model, race};
 
 /// The keys that the listener has been told of. Loom reports two calls that are not in order.
@@ -28,25 +32,47 @@ struct Office {
     log: Arc<Log>,
 }
 
+/// An entry that has been removed, and is large enough to fill a parcel. It keeps the policy's hold, and its value is
+/// plain. So its report frees nothing, and is followed by no fence.
+fn removal(access: Access<'_>, kind: &KindHandle<u32, u32>, key: u32) -> Removed {
+    let (mut locked, attributes) = (access.lock(hash(key).position), Attributes::plain(1 << 20));
+    _ = locked.link(NewEntry::new(
+        access.local(),
+        kind,
+        hash(key),
+        key,
+        Arc::new(key),
+        &attributes,
+    ));
+    let sealed = locked.seal(locked.find(kind, hash(key), &key).entry.unwrap()).unwrap();
+    locked.unlink(sealed, RemovalCause::Removed)
+}
+
 impl Office {
     /// With it come the removals of keys 0 and 1.
     fn new(is_ordered: bool) -> (Arc<Self>, [Removed; 2]) {
-        let log = Arc::new(Log::default());
+        let (log, map) = (Arc::new(Log::default()), Map::with(&[]));
         let theirs = Arc::clone(&log);
-        let map = Map::listening(
-            &[0, 1],
-            Box::new(move |key, _, _| theirs.with(|keys| keys.push(key.0))),
-        );
-        let removals = [0, 1].map(|key| map.take(key).unwrap());
+        let listener: Listener<u32, u32> =
+            Box::new(move |key, _, _| theirs.with(|keys| keys.push(*key)));
+        let removals = map.enter(|access| {
+            let (table, settings) = (access.table().id(), KindSettings::default());
+            let kind = KindHandle::new(&map.domain, table, settings, Some(listener), Arc::new(()));
+            [0, 1].map(|key| removal(access, &kind, key))
+        });
         (Arc::new(Self { notifier: Notifier::new(is_ordered), map, log }), removals)
     }
 
-    /// Reports a removal, or queues it.
     fn send(&self, removed: Removed, reporter: Reporter) {
+        self.send_all([removed], reporter);
+    }
+
+    /// Reports removals, or queues them under one ticket.
+    fn send_all<const N: usize>(&self, removals: [Removed; N], reporter: Reporter) {
         self.map.enter(|access| {
             let mut outbox = Outbox::new(&self.notifier, access.local(), Haste::Later);
             outbox.expect(reporter);
-            outbox.add(removed);
+            removals.into_iter().for_each(|removed| outbox.add(removed));
             outbox.empty(&Scope::enter(self.map.domain.id()).unwrap());
         });
     }
@@ -87,7 +113,7 @@ fn an_ordered_queue_never_overlaps_a_writer_that_reports_for_itself() {
 fn two_threads_deliver_an_ordered_queue_in_turn() {
     model(3, || {
         let (office, removals) = Office::new(true);
-        removals.into_iter().for_each(|removed| office.send(removed, Reporter::Worker));
+        office.send_all(removals, Reporter::Worker);
         race(&office, Office::deliver, Office::deliver);
         assert_eq!(office.reports_in_the_end(), [0, 1]);
     });

@@ -75,6 +75,7 @@ impl Account {
     /// For the owner, who has to fence and read every statement again before it relies on the credit.
     pub(super) fn open(&self, credit: Usage) {
         let balance = self.added.get().minus(self.removed.get());
+        // Unseen by loom: the fence that follows is what other threads rely on.
         self.ceiling.entries.store(balance.entries.wrapping_add(credit.entries as u64), Release);
         self.ceiling.low.store(balance.low.wrapping_add(credit.bytes as u64), Release);
         self.state.store((self.state.load(Relaxed) | STATUS) + 1 + OPEN, Release);
@@ -85,6 +86,7 @@ impl Account {
     pub fn close(&self) {
         let state = self.state.load(Relaxed);
         if state & STATUS != CLOSED {
+            // Unseen by loom: its fence after each booking does as much.
             self.state.store(state & !STATUS, Release);
         }
     }
@@ -96,6 +98,7 @@ impl Account {
         if state != closed && self.state.compare_exchange(state, recalled, Relaxed, Relaxed).is_ok()
         {
             fence(SeqCst);
+            // Unseen by loom: that fence does as much.
             let _ = self.state.compare_exchange(recalled, closed, Release, Relaxed);
         }
     }

@@ -55,6 +55,6 @@ pub use publisher::{Arrival, Departure, Publisher, upkeep_as_reader};
 pub use space::Space;
 pub use sweeper::{Selection, Sweeper};
 #[cfg(test)]
-pub use validate::hold_lock;
+pub use validate::hold_locks;
 #[cfg(any(test, chickadee_loom, fuzzing))]
 pub use validate::validate;

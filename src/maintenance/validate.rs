@@ -101,11 +101,18 @@ fn check_partition(maintainer: &Maintainer, local: Local<'_>, session: &Session<
     }
 }
 
-/// Runs `meanwhile` under the lock of the first partition, as a thread that stalls in a round would.
+/// Runs `meanwhile` under the locks of every ring, the register and every partition, as threads that stall in rounds would.
 #[cfg(test)]
-pub fn hold_lock(maintainer: &Maintainer, meanwhile: impl Fn()) {
+pub fn hold_locks(maintainer: &Maintainer, meanwhile: impl Fn()) {
     Sweeper::new(maintainer, maintainer.domain().enter().local()).round(None, |_| {
-        let _held = Session::plain(maintainer, Home::FIRST, Wait::Allowed);
-        meanwhile();
+        let (rings, wait) = (&maintainer.events.rings, Wait::Allowed);
+        let _rings =
+            Vec::from_iter((0..rings.end()).filter_map(|seat| rings.get(seat)?.lock(wait)));
+        let register = maintainer.tenants.lock(wait).expect("it waits");
+        maintainer.plain.cell(Home::FIRST);
+        let _plain = Vec::from_iter(maintainer.plain.all().map(|(_, cell)| cell.partition.lock()));
+        let tenants = register.spaces().filter_map(|space| space.tenant());
+        let _tenants = Vec::from_iter(tenants.map(|tenant| tenant.partition.lock()));
+        maintainer.domain().collector().hold_lock(meanwhile);
     });
 }

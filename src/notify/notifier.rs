@@ -187,6 +187,7 @@ impl Notifier {
             return None;
         }
         let Some((parcel, next)) = self.take_first(accept) else {
+            // Unseen by loom: the queue's lock does as much.
             self.is_delivering.store(false, Release);
             return None;
         };

@@ -113,6 +113,8 @@ pub struct Collector {
     threads: Arc<Threads>,
     hints: Hints,
     queues: CachePadded<Queues>,
+    #[cfg(test)]
+    scans: hint::AtomicU64,
 }
 
 impl Collector {
@@ -122,6 +124,8 @@ impl Collector {
             threads: Arc::new(Threads::new()),
             hints: Hints::default(),
             queues: CachePadded::default(),
+            #[cfg(test)]
+            scans: 0.into(),
         };
         collector.set_allowance(Allowance { bytes: u64::MAX, values: u64::MAX });
         collector
@@ -153,6 +157,8 @@ impl Collector {
 
     /// Looks at every reservation, and tells writers of the stale pins.
     pub(super) fn scan(&self) -> Hazards {
+        #[cfg(test)]
+        self.scans.fetch_add(1, Relaxed);
         let (hazards, mut latest, mut tags) =
             (Hazards::scan(&self.threads, &self.epoch), 0, [0; 4]);
         for (tag, epoch) in hazards.stale_pins() {
@@ -392,6 +398,25 @@ impl Collector {
             || self.queues.sorted.try_lock().is_none_or(|sorted| !sorted.held.is_empty())
             // A sorting may just have moved it from there.
             || self.backlog().bytes > 0
+    }
+}
+
+#[cfg(test)]
+impl Collector {
+    pub fn scans(&self) -> u64 {
+        self.scans.load(Relaxed)
+    }
+
+    /// How many items the last sorting found held, and their bytes.
+    pub fn held(&self) -> (usize, u64) {
+        let held = &self.queues.sorted.lock().held;
+        (held.len(), held.iter().map(|held| u64::from(held.item.size)).sum())
+    }
+
+    /// Runs `meanwhile` as a thread that stalls in a sorting would.
+    pub fn hold_lock(&self, meanwhile: impl FnOnce()) {
+        let _sorted = self.queues.sorted.lock();
+        meanwhile();
     }
 }
 

@@ -5,6 +5,6 @@ mod linearizability;
 mod model;
 mod properties;
 mod races;
-// mod stalls;
+mod stalls;
 #[path = "../../tests/common/tools.rs"]
 pub mod tools;

@@ -72,7 +72,7 @@ fn p1_while_a_writer_holds_the_bucket_and_its_entries_expire() {
 }
 
 #[test]
-fn p1_while_an_eviction_holds_the_maintenance_lock() {
+fn p1_while_an_eviction_cannot_unlink_its_victims() {
     let cache = Cache::new(MIB);
     let colliding = fill(&cache);
     // It cannot get past the frozen bucket.
