@@ -227,7 +227,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// ```
     pub fn with_max_entries(entries: usize) -> Self {
         let cache = Cache::builder(usize::MAX).max_entries(entries).build();
-        cache.namespace(std::any::type_name::<V>()).owning_cache().build_with_sizer(|_, _| size_of::<V>())
+        cache
+            .namespace(std::any::type_name::<V>())
+            .owning_cache()
+            .build_with_sizer(|_, _| size_of::<V>())
     }
 
     /// Stores a value, and returns the one that it replaces.

@@ -18,7 +18,7 @@ mod totals;
 pub use account::Account;
 pub use fit::Fit;
 pub use minimums::Minimums;
-pub use reserve::{ByPriority, Sizes};
+pub use reserve::Sizes;
 pub use tally::{Amount, Charge};
 pub use terms::{Share, Terms};
 pub use totals::{Budget, MAX_ENTRIES, Survey};

@@ -72,7 +72,7 @@ impl Amount {
     }
 
     #[inline(always)]
-    pub(super) fn minus(self, other: Amount) -> Self {
+    pub fn minus(self, other: Amount) -> Self {
         Self {
             entries: self.entries.wrapping_sub(other.entries),
             low: self.low.wrapping_sub(other.low),

@@ -161,6 +161,11 @@ impl Budget {
         Survey { limit: self.limit(), total, most, credit, accounts }
     }
 
+    #[inline]
+    pub fn has_one_account(&self) -> bool {
+        self.accounts.end() == 1
+    }
+
     /// Ends every thread's credit.
     pub fn recall(&self) {
         self.accounts.for_each(|account| account.recall());

@@ -46,7 +46,9 @@ impl Directory {
 
     pub fn remove<K, V>(&self, space: &Keyspace<K, V>) {
         let Listings { sorted, holes } = &mut *self.0.lock();
-        let Ok(index) = sorted.binary_search_by_key(&space.serial(), |&(serial, _)| serial) else { return };
+        let Ok(index) = sorted.binary_search_by_key(&space.serial(), |&(serial, _)| serial) else {
+            return;
+        };
         (sorted[index].1, *holes) = (None, *holes + 1);
         if 2 * *holes > sorted.len() {
             sorted.retain(|(_, listing)| listing.is_some());
@@ -57,6 +59,12 @@ impl Directory {
 
     /// What `describe` makes of each listing, which runs under the directory's lock.
     pub fn describe<T>(&self, describe: impl Fn(&Listing) -> T) -> Vec<T> {
-        self.0.lock().sorted.iter().filter_map(|(_, listing)| listing.as_deref()).map(describe).collect()
+        self.0
+            .lock()
+            .sorted
+            .iter()
+            .filter_map(|(_, listing)| listing.as_deref())
+            .map(describe)
+            .collect()
     }
 }

@@ -104,7 +104,10 @@ impl Engine {
 
     /// Gives `work` the table of the key types, and that of each namespace.
     fn with_tables(&self, work: impl FnOnce(&[&Table])) {
-        let (shared, spaces) = (&**self.maintainer.table(), self.registry.directory.describe(|listing| Arc::clone(&listing.upkept)));
+        let (shared, spaces) = (
+            &**self.maintainer.table(),
+            self.registry.directory.describe(|listing| Arc::clone(&listing.upkept)),
+        );
         let named =
             spaces.iter().map(|space| space.table()).filter(|&table| !std::ptr::eq(table, shared));
         work(&Vec::from_iter([shared].into_iter().chain(named)));
@@ -168,7 +171,12 @@ impl Engine {
             #[cfg(feature = "metrics")]
             metrics: self.registry.stats().metrics_of(&listing, budget),
         };
-        self.registry.directory.describe(directory::Listing::clone).into_iter().map(describe).collect()
+        self.registry
+            .directory
+            .describe(directory::Listing::clone)
+            .into_iter()
+            .map(describe)
+            .collect()
     }
 
     #[inline]

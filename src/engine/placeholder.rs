@@ -369,7 +369,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             }
             self.space.counters().add(access.scratch(), [(Count::PlaceholdersAdded, 1)]);
             let is_crowding = locked.link_placeholder(&mut placeholder);
-            drop(locked);
+            locked.unlock();
             if is_crowding {
                 placeholder.header().state.is_crowding.store(true, Relaxed);
                 self.publisher(access, Wait::Never).count_crowding_placeholder(1);

@@ -164,10 +164,15 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let deadline =
             deadline.min(if counts_from_write { written + life } else { fresh.deadline });
         let last_used = used.clamp(written, now);
-        (now < deadline && now - last_used < self.writer.space.kind.kind().settings.idle_limit).then_some((
-            Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
-            now,
-        ))
+        (now < deadline && now - last_used < self.writer.space.kind.kind().settings.idle_limit)
+            .then_some((
+                Attributes {
+                    lifespan: Some(Lifespan { written, deadline }),
+                    last_used,
+                    ..attributes
+                },
+                now,
+            ))
     }
 
     /// `saved_at` is the start of the save, by the cache's clock, if the keyspace has time rules.

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use super::keyspace::Keyspace;
 use crate::budget::{Charge, Fit};
 use crate::entry::{
-    Attributes, ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink,
-    Removed,
+    Attributes, Displaced, ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, NewEntry,
+    PlaceholderLink, Removed,
 };
 use crate::maintenance::{Arrival, Departure, Maintainer, Publisher};
+use crate::notify::Scope;
 use crate::policy::Standing;
 use crate::reclaim::{Count, Haste};
 use crate::sync::{MutexGuard, Wait};
@@ -143,9 +144,9 @@ struct OldEntry {
     lapse: Option<RemovalCause>,
 }
 
-/// A write's lock, and what it has found under that.
-struct Claim<'a> {
-    locked: Locked<'a>,
+/// What a write has found under its lock.
+#[derive(Clone, Copy)]
+struct Claim {
     occupants: Occupants,
     now: Option<u64>,
 }
@@ -191,6 +192,8 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Stores a value, and ends the key's running load, if the condition holds.
+    ///
+    /// The steps under the lock borrow it, and each path releases it here. Moving it would copy it through memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put<S: KeySource<K>>(
         &self,
@@ -198,37 +201,55 @@ impl<'a, K, V> Store<'a, K, V> {
         mut value: Arc<V>,
         mut attributes: Attributes,
     ) -> Outcome<V> {
-        let mut attempt = self.access.try_lock(self.hash.position);
-        attributes.generation = self.space.kind.kind().generation();
         // The commonest write has no condition, and is sure to fit. It needs none of the checks of `prepare`.
         let is_simple = self.wait == Wait::Allowed
             && matches!(self.expect, Expect::Anything)
             && attributes.priority != Priority::Pinned
-            && attributes.generation.is_narrow()
             && !attributes.has_tenant
-            && self.space.upkept.terms().is_none()
-            && !self.space.journal.is_open()
             && self.maintainer.budget().surely_fits((&attributes).into());
-        if let Some(locked) = attempt.take_if(|_| is_simple) {
-            let Some(occupants) =
-                source.occupants(&locked, &self.space.kind, self.hash, attributes.generation)
+        'simple: {
+            let (kind, now) =
+                (&self.space.kind, attributes.lifespan.map(|lifespan| lifespan.written));
+            if !is_simple {
+                break 'simple;
+            }
+            let Some(mut locked) = self.access.try_lock(self.hash.position) else { break 'simple };
+            attributes.generation = kind.kind().generation();
+            if !attributes.generation.is_narrow()
+                || self.space.upkept.terms().is_some()
+                || self.space.journal.is_open()
+            {
+                break 'simple;
+            }
+            let Some(occupants) = source.occupants(&locked, kind, self.hash, attributes.generation)
             else {
                 return Outcome::Unexpected;
             };
-            let claim = Claim {
-                locked,
-                occupants,
-                now: attributes.lifespan.map(|lifespan| lifespan.written),
-            };
             if occupants.entry.is_none() {
-                return self.link(claim, None, source, value, &attributes);
+                let (arrival, cancelled) =
+                    self.link(&mut locked, occupants, source, value, &attributes);
+                locked.unlock();
+                return self.end_link(arrival, cancelled, source, &attributes, now);
             }
-            (attempt, value) = match self.overwrite(claim, source, value, &attributes) {
-                Ok(outcome) => return outcome,
-                Err((claim, value)) => (Some(claim.locked), value),
+            value = match self.overwrite::<S>(&mut locked, occupants, value, &attributes) {
+                Ok((old, scope)) => {
+                    locked.unlock();
+                    return self.end_overwrite(old, scope, source, attributes.size, now);
+                }
+                Err(value) => value,
             };
+            if !needs_time(&locked, occupants.entry, now) {
+                let claim = Claim { occupants, now };
+                return Store { ..*self }.put_claimed(
+                    (locked, claim),
+                    None,
+                    source,
+                    value,
+                    Attributes { ..attributes },
+                );
+            }
         }
-        self.put_in_full(source, value, attributes, attempt)
+        Store { ..*self }.put_in_full(source, value, Attributes { ..attributes })
     }
 
     /// Whether a write with these attributes need change only the entry's value and times.
@@ -258,46 +279,52 @@ impl<'a, K, V> Store<'a, K, V> {
             && self.expect.holds(|| entry.value_address())
     }
 
-    /// Exchanges the value of the key's entry in place, or gives back what it was given.
+    /// Exchanges the value of the key's entry in place, or gives the new one back. With the old one comes the scope in which
+    /// to tell the listener, if there is one.
     #[inline(always)]
     fn overwrite<S: KeySource<K>>(
         &self,
-        mut claim: Claim<'a>,
-        source: &S,
+        locked: &mut Locked<'a>,
+        occupants: Occupants,
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> Result<Outcome<V>, (Claim<'a>, Arc<V>)> {
-        let (kind, publisher) = (&self.space.kind, self.publisher());
-        let is_open = |index: &Index| {
-            claim
-                .locked
-                .entry(*index)
-                .is_some_and(|entry| self.can_overwrite(entry, &value, attributes))
+    ) -> Result<(Displaced<'a, K, V>, Option<Scope>), Arc<V>> {
+        let kind = &self.space.kind;
+        let (true, Occupants { entry: Some(index), placeholder: None }) =
+            (S::OVERWRITES, occupants)
+        else {
+            return Err(value);
         };
-        let index = claim
-            .occupants
-            .entry
-            .filter(|_| S::OVERWRITES && claim.occupants.placeholder.is_none())
-            .filter(is_open);
-        let Some(index) = index else { return Err((claim, value)) };
-        let scope = if kind.kind().has_listener() { publisher.enter_scope() } else { None };
-        if kind.kind().has_listener() && scope.is_none() {
-            return Err((claim, value));
+        let Some(entry) = locked.entry(index) else { return Err(value) };
+        if !self.can_overwrite(entry, &value, attributes) {
+            return Err(value);
         }
-        let old = match claim.locked.overwrite(index, kind, value, attributes.lifespan) {
-            Ok(old) => old,
-            Err(value) => return Err((claim, value)),
-        };
-        if let Some(entry) = claim.locked.entry(index) {
-            self.maintainer.record_use(self.access.local(), entry);
+        let mut scope = None;
+        if kind.kind().has_listener() {
+            scope = self.publisher().enter_scope();
+            if scope.is_none() {
+                return Err(value);
+            }
         }
-        drop(claim.locked);
+        self.maintainer.record_use(self.access.local(), entry);
+        Ok((locked.overwrite(index, kind, value, attributes.lifespan)?, scope))
+    }
+
+    #[inline(always)]
+    fn end_overwrite(
+        &self,
+        old: Displaced<'_, K, V>,
+        scope: Option<Scope>,
+        source: &impl KeySource<K>,
+        size: usize,
+        now: Option<u64>,
+    ) -> Outcome<V> {
         if scope.is_some() {
-            kind.report_replaced(source.key(), old.value());
+            self.space.kind.report_replaced(source.key(), old.value());
         }
         let old_value = self.wants_old.then(|| old.value().to_arc());
-        publisher.publish_displaced(old, scope, self.haste, attributes.size, claim.now);
-        Ok(Outcome::WasLive(old_value))
+        self.publisher().publish_displaced(old, scope, self.haste, size, now);
+        Outcome::WasLive(old_value)
     }
 
     /// Builds an entry, and counts it in its keyspace. It is an insert unless it replaces a live entry.
@@ -313,38 +340,54 @@ impl<'a, K, V> Store<'a, K, V> {
         NewEntry::new(self.access.local(), &self.space.kind, self.hash, key, value, attributes)
     }
 
-    /// Links the entry of a key that has none, and publishes that.
+    /// Links the entry of a key that has none. With it comes any load that it has cancelled.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn link(
         &self,
-        claim: Claim<'a>,
-        pinning: Option<MutexGuard<'a, ()>>,
+        locked: &mut Locked<'a>,
+        occupants: Occupants,
         source: &mut impl KeySource<K>,
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> Outcome<V> {
-        let (Claim { mut locked, occupants, now }, publisher) = (claim, self.publisher());
-        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+    ) -> (Arrival, Option<PlaceholderLink>) {
+        let (key, cancelled) = source.commit(locked, occupants.placeholder);
         let new = self.new_entry(key, value, attributes, true);
-        let growth = publisher.book(Some(attributes.into()), None);
+        let growth = self.publisher().book(Some(attributes.into()), None);
         let (resident, is_crowded) = locked.link(new);
-        drop((pinning, locked));
-        let arrival = Arrival { resident, standing: source.standing(), is_crowded, growth };
-        publisher.publish_new(arrival, attributes.into(), now, || source.committed(self.access));
+        (Arrival { resident, standing: source.standing(), is_crowded, growth }, cancelled)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn end_link(
+        &self,
+        arrival: Arrival,
+        cancelled: Option<PlaceholderLink>,
+        source: &mut impl KeySource<K>,
+        attributes: &Attributes,
+        now: Option<u64>,
+    ) -> Outcome<V> {
+        self.publisher().publish_new(
+            arrival,
+            attributes.into(),
+            now,
+            #[inline(always)]
+            || source.committed(self.access),
+        );
         drop(cancelled);
         Outcome::WasVacant
     }
 
     /// Links a new entry in the place of the key's old one, and publishes that.
+    #[inline(always)]
     fn replace<S: KeySource<K>>(
         &self,
-        (claim, old): (Claim<'a>, OldEntry),
+        (mut locked, Claim { occupants, now }, old): (Locked<'a>, Claim, OldEntry),
         pinning: Option<MutexGuard<'a, ()>>,
         source: &mut S,
         value: Arc<V>,
         attributes: &Attributes,
     ) -> Outcome<V> {
-        let (Claim { mut locked, occupants, now }, publisher) = (claim, self.publisher());
+        let publisher = self.publisher();
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         let new = self.new_entry(key, value, attributes, old.lapse.is_some());
         // An overwrite is a use. An exact policy counts it from the event.
@@ -354,41 +397,41 @@ impl<'a, K, V> Store<'a, K, V> {
             locked.replace(old.sealed, new, old.lapse.unwrap_or(RemovalCause::Replaced));
         // This follows the new entry's count, so that the keyspace never looks vacant.
         publisher.count_removal(removed.entry(), removed.cause());
-        drop((pinning, locked));
+        drop(pinning);
+        locked.unlock();
         let (outcome, arrival) = (
             self.outcome(&removed),
             Arrival { resident, standing: None, is_crowded: false, growth },
         );
         let departure = Departure { removed, haste: self.haste, is_reported: S::CHANGES_VALUE };
-        publisher
-            .publish_removal(departure, Some(arrival), now, &mut || source.committed(self.access));
+        publisher.publish_removal(departure, Some(arrival), now, || source.committed(self.access));
         drop(cancelled);
         outcome
     }
 
     /// Seals the key's entry, if it has one. It fails if the write's condition does not hold.
-    #[inline]
+    #[inline(always)]
     fn seal(
         &self,
-        claim: &Claim<'_>,
+        locked: &Locked<'_>,
+        claim: Claim,
         generation: Generation,
     ) -> Result<Option<OldEntry>, Unprepared> {
-        let found =
-            claim.occupants.entry.and_then(|index| Some((index, claim.locked.entry(index)?)));
+        let found = claim.occupants.entry.and_then(|index| Some((index, locked.entry(index)?)));
         if let Some((index, entry)) = found {
             let lapse = entry.lapse(claim.now, generation);
             if !self.expect.holds(|| entry.value_address().filter(|_| lapse.is_none())) {
                 return Err(Unprepared::Overtaken);
             }
             // That fails if it has just been evicted.
-            if let Some(sealed) = claim.locked.seal(index) {
+            if let Some(sealed) = locked.seal(index) {
                 return Ok(Some(OldEntry { sealed, charge: entry.into(), lapse }));
             }
         }
         if self.expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
         let removed = locked.unlink(old.sealed, old.lapse.unwrap_or(RemovalCause::Removed));
         self.publisher().book(None, Some(old.charge));
@@ -407,18 +450,17 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
-    /// for the entry has. `attempt` is the lock, if the caller has got it. It updates `attributes`.
+    /// for the entry has. It updates `attributes`.
     #[inline(always)]
     fn prepare(
         &self,
         source: &mut impl KeySource<K>,
         attributes: &mut Attributes,
-        mut attempt: Option<Locked<'a>>,
-    ) -> Result<(Claim<'a>, Fit<'a>), Unprepared> {
+    ) -> Result<(Locked<'a>, Claim, Fit<'a>), Unprepared> {
         let (kind, position) = (&self.space.kind, self.hash.position);
         let mut now = attributes.lifespan.map(|lifespan| source.now(lifespan));
         // The first try at making way may take the key's own entry, whose room was counted already.
-        let mut tries = 2;
+        let (mut tries, mut attempt) = (2, self.access.try_lock(position));
         loop {
             match attempt {
                 Some(locked) => {
@@ -442,13 +484,13 @@ impl<'a, K, V> Store<'a, K, V> {
                         && fit.reason() == RejectReason::NoRoom
                     {
                         tries = if old.is_some() { tries - 1 } else { 0 };
-                        drop(locked);
+                        locked.unlock();
                         self.publisher().make_way(fit).then_some(()).ok_or(Unprepared::Busy)?;
                     } else if needs_time(&locked, occupants.entry, now) {
-                        drop(locked);
+                        locked.unlock();
                         now = Some(0);
                     } else {
-                        return Ok((Claim { locked, occupants, now }, fit));
+                        return Ok((locked, Claim { occupants, now }, fit));
                     }
                 }
                 None if self.wait == Wait::Never => return Err(Unprepared::Busy),
@@ -465,74 +507,109 @@ impl<'a, K, V> Store<'a, K, V> {
         }
     }
 
-    /// Every case of [`put`](Self::put). `first` is the chain's lock, if the caller has got it.
+    /// Every case of [`put`](Self::put).
     #[inline(never)]
-    fn put_in_full(
+    fn put_in_full<S: KeySource<K>>(
         self,
-        source: &mut impl KeySource<K>,
+        source: &mut S,
         mut value: Arc<V>,
         mut attributes: Attributes,
-        first: Option<Locked<'a>>,
     ) -> Outcome<V> {
         // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
-        let (mut claim, fit) = match self.prepare(source, &mut attributes, first) {
+        let (mut locked, claim, fit) = match self.prepare(source, &mut attributes) {
             Ok(prepared) => prepared,
             Err(Unprepared::Overtaken) => return Outcome::Unexpected,
             Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
         };
-        let (mut pinning, publisher) = (None, self.publisher());
-        if attributes.priority == Priority::Pinned {
-            pinning = fit.budget.lock_pinned(self.wait);
-            if pinning.is_none() {
-                return Outcome::Refused(value, RejectReason::Busy);
-            }
-        }
-        let mut fits = fit.holds();
-        if fits && self.wait == Wait::Never && publisher.would_wait_for_room(fit) {
-            return Outcome::Refused(value, RejectReason::Busy);
-        }
-        if fits && pinning.is_none() && !self.space.journal.is_open() {
-            (claim, value) = match self.overwrite(claim, source, value, &attributes) {
-                Ok(outcome) => return outcome,
-                Err(given) => given,
+        let may_overwrite =
+            attributes.priority != Priority::Pinned && !self.space.journal.is_open();
+        if claim.occupants.entry.is_some() && may_overwrite && fit.holds() {
+            value = match self.overwrite::<S>(&mut locked, claim.occupants, value, &attributes) {
+                Ok((old, scope)) => {
+                    locked.unlock();
+                    return self.end_overwrite(old, scope, source, attributes.size, claim.now);
+                }
+                Err(value) => value,
             };
         }
-        let Ok(old) = self.seal(&claim, attributes.generation) else { return Outcome::Unexpected };
-        if old.is_none() && fit.old.is_some() {
-            fits = Fit { old: None, ..fit }.holds();
+        self.put_claimed((locked, claim), Some(fit), source, value, attributes)
+    }
+
+    /// Links a new entry, or refuses it. There is no `fit` if it is sure to fit.
+    #[inline(never)]
+    fn put_claimed(
+        self,
+        (mut locked, claim): (Locked<'a>, Claim),
+        fit: Option<Fit<'a>>,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        attributes: Attributes,
+    ) -> Outcome<V> {
+        let pinning = (attributes.priority == Priority::Pinned)
+            .then(|| self.maintainer.budget().lock_pinned(self.wait));
+        let mut misfit = fit.filter(|fit| !fit.holds());
+        let is_busy = |fit| {
+            self.wait == Wait::Never
+                && misfit.is_none()
+                && self.publisher().would_wait_for_room(fit)
+        };
+        if matches!(pinning, Some(None)) || fit.is_some_and(is_busy) {
+            return Outcome::Refused(value, RejectReason::Busy);
+        }
+        let Ok(old) = self.seal(&locked, claim, attributes.generation) else {
+            drop((pinning, locked));
+            return Outcome::Unexpected;
+        };
+        if old.is_none() && claim.occupants.entry.is_some() {
+            misfit = fit.map(|fit| Fit { old: None, ..fit }).filter(|fit| !fit.holds());
         }
         if source.standing().is_none() {
             self.space.journal.note(self.hash);
         }
-        match old {
-            Some(old) if fits => self.replace((claim, old), pinning, source, value, &attributes),
-            None if fits => self.link(claim, pinning, source, value, &attributes),
-            old => {
-                drop(pinning);
-                self.refuse(claim, old, source);
-                Outcome::Refused(value, fit.reason())
-            }
+        if let Some(misfit) = misfit {
+            drop(pinning);
+            self.refuse((locked, claim), old, source);
+            return Outcome::Refused(value, misfit.reason());
         }
+        if let Some(old) = old {
+            return self.replace(
+                (locked, claim, old),
+                pinning.flatten(),
+                source,
+                value,
+                &attributes,
+            );
+        }
+        let (arrival, cancelled) =
+            self.link(&mut locked, claim.occupants, source, value, &attributes);
+        drop(pinning);
+        locked.unlock();
+        self.end_link(arrival, cancelled, source, &attributes, claim.now)
     }
 
     /// Ends a write whose entry does not fit. The key's old value goes all the same.
     #[cold]
-    fn refuse(&self, claim: Claim<'a>, old: Option<OldEntry>, source: &mut impl KeySource<K>) {
-        let Claim { mut locked, occupants, now } = claim;
+    fn refuse(
+        &self,
+        (mut locked, claim): (Locked<'a>, Claim),
+        old: Option<OldEntry>,
+        source: &mut impl KeySource<K>,
+    ) {
+        let Claim { occupants, now } = claim;
         let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
         let removed = old.map(|old| self.unlink(&mut locked, old));
-        drop(locked);
+        locked.unlock();
         self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
-        self.publish_removal(removed, now, &mut || source.committed(self.access));
+        self.publish_removal(removed, now, || source.committed(self.access));
         drop((cancelled, key));
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish_removal(
         &self,
         removed: Option<Removed>,
         now: Option<u64>,
-        published: &mut dyn FnMut(),
+        published: impl FnOnce(),
     ) {
         let Some(removed) = removed else {
             published();
@@ -552,26 +629,32 @@ impl<'a, K, V> Store<'a, K, V> {
     pub fn take(&self, mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
         let mut now =
             self.space.rules.use_time.then(|| self.maintainer.time().now_if_used()).flatten();
-        let claim = loop {
-            let locked = self.access.lock(self.hash.position);
+        loop {
+            let mut locked = self.access.lock(self.hash.position);
             let Some(occupants) = occupants(&locked) else { return Outcome::Unexpected };
-            if !needs_time(&locked, occupants.entry, now) {
-                break Claim { locked, occupants, now };
+            if needs_time(&locked, occupants.entry, now) {
+                locked.unlock();
+                now = Some(self.maintainer.time().now());
+                continue;
             }
-            drop(locked);
-            now = Some(self.maintainer.time().now());
-        };
-        let Ok(old) = self.seal(&claim, self.space.kind.kind().generation()) else {
-            return Outcome::Unexpected;
-        };
-        let Claim { mut locked, occupants, .. } = claim;
-        self.space.journal.note(self.hash);
-        let removed = old.map(|old| self.unlink(&mut locked, old));
-        let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
-        drop(locked);
-        let outcome = removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
-        self.publish_removal(removed, now, &mut || ());
-        drop(cancelled);
-        outcome
+            let Ok(old) =
+                self.seal(&locked, Claim { occupants, now }, self.space.kind.kind().generation())
+            else {
+                return Outcome::Unexpected;
+            };
+            self.space.journal.note(self.hash);
+            let removed = old.map(
+                #[inline(always)]
+                |old| self.unlink(&mut locked, old),
+            );
+            let cancelled =
+                occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
+            locked.unlock();
+            let outcome =
+                removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
+            self.publish_removal(removed, now, || ());
+            drop(cancelled);
+            return outcome;
+        }
     }
 }

@@ -384,6 +384,9 @@ fn put<K: Eq, V>(
     attributes: Attributes,
 ) -> Outcome<V> {
     let mut key = Some(key);
+    if !std::mem::needs_drop::<K>() {
+        return store.put(&mut key, value, attributes);
+    }
     let outcome = store.put(&mut key, value, attributes);
     // If this panicked after the result was built, Rust would leak the result.
     drop(key);

@@ -10,8 +10,6 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::sync::prefetch;
-
 const BITS: u32 = 6;
 const WIDTH: usize = 1 << BITS;
 const LEVELS: usize = 11;
@@ -119,14 +117,6 @@ impl<T: Timer> Wheel<T> {
 
     pub fn get(&self, index: u32) -> &T {
         &self.pages[index as usize / CELLS].timers[index as usize % CELLS]
-    }
-
-    /// `index` may be stale.
-    #[inline]
-    pub fn prefetch(&self, index: u32) {
-        if let Some(page) = self.pages.get(index as usize / CELLS) {
-            prefetch(page.timers.as_ptr().wrapping_add(index as usize % CELLS));
-        }
     }
 
     #[inline]

@@ -345,35 +345,40 @@ impl<'a> Round<'a> {
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
         fence(SeqCst);
-        let (mut waiting, mut run) = (mem::take(&mut backlog.departures), Vec::new());
-        let mut result = Ok(());
-        let mut placed = Vec::from_iter(
-            waiting.drain(..).map(|departure| (Home::of(departure.0.entry()), departure)),
-        );
-        placed.sort_by_key(|(home, _)| (*home == Some(drain.receiver), *home));
-        let mut placed = placed.into_iter().peekable();
-        while let Some((home, first)) = placed.next() {
-            run.push(first);
-            run.extend(
-                std::iter::from_fn(|| placed.next_if(|(other, _)| *other == home))
-                    .map(|(_, departure)| departure),
-            );
-            let Some(home) = home else {
-                for (old, new) in run.drain(..) {
+        let (mut placed, mut homes) = (mem::take(&mut backlog.departures), Vec::new());
+        homes.extend(placed.iter().map(|(old, _)| Home::of(old.entry())));
+        // They are applied from the end, so the receiver's come last, and it stays locked.
+        let rank = |home: Option<Home>| home.map(|home| (home != drain.receiver, home));
+        // Those that are in no partition can go with a plain one's.
+        let first =
+            homes.iter().flatten().next().copied().filter(|home| home.tenant_index().is_none());
+        if homes.iter().flatten().any(|&home| Some(home) != first) {
+            let mut sorted = Vec::from_iter(homes.drain(..).zip(placed.drain(..)));
+            sorted.sort_by_key(|&(home, _)| rank(home));
+            (homes, placed) = sorted.into_iter().unzip();
+        } else {
+            homes.iter_mut().for_each(|home| *home = first);
+        }
+        let mut blocked = Vec::new();
+        for run in homes.chunk_by(|a, b| a == b).rev() {
+            let start = placed.len() - run.len();
+            let Some(home) = run[0] else {
+                for (old, new) in placed.drain(start..) {
                     old.release(self.garbage());
                     new.into_iter().for_each(|new| backlog.add_arrival(new));
                 }
                 continue;
             };
-            let place = (home, tenant_of(home, run[0].0.entry()));
+            let place = (home, tenant_of(home, placed[start].0.entry()));
             let mut work = |session: &mut Session<'_>, garbage: &mut Garbage<'a>| {
-                depart(session, &mut run, backlog, garbage)
+                depart(session, (&mut placed, start), backlog, garbage)
             };
-            result = result.and(self.with_partition(drain, place, (self.wait, None), &mut work));
-            waiting.append(&mut run);
+            let _ = self.with_partition(drain, place, (self.wait, None), &mut work);
+            blocked.extend(placed.drain(start..));
         }
-        backlog.departures = waiting;
-        result
+        placed.append(&mut blocked);
+        backlog.departures = placed;
+        if backlog.departures.is_empty() { Ok(()) } else { Err(Blocked) }
     }
 
     /// Gives the batch to the receiver, or to the next partition that is free.
@@ -464,15 +469,15 @@ impl<'a> Round<'a> {
     }
 }
 
-/// Applies departures whose entries were found in the session's partition.
+/// Applies the departures from `start` on, whose entries were found in the session's partition or in none.
 fn depart(
     session: &mut Session<'_>,
-    run: &mut Vec<Departure>,
+    (run, start): (&mut Vec<Departure>, usize),
     backlog: &mut Backlog,
     garbage: &mut Garbage<'_>,
 ) {
     let (home, mut has_heirs) = (session.home, false);
-    for (old, new) in run.iter_mut() {
+    for (old, new) in &mut run[start..] {
         let old = old.entry();
         session.tiers.prefetch_slot(slot_of(old));
         let is_heir = |new: &Resident| {
@@ -481,18 +486,24 @@ fn depart(
                     == (old.priority(), old.is_tenants())
         };
         new.take_if(|new| !is_heir(new)).into_iter().for_each(|new| backlog.add_arrival(new));
-        new.iter().for_each(|heir| home.claim(heir.entry()));
         has_heirs |= new.is_some();
     }
     if has_heirs {
-        fence(SeqCst);
         session.has_arrivals = true;
-    }
-    for (old, mut heir) in run.drain(..) {
-        if let Some(gone) = heir.take_if(|heir| !heir.entry().state().is_open()) {
+        run[start..]
+            .iter()
+            .filter_map(|(_, heir)| heir.as_ref())
+            .for_each(|heir| home.claim(heir.entry()));
+        fence(SeqCst);
+        for gone in run[start..]
+            .iter_mut()
+            .filter_map(|(_, heir)| heir.take_if(|heir| !heir.entry().state().is_open()))
+        {
             disclaim(gone.entry());
             gone.into_handle().release(garbage);
         }
+    }
+    for (old, heir) in run.drain(start..) {
         let slot = home.has(old.entry()).then(|| slot_of(old.entry()));
         let left = slot.map(|slot| match heir {
             Some(heir) => session.replace(slot, heir),

@@ -14,6 +14,10 @@ use crate::sync::{MODEL, Mutex, Ordering::Relaxed, hint};
 /// With fewer entries than this, a partition would cost hits.
 const MIN_ENTRIES: usize = if MODEL || cfg!(test) { 1 } else { 256 };
 
+/// A small cache evicts so few entries at a time that more partitions would only slow it. So it waits for this many times
+/// as many entries before it adds one of its own accord.
+const WIDENING: usize = 8;
+
 /// A partition's lock, and what its holders tell other threads.
 pub struct Cell {
     pub partition: Mutex<Option<Box<Partition>>>,
@@ -96,7 +100,7 @@ impl Plain {
 
     /// A writer has found all of the `active` partitions busy. Returns one more, if it may have that.
     pub fn widen(&self, active: usize, entries: usize) -> Option<Home> {
-        (active < self.most.min(entries / MIN_ENTRIES)).then(|| {
+        (active < self.most.min(entries / MIN_ENTRIES / WIDENING)).then(|| {
             self.wanted.fetch_max(active + 1, Relaxed);
             Home(active as u32)
         })

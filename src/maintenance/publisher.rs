@@ -212,13 +212,13 @@ impl<'a> Publisher<'a> {
     }
 
     /// Publishes the removal of an entry, and the one that has taken its place if there is one.
-    #[inline(never)]
+    #[inline(always)]
     pub fn publish_removal(
         self,
         departure: Departure,
         arrival: Option<Arrival>,
         now: Option<u64>,
-        published: &mut dyn FnMut(),
+        published: impl FnOnce(),
     ) {
         let (maintainer, Departure { removed, haste, is_reported }) = (self.maintainer, departure);
         let (mut outbox, entry) =
@@ -259,7 +259,9 @@ impl<'a> Publisher<'a> {
         duties.needs_round |= is_urgent || key_bytes.saturating_mul(queued) >= RING_GARBAGE;
         published();
         if outbox.has_work() {
-            self.upkeep(CallbackQuota::SMALL).deliver(outbox);
+            self.deliver(outbox);
+        } else {
+            outbox.discard();
         }
         self.end(duties);
     }
@@ -288,14 +290,22 @@ impl<'a> Publisher<'a> {
         let mut outbox = Outbox::new(&self.maintainer.notifier, self.local, haste);
         old.retire(outbox.garbage());
         if outbox.has_work() {
-            self.upkeep(CallbackQuota::SMALL).deliver(outbox);
-        } else if std::mem::needs_drop::<V>() || self.maintainer.mode() == Maintenance::Background {
-            self.maintainer.leftovers.note();
+            self.deliver(outbox);
+        } else {
+            outbox.discard();
+            if std::mem::needs_drop::<V>() || self.maintainer.mode() == Maintenance::Background {
+                self.maintainer.leftovers.note();
+            }
         }
         let needs_round = self.expiry_is_due(now);
         if needs_round || self.local.tick_is_due() || self.local.collector().is_congested() {
             self.run_upkeep(&Duties { needs_round, now, ..Duties::default() }, None, size);
         }
+    }
+
+    #[inline(never)]
+    fn deliver(self, outbox: Outbox<'_>) {
+        self.upkeep(CallbackQuota::SMALL).deliver(outbox);
     }
 
     #[cold]
@@ -353,7 +363,9 @@ impl<'a> Publisher<'a> {
             || self.local.collector().is_congested()
             || !self.maintainer.unpaid.is_empty()
         {
-            self.catch_up(&duties);
+            // A copy, so that the commonest write need not put its duties in memory.
+            let Self { maintainer, local, space, wait } = self;
+            Self { maintainer, local, space, wait }.catch_up(&Duties { ..duties });
         }
     }
 
@@ -395,17 +407,20 @@ impl<'a> Publisher<'a> {
         let is_overdue = calls.is_some_and(|calls| maintainer.leftovers.are_overdue_after(calls));
         let mut upkeep = self.upkeep(CallbackQuota::for_write(size));
         // Most writes that run out of credit find room that is free.
-        let is_covered = |debt: &&Debt<'_>| {
-            !self.is_over_cap()
-                && maintainer
+        let mut survey = None;
+        let debt = debt.filter(|debt| {
+            self.is_over_cap() || {
+                survey = maintainer
                     .budget
                     .cover(self.account(), debt.growth, debt.growth, Usage::default())
-                    .is_ok()
-        };
-        let debt = debt.filter(|debt| !is_covered(debt));
+                    .err();
+                survey.is_some()
+            }
+        });
         if debt.is_some() || duties.needs_round || is_overdue || !maintainer.unpaid.is_empty() {
             let mut round =
                 Round::new(upkeep, duties.now.or_else(|| maintainer.time().now_for_maintenance()));
+            round.survey = survey;
             if self.run_round(&mut round, debt, is_overdue).is_err() {
                 let growth = debt.map(|debt| debt.growth.max(debt.tenant_growth));
                 round.leave_unpaid(

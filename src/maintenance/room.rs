@@ -93,6 +93,10 @@ impl<'a> Round<'a> {
                 return Ok(freed != Usage::default());
             }
         }
+        // The writer's own survey may have shown already that it has to evict.
+        if self.survey.is_some_and(|survey| debt.growth.min(survey.excess()) != Usage::default()) {
+            freed = freed.plus(self.make_room(Bound::Cache, &mut debt, &mut search)?);
+        }
         while let Err(survey) =
             budget.cover(account, debt.growth, growth.min(Usage::of(1 << 30)), freed)
         {
@@ -144,7 +148,12 @@ impl<'a> Round<'a> {
                 space.terms().map(|terms| (terms.excess(), terms.cap(), 1)).unwrap_or_default()
             }
             Bound::Cache => {
-                let survey = self.survey.insert(maintainer.budget.survey());
+                // Other writers may have made room while this one waited for its lock.
+                let known = self
+                    .survey
+                    .filter(|survey| survey.accounts == 1 && maintainer.budget.has_one_account());
+                let survey =
+                    self.survey.insert(known.unwrap_or_else(|| maintainer.budget.survey()));
                 // Each partition may be making room at the same time.
                 (survey.excess(), survey.limit, maintainer.plain.used().min(survey.accounts))
             }

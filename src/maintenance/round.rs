@@ -18,7 +18,7 @@ use super::session::Blocked;
 use super::space::Space;
 use super::upkeep::Upkeep;
 use crate::budget::{Account, Amount, Survey, Terms};
-use crate::entry::{ErasedEntry, NEVER, Removed, Resident};
+use crate::entry::{ErasedEntry, NEVER, Resident};
 use crate::notify::{Outbox, Reporter};
 use crate::policy::{Outlook, Usage};
 use crate::reclaim::{Count, Garbage, Haste, Local};
@@ -140,15 +140,19 @@ impl<'a> Round<'a> {
         victims: &mut Vec<Victim>,
         first: usize,
     ) {
-        let (mut amounts, mut index) = ([Amount::default(); Priority::ALL.len()], first);
-        while let Some(victim) = victims.get(index) {
+        let (mut amounts, mut are_open) = ([Amount::default(); Priority::ALL.len()], true);
+        for entry in victims[first..].iter().map(|victim| victim.resident.entry()) {
+            amounts[entry.priority() as usize] += Amount::of(entry.size());
+            are_open &= entry.state().is_open();
+        }
+        for victim in if are_open { Vec::new() } else { victims.split_off(first) } {
             let entry = victim.resident.entry();
             if entry.state().is_open() {
-                amounts[entry.priority() as usize] += Amount::of(entry.size());
-                index += 1;
+                victims.push(victim);
             } else {
-                let Victim { resident, timer, .. } = victims.remove(index);
-                resident.into_handle().release_with([timer], self.garbage());
+                let amount = &mut amounts[entry.priority() as usize];
+                *amount = amount.minus(Amount::of(entry.size()));
+                victim.resident.into_handle().release_with([victim.timer], self.garbage());
             }
         }
         for (priority, amount) in Priority::ALL.into_iter().zip(amounts) {
@@ -168,7 +172,11 @@ impl<'a> Round<'a> {
             && victims.iter().any(|victim| victim.resident.entry().kind().has_listener())
         {
             // An ordered queue runs one listener at a time, so that one which hangs holds up one writer at most.
-            self.outbox.expect(if has_expired && is_ordered { Reporter::Worker } else { Reporter::Anyone });
+            self.outbox.expect(if has_expired && is_ordered {
+                Reporter::Worker
+            } else {
+                Reporter::Anyone
+            });
             if !has_expired && self.reporter == Reporter::Remover {
                 self.upkeep.allow(3 * victims.len());
             }
@@ -178,29 +186,28 @@ impl<'a> Round<'a> {
                 .lapse(now, entry.kind().generation())
                 .or((!must_have_lapsed).then_some(RemovalCause::Evicted))
         };
-        let (mut all, mut failed) = (Vec::with_capacity(victims.len()), Vec::new());
-        local.uncounted(|| {
-            evict_all::<Space>(local, victims, cause, |eviction| match eviction {
-                Eviction::Unlinked(removed) => all.push(removed),
+        recount(local, victims.iter().map(|victim| victim.resident.entry()), -1);
+        self.plan_freeing(victims.len());
+        let (outbox, mut failed) = (&mut self.outbox, Vec::new());
+        let done = |eviction| {
+            let removed = match eviction {
+                Eviction::Unlinked(removed) => removed,
                 Eviction::StillLinked(removed) => {
                     maintainer.dead.push(removed.share());
-                    all.push(removed);
+                    removed
                 }
-                Eviction::Failed(resident, timer) => failed.push((resident, timer)),
-            });
-        });
-        for (resident, timer) in failed {
-            timer.into_iter().for_each(|timer| timer.release(self.garbage()));
-            self.take_back(resident);
-        }
-        recount(local, all.iter().map(Removed::entry), -1);
-        self.plan_freeing(all.len());
-        for removed in all {
+                Eviction::Failed(resident, timer) => return failed.push((resident, timer)),
+            };
             count_removal(local, removed.entry(), removed.cause());
             if is_for_cap && removed.cause() == RemovalCause::Evicted {
                 removed.entry().kind().counters.add(local.scratch(), [(Count::CapEvictions, 1)]);
             }
-            self.outbox.add(removed);
+            outbox.add(removed);
+        };
+        local.uncounted(|| evict_all::<Space>(local, victims, cause, done));
+        for (resident, timer) in failed {
+            timer.into_iter().for_each(|timer| timer.release(self.garbage()));
+            self.take_back(resident);
         }
         self.survey = None;
         self.deliver();
@@ -230,10 +237,10 @@ impl<'a> Round<'a> {
         });
         let due = entry.times().map_or(NEVER, |times| times.due());
         if entry.state().is_open() {
-            // Its arrival will count it again.
-            Access::new(Space::of(entry).table(), self.local).count(-1);
             maintainer.events.push(self.local, WriteEvent::Arrive(resident));
         } else {
+            // Its writer's event counts it out of the table too.
+            Access::new(Space::of(entry).table(), self.local).count(1);
             resident.into_handle().release(self.garbage());
         }
         fence(SeqCst);

@@ -68,7 +68,9 @@ impl Timers {
         for wheel in self.0[lowest as usize..].iter_mut().flatten() {
             while let Some(index) = wheel.poll(now).filter(|_| *steps > 0) {
                 // An invalidated entry has lapsed already, and looking at its times could change its cause.
-                let times = Some(wheel.get(index).entry()).filter(|entry| !entry.is_invalidated()).and_then(ErasedEntry::times);
+                let times = Some(wheel.get(index).entry())
+                    .filter(|entry| !entry.is_invalidated())
+                    .and_then(ErasedEntry::times);
                 let Some(due) = times.filter(|times| times.is_live(now)).map(|times| times.due())
                 else {
                     return Some(wheel.get(index).entry());
@@ -85,7 +87,8 @@ impl Timers {
     pub fn still_needed(&self, lowest: Priority, now: u64, mut needed: Usage) -> Usage {
         let entries =
             self.wheels(lowest).flat_map(|wheel| wheel.maybe_due(now)).map(EntryHandle::entry);
-        for entry in entries.filter(|entry| entry.is_invalidated() || entry.has_expired(Some(now))) {
+        for entry in entries.filter(|entry| entry.is_invalidated() || entry.has_expired(Some(now)))
+        {
             needed = needed.minus(Usage::of(entry.size()));
             if needed == Usage::default() {
                 break;

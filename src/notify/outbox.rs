@@ -57,6 +57,13 @@ impl<'a> Outbox<'a> {
         !self.removals.is_empty() || self.turn.is_some() || self.garbage.is_urgent()
     }
 
+    /// For one that has no [work](Self::has_work), and has never had any. It owns no memory then.
+    #[inline(always)]
+    pub fn discard(self) {
+        debug_assert!(!self.has_work() && self.removals.capacity() == 0);
+        mem::forget(self);
+    }
+
     /// Runs the listeners, unless those have to wait their turn, and then the destructors that cannot wait.
     pub fn empty(&mut self, _scope: &Scope) {
         if matches!(self.turn, Some(Turn::Queued(..))) {

@@ -2,16 +2,12 @@
 
 use alloc::vec::Vec;
 
-use super::queues::{Class, Node, Queue, Queues};
+use super::queues::{Node, Queue, Queues};
 use super::quota::Quota;
 use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
 use crate::arena::Slot;
 
-/// How many inserts ahead a policy is told to prefetch.
-const LOOKAHEAD: usize = 8;
-
-/// One policy, for one priority. Its caller puts each new entry at the front of the tier's first
-/// segment, and takes entries out of their queues.
+/// One policy, for one priority. Its caller takes entries out of their queues.
 ///
 /// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
 /// that a batch costs one dynamic call.
@@ -22,14 +18,8 @@ pub(super) trait Evictor<T: Item> {
     /// The batch has ended. This is the time to tell other partitions what it has learnt.
     fn end(&mut self) {}
 
-    /// An entry with this hash will soon be inserted.
-    fn prefetch(&self, _hash: u64) {}
-
-    /// An entry is about to be put in the first segment. Returns its class, and its node's data.
-    fn on_insert(&mut self, item: &T) -> (Class, u32);
-
-    /// That entry is now in the first queue, at `slot`.
-    fn inserted(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
+    /// Puts all of `items` in order at the front of `queue`, or of its other classes. The last becomes the newest.
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>);
 
     /// A read event has arrived.
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
@@ -74,20 +64,6 @@ pub(super) trait Evictor<T: Item> {
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
     fn validate(&self, _queues: &Queues<T>) {}
-
-    /// Takes all of `items`, in order.
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
-        items.iter().take(LOOKAHEAD).for_each(|item| self.prefetch(item.hash()));
-        let mut items = items.drain(..);
-        while let Some(item) = items.next() {
-            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
-                self.prefetch(ahead.hash());
-            }
-            let (class, data) = self.on_insert(&item);
-            queues.newest = queues.push(queue.in_class(class), item, data);
-            self.inserted(queues, queues.newest);
-        }
-    }
 
     /// Adds victims until the quota is met, or there is none.
     fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {

@@ -2,7 +2,7 @@
 
 use super::evictor::{Evictor, unvisited};
 use super::peers::{Peers, Uses};
-use super::queues::{Class, Queue, Queues};
+use super::queues::{Queue, Queues};
 use super::{Item, Standing, Worth};
 use crate::arena::Slot;
 
@@ -12,8 +12,10 @@ pub(super) struct Lru<P> {
 }
 
 impl<T: Item, P: Peers> Evictor<T> for Lru<P> {
-    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
-        (0, self.uses.next() as u32)
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        for item in items.drain(..) {
+            queues.newest = queues.push(queue, item, self.uses.next() as u32);
+        }
     }
 
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {

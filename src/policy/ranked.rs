@@ -5,7 +5,7 @@ use core::marker::PhantomData;
 
 use super::evictor::{Evictor, unvisited};
 use super::peers::{Peers, Uses};
-use super::queues::{Class, Node, Queue, Queues};
+use super::queues::{Node, Queue, Queues};
 use super::{Exit, Item, Standing, Worth};
 use crate::arena::{ChunkedVec, Slot};
 
@@ -73,8 +73,12 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
 }
 
 impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
-    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
-        (0, 0)
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        for item in items.drain(..) {
+            queues.newest = queues.push(queue, item, self.heap.len() as u32);
+            self.heap.push(Entrant::default());
+            self.update(queues, queues.newest, 1);
+        }
     }
 
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
@@ -82,12 +86,6 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         let Entrant { rank, last_use, .. } = self.heap[queues.data(slot) as usize];
         // The bits of floats that are not negative sort as they do.
         Some(Worth(rank.to_bits(), last_use))
-    }
-
-    fn inserted(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        *queues.node(slot).data = self.heap.len() as u32;
-        self.heap.push(Entrant::default());
-        self.update(queues, slot, 1);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {

@@ -3,7 +3,7 @@
 
 use super::evictor::{Evictor, unvisited};
 use super::peers::{Peers, Uses};
-use super::queues::{Class, Node, Queue, Queues};
+use super::queues::{Node, Queue, Queues};
 use super::segments::{Segment, Segments};
 use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
@@ -28,9 +28,11 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
         self.segments.scale = scale;
     }
 
-    fn on_insert(&mut self, item: &T) -> (Class, u32) {
-        self.segments.add(PROBATION, item.size());
-        (0, self.uses.next() as u32)
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        for item in items.drain(..) {
+            self.segments.add(PROBATION, item.size());
+            queues.newest = queues.push(queue, item, self.uses.next() as u32);
+        }
     }
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {

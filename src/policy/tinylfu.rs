@@ -34,6 +34,9 @@ const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
 /// The most marked entries that go round the window at a time. A longer run of them would overtake the
 /// newcomers, which would then be the next to go.
 const WINDOW_TURNS: u32 = 10;
+/// How many inserts ahead their history is prefetched, once that is for too many entries to stay in the processor's cache.
+const LOOKAHEAD: usize = 8;
+const CACHED_ENTRIES: usize = 4096;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
@@ -69,6 +72,17 @@ struct Departure {
     hash: u64,
     idle: u16,
     side: Side,
+}
+
+/// What follows from a newcomer's size and weight. In a batch, most have those of the one before.
+#[derive(Clone, Copy)]
+struct Build {
+    size: usize,
+    weight: u64,
+    cost: f64,
+    /// Its density against the usual one.
+    worth: f64,
+    class: Class,
 }
 
 /// What admission needs to know of a victim.
@@ -359,6 +373,49 @@ impl<P: Peers> TinyLfu<P> {
         candidate
     }
 
+    #[inline(always)]
+    fn prefetch(&self, item: &impl Item) {
+        self.history.tables.sketch.prefetch(spread(item.hash()));
+        self.history.tables.ghosts.prefetch(spread(item.hash()));
+    }
+
+    #[inline(never)]
+    fn build_of(&mut self, item: &impl Item) -> Build {
+        let (cost, density) = (real(self.cost(item)), self.density(item));
+        let (worth, class) = (self.usual.relative(density), self.classify(WINDOW, density));
+        Build { size: item.size(), weight: item.weight(), cost, worth, class }
+    }
+
+    /// Counts a newcomer, which makes this many entries. Returns its node's data.
+    #[inline(always)]
+    fn count_insert(
+        &mut self,
+        hash: u64,
+        Build { size, cost, worth, .. }: Build,
+        entries: usize,
+    ) -> u32 {
+        self.segments.add(WINDOW, size);
+        self.history.tick(cost, entries);
+        // Keys that are much cheaper than the residents count only now and then, so that a flood
+        // of them does not wipe out the history of the keys that matter.
+        self.uncounted += (2.0 * worth).min(1.0);
+        let frequency = if self.uncounted >= 1.0 {
+            self.uncounted -= 1.0;
+            self.history.age(entries);
+            self.history.tables.sketch.count(hash)
+        } else {
+            self.history.tables.sketch.frequency(hash)
+        };
+        if let Some(side) = self.history.tables.recent.recall(hash) {
+            self.window.note_return(side, entries, worth);
+        }
+        let gap = self.history.tables.ghosts.recall(hash, self.history.now());
+        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
+            self.window.note_far_return(entries, worth);
+        }
+        record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency)
+    }
+
     /// Whether the main space can take this entry with no contest. Some room has to stay out of it, or
     /// each large newcomer would force out residents whose room small newcomers then got for nothing.
     fn has_room_for(&self, item: &impl Item) -> bool {
@@ -387,44 +444,30 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         self.history.end(self.population(), self.window.share());
     }
 
-    #[inline(always)]
-    fn prefetch(&self, hash: u64) {
-        self.history.tables.sketch.prefetch(spread(hash));
-        self.history.tables.ghosts.prefetch(spread(hash));
-    }
-
-    #[inline(always)]
-    fn on_insert(&mut self, item: &T) -> (Class, u32) {
-        let (hash, size) = (spread(item.hash()), item.size());
-        let (cost, density) = (self.cost(item), self.density(item));
-        self.segments.add(WINDOW, size);
-        let entries = self.population();
-        self.history.tick(real(cost), entries);
-        self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
-        self.largest = real(cost).max(self.largest - self.largest / real(4 * entries as u64));
-
-        // Keys that are much cheaper than the residents count only now and then, so that a flood
-        // of them does not wipe out the history of the keys that matter.
-        let worth = self.usual.relative(density);
-        self.uncounted += (2.0 * worth).min(1.0);
-        let frequency = if self.uncounted >= 1.0 {
-            self.uncounted -= 1.0;
-            self.history.age(entries);
-            self.history.tables.sketch.count(hash)
-        } else {
-            self.history.tables.sketch.frequency(hash)
-        };
-        if let Some(side) = self.history.tables.recent.recall(hash) {
-            self.window.note_return(side, entries, worth);
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        let (is_large, count) = (self.population() > CACHED_ENTRIES, items.len());
+        items
+            .iter()
+            .take(if is_large { LOOKAHEAD } else { 0 })
+            .for_each(|item| self.prefetch(item));
+        self.moves =
+            (self.moves as usize + count * MAX_MOVES as usize).min(MOVES_SAVED as usize) as u32;
+        let (mut entries, mut last) = (self.population(), None::<Build>);
+        let fading = 1.0 - 1.0 / real(4 * (entries + count).max(1) as u64);
+        let mut items = items.drain(..);
+        while let Some(item) = items.next() {
+            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1).filter(|_| is_large) {
+                self.prefetch(ahead);
+            }
+            let build = match last {
+                Some(last) if (last.size, last.weight) == (item.size(), item.weight()) => last,
+                _ => *last.insert(self.build_of(&item)),
+            };
+            entries += 1;
+            self.largest = (self.largest * fading).max(build.cost);
+            let data = self.count_insert(spread(item.hash()), build, entries);
+            queues.newest = queues.push(queue.in_class(build.class), item, data);
         }
-        let gap = self.history.tables.ghosts.recall(hash, self.history.now());
-        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
-            self.window.note_far_return(entries, worth);
-        }
-        (
-            self.classify(WINDOW, density),
-            record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency),
-        )
     }
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {

@@ -73,7 +73,9 @@ impl<'l> Garbage<'l> {
         let mut hazards = collector.scan();
         let retired = hazards.epoch;
         // A pin that is only in the same chain holds nothing once it is stale.
-        if items.iter().any(|item| hazards.holder(item, retired) == Some(Holder::Pin)) {
+        if !hazards.is_empty()
+            && items.iter().any(|item| hazards.holder(item, retired) == Some(Holder::Pin))
+        {
             collector.advance();
             hazards = collector.scan();
         }

@@ -46,6 +46,6 @@ pub use map_guard::MapGuard;
 pub use reach::{Epoch, Reach, TableId};
 pub use reservation::{PinGuard, ValueGuard};
 pub use retired::{Footprint, Owner, Retired};
-pub use rings::{Producer, ThreadRings};
+pub use rings::ThreadRings;
 pub use rows::Count;
 pub use scratch::OwnScratch;

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use equivalent::Equivalent;
 
+use super::bucket::ChainLock;
 use super::lookup::Changed;
 use super::{Candidates, Found, Locked, Pinned, Probe, Table};
 use crate::entry::{ErasedEntry, KeyHash, Selector};
@@ -165,8 +166,18 @@ impl<'a> Access<'a> {
     /// `None` if another thread has the lock.
     #[inline(always)]
     pub fn try_lock(self, position: u32) -> Option<Locked<'a>> {
+        let chain = self.pin_at(position, 0).try_lock_front();
+        let chain = chain.or_else(|| self.try_lock_again(position))?;
+        // SAFETY: a bucket that has not moved answers for the position.
+        Some(unsafe { Locked::new(self, chain, position) })
+    }
+
+    /// It gives only the chain, which comes back in a register.
+    #[cold]
+    #[inline(never)]
+    fn try_lock_again(self, position: u32) -> Option<ChainLock<'a>> {
         loop {
-            if let Ok(attempt) = self.pin_at(position, 0).try_lock() {
+            if let Ok(attempt) = self.pin_at(position, 0).try_lock_home() {
                 return attempt;
             }
         }
@@ -175,23 +186,26 @@ impl<'a> Access<'a> {
     /// Waits for the lock of the chain that answers for `position`. It holds no pin while it waits.
     #[inline(always)]
     pub fn lock(self, position: u32) -> Locked<'a> {
-        self.try_lock(position).unwrap_or_else(|| self.wait_for_lock(position))
+        let chain = self.pin_at(position, 0).try_lock_front();
+        let chain = chain.unwrap_or_else(|| self.wait_for_chain(position));
+        // SAFETY: as in `try_lock`.
+        unsafe { Locked::new(self, chain, position) }
     }
 
     #[inline(never)]
     pub fn lock_if(self, position: u32, wait: Wait) -> Option<Locked<'a>> {
-        self.try_lock(position)
-            .or_else(|| (wait == Wait::Allowed).then(|| self.wait_for_lock(position)))
+        if wait == Wait::Allowed { Some(self.lock(position)) } else { self.try_lock(position) }
     }
 
     #[cold]
-    fn wait_for_lock(self, position: u32) -> Locked<'a> {
+    #[inline(never)]
+    fn wait_for_chain(self, position: u32) -> ChainLock<'a> {
         let mut backoff = Backoff::default();
         loop {
-            backoff.wait();
-            if let Some(locked) = self.try_lock(position) {
-                return locked;
+            if let Some(chain) = self.try_lock_again(position) {
+                return chain;
             }
+            backoff.wait();
         }
     }
 

@@ -288,17 +288,23 @@ impl<'a> ChainLock<'a> {
         }
     }
 
-    #[inline]
-    fn slot(&self, mut index: usize) -> (&'a Bucket, usize) {
-        let mut bucket = self.0;
+    #[inline(always)]
+    fn slot(&self, index: usize) -> (&'a Bucket, usize) {
+        if index < SLOTS { (self.0, index) } else { Self::slot_after(self.0, index) }
+    }
+
+    #[inline(never)]
+    fn slot_after(first: &'a Bucket, mut index: usize) -> (&'a Bucket, usize) {
+        let chain = ManuallyDrop::new(Self(first));
+        let mut bucket = first;
         while index >= SLOTS {
             (bucket, index) =
-                (self.after(bucket).expect("the index is in the chain"), index - SLOTS);
+                (chain.after(bucket).expect("the index is in the chain"), index - SLOTS);
         }
         (bucket, index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn content(&self, index: usize) -> Content {
         let (bucket, slot) = self.slot(index);
         bucket.content(slot)
@@ -306,7 +312,7 @@ impl<'a> ChainLock<'a> {
 
     /// Fills the first free slot, growing the chain if there is none. Returns how many overflow
     /// buckets it went through.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, content: Content, tag: u8, collector: &Collector) -> usize {
         let (mut bucket, mut depth) = (self.0, 0);
         loop {

@@ -1,14 +1,15 @@
 //! Taking a batch of victims out of their tables. It never waits for a chain's lock.
 
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 
-use super::{Access, Pinned, Table};
+use super::lookup::PinnedTable;
+use super::{Access, Table};
 use crate::RemovalCause;
 use crate::entry::{EntryHandle, ErasedEntry, Removed, Resident};
-use crate::reclaim::{Local, PinGuard};
+use crate::reclaim::Local;
 
-/// How many victims' chains are pinned under one fence.
-const RUN: usize = 16;
+/// How many victims ahead their buckets are prefetched.
+const LOOKAHEAD: usize = 8;
 
 /// An entry that has left the policy.
 pub struct Victim {
@@ -27,7 +28,8 @@ pub enum Eviction {
     Failed(Resident, Option<EntryHandle>),
 }
 
-/// Kills and unlinks the victims, unless `cause` spares them. `done` gets each in turn, under no lock. The context
+/// Kills and unlinks the victims, unless `cause` spares them. `done` gets each in turn, under no lock, and
+/// runs no user code. The context
 /// of each one's kind is a `C`, which has its table.
 #[inline]
 pub fn evict_all<C: AsRef<Table> + 'static>(
@@ -36,34 +38,33 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
     cause: impl Fn(ErasedEntry<'_>, bool) -> Option<RemovalCause>,
     mut done: impl FnMut(Eviction),
 ) {
-    let access = |victim: &Victim| {
-        let table = NonNull::from(victim.resident.entry().kind().context::<C>().as_ref());
-        // SAFETY: the victim's kind keeps its table alive, and the result is not used once `done` has the victim.
-        Access::new(unsafe { table.as_ref() }, local)
-    };
+    let position = |victim: &Victim| victim.resident.entry().hash().position;
     let mut rest = victims.drain(..);
-    while rest.len() > 0 {
-        let (mut pins, mut start) = ([const { None }; RUN], 0);
-        for (pin, victim) in pins.iter_mut().zip(rest.as_slice()) {
-            let position = victim.resident.entry().hash().position;
-            // SAFETY: the fence follows.
-            *pin = Some(unsafe { access(victim).announce(&mut start, position, 0) });
-        }
-        PinGuard::fence();
-        pins.iter().map_while(Option::as_ref).for_each(Pinned::prefetch_bucket);
-        for (pin, victim) in pins.iter_mut().map_while(Option::take).zip(&mut rest) {
+    while let Some(first) = rest.as_slice().first() {
+        let kind = first.resident.entry().kind();
+        let is_alike = |victim: &&Victim| ptr::eq(victim.resident.entry().kind(), kind);
+        let count = rest.as_slice().iter().take_while(is_alike).count();
+        // SAFETY: the victims' kind keeps its table alive, and this is not used once `done` has the last of them.
+        let access =
+            Access::new(unsafe { NonNull::from(kind.context::<C>().as_ref()).as_ref() }, local);
+        let mut pinned = PinnedTable::new(access);
+        rest.as_slice()[..count.min(LOOKAHEAD)]
+            .iter()
+            .for_each(|victim| pinned.prefetch(position(victim)));
+        for left in (0..count).rev() {
+            if left >= LOOKAHEAD {
+                pinned.prefetch(position(&rest.as_slice()[LOOKAHEAD]));
+            }
+            let Some(victim) = rest.next() else { break };
             let (has_expired, is_at) = (victim.has_expired, victim.resident.entry().hash());
             let cause = |entry: ErasedEntry<'_>| cause(entry, has_expired);
-            let locked =
-                pin.try_lock().unwrap_or_else(|_| access(&victim).try_lock(is_at.position));
-            let (is_linked, result) = match locked {
-                Some(mut locked) => (false, locked.evict(victim.resident, cause)),
-                None => {
-                    crate::sync::cold_path();
-                    let _pinned = access(&victim).pin(is_at);
-                    // SAFETY: the pin is of a later epoch than the entry's birth, and so holds its values.
-                    (true, unsafe { victim.resident.kill(cause) })
+            let (is_linked, result) = match pinned.try_lock(is_at.position) {
+                Some(mut locked) => {
+                    let result = locked.evict(victim.resident, cause);
+                    locked.unlock();
+                    (false, result)
                 }
+                None => evict_slowly(access, victim.resident, &cause),
             };
             done(match result {
                 Ok(mut removed) => {
@@ -80,4 +81,20 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
             });
         }
     }
+}
+
+/// For a victim whose chain was busy or has moved, or whose pin has gone stale. With the result comes whether it is still linked.
+#[cold]
+fn evict_slowly(
+    access: Access<'_>,
+    victim: Resident,
+    cause: &dyn Fn(ErasedEntry<'_>) -> Option<RemovalCause>,
+) -> (bool, Result<Removed, Resident>) {
+    let hash = victim.entry().hash();
+    if let Some(mut locked) = access.try_lock(hash.position) {
+        return (false, locked.evict(victim, cause));
+    }
+    let _pinned = access.pin(hash);
+    // SAFETY: the pin is of a later epoch than the entry's birth, and so holds its values.
+    (true, unsafe { victim.kill(cause) })
 }

@@ -52,6 +52,17 @@ impl<'a> Locked<'a> {
         Self { access, chain, position, overflow_cleared: 0 }
     }
 
+    /// As dropping it, which the compiler does by a call, and so through a copy in memory.
+    #[inline(always)]
+    pub fn unlock(self) {
+        let mut this = ManuallyDrop::new(self);
+        let chain = ManuallyDrop::into_inner(this.chain.reborrow());
+        if this.overflow_cleared > 0 {
+            prune(this.access, this.chain.reborrow(), this.position);
+        }
+        drop(chain);
+    }
+
     #[inline]
     fn entry_in(&self, content: Content) -> Option<ErasedEntry<'_>> {
         // SAFETY: a linked entry lives at least until it is unlinked (rule 4), which borrows `self` mutably.
@@ -81,7 +92,7 @@ impl<'a> Locked<'a> {
 
     /// The key's entry unless that is dead, and its placeholder. It compares whole hashes, so that a
     /// key whose `Eq` lies replaces no stranger. That `Eq` is the only user code under the lock.
-    #[inline]
+    #[inline(always)]
     pub fn find<K, V, Q: Equivalent<K> + ?Sized>(
         &self,
         kind: &KindHandle<K, V>,
@@ -135,12 +146,6 @@ impl<'a> Locked<'a> {
         // SAFETY: this is the lock.
         let entry = self.entry(index).filter(|&entry| unsafe { EntryHandle::seal(entry) })?;
         Some(Sealed { index: index.0, header: entry.as_ptr() })
-    }
-
-    /// A hold on the entry at `index`.
-    pub fn share(&self, index: Index) -> Option<EntryHandle> {
-        // SAFETY: the table has a hold.
-        self.entry(index).map(|entry| unsafe { EntryHandle::another(entry) })
     }
 
     /// Overwrites the value of the entry at `index` in place, or gives the new one back if that entry is dead.
@@ -294,7 +299,7 @@ fn prune(access: Access<'_>, mut chain: ManuallyDrop<ChainLock<'_>>, position: u
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.overflow_cleared > 0 {
             prune(self.access, self.chain.reborrow(), self.position);

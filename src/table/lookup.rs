@@ -4,7 +4,7 @@
 use std::ptr::NonNull;
 
 use super::array::Array;
-use super::bucket::{Bucket, Content, Control, SLOTS, Unlockable};
+use super::bucket::{Bucket, ChainLock, Content, Control, SLOTS, Unlockable};
 use super::{Access, Found, Locked};
 use crate::entry::{ErasedEntry, KeyHash, Selector, State};
 use crate::reclaim::{Epoch, PinGuard, Reach};
@@ -104,24 +104,21 @@ impl<'a> Pinned<'a> {
         }
     }
 
-    /// Locks the pin's chain, unless another thread has it. The lock then keeps the chain from moving, and so its
-    /// segment from being retired.
+    /// Locks the pin's bucket in the root, unless that is busy or has moved. The lock then keeps the chain from moving,
+    /// and so its segment from being retired.
     #[inline(always)]
-    pub(super) fn try_lock(self) -> Result<Option<Locked<'a>>, Changed> {
-        let mut bucket = self.front();
-        loop {
-            // SAFETY: the pin holds the bucket until it is locked.
-            match bucket.map(|bucket| unsafe { NonNull::from(bucket).as_ref() }.try_lock()) {
-                Some(Ok(chain)) => {
-                    // SAFETY: a bucket that has not moved answers for the position.
-                    return Ok(Some(unsafe { Locked::new(self.access, chain, self.position) }));
-                }
-                Some(Err(Unlockable::Busy)) => return Ok(None),
-                Some(Err(Unlockable::Moved)) | None => {
-                    crate::sync::cold_path();
-                    bucket = Some(self.home()?.bucket);
-                }
-            }
+    pub(super) fn try_lock_front(&self) -> Option<ChainLock<'a>> {
+        // SAFETY: the pin holds the bucket until it is locked.
+        unsafe { NonNull::from(self.front()?).as_ref() }.try_lock().ok()
+    }
+
+    /// As [`try_lock_front`](Self::try_lock_front), wherever the chain has moved to.
+    pub(super) fn try_lock_home(&self) -> Result<Option<ChainLock<'a>>, Changed> {
+        // SAFETY: as above.
+        match unsafe { NonNull::from(self.home()?.bucket).as_ref() }.try_lock() {
+            Ok(chain) => Ok(Some(chain)),
+            Err(Unlockable::Busy) => Ok(None),
+            Err(Unlockable::Moved) => Err(Changed),
         }
     }
 
@@ -222,6 +219,36 @@ impl<'a> Pinned<'a> {
             }
             Ok(None)
         })
+    }
+}
+
+/// A pin on all of a table's buckets and none of its entries, so that a run of locks needs one fence. If its thread stalls,
+/// it holds at most the arrays that the table had then.
+pub(super) struct PinnedTable<'a>(Pinned<'a>);
+
+impl<'a> PinnedTable<'a> {
+    #[inline]
+    pub fn new(access: Access<'a>) -> Self {
+        let everywhere = Reach::new(access.table().id, 0, 0, 0);
+        let pin = |_, epoch| Some(access.local().announce(&mut 0, everywhere, epoch));
+        // SAFETY: the pin reaches more than it is asked to, and the fence follows.
+        let pinned = unsafe { Pinned::new(access, 0, 0, pin) }.expect("there is a guard");
+        PinGuard::fence();
+        Self(pinned)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&mut self, position: u32) {
+        self.0.position = position;
+        self.0.prefetch_bucket();
+    }
+
+    /// `None` if the chain is busy or has moved, or the pin has gone stale.
+    #[inline(always)]
+    pub fn try_lock(&mut self, position: u32) -> Option<Locked<'a>> {
+        self.0.position = position;
+        // SAFETY: a bucket that has not moved answers for the position.
+        self.0.try_lock_front().map(|chain| unsafe { Locked::new(self.0.access, chain, position) })
     }
 }
 

@@ -36,6 +36,7 @@ impl Table {
     }
 
     /// How many buckets the root has.
+    #[cfg(any(test, chickadee_loom))]
     pub fn buckets(&self) -> usize {
         self.root().len()
     }
