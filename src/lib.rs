@@ -42,7 +42,7 @@
 //! - **The budget is real memory.** An entry is charged for its key, its value and the cache's own
 //!   overhead, which is 120 bytes, 36 more if it expires, and 40 more under a cap or a minimum. A [`Guard`] keeps its own value
 //!   alive, and nothing else.
-//! - **A new entry is readable** when `insert` returns. Only a later insert or `set_max_size` can
+//! - **A new entry is readable** when `insert` returns. Only a later insert or a lower limit can
 //!   evict it.
 //! - **User code cannot break the cache.** Any of it may panic, and all but `Hash` and `Eq` may
 //!   call the cache. A panic in a listener, or in the destructor of something that the cache

@@ -180,7 +180,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Caps what its entries are charged, as the cache's budget does for all. Going over the cap evicts from
     /// this namespace alone. An entry that cannot fit under it is [refused](crate::Rejected).
     ///
-    /// A cap or a minimum gives the namespace a policy of its own, which adds 40 bytes to each entry's charge.
+    /// A cap or a minimum gives the namespace a policy of its own, which adds 40 bytes to each entry's charge. Both
+    /// can be [changed](Namespace::set_max_size) later.
     ///
     /// ```
     /// let cache = chickadee::Cache::new(1 << 20);

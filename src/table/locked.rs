@@ -56,11 +56,11 @@ impl<'a> Locked<'a> {
     #[inline(always)]
     pub fn unlock(self) {
         let mut this = ManuallyDrop::new(self);
-        let chain = ManuallyDrop::into_inner(this.chain.reborrow());
         if this.overflow_cleared > 0 {
-            prune(this.access, this.chain.reborrow(), this.position);
+            let (access, position) = (this.access, this.position);
+            prune(access, this.chain.reborrow(), position);
         }
-        drop(chain);
+        drop(ManuallyDrop::into_inner(this.chain.reborrow()));
     }
 
     #[inline]
