@@ -86,6 +86,9 @@ FAULTS = {
         ("a scan notes positions that it has passed", "range.contains(&entry.hash().position.into())", "true"),
         ("a scan goes on in another array", "home.array == array", "true"),
     ],
+    "table/evict.rs": [
+        ("a read pins a whole table", "!is_read", "true"),
+    ],
     "table/found.rs": [
         ("a reader trusts times that may be another value's", "self.entry().word().pointer() == Some(self.value)", "true"),
     ],

@@ -1,8 +1,8 @@
 //! Reads, writes and scans against changes to a chain, and against resizing.
 
-use chickadee::internals::{Haste, ScanPosition};
+use chickadee::internals::{Haste, ScanPosition, Victim, evict_all};
 
-use crate::map::{Map, hash};
+use crate::map::{Home, Map, hash};
 use crate::{model, race};
 
 fn search(map: &Map, key: u32) -> Option<u32> {
@@ -194,6 +194,33 @@ fn a_stale_pin_uses_no_array_that_is_born_later() {
         let map = Map::with(&[1]);
         let resize_twice = |map: &Map| (map.resize(4, 3), map.resize(0, 3), map.free());
         assert_eq!(race(&map, resize_twice, |map| search(map, 1)).1, Some(1));
+    });
+}
+
+#[test]
+fn a_read_that_stalls_between_its_evictions_holds_no_array() {
+    model(0, || {
+        let (map, mut is_held) = (Map::with(&[]), None);
+        let (resident, collector) = (map.admit(0, None), map.domain.collector());
+        let mut victims = vec![Victim { resident, timer: None, has_expired: false }];
+        let stall = |_| {
+            map.resize(4, 4);
+            map.collect();
+            is_held = Some(collector.is_pinned_since(collector.epoch()));
+        };
+        map.enter(|access| evict_all::<Home>(access.local(), &mut victims, true, |_, _| None, stall));
+        assert_eq!(is_held, Some(false));
+    });
+}
+
+#[test]
+fn an_eviction_against_growth_and_the_old_arrays_free() {
+    model(2, || {
+        let map = Map::with(&[0]);
+        let resident = map.admit(1, None);
+        let grow = |map: &Map| (map.resize(2, 1), map.free());
+        assert_eq!(race(&map, grow, |map| map.evict(resident, None)).1, Some(1));
+        assert_eq!(map.scan(), [0]);
     });
 }
 

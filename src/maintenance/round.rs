@@ -204,7 +204,7 @@ impl<'a> Round<'a> {
             }
             outbox.add(removed);
         };
-        local.uncounted(|| evict_all::<Space>(local, victims, cause, done));
+        local.uncounted(|| evict_all::<Space>(local, victims, self.upkeep.is_read(), cause, done));
         for (resident, timer) in failed {
             timer.into_iter().for_each(|timer| timer.release(self.garbage()));
             self.take_back(resident);

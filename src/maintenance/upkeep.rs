@@ -89,6 +89,11 @@ impl<'a> Upkeep<'a> {
         Self { maintainer, local, wait, quota, is_spent: false, freed: 0, last_sorting: None }
     }
 
+    #[inline]
+    pub fn is_read(&self) -> bool {
+        self.quota.is_read
+    }
+
     pub fn last_sorting(&self) -> Option<Epoch> {
         self.last_sorting
     }

@@ -29,12 +29,14 @@ pub enum Eviction {
 }
 
 /// Kills and unlinks the victims, unless `cause` spares them. `done` gets each in turn, under no lock, and
-/// runs no user code. The context
-/// of each one's kind is a `C`, which has its table.
+/// runs no user code. The context of each one's kind is a `C`, which has its table.
+///
+/// A read pins one chain at a time, since it must hold no whole array if it stalls (P4).
 #[inline]
 pub fn evict_all<C: AsRef<Table> + 'static>(
     local: Local<'_>,
     victims: &mut Vec<Victim>,
+    is_read: bool,
     cause: impl Fn(ErasedEntry<'_>, bool) -> Option<RemovalCause>,
     mut done: impl FnMut(Eviction),
 ) {
@@ -47,18 +49,20 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
         // SAFETY: the victims' kind keeps its table alive, and this is not used once `done` has the last of them.
         let access =
             Access::new(unsafe { NonNull::from(kind.context::<C>().as_ref()).as_ref() }, local);
-        let mut pinned = PinnedTable::new(access);
-        rest.as_slice()[..count.min(LOOKAHEAD)]
-            .iter()
-            .for_each(|victim| pinned.prefetch(position(victim)));
+        let mut pinned = (!is_read).then(|| PinnedTable::new(access));
+        if let Some(pinned) = &mut pinned {
+            let first = &rest.as_slice()[..count.min(LOOKAHEAD)];
+            first.iter().for_each(|victim| pinned.prefetch(position(victim)));
+        }
         for left in (0..count).rev() {
-            if left >= LOOKAHEAD {
+            if let Some(pinned) = pinned.as_mut().filter(|_| left >= LOOKAHEAD) {
                 pinned.prefetch(position(&rest.as_slice()[LOOKAHEAD]));
             }
             let Some(victim) = rest.next() else { break };
             let (has_expired, is_at) = (victim.has_expired, victim.resident.entry().hash());
             let cause = |entry: ErasedEntry<'_>| cause(entry, has_expired);
-            let (is_linked, result) = match pinned.try_lock(is_at.position) {
+            let locked = pinned.as_mut().and_then(|pinned| pinned.try_lock(is_at.position));
+            let (is_linked, result) = match locked {
                 Some(mut locked) => {
                     let result = locked.evict(victim.resident, cause);
                     locked.unlock();
@@ -83,7 +87,7 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
     }
 }
 
-/// For a victim whose chain was busy or has moved, or whose pin has gone stale. With the result comes whether it is still linked.
+/// For a read's victim, or one whose chain was busy or has moved, or whose pin has gone stale. With the result comes whether it is still linked.
 #[cold]
 fn evict_slowly(
     access: Access<'_>,
