@@ -95,7 +95,7 @@ def build():
             path = COPY / "src" / name
             path.write_text(plant(name, path.read_text(), changes) + (SWITCH if name == "sync.rs" else ""))
 
-    command = ["cargo", "test", "--locked", "--no-run", "--target-dir", str(HERE / "target")]
+    command = ["cargo", "test", "--locked", "--no-run", "--message-format=short", "--target-dir", str(HERE / "target")]
     built = subprocess.run(command, cwd=COPY / "loom-tests", capture_output=True, text=True)
     if built.returncode != 0:
         sys.exit(built.stderr)

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use chickadee::internals::Leftovers;
-use chickadee::{InsertOptions, Policy, Priority};
+use chickadee::internals::{Domain, Leftovers, Listing, Space, Table, Tenants, Wait};
+use chickadee::{InsertOptions, Namespace, Policy, Priority};
 use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::cache::{SECOND, World, room_for};
@@ -24,29 +24,60 @@ fn either_a_sweep_finds_the_work_or_the_flag_is_set_again() {
     });
 }
 
-/// Under a classic policy each write applies its own event at once.
-fn eager_world() -> Arc<World> {
-    World::warm(room_for(8).policy(Policy::Lru))
+#[test]
+fn a_tenants_deadline_is_not_lost_while_another_thread_has_the_register() {
+    model(3, || {
+        let (domain, tenants) = (Domain::new(), Arc::new(Tenants::new()));
+        let space = Box::leak(Box::new(Space::new("tenant", Arc::new(Table::new(&domain)))));
+        let mut register = tenants.lock(Wait::Allowed).unwrap();
+        let (tenant, due) = (register.enrol(space), |due| Listing { due, ..Listing::EMPTY });
+        for listing in [due(5), Listing::EMPTY] {
+            tenants.relist(tenant, listing, Some(&mut register));
+        }
+        race(
+            &tenants,
+            move |tenants| tenants.relist(tenant, due(7), None),
+            |tenants| tenants.review_next_due(&mut register),
+        );
+        assert_eq!(tenants.next_due(), 7);
+    });
+}
+
+/// Under a classic policy each write applies its own event at once. Values with no destructor spare it some fences.
+fn eager_numbers(room: usize) -> Arc<Namespace<u32, u32>> {
+    let entries = room_for(room).policy(Policy::Lru).build().namespace("numbers").build();
+    entries.insert(9, 9);
+    Arc::new(entries)
 }
 
 #[test]
 fn an_entry_never_arrives_or_its_departure_finds_it() {
-    model(1, || {
-        let world = eager_world();
-        let (removed, ()) =
-            race(&world, |world| world.entries.remove(&0).is_some(), |world| world.insert(0, 0));
-        assert_eq!(world.cache.is_empty(), removed);
-        world.cache.validate();
+    model(2, || {
+        let entries = eager_numbers(8);
+        let (removed, _) =
+            race(&entries, |entries| entries.remove(&0).is_some(), |entries| entries.insert(0, 0));
+        assert_eq!(entries.contains(&0), !removed);
+        entries.cache().validate();
     });
 }
 
 #[test]
 fn an_heir_never_takes_its_place_or_its_departure_finds_it() {
     model(1, || {
-        let world = eager_world();
-        world.insert(0, 0);
-        race(&world, |world| drop(world.entries.remove(&0)), |world| world.insert(0, 1));
-        world.cache.validate();
+        let entries = eager_numbers(8);
+        race(&entries, |entries| entries.remove(&9), |entries| entries.insert(9, 1));
+        entries.cache().validate();
+    });
+}
+
+/// The lock's holder only replaces an entry, and so does not look at the totals.
+#[test]
+fn a_round_that_has_blocked_a_writer_sees_its_debt() {
+    model(2, || {
+        let entries = eager_numbers(1);
+        race(&entries, |entries| entries.try_insert(0, 0).is_ok(), |entries| entries.insert(9, 1));
+        assert_eq!(entries.len(), 1);
+        entries.cache().validate();
     });
 }
 

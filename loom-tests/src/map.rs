@@ -244,7 +244,9 @@ impl Map {
         };
         let mut outcome = None;
         self.enter(|access| {
-            evict_all::<Home>(access.local(), &mut victims, false, cause, |done| outcome = Some(done));
+            evict_all::<Home>(access.local(), &mut victims, false, cause, |done| {
+                outcome = Some(done)
+            });
         });
         match outcome.unwrap() {
             Eviction::Unlinked(removed) => Some(self.retire(removed, Haste::Values)),

@@ -208,7 +208,9 @@ fn a_read_that_stalls_between_its_evictions_holds_no_array() {
             map.collect();
             is_held = Some(collector.is_pinned_since(collector.epoch()));
         };
-        map.enter(|access| evict_all::<Home>(access.local(), &mut victims, true, |_, _| None, stall));
+        map.enter(|access| {
+            evict_all::<Home>(access.local(), &mut victims, true, |_, _| None, stall)
+        });
         assert_eq!(is_held, Some(false));
     });
 }

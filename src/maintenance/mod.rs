@@ -48,8 +48,6 @@ mod validate;
 pub use appraisal::{Appraisal, rank};
 pub use attachment::Attachment;
 pub use background::Worker;
-#[cfg(chickadee_loom)]
-pub use leftovers::Leftovers;
 pub use maintainer::{Maintainer, MaintainerConfig};
 pub use publisher::{Arrival, Departure, Publisher, upkeep_as_reader};
 pub use space::Space;
@@ -58,3 +56,5 @@ pub use sweeper::{Selection, Sweeper};
 pub use validate::hold_locks;
 #[cfg(any(test, chickadee_loom, fuzzing))]
 pub use validate::validate;
+#[cfg(chickadee_loom)]
+pub use {leftovers::Leftovers, partition::Listing, tenants::Tenants};

@@ -243,6 +243,7 @@ impl<'a> Round<'a> {
             Access::new(Space::of(entry).table(), self.local).count(1);
             resident.into_handle().release(self.garbage());
         }
+        // Unseen by loom: no model has a third thread drain every ring just here.
         fence(SeqCst);
         maintainer.events.note_due(due);
         self.leave_unpaid(space, growth);
@@ -294,6 +295,7 @@ impl<'a> Round<'a> {
             if self.pay(&debts).is_err() {
                 debts.iter().for_each(|debt| maintainer.unpaid.push(debt.clone()));
                 let handovers = maintainer.handovers.fetch_add(1, Relaxed).wrapping_add(1);
+                // Unseen by loom: these fences order tries of a lock, and its tries never see a stale state.
                 fence(SeqCst);
                 let is_blocked = self.pay(&debts).is_err();
                 fence(SeqCst);
@@ -301,6 +303,7 @@ impl<'a> Round<'a> {
                     return;
                 }
             }
+            // Unseen by loom: as above.
             fence(SeqCst);
         }
     }

@@ -67,6 +67,7 @@ impl Round<'_> {
             let room = maintainer
                 .events
                 .push(self.local, WriteEvent::Restore(victim.resident, seen.standing));
+            // Unseen by loom: no model has another thread drain every ring just here.
             fence(SeqCst);
             maintainer.events.note_due(due);
             if room == 0 {

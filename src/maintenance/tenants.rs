@@ -4,8 +4,8 @@
 //!
 //! # Orderings
 //!
-//! A tenant that cannot lock the register pushes its listing to the inbox, and then lowers `next_due`. The register's
-//! holder raises that, and then reads the inbox. Both change it with `AcqRel`, so no deadline is lost.
+//! A tenant that cannot lock the register pushes its listing to the inbox, and then lowers `next_due` with `Release`. The
+//! register's holder raises that by a swap with `Acquire`, and then reads the inbox. So no deadline is lost.
 
 use std::collections::BTreeSet;
 use std::ptr;
@@ -17,7 +17,7 @@ use crate::budget::{Minimums, Terms};
 use crate::entry::NEVER;
 use crate::policy::Worth;
 use crate::ring::Inbox;
-use crate::sync::Ordering::{AcqRel, Relaxed};
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Wait, hint};
 
 pub struct Tenant {
@@ -169,9 +169,9 @@ impl Tenants {
     /// Raises `next_due` as far as the register allows.
     pub fn review_next_due(&self, register: &mut Register) {
         if register.earliest() != self.next_due() {
-            self.next_due.swap(register.earliest(), AcqRel);
+            self.next_due.swap(register.earliest(), Acquire);
             self.catch_up(register);
-            self.next_due.fetch_min(register.earliest(), AcqRel);
+            self.next_due.fetch_min(register.earliest(), Relaxed);
         }
     }
 
@@ -189,7 +189,7 @@ impl Tenants {
             },
         }
         if listing.due != NEVER {
-            self.next_due.fetch_min(listing.due, AcqRel);
+            self.next_due.fetch_min(listing.due, Release);
         }
     }
 }
