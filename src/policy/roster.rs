@@ -161,6 +161,25 @@ impl Roster {
         self.note_change();
     }
 
+    /// Changes an entry's size and weight. Only a classic policy counts that as a use. The owner then
+    /// [sets the limit](Self::set_limit).
+    pub fn resize(&mut self, ticket: Ticket) {
+        let old = match self.place(ticket.number).slot() {
+            Some(slot) => self.tiers.replace(slot, ticket),
+            None => {
+                let mut waiting = self.arrivals.iter_mut().chain(&mut self.victims);
+                let old = waiting.find(|old| old.number == ticket.number);
+                core::mem::replace(old.expect("the roster has the number"), ticket)
+            }
+        };
+        self.usage = self.usage.plus(Usage::of(ticket.size)).minus(Usage::of(old.size));
+    }
+
+    /// Whether it has a hit that the policy has not counted, so that another would change nothing.
+    pub fn is_visited(&mut self, number: u32) -> bool {
+        { *self.place(number) }.take_visited()
+    }
+
     #[inline]
     pub fn hit(&mut self, number: u32) {
         if self.place(number).visit() {

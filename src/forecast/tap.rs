@@ -1,0 +1,325 @@
+//! Where a cache's calls meet its forecast. Nothing here makes a read wait.
+//!
+//! Each thread queues events in a stripe, under a lock that it only tries. The stripes also hold the only references that
+//! calls have to the running forecast, so that stopping it frees its memory. The atomics only choose which calls are
+//! reported, and the model checks that again.
+
+use std::cell::Cell;
+use std::mem;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::CachePadded;
+
+use super::curve::{Caveat, Counts, Curve};
+use super::event::{Event, Facts, Hash};
+use super::filters::{Missed, Quiet};
+use super::model::Model;
+use super::sample::{Sample, position};
+use crate::policy::{Settings, Usage};
+use crate::sync::{Mutex, Wait};
+
+const STRIPES: usize = 16;
+/// A call that makes a stripe's queue this long applies all the events.
+const BATCH: usize = 32;
+/// While another thread is doing that, a write that may wait does so at this length, and a read's event is lost at that.
+const BACKLOG: usize = 128;
+const MAX_BACKLOG: usize = 256;
+
+/// The cache when a forecast starts.
+pub struct Start {
+    pub settings: Settings,
+    pub limit: Usage,
+    pub entries: usize,
+    pub now: u64,
+}
+
+/// The hits and misses that one thread has not told the forecast of yet.
+#[derive(Default)]
+pub struct Unreported {
+    hits: Cell<u8>,
+    misses: Cell<u8>,
+}
+
+/// Returns whether the count is full.
+#[inline(always)]
+fn raise(count: &Cell<u8>) -> bool {
+    count.set(count.get().wrapping_add(1));
+    count.get() == u8::MAX
+}
+
+struct Running {
+    /// It is `None` once the forecast has stopped.
+    model: Mutex<Option<Model>>,
+    quiet: Arc<Quiet>,
+    missed: Missed,
+}
+
+struct Stripe {
+    running: Arc<Running>,
+    events: Vec<Event>,
+    hits: u64,
+    misses: u64,
+}
+
+#[derive(Default)]
+pub struct Tap {
+    /// No key is in the sample at this position or above. It is 0 unless a forecast is running.
+    gate: AtomicU64,
+    /// The bits of the [`Sample`]'s fields.
+    rate: AtomicU64,
+    per_byte: AtomicU64,
+    /// The largest entry that has been seen.
+    largest: AtomicU64,
+    lost: AtomicU64,
+    stripes: OnceLock<Box<[CachePadded<Mutex<Option<Stripe>>>]>>,
+    /// With the number of its handles.
+    current: Mutex<Option<(Arc<Running>, usize)>>,
+}
+
+impl Tap {
+    /// Counts a hit. Returns whether to go on to [`hit`](Self::hit).
+    #[inline(always)]
+    pub fn wants_hit(&self, unreported: &Unreported, position: u32) -> bool {
+        self.wants(&unreported.hits, position)
+    }
+
+    /// Counts a miss. Returns whether to go on to [`miss`](Self::miss).
+    #[inline(always)]
+    pub fn wants_miss(&self, unreported: &Unreported, position: u32) -> bool {
+        self.wants(&unreported.misses, position)
+    }
+
+    #[inline(always)]
+    fn wants(&self, count: &Cell<u8>, position: u32) -> bool {
+        let gate = self.gate.load(Relaxed);
+        gate != 0 && (raise(count) || u64::from(position) < gate)
+    }
+
+    #[inline(always)]
+    pub fn is_running(&self) -> bool {
+        self.gate.load(Relaxed) != 0
+    }
+
+    fn sample(&self) -> Sample {
+        let [rate, per_byte] =
+            [&self.rate, &self.per_byte].map(|bits| f64::from_bits(bits.load(Relaxed)));
+        Sample { rate, per_byte }
+    }
+
+    /// Whether a write of this size has to be [reported](Self::write).
+    #[inline]
+    pub fn wants_write(&self, hash: Hash, size: usize) -> bool {
+        if size as u64 > self.largest.load(Relaxed) {
+            self.note_size(size);
+        }
+        position(hash) < self.gate.load(Relaxed)
+    }
+
+    /// Opens the gate for entries of this size.
+    #[cold]
+    fn note_size(&self, size: usize) {
+        self.largest.fetch_max(size as u64, Relaxed);
+        let end = self.sample().end(size);
+        let _ = self
+            .gate
+            .fetch_update(Relaxed, Relaxed, |gate| (gate != 0 && gate < end).then_some(end));
+    }
+
+    /// `seat` is a small number for the thread. `facts` is called only if the key is in the sample.
+    pub fn hit(
+        &self,
+        seat: usize,
+        unreported: &Unreported,
+        (hash, size, now): (Hash, usize, u64),
+        facts: impl FnOnce() -> Facts,
+    ) {
+        let is_sampled = self.wants_write(hash, size) && self.sample().has(hash, size);
+        if is_sampled || unreported.hits.get() == u8::MAX {
+            self.with_stripe(seat, Wait::Never, |stripe| {
+                stripe.collect(unreported);
+                if is_sampled && !stripe.running.quiet.has(hash, now) {
+                    self.push(stripe, Event::Hit { entry: facts(), now });
+                }
+            });
+        }
+    }
+
+    /// `now` is called only if the key is in the sample, and under no lock.
+    pub fn miss(
+        &self,
+        seat: usize,
+        unreported: &Unreported,
+        hash: Hash,
+        now: impl FnOnce() -> u64,
+    ) {
+        let now = self.sample().has(hash, 0).then(now);
+        self.with_stripe(seat, Wait::Never, |stripe| {
+            stripe.collect(unreported);
+            match now {
+                Some(now) => self.push(stripe, Event::Miss { hash, size: 0, now }),
+                None => stripe.running.missed.add(hash),
+            }
+        });
+    }
+
+    pub fn write(&self, seat: usize, entry: Facts, now: u64, wait: Wait) {
+        let Facts { hash, size, .. } = entry;
+        let sample = self.sample();
+        if sample.has(hash, size) {
+            self.with_stripe(seat, wait, |stripe| {
+                if !sample.has(hash, 0) && stripe.running.missed.take(hash) {
+                    self.push(stripe, Event::Miss { hash, size, now });
+                }
+                self.push(stripe, Event::Write { entry, now });
+            });
+        }
+    }
+
+    #[inline]
+    pub fn remove(&self, seat: usize, hash: Hash) {
+        if position(hash) < self.gate.load(Relaxed) {
+            self.with_stripe(seat, Wait::Allowed, |stripe| {
+                self.push(stripe, Event::Remove { hash })
+            });
+        }
+    }
+
+    /// Every entry of one keyspace, or of all, has gone.
+    pub fn clear(&self, keyspace: Option<u64>) {
+        self.with_model(|model| model.apply(Event::Clear { keyspace }));
+    }
+
+    pub fn note(&self, caveat: Caveat) {
+        self.with_model(|model| model.note(caveat, 1));
+    }
+
+    /// `limit` gives the cache's new limits.
+    pub fn set_limit(&self, limit: impl FnOnce() -> Usage) {
+        self.with_model(|model| model.set_limit(limit()));
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.with_model(|model| model.counts).unwrap_or_default()
+    }
+
+    pub fn curve(&self, since: Counts) -> Option<Curve> {
+        self.with_model(|model| model.curve(since))?
+    }
+
+    /// Starts a forecast, or joins the one that is running.
+    pub fn open(&self, start: Start) {
+        let mut current = self.current.lock();
+        if let Some((_, handles)) = &mut *current {
+            return *handles += 1;
+        }
+        let quiet = Arc::new(Quiet::new());
+        let model = Model::new(start, Arc::clone(&quiet));
+        let sample = model.sample();
+        let running =
+            Arc::new(Running { model: Mutex::new(Some(model)), quiet, missed: Missed::new() });
+        for stripe in
+            self.stripes.get_or_init(|| (0..STRIPES).map(|_| Default::default()).collect())
+        {
+            *stripe.lock() = Some(Stripe {
+                running: Arc::clone(&running),
+                events: Vec::new(),
+                hits: 0,
+                misses: 0,
+            });
+        }
+        self.largest.store(0, Relaxed);
+        self.lost.store(0, Relaxed);
+        self.publish(sample);
+        *current = Some((running, 1));
+    }
+
+    /// Undoes one [`open`](Self::open).
+    pub fn close(&self) {
+        let mut current = self.current.lock();
+        let last = current.take_if(|(_, handles)| {
+            *handles -= 1;
+            *handles == 0
+        });
+        if let Some((running, _)) = last {
+            // After this, no call that was applying events can open the gate again.
+            *running.model.lock() = None;
+            self.gate.store(0, Relaxed);
+            self.stripes().iter().for_each(|stripe| *stripe.lock() = None);
+        }
+    }
+
+    fn stripes(&self) -> &[CachePadded<Mutex<Option<Stripe>>>] {
+        self.stripes.get().map_or(&[], |stripes| stripes)
+    }
+
+    fn publish(&self, sample: Sample) {
+        self.rate.store(sample.rate.to_bits(), Relaxed);
+        self.per_byte.store(sample.per_byte.to_bits(), Relaxed);
+        self.gate.store(sample.end(self.largest.load(Relaxed) as usize).max(1), Relaxed);
+    }
+
+    fn push(&self, stripe: &mut Stripe, event: Event) {
+        if stripe.events.len() < MAX_BACKLOG {
+            stripe.events.push(event);
+        } else {
+            self.lost.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Runs `add` on the first free stripe from the thread's own, and then applies the events if that has a batch.
+    fn with_stripe(&self, seat: usize, wait: Wait, add: impl FnOnce(&mut Stripe)) {
+        let mut stripes = self.stripes().iter().cycle().skip(seat % STRIPES).take(STRIPES);
+        let Some(mut guard) = stripes.find_map(|stripe| stripe.try_lock()) else {
+            self.lost.fetch_add(1, Relaxed);
+            return;
+        };
+        let Some(stripe) = &mut *guard else { return };
+        add(stripe);
+        if stripe.events.len() >= BATCH {
+            let wait = if stripe.events.len() >= BACKLOG { wait } else { Wait::Never };
+            let running = Arc::clone(&stripe.running);
+            drop(guard);
+            if let Some(Some(model)) = running.model.lock_if(wait).as_deref_mut() {
+                self.catch_up(model, Wait::Never);
+            }
+        }
+    }
+
+    /// Runs `work` after all the events so far, if a forecast is running.
+    fn with_model<R>(&self, work: impl FnOnce(&mut Model) -> R) -> Option<R> {
+        let running =
+            self.is_running().then(|| Some(Arc::clone(&self.current.lock().as_ref()?.0)))??;
+        let mut model = running.model.lock();
+        let model = model.as_mut()?;
+        self.catch_up(model, Wait::Allowed);
+        let result = work(model);
+        self.publish(model.sample());
+        Some(result)
+    }
+
+    fn catch_up(&self, model: &mut Model, wait: Wait) {
+        let mut events = Vec::new();
+        for stripe in self.stripes() {
+            if let Some(Some(stripe)) = stripe.lock_if(wait).as_deref_mut() {
+                let misses = mem::take(&mut stripe.misses);
+                model.counts.reads += mem::take(&mut stripe.hits) + misses;
+                model.counts.misses += misses;
+                events.append(&mut stripe.events);
+            }
+        }
+        events.into_iter().for_each(|event| model.apply(event));
+        model.note(Caveat::LostEvents, self.lost.swap(0, Relaxed));
+        model.end_batch();
+        if model.sample().rate != self.sample().rate {
+            self.publish(model.sample());
+        }
+    }
+}
+
+impl Stripe {
+    fn collect(&mut self, unreported: &Unreported) {
+        self.hits += u64::from(unreported.hits.take());
+        self.misses += u64::from(unreported.misses.take());
+    }
+}
