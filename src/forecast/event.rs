@@ -25,7 +25,7 @@ pub struct Facts {
     /// Its namespace's, if that has one.
     pub cap: Option<Usage>,
     /// What the miniatures will get wrong about it.
-    pub caveat: Option<Caveat>,
+    pub caveats: [Option<Caveat>; 2],
 }
 
 #[derive(Clone, Copy)]

@@ -16,8 +16,8 @@ mod tap;
 mod timetable;
 
 pub use curve::{Caveat, Counts, Curve, CurvePoint};
-pub use event::{Event, Facts, Life};
-pub use tap::{Start, Tap, Unreported};
+pub use event::{Facts, Life};
+pub use tap::{Start, Tap};
 
 /// The multiples of the limits that the miniatures stand for.
 const SCALES: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];

@@ -165,7 +165,7 @@ impl Model {
 
     /// The entry's number. The caller goes on to [store](Self::store) it.
     fn follow(&mut self, entry: &Facts) -> u32 {
-        if let Some(caveat) = entry.caveat {
+        for caveat in entry.caveats.into_iter().flatten() {
             self.note(caveat, 1);
         }
         self.find(entry.hash).unwrap_or_else(|| {

@@ -35,11 +35,9 @@ pub struct Start {
 }
 
 /// The hits and misses that one thread has not told the forecast of yet.
-#[derive(Default)]
-pub struct Unreported {
-    hits: Cell<u8>,
-    misses: Cell<u8>,
-}
+type Unreported = [Cell<u8>; 2];
+const HITS: usize = 0;
+const MISSES: usize = 1;
 
 /// Returns whether the count is full.
 #[inline(always)]
@@ -62,6 +60,9 @@ struct Stripe {
     misses: u64,
 }
 
+/// It is `None` unless a forecast is running.
+type StripeLock = CachePadded<Mutex<Option<Stripe>>>;
+
 #[derive(Default)]
 pub struct Tap {
     /// No key is in the sample at this position or above. It is 0 unless a forecast is running.
@@ -72,7 +73,7 @@ pub struct Tap {
     /// The largest entry that has been seen.
     largest: AtomicU64,
     lost: AtomicU64,
-    stripes: OnceLock<Box<[CachePadded<Mutex<Option<Stripe>>>]>>,
+    stripes: OnceLock<Box<[StripeLock]>>,
     /// With the number of its handles.
     current: Mutex<Option<(Arc<Running>, usize)>>,
 }
@@ -80,24 +81,24 @@ pub struct Tap {
 impl Tap {
     /// Counts a hit. Returns whether to go on to [`hit`](Self::hit).
     #[inline(always)]
-    pub fn wants_hit(&self, unreported: &Unreported, position: u32) -> bool {
-        self.wants(&unreported.hits, position)
+    pub fn wants_hit(&self, unreported: &Unreported, position: impl FnOnce() -> u32) -> bool {
+        self.wants(&unreported[HITS], position)
     }
 
     /// Counts a miss. Returns whether to go on to [`miss`](Self::miss).
     #[inline(always)]
-    pub fn wants_miss(&self, unreported: &Unreported, position: u32) -> bool {
-        self.wants(&unreported.misses, position)
+    pub fn wants_miss(&self, unreported: &Unreported, position: impl FnOnce() -> u32) -> bool {
+        self.wants(&unreported[MISSES], position)
     }
 
     #[inline(always)]
-    fn wants(&self, count: &Cell<u8>, position: u32) -> bool {
+    fn wants(&self, count: &Cell<u8>, position: impl FnOnce() -> u32) -> bool {
         let gate = self.gate.load(Relaxed);
-        gate != 0 && (raise(count) || u64::from(position) < gate)
+        gate != 0 && (raise(count) || u64::from(position()) < gate)
     }
 
     #[inline(always)]
-    pub fn is_running(&self) -> bool {
+    fn is_running(&self) -> bool {
         self.gate.load(Relaxed) != 0
     }
 
@@ -108,8 +109,11 @@ impl Tap {
     }
 
     /// Whether a write of this size has to be [reported](Self::write).
-    #[inline]
+    #[inline(always)]
     pub fn wants_write(&self, hash: Hash, size: usize) -> bool {
+        if !self.is_running() {
+            return false;
+        }
         if size as u64 > self.largest.load(Relaxed) {
             self.note_size(size);
         }
@@ -135,7 +139,7 @@ impl Tap {
         facts: impl FnOnce() -> Facts,
     ) {
         let is_sampled = self.wants_write(hash, size) && self.sample().has(hash, size);
-        if is_sampled || unreported.hits.get() == u8::MAX {
+        if is_sampled || unreported[HITS].get() == u8::MAX {
             self.with_stripe(seat, Wait::Never, |stripe| {
                 stripe.collect(unreported);
                 if is_sampled && !stripe.running.quiet.has(hash, now) {
@@ -249,7 +253,7 @@ impl Tap {
         }
     }
 
-    fn stripes(&self) -> &[CachePadded<Mutex<Option<Stripe>>>] {
+    fn stripes(&self) -> &[StripeLock] {
         self.stripes.get().map_or(&[], |stripes| stripes)
     }
 
@@ -319,7 +323,7 @@ impl Tap {
 
 impl Stripe {
     fn collect(&mut self, unreported: &Unreported) {
-        self.hits += u64::from(unreported.hits.take());
-        self.misses += u64::from(unreported.misses.take());
+        self.hits += u64::from(unreported[HITS].take());
+        self.misses += u64::from(unreported[MISSES].take());
     }
 }
