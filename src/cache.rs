@@ -6,8 +6,8 @@ use crate::engine::{Cached, EngineHandle};
 use crate::load::{OwnErrors, load_async, load_sync};
 use crate::policy::Usage;
 use crate::{
-    CacheBuilder, CacheKey, Guard, InsertOptions, Namespace, NamespaceBuilder, NamespaceInfo,
-    Rejected,
+    CacheBuilder, CacheKey, Forecaster, Guard, InsertOptions, Namespace, NamespaceBuilder,
+    NamespaceInfo, Rejected,
 };
 
 /// One budget, shared by entries of any number of types. A clone is a cheap handle to the same cache.
@@ -185,6 +185,11 @@ impl Cache {
     /// ```
     pub fn namespaces(&self) -> Vec<NamespaceInfo> {
         self.engine.namespaces()
+    }
+
+    /// Starts to forecast the hit rate at other limits. Dropping the handle stops that, and frees its memory.
+    pub fn forecast(&self) -> Forecaster {
+        Forecaster::new(self.engine.clone())
     }
 
     /// The counters of the whole cache. Needs the `metrics` feature.

@@ -29,6 +29,7 @@
 //! | write without ever waiting | [`Namespace::try_insert`] |
 //! | say what is worth keeping | [`Priority`], [`CacheValue::weight`], [`InsertOptions`] |
 //! | keep one namespace from crowding out another | [`NamespaceBuilder::max_size`], [`NamespaceBuilder::min_size`] |
+//! | learn what more memory would buy | [`Cache::forecast`] |
 //! | keep maintenance off readers' threads | [`Maintenance`] |
 //! | test expiry without sleeping | [`ManualClock`] |
 //! | cache on one thread, or without `std` | [`unsync::Cache`] |
@@ -91,6 +92,7 @@ cfg_if::cfg_if! {
         mod compute;
         mod compute_async;
         mod config_error;
+        mod forecaster;
         mod guard;
         mod info;
         mod iter;
@@ -116,6 +118,7 @@ cfg_if::cfg_if! {
         mod budget;
         mod engine;
         mod entry;
+        mod forecast;
         mod load;
         mod maintenance;
         mod notify;
@@ -130,6 +133,8 @@ cfg_if::cfg_if! {
         pub use compute::Compute;
         pub use config_error::ConfigError;
         pub use expiry::ManualClock;
+        pub use forecast::{Caveat, Curve, CurvePoint};
+        pub use forecaster::Forecaster;
         pub use guard::Guard;
         pub use info::EntryInfo;
         pub use iter::Iter;

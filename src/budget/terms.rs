@@ -131,7 +131,8 @@ impl Terms {
     #[inline]
     pub fn may_change_reserve(&self, change: Usage, limit: Usage) -> bool {
         self.has_minimum()
-            && (self.is_kept_in_other_unit(limit) || change.bytes > u32::MAX.into()
+            && (self.is_kept_in_other_unit(limit)
+                || change.bytes > u32::MAX.into()
                 || self.usage_from(Priority::Standard).minus(change).is_covered_by(self.minimum()))
     }
 

@@ -12,6 +12,7 @@ mod placeholder;
 mod ranking;
 mod read;
 mod registry;
+mod reports;
 #[cfg(feature = "snapshot")]
 mod restore;
 mod scan;
@@ -112,6 +113,7 @@ impl Engine {
 
     pub fn clear(&self) {
         self.bulk_removals.note();
+        self.maintainer.tap().clear(None);
         let now = self.maintainer.time().now_if_used();
         self.with_tables(|tables| self.sweep(|sweeper| sweeper.clear(tables, Selection::ALL, now)));
     }
@@ -122,6 +124,7 @@ impl Engine {
 
     pub fn set_limit(&self, change: impl FnOnce(Usage) -> Usage) {
         self.with_tables(|tables| self.sweep(|sweeper| sweeper.set_limit(change, tables)));
+        self.maintainer.tap().set_limit(|| self.maintainer.budget().limit());
     }
 
     /// Changes a keyspace's cap or minimum.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
+use super::reports;
 use super::source::Source;
 use crate::EntryInfo;
 use crate::entry::{ErasedEntry, KeyHash, NEVER};
@@ -104,6 +105,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
             self.source.preferred_row(),
             [(Count::Hits, 1)],
         );
+        reports::hit(self.maintainer, access.local(), entry, now);
         Some(now)
     }
 
@@ -124,6 +126,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
             }
             Probe::Absent => {
                 self.source.count_miss(access.scratch());
+                reports::miss(self.maintainer, access.local(), hash);
                 self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
                 Some(None)
             }
@@ -197,6 +200,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
         });
         if found.is_none() {
             self.source.count_miss(access.scratch());
+            reports::miss(self.maintainer, access.local(), hash);
             if !*saw_expired {
                 self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
             }

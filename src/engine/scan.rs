@@ -4,6 +4,7 @@ use super::keyspace::Keyspace;
 use super::store::{Expect, Store};
 use super::write::Writer;
 use crate::entry::{ErasedEntry, KeyHash, Selector};
+use crate::forecast::Caveat;
 use crate::maintenance::{Selection, Sweeper};
 use crate::sync::Wait;
 use crate::table::{Access, Found, ScanPosition};
@@ -47,6 +48,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
 
     /// Removes the keyspace's entries and placeholders. Its listener is told only if `notify` is set.
     pub fn clear(&self, notify: bool) {
+        self.0.maintainer.tap().clear(Some(self.space().kind.kind().serial));
         if self.begin_bulk_removal() {
             let (entered, maintainer) = (self.0.enter(), self.0.maintainer);
             let selection = Selection { kind: Some(self.space().kind.kind()), notify };
@@ -60,6 +62,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
 
     /// As [`clear`](Self::clear) to every reader and load, but it removes nothing yet.
     pub fn invalidate(&self) {
+        self.0.maintainer.tap().clear(Some(self.space().kind.kind().serial));
         Sweeper::new(self.0.maintainer, self.0.enter().local())
             .invalidate(self.space().kind.kind());
     }
@@ -91,6 +94,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
     where
         K: Eq,
     {
+        self.0.maintainer.tap().note(Caveat::Retain);
         if !self.begin_bulk_removal() {
             return;
         }

@@ -5,6 +5,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
+use super::reports;
 use crate::budget::{Charge, Fit};
 use crate::entry::{
     Attributes, ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, NewEntry, PlaceholderLink,
@@ -198,6 +199,9 @@ impl<'a, K, V> Store<'a, K, V> {
         mut value: Arc<V>,
         mut attributes: Attributes,
     ) -> Outcome<V> {
+        if self.maintainer.tap().wants_write(self.hash.bits(), attributes.size) {
+            return self.put_and_report(source, value, attributes);
+        }
         let mut attempt = self.access.try_lock(self.hash.position);
         attributes.generation = self.space.kind.kind().generation();
         // The commonest write has no condition, and is sure to fit. It needs none of the checks of `prepare`.
@@ -229,6 +233,30 @@ impl<'a, K, V> Store<'a, K, V> {
             };
         }
         self.put_in_full(source, value, attributes, attempt)
+    }
+
+    /// As [`put`](Self::put), for a key that a forecast may be following.
+    #[cold]
+    #[inline(never)]
+    fn put_and_report(
+        self,
+        source: &mut impl KeySource<K>,
+        value: Arc<V>,
+        new: Attributes,
+    ) -> Outcome<V> {
+        let outcome =
+            self.put_in_full(source, value, new, self.access.try_lock(self.hash.position));
+        if !matches!(outcome, Outcome::Unexpected | Outcome::Refused(_, RejectReason::Busy)) {
+            reports::write(
+                self.maintainer,
+                self.access.local(),
+                self.space.kind.kind(),
+                self.hash,
+                &new,
+                self.wait,
+            );
+        }
+        outcome
     }
 
     /// Whether a write with these attributes need change only the entry's value and times.
@@ -569,6 +597,7 @@ impl<'a, K, V> Store<'a, K, V> {
         let removed = old.map(|old| self.unlink(&mut locked, old));
         let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
         drop(locked);
+        self.maintainer.tap().remove(self.access.local().seat(), self.hash.bits());
         let outcome = removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
         self.publish_removal(removed, now, &mut || ());
         drop(cancelled);

@@ -18,6 +18,7 @@ use crate::Maintenance;
 use crate::budget::Budget;
 use crate::entry::{EntryHandle, ErasedEntry, KeyHash, NEVER, Times};
 use crate::expiry::{Clock, TimeSource};
+use crate::forecast::Tap;
 use crate::notify::Notifier;
 use crate::policy::{Commons, Settings, Usage};
 use crate::reclaim::{Allowance, Domain, Local};
@@ -60,6 +61,7 @@ pub struct Maintainer {
     is_exact: bool,
     /// The highest tag whose misses the plain partitions want to hear of. It is usually 0, which no key has.
     pub(super) wanted_misses: hint::AtomicU8,
+    tap: Tap,
     pub(super) reads: ReadRings,
     pub(super) events: Events,
     pub(super) budget: Budget,
@@ -93,6 +95,7 @@ impl Maintainer {
             mode: config.maintenance,
             is_exact,
             wanted_misses: 0.into(),
+            tap: Tap::default(),
             reads: ReadRings::new(cores.min(MAX_STRIPES)),
             events: Events::new(&domain),
             budget: Budget::default(),
@@ -140,6 +143,16 @@ impl Maintainer {
     #[inline]
     pub fn time(&self) -> &TimeSource {
         &self.time
+    }
+
+    /// Where calls report to a forecast.
+    #[inline]
+    pub fn tap(&self) -> &Tap {
+        &self.tap
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.commons.settings
     }
 
     #[inline]

@@ -168,7 +168,11 @@ impl<'a> Round<'a> {
             && victims.iter().any(|victim| victim.resident.entry().kind().has_listener())
         {
             // An ordered queue runs one listener at a time, so that one which hangs holds up one writer at most.
-            self.outbox.expect(if has_expired && is_ordered { Reporter::Worker } else { Reporter::Anyone });
+            self.outbox.expect(if has_expired && is_ordered {
+                Reporter::Worker
+            } else {
+                Reporter::Anyone
+            });
             if !has_expired && self.reporter == Reporter::Remover {
                 self.upkeep.allow(3 * victims.len());
             }

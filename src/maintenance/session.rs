@@ -119,7 +119,8 @@ impl<'a> Session<'a> {
         let is_alone = self.maintainer.plain.is_single() && !self.maintainer.tenants.are_any();
         if let Some(own) = self.terms().map(Terms::usage).or(is_alone.then_some(outlook.usage)) {
             for (tier, usage) in outlook.usage.iter_mut().enumerate() {
-                *usage = usage.minus(own[tier]).plus(self.tiers.usage()[tier]).plus(by_priority[tier]);
+                *usage =
+                    usage.minus(own[tier]).plus(self.tiers.usage()[tier]).plus(by_priority[tier]);
             }
         }
         self.tiers.begin(&outlook, &by_priority);
@@ -212,8 +213,7 @@ impl<'a> Session<'a> {
 
     fn update_tenant(&mut self, tenant: &Tenant, register: Option<&mut Register>) {
         let (budget, old, class) = (&self.maintainer.budget, self.listing, self.class());
-        let reserved =
-            self.sizes.as_ref().map(|sizes| sizes.reserved(&tenant.terms));
+        let reserved = self.sizes.as_ref().map(|sizes| sizes.reserved(&tenant.terms));
         budget.set_reserved(&tenant.terms, reserved.unwrap_or_default());
         let worth = match (self.worth, class) {
             (Some(worth), _) if register.is_some() => worth,

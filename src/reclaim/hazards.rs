@@ -83,7 +83,9 @@ impl Hazards {
             }
         }
         holder.or_else(|| match item.object {
-            object if self.has(object) && item.value.is_some() && !self.has(item.value) => Some(Holder::EntryOnly),
+            object if self.has(object) && item.value.is_some() && !self.has(item.value) => {
+                Some(Holder::EntryOnly)
+            }
             object if self.has(object) => Some(Holder::Address),
             Some(_) => self.has(item.value).then_some(Holder::ValueOnly),
             None => self.has(item.value).then_some(Holder::Address),

@@ -1,5 +1,6 @@
 //! What a thread can do with its own record: pin, and keep count of its calls.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 
 use super::collector::Collector;
@@ -65,6 +66,12 @@ impl<'d> Local<'d> {
     #[inline]
     pub fn seat(self) -> usize {
         self.record.private.seat as usize
+    }
+
+    /// The hits and the misses that a running forecast has not heard of yet.
+    #[inline(always)]
+    pub fn reads(self) -> &'d [Cell<u8>; 2] {
+        &self.record.private.reads
     }
 
     #[inline(always)]

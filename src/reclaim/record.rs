@@ -41,6 +41,8 @@ pub struct Private {
     pub next_tick: Cell<u32>,
     /// Whether `next_tick` has been brought forward.
     pub hastened: Cell<bool>,
+    /// The hits and the misses that a running forecast has not heard of yet.
+    pub reads: [Cell<u8>; 2],
     /// A small number that no other record of the cache has.
     pub seat: u32,
     /// Another record of this thread's, for when calls nest deeper than this one's reservations go.
@@ -79,6 +81,7 @@ impl Record {
                 pins: Cell::new(0),
                 next_tick: Cell::new(0),
                 hastened: Cell::new(false),
+                reads: Default::default(),
                 seat,
                 extra: Cell::new(None),
             },

@@ -201,7 +201,10 @@ fn histories_are_linearizable() {
     let mut overlaps = 0;
     for seed in 0..1500 {
         let evicts = seed % 2 == 0;
-        for calls in histories(&room_for(if evicts { 30 } else { 1000 }).shards([1, 2, 16][seed as usize % 3]).build(), seed) {
+        for calls in histories(
+            &room_for(if evicts { 30 } else { 1000 }).shards([1, 2, 16][seed as usize % 3]).build(),
+            seed,
+        ) {
             assert!(is_linearizable(&calls, evicts), "seed {seed}: {calls:#?}");
             overlaps += calls
                 .iter()

@@ -28,8 +28,12 @@ const SHARES: [Share; 4] = [
     Share { cap: [120, usize::MAX], minimum: [120, 1] },
 ];
 /// Minimums in one unit alone, which a small cache can be full of.
-const MINIMUMS: [Share; 4] =
-    [ANY, Share { minimum: [0, 2], ..ANY }, Share { minimum: [0, 1], ..ANY }, Share { minimum: [20, 0], ..ANY }];
+const MINIMUMS: [Share; 4] = [
+    ANY,
+    Share { minimum: [0, 2], ..ANY },
+    Share { minimum: [0, 1], ..ANY },
+    Share { minimum: [20, 0], ..ANY },
+];
 const ANY: Share = Share { cap: [usize::MAX; 2], minimum: [0; 2] };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -247,11 +251,15 @@ impl Model {
             36..=38 => self.insert(key, 10, pick(PRIORITIES, b), None, 1),
             _ => {
                 let mut hottest = entries.hottest(usize::MAX);
-                let mut described: Vec<_> = entries.entries().map(|(number, info)| (number, info.size)).collect();
+                let mut described: Vec<_> =
+                    entries.entries().map(|(number, info)| (number, info.size)).collect();
                 hottest.sort_unstable();
                 described.sort_unstable();
                 let live = self.live.iter().filter(|(key, _)| key.0 == space);
-                assert_eq!(described, Vec::from_iter(live.map(|(key, stored)| (key.1, stored.size))));
+                assert_eq!(
+                    described,
+                    Vec::from_iter(live.map(|(key, stored)| (key.1, stored.size)))
+                );
                 assert!(hottest.into_iter().eq(described.into_iter().map(|(number, _)| number)));
                 let mut seen: Vec<_> =
                     entries.iter().map(|(number, value)| (number, value.id)).collect();
@@ -264,8 +272,13 @@ impl Model {
 
     fn set_time_to_live(&mut self, key: Key, ttl: u64) {
         // An entry whose size was not explicit would grow, and might not fit.
-        let Some(stored) = self.live.get(&key).copied().filter(|stored| SIZES.contains(&stored.size)) else {
-            return assert!(self.live.contains_key(&key) || !self.spaces[key.0].set_time_to_live(&key.1, Duration::MAX));
+        let Some(stored) =
+            self.live.get(&key).copied().filter(|stored| SIZES.contains(&stored.size))
+        else {
+            return assert!(
+                self.live.contains_key(&key)
+                    || !self.spaces[key.0].set_time_to_live(&key.1, Duration::MAX)
+            );
         };
         let is_kept = self.spaces[key.0].set_time_to_live(&key.1, Duration::from_nanos(ttl));
         assert_eq!(self.fits(key, stored.size, stored.priority, !is_kept), is_kept);
@@ -296,7 +309,12 @@ impl Model {
     /// A tenant that comes and goes keeps all that its restore has counted, and the newer entry that it had.
     #[cfg(feature = "snapshot")]
     fn restore_a_tenant(&mut self, minimum: usize) {
-        let build = |cache: &Cache| cache.namespace::<u64, u64>("restored").min_entries(minimum).build_with_charge(|_, _| 10);
+        let build = |cache: &Cache| {
+            cache
+                .namespace::<u64, u64>("restored")
+                .min_entries(minimum)
+                .build_with_charge(|_, _| 10)
+        };
         let (old, new, mut file) = (build(&Cache::new(usize::MAX)), build(&self.cache), Vec::new());
         (0..30).for_each(|key| drop(old.insert(key, 0)));
         old.save_to(&mut file, 1).unwrap();
@@ -340,20 +358,31 @@ impl Model {
             other != key && (stored.priority > priority || stored.priority == Priority::Pinned)
         };
         let plus = |a: [u128; 2], b: [u128; 2]| [a[0] + b[0], a[1] + b[1]];
-        let others = (0..RULES.len()).filter(|&space| space != key.0 && beside_minimums && priority != Priority::Pinned);
-        let taken = others.map(|space| self.most_kept(space, priority)).fold(self.usage(blocks), plus);
+        let others = (0..RULES.len())
+            .filter(|&space| space != key.0 && beside_minimums && priority != Priority::Pinned);
+        let taken =
+            others.map(|space| self.most_kept(space, priority)).fold(self.usage(blocks), plus);
         let own = self.usage(|other, stored| other.0 == key.0 && blocks(other, stored));
-        !exceeds(plus(taken, [size as u128, 1]), self.limit()) && !exceeds(plus(own, [size as u128, 1]), self.shares[key.0].cap)
+        !exceeds(plus(taken, [size as u128, 1]), self.limit())
+            && !exceeds(plus(own, [size as u128, 1]), self.shares[key.0].cap)
     }
 
     /// The most of this priority that a namespace's minimum may keep. It knows sizes to within a factor of two.
     fn most_kept(&self, space: usize, priority: Priority) -> [u128; 2] {
-        let (higher, minimum) = (self.usage(|key, stored| key.0 == space && stored.priority > priority), self.minimum(space));
+        let (higher, minimum) = (
+            self.usage(|key, stored| key.0 == space && stored.priority > priority),
+            self.minimum(space),
+        );
         let [bytes, count] = [0, 1].map(|unit| minimum[unit].saturating_sub(higher[unit]));
-        let sizes = self.live.iter().filter(|(key, stored)| key.0 == space && stored.priority == priority);
+        let sizes =
+            self.live.iter().filter(|(key, stored)| key.0 == space && stored.priority == priority);
         let sizes = sizes.map(|(_, stored)| stored.size as u128);
-        let (smallest, largest) = (sizes.clone().min().unwrap_or(1), sizes.clone().max().unwrap_or(0));
-        [bytes.max(2 * count * largest).min(sizes.clone().sum()), count.max(2 * bytes / smallest).min(sizes.count() as u128)]
+        let (smallest, largest) =
+            (sizes.clone().min().unwrap_or(1), sizes.clone().max().unwrap_or(0));
+        [
+            bytes.max(2 * count * largest).min(sizes.clone().sum()),
+            count.max(2 * bytes / smallest).min(sizes.count() as u128),
+        ]
     }
 
     /// A namespace's minimum, after scaling.
@@ -438,7 +467,8 @@ impl Model {
             now >= stored.deadline || now - stored.used >= idle_limit(key)
         });
 
-        let needed_room = std::mem::take(&mut self.took_room) || exceeds(self.usage(|_, _| true), self.limit());
+        let needed_room =
+            std::mem::take(&mut self.took_room) || exceeds(self.usage(|_, _| true), self.limit());
         let spaces = [0, 1, 2, 3];
         let was_over = spaces
             .map(|space| exceeds(self.usage(|key, _| key.0 == space), self.shares[space].cap));
@@ -468,7 +498,9 @@ impl Model {
             );
         }
         for (space, (entries, share)) in self.spaces.iter().zip(self.shares).enumerate() {
-            let all_pinned = self.usage(|key, stored| key.0 == space && stored.priority != Priority::Pinned) == [0; 2];
+            let all_pinned = self
+                .usage(|key, stored| key.0 == space && stored.priority != Priority::Pinned)
+                == [0; 2];
             assert!(all_pinned || entries.size() <= share.cap[0] && entries.len() <= share.cap[1]);
         }
         let all_pinned = self.live.values().all(|stored| stored.priority == Priority::Pinned);
