@@ -506,3 +506,30 @@ fn remembered_errors_and_keys_that_nobody_waits_for_are_bounded() {
         assert!(meter.used() < 2 * MIB, "{}", meter.used());
     }
 }
+
+#[test]
+fn a_forecast_takes_under_4_mb_and_gives_them_back() {
+    // The first cache evicts at every scale, and the second at none.
+    for room in [5000, 1_000_000] {
+        let (meter, cache) = (Meter::start(), room_for(room).build());
+        let (entries, twin) = (numbers(&cache), numbers(&room_for(room).build()));
+        let mut forecaster = Some(cache.forecast());
+        let (mut excess, mut most) = (meter.used() as isize, 0);
+        let mut grow = |work: &mut dyn FnMut(&Namespace<u64, u64>)| {
+            for (entries, sign) in [(&entries, 1), (&twin, -1)] {
+                let before = counting::live() as isize;
+                work(entries);
+                excess += sign * (counting::live() as isize - before);
+            }
+            excess
+        };
+        for turn in 0..100 {
+            let keys = turn * 1000..turn * 1000 + 2000;
+            most = most.max(grow(&mut |entries| {
+                _ = access(entries, keys.clone().map(|key| key * key % 99_991))
+            }));
+        }
+        let left = grow(&mut |_| drop(forecaster.take()));
+        assert!((1_000_000..4_000_000).contains(&most) && left < 50_000, "{most}, and then {left}");
+    }
+}

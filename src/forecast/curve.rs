@@ -70,7 +70,7 @@ impl Counts {
         let modelled = |index: usize| self.modelled_misses[index] - start.modelled_misses[index];
         // The miniatures share much of their error, so only how they differ from the real cache's is used.
         let point = |index: usize| {
-            let misses = if index <= REAL || modelled(REAL) == 0.0 {
+            let misses = if index <= REAL || modelled(REAL) <= 0.0 {
                 actual + (modelled(index) - modelled(REAL))
             } else {
                 actual * modelled(index) / modelled(REAL)

@@ -34,7 +34,7 @@ pub enum Event {
         entry: Facts,
         now: u64,
     },
-    /// `size` is that of the value that was then stored, or 0 if that is not known yet.
+    /// `size` is 0. If the entry that is then stored is large, the miss is reported again with its size.
     Miss {
         hash: Hash,
         size: usize,

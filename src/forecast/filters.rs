@@ -1,4 +1,4 @@
-//! Two small tables that save events. Each has one key in a cell, and a race in either costs one event or one use at most.
+//! Two small tables that calls consult. Each has one key in a cell, and a race in either costs one event or one use at most.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -48,7 +48,7 @@ impl Quiet {
     }
 }
 
-/// The keys that have just missed, and that are in the sample only if their values turn out to be large.
+/// The keys that have just missed. A large entry is sampled more often, and its size is known only when it is stored.
 pub struct Missed(Box<[AtomicU32; 1024]>);
 
 impl Missed {

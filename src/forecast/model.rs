@@ -140,6 +140,9 @@ impl Model {
             }
             Event::Miss { hash, size, .. } if !self.sample.has(hash, size) => {}
             Event::Hit { entry, .. } => self.hit(&entry),
+            Event::Miss { hash, size: size @ 1.., .. } if self.sample.has(hash, 0) => {
+                self.recount(hash, size)
+            }
             Event::Miss { hash, size, .. } => self.miss(hash, size),
             Event::Write { entry, .. } => self.write(&entry),
             Event::Remove { hash } => self.remove(hash),
@@ -208,6 +211,15 @@ impl Model {
             self.touch(number)
         });
         self.count_misses(!holders, hash, size);
+    }
+
+    /// A miss that was counted as a small entry's was a large one's, and so stands for fewer keys.
+    fn recount(&mut self, hash: Hash, size: usize) {
+        let holders = self.find(hash).map_or(0, |number| self.keys[number as usize].holders);
+        for index in each(!holders) {
+            self.counts.modelled_misses[index] -=
+                1.0 / self.sample.rate - 1.0 / self.sample.odds(size);
+        }
     }
 
     fn hit(&mut self, entry: &Facts) {

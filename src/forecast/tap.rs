@@ -160,9 +160,9 @@ impl Tap {
         let now = self.sample().has(hash, 0).then(now);
         self.with_stripe(seat, Wait::Never, |stripe| {
             stripe.collect(unreported);
-            match now {
-                Some(now) => self.push(stripe, Event::Miss { hash, size: 0, now }),
-                None => stripe.running.missed.add(hash),
+            stripe.running.missed.add(hash);
+            if let Some(now) = now {
+                self.push(stripe, Event::Miss { hash, size: 0, now });
             }
         });
     }
@@ -172,7 +172,7 @@ impl Tap {
         let sample = self.sample();
         if sample.has(hash, size) {
             self.with_stripe(seat, wait, |stripe| {
-                if !sample.has(hash, 0) && stripe.running.missed.take(hash) {
+                if stripe.running.missed.take(hash) && sample.odds(size) > sample.rate {
                     self.push(stripe, Event::Miss { hash, size, now });
                 }
                 self.push(stripe, Event::Write { entry, now });
@@ -325,5 +325,48 @@ impl Stripe {
     fn collect(&mut self, unreported: &Unreported) {
         self.hits += u64::from(unreported[HITS].take());
         self.misses += u64::from(unreported[MISSES].take());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn opened() -> (Tap, Arc<Running>) {
+        let (tap, limit) = (Tap::default(), Usage { entries: 100, bytes: u64::MAX.into() });
+        tap.open(Start { settings: Settings::default(), limit, entries: 0, now: 0 });
+        let running = Arc::clone(&tap.current.lock().as_ref().unwrap().0);
+        (tap, running)
+    }
+
+    fn facts(hash: Hash) -> Facts {
+        Facts { hash, keyspace: 0, size: 1, weight: 1, life: None, cap: None, caveats: [None; 2] }
+    }
+
+    fn hit(tap: &Tap, hash: Hash) {
+        let unreported = Unreported::default();
+        assert!(tap.wants_hit(&unreported, || 0));
+        tap.hit(0, &unreported, (hash, 1, 0), || facts(hash));
+    }
+
+    #[test]
+    fn p1_reads_go_on_beside_a_stalled_call_and_the_curve_says_what_was_lost() {
+        let (tap, running) = opened();
+        let stalled = (running.model.lock(), tap.stripes()[0].lock());
+        for hash in 0..1000 {
+            hit(&tap, hash);
+            tap.write(0, facts(hash), 0, Wait::Never);
+        }
+        drop(stalled);
+        let curve = tap.curve(Counts::default()).unwrap();
+        assert_eq!((curve.reads, curve.caveats), (1000, vec![Caveat::LostEvents]));
+    }
+
+    #[test]
+    fn a_hot_key_soon_sends_no_events() {
+        let (tap, _) = opened();
+        (0..10_000).for_each(|_| hit(&tap, 7));
+        let Counts { reads, events, .. } = tap.counts();
+        assert_eq!((reads, events), (10_000, BATCH as u64));
     }
 }

@@ -6,6 +6,7 @@ mod bounds;
 mod classic_policies;
 mod compute_async;
 mod expiry;
+mod forecast;
 #[cfg(all(target_os = "linux", not(chickadee_asan)))]
 mod fork;
 mod freeing;
