@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Keyspace, KeyspaceConfig};
+use super::keyspace::{Keyspace, Rules};
 use super::store::{KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
@@ -170,8 +170,8 @@ impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F>
 }
 
 impl<'a, K, V> Writer<'a, K, V> {
-    pub fn config(self) -> &'a KeyspaceConfig<K, V> {
-        &self.space.config
+    pub fn rules(self) -> &'a Rules<K, V> {
+        &self.space.rules
     }
 
     pub fn time(self) -> &'a TimeSource {
@@ -369,7 +369,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             }
             self.space.counters().add(access.scratch(), [(Count::PlaceholdersAdded, 1)]);
             let is_crowding = locked.link_placeholder(&mut placeholder);
-            drop(locked);
+            locked.unlock();
             if is_crowding {
                 placeholder.header().state.is_crowding.store(true, Relaxed);
                 self.publisher(access, Wait::Never).count_crowding_placeholder(1);
