@@ -152,7 +152,9 @@ impl Configurable for Chickadee {
             match setting {
                 Setting::TimeToLive => builder.time_to_live(HOUR),
                 Setting::TimeToIdle => builder.time_to_idle(HOUR),
-                Setting::Tolerance => builder.time_to_idle(HOUR).expiry_tolerance(Duration::from_secs(1)),
+                Setting::Tolerance => {
+                    builder.time_to_idle(HOUR).expiry_tolerance(Duration::from_secs(1))
+                }
                 Setting::Listener => {
                     builder.on_removal(|_, value, _| _ = std::hint::black_box(value))
                 }
@@ -166,7 +168,8 @@ impl Configurable for Chickadee {
     }
 
     fn of_strings(entries: usize) -> impl Fn(String, String) + Sync + 'static {
-        let build = |budget| chickadee::Cache::new(budget).namespace::<String, String>("bench").build();
+        let build =
+            |budget| chickadee::Cache::new(budget).namespace::<String, String>("bench").build();
         let probe = build(usize::MAX);
         probe.insert(text(0), text(0));
         let cache = build(entries * probe.size());

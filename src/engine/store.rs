@@ -280,7 +280,7 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Whether a write with these attributes need change only the entry's value and times.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn can_overwrite(
         &self,
         entry: ErasedEntry<'_>,
@@ -308,7 +308,7 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Exchanges the value of the key's entry in place, or gives the new one back. With the old one comes the scope in which
     /// to tell the listener, if there is one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn overwrite<S: KeySource<K>>(
         &self,
         locked: &mut Locked<'a>,
@@ -337,7 +337,7 @@ impl<'a, K, V> Store<'a, K, V> {
         Ok((locked.overwrite(index, kind, value, attributes.lifespan)?, scope))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end_overwrite(
         &self,
         old: Displaced<'_, K, V>,
@@ -405,7 +405,7 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Links a new entry in the place of the key's old one, and publishes that.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn replace<S: KeySource<K>>(
         &self,
         (mut locked, Claim { occupants, now }, old): (Locked<'a>, Claim, OldEntry),
@@ -431,13 +431,15 @@ impl<'a, K, V> Store<'a, K, V> {
             Arrival { resident, standing: None, is_crowded: false, growth },
         );
         let departure = Departure { removed, haste: self.haste, is_reported: S::CHANGES_VALUE };
-        publisher.publish_removal(departure, Some(arrival), now, || source.committed(self.access));
+        publisher.publish_any_removal(departure, Some(arrival), now, &mut || {
+            source.committed(self.access)
+        });
         drop(cancelled);
         outcome
     }
 
     /// Seals the key's entry, if it has one. It fails if the write's condition does not hold.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn seal(
         &self,
         locked: &Locked<'_>,
@@ -458,7 +460,7 @@ impl<'a, K, V> Store<'a, K, V> {
         if self.expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
         let removed = locked.unlink(old.sealed, old.lapse.unwrap_or(RemovalCause::Removed));
         self.publisher().book(None, Some(old.charge));
@@ -478,7 +480,7 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
     /// for the entry has. It updates `attributes`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn prepare(
         &self,
         source: &mut impl KeySource<K>,
@@ -631,7 +633,7 @@ impl<'a, K, V> Store<'a, K, V> {
         drop((cancelled, key));
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn publish_removal(
         &self,
         removed: Option<Removed>,

@@ -97,7 +97,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Books a key's new entry and its old one, under the lock of its chain.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn book(self, new: Option<Charge>, old: Option<Charge>) -> Growth {
         let cache = self.maintainer.budget.book(self.account(), new, old);
         let is_tenants =
@@ -107,7 +107,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Counts an entry out of its keyspace.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn count_removal(self, entry: ErasedEntry<'_>, cause: RemovalCause) {
         count_removal(self.local, entry, cause);
     }
@@ -166,7 +166,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Pushes a new entry's event, with the entry that it replaces.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push_arrival(
         self,
         arrival: Arrival,
@@ -193,7 +193,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Publishes an entry that has taken no other's place. It calls `published` before any callback can run.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn publish_new(
         self,
         arrival: Arrival,
@@ -212,7 +212,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Publishes the removal of an entry, and the one that has taken its place if there is one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn publish_removal(
         self,
         departure: Departure,
@@ -266,6 +266,18 @@ impl<'a> Publisher<'a> {
         self.end(duties);
     }
 
+    /// One copy of [`publish_removal`](Self::publish_removal) for all but plain removals.
+    #[inline(never)]
+    pub fn publish_any_removal(
+        self,
+        departure: Departure,
+        arrival: Option<Arrival>,
+        now: Option<u64>,
+        published: &mut dyn FnMut(),
+    ) {
+        self.publish_removal(departure, arrival, now, published);
+    }
+
     /// The scope in which an overwrite in place would tell its listener, unless that has to wait its turn.
     #[inline]
     pub fn enter_scope(self) -> Option<Scope> {
@@ -273,7 +285,7 @@ impl<'a> Publisher<'a> {
     }
 
     /// Publishes an overwrite in place, which concerns only the collector. `scope` is that in which the listener has been told.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn publish_displaced<K, V>(
         self,
         old: Displaced<'_, K, V>,
@@ -353,7 +365,7 @@ impl<'a> Publisher<'a> {
         access.resize(4, Wait::Never);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(self, duties: Duties) {
         let has_grown = duties.growth.cache != Usage::default();
         if duties.needs_round

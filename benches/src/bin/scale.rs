@@ -57,15 +57,21 @@ const ROWS: [(&str, [usize; 3], u64, Setup); 14] = [
         to_each(count, |entries| keeping(entries, |entries| entries.iter().count()))
     }),
     ("the same, `idle_entries`", PARTS, 1, |count| {
-        to_each(count, |entries| keeping(entries, |entries| entries.idle_entries(Duration::ZERO).count()))
+        to_each(count, |entries| {
+            keeping(entries, |entries| entries.idle_entries(Duration::ZERO).count())
+        })
     }),
     ("the same, `retain`", PARTS, 1, |count| {
         to_each(count, |entries| keeping(entries, |entries| entries.retain(|key, _| key % 7 != 0)))
     }),
     ("the same, `save_to`", PARTS, 1, |count| {
-        to_each(count, |entries| keeping(entries, |entries| entries.save_to(std::io::sink(), 1).is_ok()))
+        to_each(count, |entries| {
+            keeping(entries, |entries| entries.save_to(std::io::sink(), 1).is_ok())
+        })
     }),
-    ("the same, `clear`", PARTS, 1, |count| to_each(count, |entries| keeping(entries, Numbers::clear))),
+    ("the same, `clear`", PARTS, 1, |count| {
+        to_each(count, |entries| keeping(entries, Numbers::clear))
+    }),
     ("the same, dropping it", PARTS, 1, |count| to_each(count, |_| None)),
     ("an evicting insert, among this many plain namespaces", [1, 100, 5000], 200_000, |count| {
         evicting(count, |plain, _| plain)

@@ -19,13 +19,18 @@ fn ratios(
     work: Work,
     drawn: &[chickadee_benches::contenders::Typed<u64>],
 ) -> Ratios {
-    let sweep = Vec::from_iter(thread_counts().into_iter().map(|threads| compare(runners, work, drawn, threads, ROUNDS)));
-    (1..runners.len()).map(|runner| sweep.iter().map(|results| results[runner].1).collect()).collect()
+    let sweep = Vec::from_iter(
+        thread_counts().into_iter().map(|threads| compare(runners, work, drawn, threads, ROUNDS)),
+    );
+    (1..runners.len())
+        .map(|runner| sweep.iter().map(|results| results[runner].1).collect())
+        .collect()
 }
 
 fn print_row(title: &str, runs: &[Ratios]) {
     let cell = |runner: usize| {
-        let ratio = |at: usize| format!("{:.2}", median(runs.iter().map(|run| run[runner][at]).collect()));
+        let ratio =
+            |at: usize| format!("{:.2}", median(runs.iter().map(|run| run[runner][at]).collect()));
         Vec::from_iter((0..thread_counts().len()).map(ratio)).join(" / ")
     };
     println!("| {title} | {} |", Vec::from_iter((0..runs[0].len()).map(cell)).join(" | "));

@@ -10,7 +10,9 @@ use std::path::PathBuf;
 use chickadee_benches::chart::{self, Outcome, Panel};
 use chickadee_benches::contenders::*;
 use chickadee_benches::for_each_peer;
-use chickadee_benches::rounds::{Runner, Work, compare, cores, crowding, draw, median, prepare, thread_counts};
+use chickadee_benches::rounds::{
+    Runner, Work, compare, cores, crowding, draw, median, prepare, thread_counts,
+};
 
 const SMALL: usize = 1 << 16;
 const LARGE: usize = 1 << 20;

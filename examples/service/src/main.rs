@@ -6,6 +6,7 @@ mod metrics;
 mod near;
 mod routes;
 mod snapshots;
+mod status;
 mod store;
 
 use std::error::Error;

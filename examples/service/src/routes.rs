@@ -1,4 +1,4 @@
-//! `GET`, `PUT` and `DELETE` on `/{kind}/{id}`, and `GET /metrics`.
+//! `GET`, `PUT` and `DELETE` on `/{kind}/{id}`, `GET /metrics`, and a page of the cache's status at `/`.
 
 use std::sync::Arc;
 
@@ -23,8 +23,10 @@ type Address = Path<(String, String)>;
 pub fn router(caches: Caches, store: Store) -> Router {
     let store = Arc::new(store);
     let readers = caches.kinds.each_ref().map(|documents| reader(documents, &store));
+    let forecaster = Arc::new(caches.cache.forecast());
     Router::new()
-        .route("/metrics", crate::metrics::route(caches.cache))
+        .route("/", crate::status::route(caches.clone(), Arc::clone(&forecaster)))
+        .route("/metrics", crate::metrics::route(caches.cache, forecaster))
         .route("/{kind}/{id}", get(read).put(put).delete(delete))
         .with_state(Arc::new(App { readers, store }))
 }

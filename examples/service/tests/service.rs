@@ -142,6 +142,27 @@ impl Service {
 }
 
 #[test]
+fn it_shows_its_forecast_and_its_hottest_keys_as_text() {
+    let (service, hostile) = (Service::start(None), "users/%3Cscript%3E%26%22");
+    assert!(service.get("").unwrap().contains("too few reads"));
+    service.put(hostile, "Eve");
+    let forecast = r#"cache_forecast_hit_rate{scale="8","#;
+    eventually(|| {
+        (0..200).for_each(|_| assert_eq!(service.get(hostile).unwrap(), "Eve"));
+        service.get("metrics").unwrap().contains(forecast)
+    });
+    let page = service.get("").unwrap();
+    assert!(
+        page.contains("<code>&#60;script&#62;&#38;&#34;</code>") && !page.contains("<script"),
+        "{page}"
+    );
+    assert_eq!(page.matches("<rect").count(), 6);
+    for counter in ["stale_hits", "refresh_failures", "cap_evictions"] {
+        assert_eq!(service.metric(&format!("cache_{counter}_total"), "users"), 0);
+    }
+}
+
+#[test]
 fn alone_it_loads_once_and_reads_its_own_writes() {
     let service = Service::start(None);
     service.put("users/1", "Ada");
