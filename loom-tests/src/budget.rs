@@ -42,7 +42,7 @@ impl Ledger {
 
     fn settle(&self, seat: usize, mut debt: Usage) {
         let (account, growth) = (self.budget.account(seat), Usage::of(1));
-        while self.budget.cover(account, debt, growth, Usage::default()).is_err() {
+        while self.budget.cover(account, debt, growth, Usage::default()).is_some() {
             let mut evicted = self.evicted.lock().unwrap();
             if self.budget.survey().excess() != Usage::default() {
                 self.budget.discharge(account, None, Priority::Standard, Amount::of(1));

@@ -180,16 +180,16 @@ impl Budget {
         debt: Usage,
         growth: Usage,
         freed: Usage,
-    ) -> Result<(), Survey> {
+    ) -> Option<Survey> {
         account.close();
         loop {
             let survey = self.survey();
             if debt.min(survey.claimed().minus(survey.limit)) == Usage::default() {
                 self.grant(account, &survey, growth, freed);
-                return Ok(());
+                return None;
             }
             if debt.min(survey.excess()) != Usage::default() {
-                return Err(survey);
+                return Some(survey);
             }
             self.recall();
         }

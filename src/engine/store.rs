@@ -152,6 +152,9 @@ struct Claim {
     now: Option<u64>,
 }
 
+/// The old value, and the scope in which to tell the listener if there is one.
+type Overwritten<'a, K, V> = (Displaced<'a, K, V>, Option<Scope>);
+
 /// Why a write has ended before it changed anything.
 enum Unprepared {
     Overtaken,
@@ -306,8 +309,7 @@ impl<'a, K, V> Store<'a, K, V> {
             && self.expect.holds(|| entry.value_address())
     }
 
-    /// Exchanges the value of the key's entry in place, or gives the new one back. With the old one comes the scope in which
-    /// to tell the listener, if there is one.
+    /// Exchanges the value of the key's entry in place, or gives the new one back.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn overwrite<S: KeySource<K>>(
         &self,
@@ -315,7 +317,7 @@ impl<'a, K, V> Store<'a, K, V> {
         occupants: Occupants,
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> Result<(Displaced<'a, K, V>, Option<Scope>), Arc<V>> {
+    ) -> Result<Overwritten<'a, K, V>, Arc<V>> {
         let kind = &self.space.kind;
         let (true, Occupants { entry: Some(index), placeholder: None }) =
             (S::OVERWRITES, occupants)

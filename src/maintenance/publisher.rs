@@ -424,8 +424,7 @@ impl<'a> Publisher<'a> {
             self.is_over_cap() || {
                 survey = maintainer
                     .budget
-                    .cover(self.account(), debt.growth, debt.growth, Usage::default())
-                    .err();
+                    .cover(self.account(), debt.growth, debt.growth, Usage::default());
                 survey.is_some()
             }
         });

@@ -97,7 +97,7 @@ impl<'a> Round<'a> {
         if self.survey.is_some_and(|survey| debt.growth.min(survey.excess()) != Usage::default()) {
             freed = freed.plus(self.make_room(Bound::Cache, &mut debt, &mut search)?);
         }
-        while let Err(survey) =
+        while let Some(survey) =
             budget.cover(account, debt.growth, growth.min(Usage::of(1 << 30)), freed)
         {
             self.survey = Some(survey);

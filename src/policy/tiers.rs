@@ -276,6 +276,7 @@ impl<T: Item> Tiers<T> {
     }
 
     /// The lowest priority that has an entry which is neither pinned nor spared.
+    #[cfg(test)]
     pub fn lowest(&self) -> Option<Priority> {
         let spared = self.spared().map(Item::priority);
         let has_one = |&priority: &Priority| {
