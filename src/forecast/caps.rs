@@ -5,9 +5,6 @@ use std::collections::BTreeMap;
 use super::sample::Sample;
 use crate::policy::{Exit, Roster, Settings, Ticket, Usage};
 
-/// A cap that has room for fewer sampled entries than this is modelled only roughly.
-const FEWEST: usize = 32;
-
 pub struct Cap {
     limit: Usage,
     roster: Roster,
@@ -20,10 +17,6 @@ impl Cap {
     pub fn set_limit(&mut self, limit: Usage, sample: Sample) {
         self.limit = limit;
         self.roster.set_limit(sample.share_of(limit, 1.0));
-    }
-
-    pub fn is_coarse(&self, sample: Sample) -> bool {
-        sample.rate < 1.0 && self.roster.usage().entries < FEWEST
     }
 
     pub fn can_hold(&self, size: usize, ticket: Ticket) -> bool {

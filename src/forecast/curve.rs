@@ -34,8 +34,8 @@ pub enum Caveat {
     Priorities,
     /// A namespace has a minimum, which is ignored.
     Minimums,
-    /// A namespace's cap binds, and has room for too few of the sampled keys to be modelled well.
-    SmallCaps,
+    /// A namespace has a cap. The forecast keeps to that, but divides the rest of the room more simply than the cache does.
+    Caps,
     /// `retain` has run, and was not shown the entries that only a larger cache would have had.
     Retain,
     /// Calls came faster than the forecast could follow, and over 1% of the sample was lost.
@@ -45,7 +45,7 @@ pub enum Caveat {
 impl Caveat {
     /// Indexed by discriminant.
     const ALL: [Self; 5] =
-        [Self::Priorities, Self::Minimums, Self::SmallCaps, Self::Retain, Self::LostEvents];
+        [Self::Priorities, Self::Minimums, Self::Caps, Self::Retain, Self::LostEvents];
 }
 
 /// Running totals. A curve is for the difference between two of them.
@@ -111,7 +111,7 @@ impl fmt::Display for Caveat {
         f.write_str(match self {
             Self::Priorities => "Priorities are in use, and the forecast ignores them.",
             Self::Minimums => "A namespace has a minimum, and the forecast ignores it.",
-            Self::SmallCaps => "A namespace's cap is too small for the sample to model well.",
+            Self::Caps => "A namespace has a cap, which the forecast models only roughly.",
             Self::Retain => "`retain` has run, and might have removed more from a larger cache.",
             Self::LostEvents => "Calls came too fast, and over 1% of the sample was lost.",
         })

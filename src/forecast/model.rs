@@ -168,7 +168,7 @@ impl Model {
 
     /// The entry's number. The caller goes on to [store](Self::store) it.
     fn follow(&mut self, entry: &Facts) -> u32 {
-        for caveat in entry.caveats.into_iter().flatten() {
+        for caveat in entry.caveats.into_iter().flatten().chain(entry.cap.map(|_| Caveat::Caps)) {
             self.note(caveat, 1);
         }
         self.find(entry.hash).unwrap_or_else(|| {
@@ -307,7 +307,6 @@ impl Model {
         let key = &mut self.keys[ticket.number as usize];
         let Some(cap) = self.caps.get(key.keyspace) else { return true };
         if !cap.can_hold(entry.size, ticket) {
-            self.counts.caveats[Caveat::SmallCaps as usize] += u64::from(self.sample.rate < 1.0);
             return false;
         }
         if is_new_value || key.seat.is_none() || has_changed {
@@ -320,8 +319,6 @@ impl Model {
     fn enforce_cap(&mut self, keyspace: u64) {
         while let Some(cap) = self.caps.get(keyspace) {
             let Some(victim) = cap.evict() else { return };
-            self.counts.caveats[Caveat::SmallCaps as usize] +=
-                u64::from(cap.is_coarse(self.sample));
             (self.keys[victim as usize].seat, self.started) = (None, None);
             self.drop_from(victim, EVERY, Exit::Other);
         }

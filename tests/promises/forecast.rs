@@ -182,27 +182,26 @@ fn each_handle_counts_for_itself_and_the_last_one_stops_it() {
 
 #[test]
 fn the_curve_says_what_it_could_not_model() {
-    let caveats = |entries: usize, work: fn(&Cache)| {
-        let cache = room_for(entries).build();
+    let caveats = |work: fn(&Cache)| {
+        let cache = room_for(100).build();
         let plain = numbers(&cache);
-        access(&plain, 0..entries as u64);
         let forecaster = cache.forecast();
         work(&cache);
-        access(&plain, 0..20_000);
+        access(&plain, 0..1000);
         let caveats = forecaster.curve().unwrap().caveats;
         forecaster.reset();
-        access(&plain, 0..20_000);
+        access(&plain, 0..1000);
         assert_eq!(forecaster.curve().unwrap().caveats, []);
         caveats
     };
     let critical =
         |cache: &Cache| _ = access(&cache.namespace("").priority(Priority::Critical).build(), [0]);
-    assert_eq!(caveats(100, critical), [Caveat::Priorities]);
+    assert_eq!(caveats(critical), [Caveat::Priorities]);
     let minimum = |cache: &Cache| _ = access(&cache.namespace("").min_entries(1).build(), [0]);
-    assert_eq!(caveats(100, minimum), [Caveat::Minimums]);
-    assert_eq!(caveats(100, |cache| numbers(cache).retain(|_, _| true)), [Caveat::Retain]);
+    assert_eq!(caveats(minimum), [Caveat::Minimums]);
+    assert_eq!(caveats(|cache| numbers(cache).retain(|_, _| true)), [Caveat::Retain]);
     let capped = |cache: &Cache| _ = access(&cache.namespace("").max_entries(50).build(), 0..1000);
-    assert_eq!([caveats(100, capped), caveats(20_000, capped)], [vec![], vec![Caveat::SmallCaps]]);
+    assert_eq!(caveats(capped), [Caveat::Caps]);
 }
 
 #[test]
