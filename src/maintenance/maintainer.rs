@@ -168,7 +168,10 @@ impl Maintainer {
 
     /// `salt` is odd, and keeps one keyspace's order from being another's.
     #[inline(always)]
-    #[expect(clippy::manual_hash_one, reason = "ahash may specialise `hash_one`, and then hashes a key unlike its borrowed form")]
+    #[expect(
+        clippy::manual_hash_one,
+        reason = "ahash may specialise `hash_one`, and then hashes a key unlike its borrowed form"
+    )]
     pub fn hash(&self, salt: u64, key: &(impl Hash + ?Sized)) -> KeyHash {
         let mut hasher = self.hasher.build_hasher();
         key.hash(&mut hasher);

@@ -422,9 +422,12 @@ impl<'a> Publisher<'a> {
         let mut survey = None;
         let debt = debt.filter(|debt| {
             self.is_over_cap() || {
-                survey = maintainer
-                    .budget
-                    .cover(self.account(), debt.growth, debt.growth, Usage::default());
+                survey = maintainer.budget.cover(
+                    self.account(),
+                    debt.growth,
+                    debt.growth,
+                    Usage::default(),
+                );
                 survey.is_some()
             }
         });

@@ -99,7 +99,11 @@ fn it_promises_no_hit_that_expiry_would_prevent() {
 fn it_promises_no_hit_that_a_cap_would_prevent() {
     check(0.015, room(200.0), |cache, _| {
         let capped = cache.namespace("capped").max_entries(1000).build();
-        let lower = |index, _| (index == 10_000).then(|| capped.set_max_entries(150)).unwrap_or(());
+        let lower = |index, _| {
+            if index == 10_000 {
+                capped.set_max_entries(150);
+            }
+        };
         reads(&capped, 3000, lower)
     });
 }
@@ -118,7 +122,9 @@ fn it_follows_every_kind_of_write_and_removal() {
         check(0.012, room(100.0), |cache, _| {
             let entries = numbers(cache);
             reads(&entries, 2000, |index, key| {
-                (index % period == 0).then(|| change(&entries, key)).unwrap_or(())
+                if index % period == 0 {
+                    change(&entries, key);
+                }
             })
         });
     }
