@@ -6,7 +6,7 @@
 use super::ghosts::Ghosts;
 use super::peers::Peers;
 use super::sketch::Sketch;
-use super::window::{FIRST_SHARE, Recent};
+use super::window::{Pooled, Recent};
 use super::{Scale, Worth};
 use crate::arena::{Storage, Word};
 
@@ -49,8 +49,6 @@ pub(super) struct History<P: Peers> {
     pace: f64,
     is_capped: bool,
     now: u16,
-    /// The window's share as of the start of the batch.
-    window_share: f64,
 }
 
 impl<P: Peers> History<P> {
@@ -67,7 +65,6 @@ impl<P: Peers> History<P> {
             pace: 0.0,
             is_capped: false,
             now: 0,
-            window_share: FIRST_SHARE,
         };
         history.resize(history.sized_for);
         history
@@ -83,8 +80,11 @@ impl<P: Peers> History<P> {
         if self.peers.is_tenant() { 3 + entries / 16 } else { usize::MAX }
     }
 
-    /// Returns the window's share.
-    pub fn begin(&mut self, scale: Scale) -> f64 {
+    pub fn window(&self) -> &Pooled<P::Storage> {
+        &self.peers.notes().window
+    }
+
+    pub fn begin(&mut self, scale: Scale) {
         let common_time = self.peers.tier().clock.get();
         let others =
             common_time.wrapping_sub(core::mem::replace(&mut self.common_time, common_time));
@@ -95,8 +95,6 @@ impl<P: Peers> History<P> {
         if sized_for != self.sized_for {
             self.resize(sized_for);
         }
-        self.window_share = self.peers.notes().window_share.get();
-        self.window_share
     }
 
     /// Counts an insert of this cost, which makes this many entries.
@@ -110,17 +108,13 @@ impl<P: Peers> History<P> {
         }
     }
 
-    pub fn end(&mut self, entries: usize, window_share: f64) {
+    pub fn end(&mut self, entries: usize) {
         let elapsed = self.elapsed as i64 as u64;
         self.elapsed = (self.elapsed - elapsed as i64 as f64).min(1.0);
         if self.is_capped {
             self.time = self.time.wrapping_add(elapsed);
         } else if elapsed > 0 {
             self.peers.advance(elapsed);
-        }
-        if window_share != self.window_share {
-            let shared = &self.peers.notes().window_share;
-            shared.set(shared.get() + (window_share - self.window_share));
         }
         if entries + entries / 4 < self.sized_for {
             self.resize(entries + entries / 8);

@@ -1,7 +1,7 @@
 //! What an evictor has in common with the evictors of other partitions, if there are any.
 
 use super::history::Tables;
-use super::window::FIRST_SHARE;
+use super::window::Pooled;
 use crate::arena::{Owned, Storage, Word};
 
 /// An evictor's link to its peers.
@@ -54,14 +54,12 @@ pub(super) struct Notes<S: Storage> {
     pub sized_for: S::U64,
     /// The last block of the sketch that was halved.
     pub hand: S::U64,
-    pub window_share: Real<S>,
+    pub window: Pooled<S>,
 }
 
 impl<S: Storage> Default for Notes<S> {
     fn default() -> Self {
-        let window_share = Real::default();
-        window_share.set(FIRST_SHARE);
-        Self { sized_for: Default::default(), hand: Default::default(), window_share }
+        Self { sized_for: Default::default(), hand: Default::default(), window: Pooled::default() }
     }
 }
 

@@ -435,13 +435,15 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
             self.classifier.recentre();
             (self.usual, self.largest) = Default::default();
         }
-        self.window.adopt(self.history.begin(scale));
+        self.history.begin(scale);
+        self.window.begin(self.history.window());
         (self.segments.scale, self.offered) = (scale, None);
         self.backs.iter_mut().for_each(Back::forget);
     }
 
     fn end(&mut self) {
-        self.history.end(self.population(), self.window.share());
+        self.window.end(self.history.window());
+        self.history.end(self.population());
     }
 
     fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {

@@ -6,9 +6,10 @@
 //! long run of misses that plain LRU would have hit makes the window grow. And each key that returns
 //! from further off than any window could reach shrinks a large window a little, so that it keeps only what it earns.
 
+use super::peers::Real;
 use crate::arena::{Cell, LinearHashed, Storage, Word};
 
-pub(super) const FIRST_SHARE: f64 = 0.02;
+const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
 const MAX_SHARE: f64 = 0.99;
 /// How many entries' room a signal moves.
@@ -63,14 +64,38 @@ impl<S: Storage> Recent<S> {
     }
 }
 
-pub(super) struct WindowSizer {
+/// What the sizer has learnt.
+#[derive(Clone, Copy)]
+struct Findings {
     /// The window's share of the cache.
     share: f64,
-    adapts: bool,
     /// Evictions that no hit in the main space has made up for.
     unearned_evictions: usize,
     /// Likewise, misses that plain LRU would have hit.
     near_misses: usize,
+}
+
+/// The findings of all the partitions with one history. They pool them, as one partition hears of all the misses, and
+/// each has only its own hits to set against those.
+pub(super) struct Pooled<S: Storage> {
+    share: Real<S>,
+    unearned_evictions: S::U64,
+    near_misses: S::U64,
+}
+
+impl<S: Storage> Default for Pooled<S> {
+    fn default() -> Self {
+        let share = Real::default();
+        share.set(FIRST_SHARE);
+        Self { share, unearned_evictions: Default::default(), near_misses: Default::default() }
+    }
+}
+
+pub(super) struct WindowSizer {
+    adapts: bool,
+    found: Findings,
+    /// As of the start of the batch.
+    before: Findings,
 }
 
 #[inline]
@@ -81,21 +106,46 @@ fn fingerprint(hash: u64) -> u16 {
 impl WindowSizer {
     pub fn new(fixed: Option<f64>) -> Self {
         let (share, adapts) = (fixed.unwrap_or(FIRST_SHARE), fixed.is_none());
-        Self { share, adapts, unearned_evictions: 0, near_misses: 0 }
+        let found = Findings { share, unearned_evictions: 0, near_misses: 0 };
+        Self { adapts, found, before: found }
+    }
+
+    /// Starts a batch from what all the partitions have found.
+    pub fn begin<S: Storage>(&mut self, pooled: &Pooled<S>) {
+        self.adopt(pooled.share.get());
+        self.found.unearned_evictions = pooled.unearned_evictions.get() as usize;
+        self.found.near_misses = pooled.near_misses.get() as usize;
+        self.before = self.found;
+    }
+
+    /// Adds what the batch has found. A race can lose that, which costs little.
+    pub fn end<S: Storage>(&mut self, pooled: &Pooled<S>) {
+        let (found, before) = (self.found, core::mem::replace(&mut self.before, self.found));
+        if found.share != before.share {
+            let share = pooled.share.get() + (found.share - before.share);
+            pooled.share.set(share.clamp(MIN_SHARE, MAX_SHARE));
+        }
+        if found.unearned_evictions != before.unearned_evictions {
+            pooled.unearned_evictions.set(found.unearned_evictions as u64);
+        }
+        if found.near_misses != before.near_misses {
+            pooled.near_misses.set(found.near_misses as u64);
+        }
     }
 
     #[inline]
     pub fn share(&self) -> f64 {
-        self.share
+        self.found.share
     }
 
     fn grow(&mut self, steps: f64, entries: usize) {
-        self.share = (self.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
+        self.found.share =
+            (self.found.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
     }
 
     #[inline]
     pub fn note_eviction(&mut self) {
-        self.unearned_evictions = (self.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
+        self.found.unearned_evictions = (self.found.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
     }
 
     /// A key that has just left is wanted again. `worth` is its density against the usual one.
@@ -111,33 +161,33 @@ impl WindowSizer {
     #[inline]
     pub fn note_far_return(&mut self, entries: usize, worth: f64) {
         if self.adapts {
-            self.grow(-worth.min(1.0) * self.share * self.share, entries);
+            self.grow(-worth.min(1.0) * self.found.share * self.found.share, entries);
         }
     }
 
-    /// Takes up the share that a restored window has, or that another partition has found.
+    /// Takes up the share that a restored window has.
     pub fn adopt(&mut self, share: f64) {
         if self.adapts {
-            self.share = share.clamp(MIN_SHARE, MAX_SHARE);
+            self.found.share = share.clamp(MIN_SHARE, MAX_SHARE);
         }
     }
 
     #[inline]
     pub fn note_main_hit(&mut self) {
-        self.unearned_evictions = self.unearned_evictions.saturating_sub(HIT_CREDIT);
-        self.near_misses = self.near_misses.saturating_sub(HIT_CREDIT);
+        self.found.unearned_evictions = self.found.unearned_evictions.saturating_sub(HIT_CREDIT);
+        self.found.near_misses = self.found.near_misses.saturating_sub(HIT_CREDIT);
     }
 
     /// Whether the main space is doing so badly that misses are worth hearing about.
     pub fn is_starved(&self) -> bool {
-        self.unearned_evictions > MIN_EVIDENCE && self.adapts && self.share < MAX_SHARE
+        self.found.unearned_evictions > MIN_EVIDENCE && self.adapts && self.found.share < MAX_SHARE
     }
 
     /// Counts this many misses that plain LRU would have hit.
     pub fn note_near_misses(&mut self, count: usize, entries: usize) {
         let enough = MIN_EVIDENCE + entries / 4;
-        self.near_misses = (self.near_misses + count).min(enough + enough / 4);
-        if self.near_misses > enough {
+        self.found.near_misses = (self.found.near_misses + count).min(enough + enough / 4);
+        if self.found.near_misses > enough {
             self.grow(STEP * count as f64, entries);
         }
     }
