@@ -1,7 +1,7 @@
 //! What the partitions of one cache have in common. Its atomics only steer evictions, so a lost update is harmless.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use super::history::Tables;
 use super::peers::{Notes, Peers, Tier};
@@ -9,6 +9,7 @@ use super::tiers::new_evictor;
 use super::{Item, Settings, Tiers};
 use crate::Priority;
 use crate::arena::{Atomic, Word};
+use crate::sync::Mutex;
 
 /// Whose history a partition uses.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,9 +87,9 @@ impl Peers for Link {
 
     fn resize(&self, mirrors: &mut Tables<Atomic>, entries: usize) -> bool {
         let mut tables = match self.original.tables.try_lock() {
-            Err(_) if mirrors.sketch.0.len() > 0 => return false,
-            Err(_) => self.original.tables.lock().unwrap_or_else(PoisonError::into_inner),
-            Ok(tables) => tables,
+            None if mirrors.sketch.0.len() > 0 => return false,
+            None => self.original.tables.lock(),
+            Some(tables) => tables,
         };
         tables.follow(entries, self.commons.settings.sketch_bytes.filter(|_| !self.is_tenant));
         mirrors.sketch.0.mirror(&tables.sketch.0);
