@@ -34,12 +34,21 @@ use loom::thread::{self, JoinHandle};
 /// another's later load and store. Which races those are depends on who starts. So a model is run
 /// again, with its races started by the other thread.
 fn model(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
+    part_of_model(preemptions, usize::MAX, run);
+}
+
+/// As [`model`], for one that has too many schedules. Each thread starts this many at most, or `LOOM_MAX_PERMUTATIONS`.
+fn part_of_model(
+    preemptions: usize,
+    executions: usize,
+    run: impl Fn() + Copy + Send + Sync + 'static,
+) {
     HAS_RACED.set(false);
     OTHER_STARTS.set(false);
-    check(preemptions, run);
+    check(preemptions, executions, run);
     if HAS_RACED.get() {
         OTHER_STARTS.set(true);
-        check(preemptions, run);
+        check(preemptions, executions, run);
     }
 }
 
@@ -49,9 +58,12 @@ std::thread_local! {
     static OTHER_STARTS: Cell<bool> = const { Cell::new(false) };
 }
 
-fn check(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
+fn check(preemptions: usize, executions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);
+    if builder.max_permutations.is_none() {
+        (builder.max_permutations, builder.checkpoint_interval) = (Some(executions), executions);
+    }
     builder.expect_explicit_explore = true;
     builder.max_branches = 100_000;
     // The model's own thread has too small a stack, and its locals outlive the model.

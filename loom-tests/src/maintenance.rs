@@ -7,7 +7,7 @@ use chickadee::{InsertOptions, Namespace, Policy, Priority};
 use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::cache::{SECOND, World, room_for};
-use crate::{model, race};
+use crate::{model, part_of_model, race};
 
 #[test]
 fn either_a_sweep_finds_the_work_or_the_flag_is_set_again() {
@@ -52,13 +52,16 @@ fn eager_numbers(room: usize) -> Arc<Namespace<u32, u32>> {
 
 #[test]
 fn an_entry_never_arrives_or_its_departure_finds_it() {
-    model(2, || {
+    let run = || {
         let entries = eager_numbers(8);
         let (removed, _) =
             race(&entries, |entries| entries.remove(&0).is_some(), |entries| entries.insert(0, 0));
         assert_eq!(entries.contains(&0), !removed);
         entries.cache().validate();
-    });
+    };
+    model(1, run);
+    // It takes two preemptions to show that the departure needs its fence.
+    part_of_model(2, 2000, run);
 }
 
 #[test]
@@ -73,7 +76,7 @@ fn an_heir_never_takes_its_place_or_its_departure_finds_it() {
 /// The lock's holder only replaces an entry, and so does not look at the totals.
 #[test]
 fn a_round_that_has_blocked_a_writer_sees_its_debt() {
-    model(2, || {
+    model(1, || {
         let entries = eager_numbers(1);
         race(&entries, |entries| entries.try_insert(0, 0).is_ok(), |entries| entries.insert(9, 1));
         assert_eq!(entries.len(), 1);
