@@ -60,7 +60,8 @@ impl CacheBuilder {
     }
 
     /// The number of partitions in which the default policy keeps its entries, from 1 to 4096. Writers can work on
-    /// different ones at the same time. At most 64 are used, and at most one for each 256 entries. It never splits the budget.
+    /// different ones at the same time. At most 64 are used, and no more than leave each with 256 entries and room for 16
+    /// of the largest. It never splits the budget.
     ///
     /// By default a cache starts with one, and adds more, up to one for each core, when writers find them all busy.
     pub fn shards(mut self, count: usize) -> Self {

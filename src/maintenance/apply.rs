@@ -185,7 +185,9 @@ impl<'a> Round<'a> {
         if entries > FEW_ENTRIES || outlook.total().exceeds(outlook.limit) {
             maintainer.reads.open();
         }
-        let receiver = maintainer.plain.receiver(backlog.last, maintainer.plain.active(entries));
+        let sizes = backlog.arrivals.iter().map(|resident| resident.entry().size());
+        maintainer.plain.note_size(sizes.max().unwrap_or(0));
+        let receiver = maintainer.plain.receiver(backlog.last, maintainer.plain.active(&outlook));
         let mut drain =
             Drain { outlook, open: None, receiver, arriving: usage_of(&backlog.arrivals) };
         if !backlog.reads.is_empty() {
@@ -387,17 +389,17 @@ impl<'a> Round<'a> {
         drain: &mut Drain<'a>,
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
-        let (maintainer, entries) = (self.maintainer, drain.outlook.total().entries);
+        let maintainer = self.maintainer;
         let session = match drain.open.take().filter(|open| open.home == drain.receiver) {
             Some(open) => open,
             None => {
-                let active = maintainer.plain.active(entries);
+                let active = maintainer.plain.active(&drain.outlook);
                 let try_lock = |home| Session::plain(maintainer, home, Wait::Never).ok();
                 let mut homes = (0..active as u32)
                     .map(|offset| Home((drain.receiver.0 + offset) % active as u32));
                 let free = homes
                     .find_map(try_lock)
-                    .or_else(|| try_lock(maintainer.plain.widen(active, entries)?));
+                    .or_else(|| try_lock(maintainer.plain.widen(active, &drain.outlook)?));
                 free.map_or_else(|| Session::plain(maintainer, drain.receiver, self.wait), Ok)?
             }
         };

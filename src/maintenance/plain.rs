@@ -7,12 +7,15 @@ use crossbeam_utils::CachePadded;
 
 use super::partition::{Home, MAX_PLAIN, Partition};
 use crate::entry::NEVER;
-use crate::policy::Usage;
+use crate::policy::{Outlook, Usage};
 use crate::ring::Slots;
 use crate::sync::{MODEL, Mutex, Ordering::Relaxed, hint};
 
 /// With fewer entries than this, a partition would cost hits.
 const MIN_ENTRIES: usize = if MODEL || cfg!(test) { 1 } else { 256 };
+
+/// So would one with room for fewer than this many of the largest entries, as each of those would displace its best.
+const MIN_LARGEST: u128 = if MODEL || cfg!(test) { 1 } else { 16 };
 
 /// A small cache evicts so few entries at a time that more partitions would only slow it. So it waits for this many times
 /// as many entries before it adds one of its own accord.
@@ -59,6 +62,8 @@ pub struct Plain {
     /// How many partitions a large cache should use, and how far that may rise when writers find them all busy.
     wanted: hint::AtomicUsize,
     most: usize,
+    /// The size of the largest entry that has arrived.
+    largest: hint::AtomicUsize,
 }
 
 impl Plain {
@@ -66,7 +71,7 @@ impl Plain {
     pub fn new(fixed: Option<usize>, cores: usize) -> Self {
         let (wanted, most) =
             (fixed.unwrap_or(1).min(MAX_PLAIN), fixed.unwrap_or(cores).min(MAX_PLAIN));
-        Self { cells: Slots::default(), wanted: wanted.into(), most }
+        Self { cells: Slots::default(), wanted: wanted.into(), most, largest: 1.into() }
     }
 
     #[inline]
@@ -92,15 +97,32 @@ impl Plain {
         self.used() <= 1
     }
 
-    /// How many take new entries, in a cache of this many.
+    /// Notes the size of an arrival.
     #[inline]
-    pub fn active(&self, entries: usize) -> usize {
-        self.wanted.load(Relaxed).min(entries / MIN_ENTRIES).max(1)
+    pub fn note_size(&self, size: usize) {
+        if size > self.largest.load(Relaxed) {
+            self.largest.fetch_max(size, Relaxed);
+        }
+    }
+
+    /// The most partitions that the sizes of the entries allow. A large entry never closes one, which would cost more hits.
+    fn roomy(&self, cache: &Outlook) -> usize {
+        let room = if cache.is_by_entries() { cache.limit.bytes } else { cache.total().bytes };
+        let count = room / MIN_LARGEST / self.largest.load(Relaxed) as u128;
+        self.used().max(count.min(MAX_PLAIN as u128) as usize)
+    }
+
+    /// How many take new entries.
+    #[inline]
+    pub fn active(&self, cache: &Outlook) -> usize {
+        let count = self.wanted.load(Relaxed).min(cache.total().entries / MIN_ENTRIES).max(1);
+        if count > self.used().max(1) { count.min(self.roomy(cache)).max(1) } else { count }
     }
 
     /// A writer has found all of the `active` partitions busy. Returns one more, if it may have that.
-    pub fn widen(&self, active: usize, entries: usize) -> Option<Home> {
-        (active < self.most.min(entries / MIN_ENTRIES / WIDENING)).then(|| {
+    pub fn widen(&self, active: usize, cache: &Outlook) -> Option<Home> {
+        let most = self.most.min(cache.total().entries / MIN_ENTRIES / WIDENING);
+        (active < most && active < self.roomy(cache)).then(|| {
             self.wanted.fetch_max(active + 1, Relaxed);
             Home(active as u32)
         })

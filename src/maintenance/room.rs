@@ -306,7 +306,7 @@ impl<'a> Round<'a> {
             open.iter().for_each(Session::publish_usage);
             home = maintainer.plain.giver(
                 own,
-                maintainer.plain.active(outlook.total().entries),
+                maintainer.plain.active(&outlook),
                 outlook.is_by_entries(),
             );
         }
