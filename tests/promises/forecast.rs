@@ -139,6 +139,10 @@ fn it_starts_on_a_warm_cache_and_says_which_sizes_are_filling() {
     );
     assert!(rates(&forecaster)[2..].iter().all(|rate| (rate - 1.0 / 3.0).abs() < 1e-9), "{curve}");
 
+    // With four times the room, only the 2,000 new keys would have missed.
+    access(&entries, 0..3000);
+    assert!((rates(&forecaster)[4] - 4.0 / 6.0).abs() < 0.01);
+
     forecaster.reset();
     assert_eq!(forecaster.curve(), None);
     access(&entries, (0..3000).cycle().take(6000));
@@ -224,7 +228,8 @@ fn threads_may_use_the_cache_while_forecasts_start_and_stop() {
     on_threads(4, work);
     let forecaster = cache.forecast();
     on_threads(4, |_| access(&entries, zipf(2000, 5000)));
-    assert_eq!(forecaster.curve().unwrap().reads, 20_000);
+    // A read that raced with the end of one forecast counts in the next.
+    assert!((20_000..20_100).contains(&forecaster.curve().unwrap().reads));
 }
 
 #[test]
