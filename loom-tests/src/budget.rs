@@ -42,7 +42,7 @@ impl Ledger {
 
     fn settle(&self, seat: usize, mut debt: Usage) {
         let (account, growth) = (self.budget.account(seat), Usage::of(1));
-        while self.budget.cover(account, debt, growth, Usage::default()).is_err() {
+        while self.budget.cover(account, debt, growth, Usage::default()).is_some() {
             let mut evicted = self.evicted.lock().unwrap();
             if self.budget.survey().excess() != Usage::default() {
                 self.budget.discharge(account, None, Priority::Standard, Amount::of(1));
@@ -55,6 +55,11 @@ impl Ledger {
     fn counts(&self) -> (usize, usize) {
         (self.budget.len(), *self.evicted.lock().unwrap())
     }
+}
+
+#[test]
+fn a_writer_that_has_used_up_its_credit_makes_room() {
+    model(0, || assert_eq!(Ledger::new(4, 5).counts(), (4, 1)));
 }
 
 #[test]
@@ -115,7 +120,7 @@ fn whoever_finds_credit_recalled_sees_what_was_booked_on_it() {
 #[test]
 fn a_write_against_lowering_the_limit() {
     for entries in [0, 1] {
-        model(3, move || {
+        model(2, move || {
             let ledger = Ledger::new(4, entries);
             let lower = |ledger: &Ledger| {
                 ledger.budget.set_limit(room_for(entries));

@@ -152,6 +152,9 @@ struct Claim {
     now: Option<u64>,
 }
 
+/// The old value, and the scope in which to tell the listener if there is one.
+type Overwritten<'a, K, V> = (Displaced<'a, K, V>, Option<Scope>);
+
 /// Why a write has ended before it changed anything.
 enum Unprepared {
     Overtaken,
@@ -280,7 +283,7 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Whether a write with these attributes need change only the entry's value and times.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn can_overwrite(
         &self,
         entry: ErasedEntry<'_>,
@@ -306,16 +309,15 @@ impl<'a, K, V> Store<'a, K, V> {
             && self.expect.holds(|| entry.value_address())
     }
 
-    /// Exchanges the value of the key's entry in place, or gives the new one back. With the old one comes the scope in which
-    /// to tell the listener, if there is one.
-    #[inline(always)]
+    /// Exchanges the value of the key's entry in place, or gives the new one back.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn overwrite<S: KeySource<K>>(
         &self,
         locked: &mut Locked<'a>,
         occupants: Occupants,
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> Result<(Displaced<'a, K, V>, Option<Scope>), Arc<V>> {
+    ) -> Result<Overwritten<'a, K, V>, Arc<V>> {
         let kind = &self.space.kind;
         let (true, Occupants { entry: Some(index), placeholder: None }) =
             (S::OVERWRITES, occupants)
@@ -337,7 +339,7 @@ impl<'a, K, V> Store<'a, K, V> {
         Ok((locked.overwrite(index, kind, value, attributes.lifespan)?, scope))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end_overwrite(
         &self,
         old: Displaced<'_, K, V>,
@@ -405,7 +407,7 @@ impl<'a, K, V> Store<'a, K, V> {
     }
 
     /// Links a new entry in the place of the key's old one, and publishes that.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn replace<S: KeySource<K>>(
         &self,
         (mut locked, Claim { occupants, now }, old): (Locked<'a>, Claim, OldEntry),
@@ -431,13 +433,15 @@ impl<'a, K, V> Store<'a, K, V> {
             Arrival { resident, standing: None, is_crowded: false, growth },
         );
         let departure = Departure { removed, haste: self.haste, is_reported: S::CHANGES_VALUE };
-        publisher.publish_removal(departure, Some(arrival), now, || source.committed(self.access));
+        publisher.publish_any_removal(departure, Some(arrival), now, &mut || {
+            source.committed(self.access)
+        });
         drop(cancelled);
         outcome
     }
 
     /// Seals the key's entry, if it has one. It fails if the write's condition does not hold.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn seal(
         &self,
         locked: &Locked<'_>,
@@ -458,7 +462,7 @@ impl<'a, K, V> Store<'a, K, V> {
         if self.expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
         let removed = locked.unlink(old.sealed, old.lapse.unwrap_or(RemovalCause::Removed));
         self.publisher().book(None, Some(old.charge));
@@ -478,7 +482,7 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
     /// for the entry has. It updates `attributes`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn prepare(
         &self,
         source: &mut impl KeySource<K>,
@@ -631,7 +635,7 @@ impl<'a, K, V> Store<'a, K, V> {
         drop((cancelled, key));
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn publish_removal(
         &self,
         removed: Option<Removed>,
