@@ -278,7 +278,7 @@ fn keys_and_values_may_borrow_and_need_not_be_send_or_clone() {
     struct Word<'a>(Rc<(&'a str,)>);
     let (text, uses) = (String::from("wren"), Cell::new(0));
     let mut cache =
-        Cache::<Word<'_>, &Cell<u8>>::builder().max_size(10, |word, _| word.0.len()).build();
+        Cache::<Word<'_>, &Cell<u8>>::builder().max_size(10, |word, _| word.0.0.len()).build();
     cache.insert(Word(Rc::new((&text,))), &uses);
     cache.get(&Word(Rc::new(("wren",)))).unwrap().set(1);
     assert_eq!((cache.size(), uses.get()), (4, 1));
