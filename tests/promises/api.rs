@@ -182,3 +182,25 @@ async fn an_arc_is_held_across_await() {
         task.await.unwrap();
     }
 }
+
+#[test]
+fn put_and_invalidate_say_what_they_did() {
+    let pages = Cache::new(1000).namespace::<u8, Vec<u8>>("pages").build();
+    assert!(pages.put(1, vec![1]) && pages.put(1, vec![2]));
+    assert_eq!(pages.get_clone(&1), Some(vec![2]));
+    assert!(pages.invalidate(&1) && !pages.invalidate(&1));
+    assert!(pages.put(1, vec![3]) && !pages.put(1, vec![0; 1000]));
+    assert!(pages.is_empty());
+}
+
+#[test]
+fn hottest_ranks_one_namespace_and_neither_it_nor_entries_is_a_use() {
+    let cache = room_for(100).policy(chickadee::Policy::Lru).build();
+    let (own, other) = (numbers(&cache), cache.namespace::<u64, u64>("other").build());
+    access(&own, [1, 2, 3, 4, 2]);
+    access(&other, [9, 9]);
+    for _ in 0..2 {
+        assert_eq!((own.hottest(3), own.hottest(9).len()), (vec![2, 4, 3], 4));
+        assert_eq!(own.entries().map(|(_, info)| info.size).sum::<usize>(), own.size());
+    }
+}

@@ -257,3 +257,39 @@ fn time_fields_add_36_bytes() {
     let timed = size(Cache::builder(MIB).time_to_live(SECOND).time_to_idle(SECOND));
     assert!((28..=36).contains(&(timed - size(Cache::builder(MIB)))));
 }
+
+#[test]
+fn p11_a_new_time_to_live_counts_from_now_and_revives_nothing() {
+    for (first, second) in [(None, 5), (Some(2), 5), (Some(9), 5)] {
+        let (cache, clock) = with_clock(Cache::builder(MIB));
+        let entries = numbers(&cache);
+        let options = first.map_or(InsertOptions::new(), |seconds| living(SECOND * seconds));
+        entries.insert_with(1, 7, options).unwrap();
+        clock.advance(SECOND);
+        assert!(entries.set_time_to_live(&1, SECOND * second));
+        assert!(!entries.set_time_to_live(&2, SECOND));
+        clock.advance(SECOND * second - NANO);
+        cache.maintain();
+        assert_eq!(entries.get_clone(&1), Some(7));
+        clock.advance(NANO);
+        assert!(!entries.contains(&1) && !entries.set_time_to_live(&1, SECOND));
+        cache.maintain();
+        assert_eq!((cache.len(), cache.size()), (0, 0));
+    }
+}
+
+#[test]
+fn p11_a_tolerance_is_the_most_that_an_entry_expires_early_and_none_is_late() {
+    let (cache, clock) = with_clock(Cache::builder(MIB));
+    let builder = cache.namespace::<u64, u64>("idle").time_to_idle(SECOND * 10);
+    let entries = builder.expiry_tolerance(SECOND).build();
+    for tenths in 0..30 {
+        entries.insert(1, 1);
+        clock.advance(SECOND / 10 * tenths);
+        assert!(entries.get(&1).is_some());
+        clock.advance(SECOND * 9 - NANO);
+        assert!(entries.contains(&1), "after a read at {tenths} tenths");
+        clock.advance(SECOND + NANO);
+        assert!(!entries.contains(&1), "after a read at {tenths} tenths");
+    }
+}

@@ -254,3 +254,17 @@ fn p6_a_crowd_of_threads_that_has_left_delays_nothing() {
     cache.maintain();
     assert_eq!(census.alive(), 0);
 }
+
+#[test]
+fn p6_drop_eagerly_drops_a_value_in_the_call_that_takes_it_out() {
+    for mode in MODES {
+        let (cache, census) = (room_for(16).maintenance(mode).build(), Census::default());
+        let files = cache.namespace::<u64, Counted>("files").drop_eagerly().build();
+        for key in 0..400 {
+            files.put(key / 2, census.value(key, 8));
+            assert_eq!(census.alive(), files.len(), "{mode:?}");
+        }
+        assert!(files.invalidate(&199));
+        assert_eq!((census.alive(), census.peak()), (15, 17), "{mode:?}");
+    }
+}

@@ -75,3 +75,12 @@ fn hits_go_to_the_right_cache_and_namespace_as_those_come_and_go() {
         assert_eq!(by_type, [round * 3 * 75, round * 3 * 25]);
     }
 }
+
+#[test]
+fn cap_evictions_leave_out_those_for_the_budget() {
+    let cache = room_for(20).build();
+    let capped = cache.namespace::<u64, u64>("capped").max_entries(10).build();
+    access(&capped, 0..15);
+    access(&numbers(&cache), 0..17);
+    assert_eq!((cache.metrics().evictions, cache.metrics().cap_evictions), (12, 5));
+}

@@ -260,3 +260,27 @@ fn p10_racing_pinned_inserts_fill_the_budget_exactly() {
     });
     assert_eq!((stored.iter().sum::<usize>(), cache.size()), (500, 5000));
 }
+
+#[test]
+fn p9_partitions_cost_few_hits_beside_entries_of_a_fifth_of_the_budget() {
+    let hits = |shards| {
+        let cache = Cache::builder(MIB).shards(shards).seed(1).build();
+        let size = |key: &u64| if key % 97 == 0 { MIB / 5 } else { 300 };
+        let entries = cache.namespace("sized").build_with_charge(move |key, _: &u64| size(key));
+        // The squares of a spread of fractions favour the low keys.
+        let fraction = |index: u64| index.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
+        access(&entries, (0..30_000).map(|index| fraction(index) * fraction(index * index) / 8))
+    };
+    let (one, many) = (hits(1), hits(16));
+    assert!(many + 100 >= one, "{many} hits against {one}");
+}
+
+#[test]
+fn p9_partitions_keep_most_of_a_loop_that_is_a_little_too_long() {
+    let hits = |shards| {
+        let entries = numbers(&room_for(4096).shards(shards).build());
+        access(&entries, (0..60_000).map(|index| index % 5000))
+    };
+    let (one, many) = (hits(1), hits(16));
+    assert!(one > 30_000 && many + 1000 >= one, "{many} hits against {one}");
+}

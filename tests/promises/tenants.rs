@@ -245,3 +245,25 @@ fn a_cache_lists_its_live_namespaces() {
     #[cfg(feature = "metrics")]
     assert_eq!(all[1].metrics, third.metrics());
 }
+
+#[test]
+fn p15_a_namespace_gains_changes_and_loses_a_cap_and_a_minimum_in_use() {
+    for policy in POLICIES {
+        let cache = room_for(100).policy(policy).build();
+        let (own, other) = (numbers(&cache), cache.namespace::<u64, u64>("other").build());
+        access(&own, 0..80);
+        for cap in [60, 20] {
+            own.set_max_entries(cap);
+            assert_eq!((own.max_entries(), own.len()), (Some(cap), cap), "{policy:?}");
+        }
+        own.set_max_entries(usize::MAX);
+        access(&own, 100..150);
+        assert_eq!((own.max_entries(), own.len()), (None, 70), "{policy:?}");
+        own.set_min_entries(50);
+        access(&other, (0..3000).map(|index| index / 4));
+        assert!(own.min_entries() == 50 && own.len() >= 50, "{policy:?}");
+        own.set_min_entries(0);
+        cache.set_max_entries(10);
+        assert_eq!((cache.max_entries(), cache.len()), (Some(10), 10), "{policy:?}");
+    }
+}
