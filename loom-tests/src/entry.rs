@@ -196,7 +196,7 @@ fn a_kind_outlives_every_value_and_no_more() {
         let map = Map::listening(&[0], Box::new(move |_, _, _| _ = probe.get()));
         let resident = map.admit(1, None);
         let guard = map.guard(0).unwrap();
-        (map.remove(0), map.displace(1, 2), map.remove(1), map.collect());
+        drop((map.remove(0), map.displace(1, 2), map.remove(1), map.collect()));
         drop(guard);
         let Map { kind, domain, values, .. } = Arc::into_inner(map).unwrap();
         drop(kind);

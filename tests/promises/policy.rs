@@ -276,11 +276,11 @@ fn p9_partitions_cost_few_hits_beside_entries_of_a_fifth_of_the_budget() {
 }
 
 #[test]
-fn p9_partitions_keep_most_of_a_loop_that_is_a_little_too_long() {
+fn p9_partitions_keep_most_of_a_loop_that_is_too_long_for_the_cache() {
     let hits = |shards| {
-        let entries = numbers(&room_for(4096).shards(shards).build());
-        access(&entries, (0..60_000).map(|index| index % 5000))
+        let entries = numbers(&room_for(20_000).shards(shards).build());
+        access(&entries, (0..256_000).map(|index| index % 32_000))
     };
     let (one, many) = (hits(1), hits(16));
-    assert!(one > 30_000 && many + 1000 >= one, "{many} hits against {one}");
+    assert!(one > 90_000 && many + 5000 >= one, "{many} hits against {one}");
 }
