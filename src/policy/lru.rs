@@ -1,5 +1,7 @@
 //! Least recently used.
 
+use alloc::vec::Vec;
+
 use super::evictor::{Evictor, unvisited};
 use super::peers::{Peers, Uses};
 use super::queues::{Queue, Queues};

@@ -1,6 +1,8 @@
 //! The policies that evict the lowest rank, and of equal ranks the least recently used. A binary
 //! heap makes each step O(log n). A node's `data` is its index in the heap.
 
+use alloc::vec::Vec;
+
 use core::marker::PhantomData;
 
 use super::evictor::{Evictor, unvisited};

@@ -1,6 +1,8 @@
 //! Segmented LRU. A hit moves an entry from probation to protected, which pushes its least recently
 //! used entries back to the front of probation when it is over its share of the capacity.
 
+use alloc::vec::Vec;
+
 use super::evictor::{Evictor, unvisited};
 use super::peers::{Peers, Uses};
 use super::queues::{Node, Queue, Queues};
