@@ -2,7 +2,6 @@
 //! heap makes each step O(log n). A node's `data` is its index in the heap.
 
 use alloc::vec::Vec;
-
 use core::marker::PhantomData;
 
 use super::evictor::{Evictor, unvisited};

@@ -94,7 +94,7 @@ impl<S: Storage> Default for Pooled<S> {
 pub(super) struct WindowSizer {
     adapts: bool,
     found: Findings,
-    /// As of the start of the batch.
+    /// As of when it last pooled them.
     before: Findings,
 }
 
@@ -112,6 +112,8 @@ impl WindowSizer {
 
     /// Starts a batch from what all the partitions have found.
     pub fn begin<S: Storage>(&mut self, pooled: &Pooled<S>) {
+        // Hits can come between batches.
+        self.end(pooled);
         self.adopt(pooled.share.get());
         self.found.unearned_evictions = pooled.unearned_evictions.get() as usize;
         self.found.near_misses = pooled.near_misses.get() as usize;
@@ -125,12 +127,13 @@ impl WindowSizer {
             let share = pooled.share.get() + (found.share - before.share);
             pooled.share.set(share.clamp(MIN_SHARE, MAX_SHARE));
         }
-        if found.unearned_evictions != before.unearned_evictions {
-            pooled.unearned_evictions.set(found.unearned_evictions as u64);
-        }
-        if found.near_misses != before.near_misses {
-            pooled.near_misses.set(found.near_misses as u64);
-        }
+        let add = |count: &S::U64, found: usize, before: usize| {
+            if found != before {
+                count.set((count.get() + found as u64).saturating_sub(before as u64));
+            }
+        };
+        add(&pooled.unearned_evictions, found.unearned_evictions, before.unearned_evictions);
+        add(&pooled.near_misses, found.near_misses, before.near_misses);
     }
 
     #[inline]
