@@ -46,6 +46,8 @@ fn p7_errors_and_unstored_values_whose_destructors_panic_are_each_dropped() {
             _ => (drop(caller), drop(tasks.take()), drop(through)).0,
         }
         assert_eq!(census.alive(), 0, "{ending}");
+        // A task holds the spawner, and so its own queue.
+        drop(tasks.take());
     }
 }
 
@@ -88,9 +90,12 @@ fn p7_a_listener_or_a_waker_may_ask_for_another_key_of_the_batch_that_runs_it() 
         let (tasks, cache) = (Tasks::default(), room_for(2).policy(Policy::Lru).build());
         let asker = Arc::new(Asker(numbers(&cache), Mutex::default()));
         let waker = Waker::from(Arc::clone(&asker));
-        let listening = waker.clone();
-        let evicted =
-            cache.namespace("evicted").on_removal(move |_, _, _| listening.wake_by_ref()).build();
+        // A listener that held a handle would keep its own cache alive.
+        let listening = Arc::downgrade(&asker);
+        let evicted = cache
+            .namespace("evicted")
+            .on_removal(move |_, _, _| listening.upgrade().into_iter().for_each(Wake::wake))
+            .build();
         access(&evicted, 0..2);
         let users =
             asker.0.read_through(tasks.spawner()).build_batched(10, move |keys| async move {
