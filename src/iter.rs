@@ -17,7 +17,7 @@ impl<K: Eq + Clone, V> Iterator for Iter<'_, K, V> {
     type Item = (K, Arc<V>);
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.engine.scanner(self.space).next(&mut self.walk)
+        self.engine.scanner(self.space).next(&mut self.walk, |found| found.value().to_arc())
     }
 }
 
@@ -25,6 +25,6 @@ impl<K: Eq + Clone, V> FusedIterator for Iter<'_, K, V> {}
 
 impl<K, V> fmt::Debug for Iter<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Iter").field("namespace", &self.space.name).finish_non_exhaustive()
+        f.debug_struct("Iter").field("namespace", &self.space.name()).finish_non_exhaustive()
     }
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
 use crate::key::hashed_heap_size;
-use crate::maintenance::Share;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
 
 /// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
@@ -28,8 +27,9 @@ impl<K, V> NamespaceBuilder<K, V> {
         }
     }
 
-    fn share(&mut self) -> &mut Share {
-        self.config.share.get_or_insert_with(|| Box::new(Share::ANY))
+    pub(crate) fn owning_cache(mut self) -> Self {
+        self.config.owns_cache = true;
+        self
     }
 }
 
@@ -45,6 +45,39 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// setting. Each read then writes to its entry, which is slower for keys that many threads read.
     pub fn time_to_idle(mut self, tti: Duration) -> Self {
         self.config.time_to_idle = Some(nanos(tti));
+        self
+    }
+
+    /// Lets entries expire up to this much early, and still never late. A read of an entry with an
+    /// [idle limit](Self::time_to_idle) can then use a cheaper clock, and seldom has to write to the entry. The default is zero.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let cache = chickadee::Cache::new(1 << 20);
+    /// let (idle, tolerance) = (Duration::from_secs(1800), Duration::from_secs(1));
+    /// let sessions = cache.namespace::<u64, String>("sessions").time_to_idle(idle).expiry_tolerance(tolerance).build();
+    /// ```
+    pub fn expiry_tolerance(mut self, tolerance: Duration) -> Self {
+        self.config.expiry_tolerance = nanos(tolerance);
+        self
+    }
+
+    /// For values that hold files or sockets. The call that evicts, replaces or expires a value drops it before it
+    /// returns, unless another call or a guard is using it. Values are otherwise dropped later, in batches, which is faster.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let cache = chickadee::Cache::builder(usize::MAX).max_entries(1).build();
+    /// let files = cache.namespace::<u8, Arc<()>>("files").drop_eagerly().build_with_sizer(|_, _| 8);
+    /// let file = Arc::new(());
+    /// files.put(1, Arc::clone(&file));
+    /// files.put(2, Arc::new(()));
+    /// assert_eq!(Arc::strong_count(&file), 1);
+    /// ```
+    pub fn drop_eagerly(mut self) -> Self {
+        self.config.drop_eagerly = true;
         self
     }
 
@@ -147,7 +180,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Caps what its entries are charged, as the cache's budget does for all. Going over the cap evicts from
     /// this namespace alone. An entry that cannot fit under it is [refused](crate::Rejected).
     ///
-    /// A cap or a minimum gives the namespace a policy of its own, which adds 40 bytes to each entry's charge.
+    /// A cap or a minimum gives the namespace a policy of its own, which adds 40 bytes to each entry's charge. Both
+    /// can be [changed](Namespace::set_max_size) later.
     ///
     /// ```
     /// let cache = chickadee::Cache::new(1 << 20);
@@ -158,13 +192,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert!(uploads.size() <= 100_000);
     /// ```
     pub fn max_size(mut self, bytes: usize) -> Self {
-        self.share().cap.bytes = bytes as u128;
+        self.config.share.cap.bytes = bytes as u128;
         self
     }
 
     /// As [`max_size`](Self::max_size), for the number of its entries.
     pub fn max_entries(mut self, entries: usize) -> Self {
-        self.share().cap.entries = entries;
+        self.config.share.cap.entries = entries;
         self
     }
 
@@ -174,7 +208,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// Minimums that add up to more than the cache's limit are scaled down together. A minimum above the
     /// namespace's own cap counts as the cap.
     pub fn min_size(mut self, bytes: usize) -> Self {
-        self.share().minimum.bytes = bytes as u128;
+        self.config.share.minimum.bytes = bytes as u128;
         self
     }
 
@@ -190,7 +224,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     /// assert_eq!(quiet.len(), 100);
     /// ```
     pub fn min_entries(mut self, entries: usize) -> Self {
-        self.share().minimum.entries = entries;
+        self.config.share.minimum.entries = entries;
         self
     }
 

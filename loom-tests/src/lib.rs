@@ -1,22 +1,26 @@
 //! Loom models of the shipped code. Run `cargo test` in this folder, whose
 //! `.cargo/config.toml` sets the flags. `weaken.py` shows that the models bite.
 //!
-//! In this build a bucket has two slots, a table starts with one bucket, and rings hold two reads
-//! or four writes. A thread has three reservations, and two threads have permanent records.
+//! In this build a bucket has two slots, a segment has two buckets, and a read ring holds two
+//! events. A thread has three reservations, and two threads have permanent records.
 
 #![cfg(test)]
 
+mod budget;
 mod cache;
 mod entry;
+mod heap;
 mod loads;
 mod maintenance;
 mod map;
+mod notify;
 mod reclaim;
 mod rings;
 mod snapshots;
 mod table;
 mod tenants;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -26,21 +30,40 @@ use loom::thread::{self, JoinHandle};
 /// Explores every schedule of the part of `run` that is inside [`explored`] or [`race`], with up to
 /// this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
 ///
-/// One preemption can only put the thread that starts second inside the other. So a model with one is run
+/// Loom remembers only the last access to an atomic, so it misses a race between one thread's load and
+/// another's later load and store. Which races those are depends on who starts. So a model is run
 /// again, with its races started by the other thread.
 fn model(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
-    for other_starts in [false, true].into_iter().take(if preemptions == 1 { 2 } else { 1 }) {
-        OTHER_STARTS.set(other_starts);
-        check(preemptions, run);
+    part_of_model(preemptions, usize::MAX, run);
+}
+
+/// As [`model`], for one that has too many schedules. Each thread starts this many at most, or `LOOM_MAX_PERMUTATIONS`.
+fn part_of_model(
+    preemptions: usize,
+    executions: usize,
+    run: impl Fn() + Copy + Send + Sync + 'static,
+) {
+    HAS_RACED.set(false);
+    OTHER_STARTS.set(false);
+    check(preemptions, executions, run);
+    if HAS_RACED.get() {
+        OTHER_STARTS.set(true);
+        check(preemptions, executions, run);
     }
 }
 
 // Loom runs all of a model's threads on the test's own.
-std::thread_local!(static OTHER_STARTS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+std::thread_local! {
+    static HAS_RACED: Cell<bool> = const { Cell::new(false) };
+    static OTHER_STARTS: Cell<bool> = const { Cell::new(false) };
+}
 
-fn check(preemptions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
+fn check(preemptions: usize, executions: usize, run: impl Fn() + Copy + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);
+    if builder.max_permutations.is_none() {
+        (builder.max_permutations, builder.checkpoint_interval) = (Some(executions), executions);
+    }
     builder.expect_explicit_explore = true;
     builder.max_branches = 100_000;
     // The model's own thread has too small a stack, and its locals outlive the model.
@@ -73,14 +96,20 @@ fn explored<R>(run: impl FnOnce() -> R) -> R {
 /// Runs both at once on a shared `state`, and returns their results.
 fn race<S: Send + Sync + 'static, A: Send + 'static, B>(
     state: &Arc<S>,
-    first: fn(&S) -> A,
+    first: impl FnOnce(&S) -> A + Send + 'static,
     second: impl FnOnce(&S) -> B,
 ) -> (A, B) {
     let theirs = Arc::clone(state);
+    HAS_RACED.set(true);
     explored(|| {
-        let other = spawn(move || first(&theirs));
+        // A yield would also keep this thread from reading any stale value that it has seen before.
+        let waiter = OTHER_STARTS.get().then(thread::current);
+        let other = spawn(move || {
+            waiter.iter().for_each(thread::Thread::unpark);
+            first(&theirs)
+        });
         if OTHER_STARTS.get() {
-            thread::yield_now();
+            thread::park();
         }
         let result = second(state);
         (other.join().unwrap(), result)

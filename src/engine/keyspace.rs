@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::Journal;
+use crate::budget::{Budget, Share};
 use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
-use crate::maintenance::{Maintainer, Share, Terms, Totals};
+use crate::maintenance::{Maintainer, Space};
 use crate::reclaim::{Count, Counters};
+use crate::table::Table;
 use crate::{InsertOptions, Priority};
 
 /// What the cache spends on an entry outside the entry's own allocations: its share of the buckets,
@@ -15,8 +17,8 @@ use crate::{InsertOptions, Priority};
 const SHARED_BYTES: usize = 72;
 /// A timer's cell in its wheel, for entries with time fields.
 const TIMER_BYTES: usize = size_of::<usize>();
-/// A cell in a tenant's own policy, and a share of that policy's history.
-const TENANT_BYTES: usize = 36;
+/// A share of a tenant's own partition, which is less dense than a large one.
+const TENANT_BYTES: usize = 40;
 /// Below this, the compiler can see that the whole charge fits in an entry's header.
 const MAX_PLAIN_BYTES: usize = 60_000;
 
@@ -48,10 +50,12 @@ pub struct KeyspaceConfig<K, V> {
     pub retry_refresh_after: Option<u64>,
     pub weigh_by_load_time: bool,
     pub track_time: bool,
+    pub expiry_tolerance: u64,
+    pub drop_eagerly: bool,
     pub listener: Option<Listener<K, V>>,
     pub notify_on_drop: bool,
-    /// It is boxed, as few keyspaces have one.
-    pub share: Option<Box<Share>>,
+    pub owns_cache: bool,
+    pub share: Share,
 }
 
 impl<K, V> Default for KeyspaceConfig<K, V> {
@@ -64,11 +68,29 @@ impl<K, V> Default for KeyspaceConfig<K, V> {
             retry_refresh_after: None,
             weigh_by_load_time: false,
             track_time: false,
+            expiry_tolerance: 0,
+            drop_eagerly: false,
             listener: None,
             notify_on_drop: true,
-            share: None,
+            owns_cache: false,
+            share: Share::ANY,
         }
     }
+}
+
+/// The settings that its kind does not have. Times are in nanoseconds.
+pub struct Rules<K, V> {
+    /// [`NEVER`] if there is none.
+    pub time_to_live: u64,
+    expire_after: Option<ExpireAfter<K, V>>,
+    pub retry_refresh_after: Option<u64>,
+    pub weigh_by_load_time: bool,
+    pub notify_on_drop: bool,
+    /// Whether they can give an entry time fields, and whether they give those to every entry.
+    pub use_time: bool,
+    time_all: bool,
+    /// Whether the keyspace was made with a cache of its own, whose limit on entries it then speaks for.
+    pub owns_cache: bool,
 }
 
 /// What sets a keyspace apart from the others in its cache.
@@ -82,16 +104,14 @@ pub struct Identity {
 }
 
 pub struct Keyspace<K, V> {
-    pub name: Arc<str>,
     pub(super) salt: u64,
     pub(super) kind: KindHandle<K, V>,
-    pub config: KeyspaceConfig<K, V>,
+    pub rules: Rules<K, V>,
     pub(super) measure: Measure<K, V>,
-    /// Whether the settings can give an entry time fields.
-    pub(super) has_time_rules: bool,
-    /// Whether it has neither those nor terms.
-    is_plain: bool,
-    pub(super) terms: Option<Arc<Terms>>,
+    /// That of `upkept`, one step nearer.
+    pub(super) table: Arc<Table>,
+    /// What maintenance knows of it.
+    pub(super) upkept: Arc<Space>,
     pub(super) journal: Journal,
 }
 
@@ -112,31 +132,50 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
             idle_limit: config.time_to_idle.unwrap_or(NEVER),
             refresh_after: config.refresh_after,
             tracks_time: config.track_time,
+            tolerance: config.expiry_tolerance,
+            drops_eagerly: config.drop_eagerly,
             preferred_row: identity.preferred_row,
         };
-        let terms = config.share.take().and_then(|share| Terms::new(*share));
-        let has_time_rules =
-            config.time_to_live.is_some() || config.expire_after.is_some() || config.track_time;
+        let table = if identity.by_type {
+            Arc::clone(maintainer.table())
+        } else {
+            Arc::new(Table::new(maintainer.domain()))
+        };
+        let upkept = Space::new(name, Arc::clone(&table));
+        let time_all = config.time_to_live.is_some() || config.track_time;
+        let rules = Rules {
+            time_to_live: config.time_to_live.unwrap_or(NEVER),
+            use_time: time_all || config.expire_after.is_some(),
+            time_all,
+            expire_after: config.expire_after,
+            retry_refresh_after: config.retry_refresh_after,
+            weigh_by_load_time: config.weigh_by_load_time,
+            notify_on_drop: config.notify_on_drop,
+            owns_cache: config.owns_cache,
+        };
         Self {
-            name: name.into(),
             salt: identity.salt,
             kind: KindHandle::new(
-                maintainer.table().domain(),
+                maintainer.domain(),
+                table.id(),
                 settings,
                 config.listener.take(),
-                terms.clone().map(|terms| terms as _),
+                Arc::clone(&upkept),
             ),
-            has_time_rules,
-            is_plain: !has_time_rules && terms.is_none(),
-            terms,
+            table,
+            upkept,
             journal: Journal::default(),
-            config,
+            rules,
             measure,
         }
     }
 }
 
 impl<K, V> Keyspace<K, V> {
+    pub fn name(&self) -> &str {
+        &self.upkept.name
+    }
+
     pub fn is_named(&self) -> bool {
         !self.kind.kind().settings.by_type
     }
@@ -159,7 +198,7 @@ impl<K, V> Keyspace<K, V> {
         let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
             return None;
         };
-        (options.time_to_live.is_none() && self.is_plain)
+        (options.time_to_live.is_none() && !self.rules.use_time && self.upkept.terms().is_none())
             .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
@@ -175,19 +214,19 @@ impl<K, V> Keyspace<K, V> {
     ) -> Attributes {
         let Measurement { size, weight, priority } = measurement;
         let own_ttl =
-            options.time_to_live.or_else(|| self.config.expire_after.as_ref()?(key, value));
-        let ttl = own_ttl.map(nanos).or(self.config.time_to_live);
-        let lifespan = (ttl.is_some() || self.config.track_time).then(|| {
+            options.time_to_live.or_else(|| self.rules.expire_after.as_ref()?(key, value));
+        let ttl = own_ttl.map_or(self.rules.time_to_live, nanos);
+        let lifespan = (own_ttl.is_some() || self.rules.time_all).then(|| {
             time.start_using();
             let now = time.now();
-            Lifespan { written: now, deadline: now.saturating_add(ttl.unwrap_or(NEVER)) }
+            Lifespan { written: now, deadline: now.saturating_add(ttl) }
         });
         self.charged(
             Attributes {
                 weight,
                 priority,
                 lifespan,
-                has_tenant: self.terms.is_some(),
+                has_tenant: self.upkept.terms().is_some(),
                 ..Attributes::plain(0)
             },
             size,
@@ -219,12 +258,16 @@ impl<K, V> Keyspace<K, V> {
         Attributes { size, explicit, ..attributes }
     }
 
-    pub fn len(&self, totals: Totals<'_>) -> usize {
-        len_of(self.counters(), totals)
+    pub fn share(&self) -> Share {
+        self.upkept.share()
     }
 
-    pub fn size(&self, totals: Totals<'_>) -> usize {
-        size_of_entries(self.counters(), totals)
+    pub fn len(&self, budget: &Budget) -> usize {
+        len_of(self.counters(), budget)
+    }
+
+    pub fn size(&self, budget: &Budget) -> usize {
+        size_of_entries(self.counters(), budget)
     }
 
     /// Whether there was a moment in the call at which it had no entry and no running load. Call this
@@ -244,13 +287,13 @@ impl<K, V> Keyspace<K, V> {
     }
 }
 
-pub(super) fn len_of(counters: &Counters, totals: Totals<'_>) -> usize {
+pub(super) fn len_of(counters: &Counters, budget: &Budget) -> usize {
     let removed = counters.sum(Count::Removed);
-    within(counters.sum(Count::Added).wrapping_sub(removed), totals.len())
+    within(counters.sum(Count::Added).wrapping_sub(removed), budget.len())
 }
 
-pub(super) fn size_of_entries(counters: &Counters, totals: Totals<'_>) -> usize {
-    within(counters.sum(Count::Bytes), totals.size())
+pub(super) fn size_of_entries(counters: &Counters, budget: &Budget) -> usize {
+    within(counters.sum(Count::Bytes), budget.size())
 }
 
 /// A sum over threads, held within `0..=whole`. While others count, it can stray outside.

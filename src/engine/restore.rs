@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use super::journal::BulkRemovals;
 use super::particulars::Particulars;
-use super::store::{Expect, KeySource, Outcome, Store};
+use super::store::{Expect, KeySource, Store};
 use super::write::Writer;
 use crate::InsertOptions;
+use crate::budget::Fit;
 use crate::entry::{Attributes, Generation, KeyHash, KindHandle, Lifespan, NEVER, PlaceholderLink};
-use crate::maintenance::{Disposal, Fit, Sweeper};
-use crate::policy::{Standing, Usage};
+use crate::maintenance::Sweeper;
+use crate::policy::Standing;
 use crate::reclaim::alloc;
 use crate::table::{Index, Locked, Occupants, ScanPosition};
 
@@ -85,7 +86,7 @@ impl<K, V> Writer<'_, K, V> {
 
 impl<K, V> Restorer<'_, K, V> {
     pub fn has_time_rules(&self) -> bool {
-        self.writer.space.has_time_rules
+        self.writer.space.rules.use_time
     }
 
     fn bulk_removals(&self) -> [u64; 2] {
@@ -113,13 +114,13 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
     pub fn exclude_present(&self) {
         let (writer, space, entered) = (self.writer, self.writer.space, self.writer.enter());
         // What has lapsed should neither take up room nor count as present.
-        Sweeper::new(writer.maintainer, entered.access()).remove_lapsed();
+        Sweeper::new(writer.maintainer, entered.local()).remove_lapsed();
         // What is present is newer than the snapshot, even if it is evicted before its turn comes.
         let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
         let is_empty = space.is_surely_vacant();
         while !is_empty
-            && entered
-                .access()
+            && writer
+                .access(&entered)
                 .scan_bucket(&space.kind, &mut scan, &mut hashes, |entry| entry.hash())
         {
             space.journal.add(hashes.drain(..));
@@ -135,9 +136,9 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         saved_at: u64,
     ) -> Option<(Attributes, u64)> {
         let Particulars { priority, weight, size, explicit, moments, .. } = saved;
-        let config = self.writer.config();
-        if config.weigh_by_load_time && weight > 1 {
-            self.writer.space.kind.kind().weight_unit().observe(weight);
+        let rules = self.writer.rules();
+        if rules.weigh_by_load_time && weight > 1 {
+            self.writer.space.kind.kind().weight_unit.observe(weight);
         }
         let deadline = moments.map_or(NEVER, |moments| moments.deadline);
         let options = InsertOptions {
@@ -159,14 +160,19 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         // counting down to a time in the value, so for an entry that has its deadline already, its answer counts from now.
         let life = fresh.deadline - now;
         let counts_from_write =
-            fresh.deadline != NEVER && (deadline == NEVER || config.time_to_live == Some(life));
+            fresh.deadline != NEVER && (deadline == NEVER || rules.time_to_live == life);
         let deadline =
             deadline.min(if counts_from_write { written + life } else { fresh.deadline });
         let last_used = used.clamp(written, now);
-        (now < deadline && now - last_used < config.time_to_idle.unwrap_or(NEVER)).then_some((
-            Attributes { lifespan: Some(Lifespan { written, deadline }), last_used, ..attributes },
-            now,
-        ))
+        (now < deadline && now - last_used < self.writer.space.kind.kind().settings.idle_limit)
+            .then_some((
+                Attributes {
+                    lifespan: Some(Lifespan { written, deadline }),
+                    last_used,
+                    ..attributes
+                },
+                now,
+            ))
     }
 
     /// `saved_at` is the start of the save, by the cache's clock, if the keyspace has time rules.
@@ -183,17 +189,16 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let Some((attributes, now)) = self.attributes(&key, &value, saved, saved_at) else {
             return false;
         };
-        let (totals, kind) = (writer.maintainer.totals(), writer.space.kind.kind());
-        if !(Fit { totals, kind, new: (&attributes).into(), old: None, reserved: Usage::default() })
-            .is_free()
-        {
+        let (budget, terms) = (writer.maintainer.budget(), writer.space.upkept.terms());
+        if !(Fit { budget, terms, new: (&attributes).into(), old: None }).is_free() {
             return false;
         }
         let entered = writer.enter();
-        let store = Store { expect: Expect::Value(None), ..writer.store(entered.access(), hash) };
+        let store =
+            Store { expect: Expect::Value(None), ..writer.store(writer.access(&entered), hash) };
         let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
         let mut source =
             Restored { key: Some(key), standing: saved.standing, now, restorer: self, start };
-        matches!(store.put(&mut source, value, attributes, None, Disposal::Later), Outcome::Done(_))
+        store.put(&mut source, value, attributes).is_done()
     }
 }

@@ -8,12 +8,12 @@
 //! A list is a stack of pages, all full but the top one. Cancelling a timer moves the list's last
 //! timer into its cell, so a timer takes one word here and an index in its entry.
 
-use crate::sync::prefetch;
+use std::ops::{Index, IndexMut};
 
 const BITS: u32 = 6;
 const WIDTH: usize = 1 << BITS;
 const LEVELS: usize = 11;
-const CELLS: usize = if cfg!(test) { 4 } else { 64 };
+const CELLS: usize = if cfg!(test) { 4 } else { 32 };
 
 pub trait Timer {
     /// Tells the timer where it is. No timer is at 0.
@@ -27,11 +27,29 @@ struct Page<T> {
     list: u16,
 }
 
+/// The top page of each list. A level is allocated for its first timer.
+#[derive(Default)]
+struct Tops([Option<Box<[u32; WIDTH]>>; LEVELS]);
+
+impl Index<usize> for Tops {
+    type Output = u32;
+
+    #[inline]
+    fn index(&self, list: usize) -> &u32 {
+        self.0[list / WIDTH].as_ref().map_or(&0, |level| &level[list % WIDTH])
+    }
+}
+
+impl IndexMut<usize> for Tops {
+    fn index_mut(&mut self, list: usize) -> &mut u32 {
+        &mut self.0[list / WIDTH].get_or_insert_with(|| Box::new([0; WIDTH]))[list % WIDTH]
+    }
+}
+
 pub struct Wheel<T> {
     pages: Vec<Page<T>>,
     first_vacant: u32,
-    /// The top page of each list.
-    tops: [u32; LEVELS * WIDTH],
+    tops: Tops,
     /// For each level, a bit for each list that is not empty.
     occupied: [u64; LEVELS],
     /// The start of the earliest span, and its list. On a tie the higher level comes first, so that
@@ -46,7 +64,7 @@ impl<T: Timer> Wheel<T> {
         Self {
             pages: vec![Page { timers: Vec::new(), below: 0, list: 0 }],
             first_vacant: 0,
-            tops: [0; LEVELS * WIDTH],
+            tops: Tops::default(),
             occupied: [0; LEVELS],
             earliest: None,
             reached: 0,
@@ -101,14 +119,6 @@ impl<T: Timer> Wheel<T> {
         &self.pages[index as usize / CELLS].timers[index as usize % CELLS]
     }
 
-    /// `index` may be stale.
-    #[inline]
-    pub fn prefetch(&self, index: u32) {
-        if let Some(page) = self.pages.get(index as usize / CELLS) {
-            prefetch(page.timers.as_ptr().wrapping_add(index as usize % CELLS));
-        }
-    }
-
     #[inline]
     pub fn cancel(&mut self, index: u32) -> T {
         let (page, cell) = (index as usize / CELLS, index as usize % CELLS);
@@ -133,6 +143,7 @@ impl<T: Timer> Wheel<T> {
         self.first_vacant = top as u32;
         if self.tops[list] == 0 {
             self.occupied[list / WIDTH] &= !(1 << (list % WIDTH));
+            self.tops.0[list / WIDTH].take_if(|_| self.occupied[list / WIDTH] == 0);
             self.find_earliest();
         }
         if self.earliest.is_none() {
@@ -184,7 +195,7 @@ impl<T: Timer> Wheel<T> {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     pub fn validate(&self) -> Vec<(u32, &T)> {
         assert!(self.next_due().is_none_or(|due| due >= self.reached));
-        for (list, &top) in self.tops.iter().enumerate() {
+        for (list, top) in (0..LEVELS * WIDTH).map(|list| (list, self.tops[list])) {
             assert_eq!(self.occupied[list / WIDTH] >> (list % WIDTH) & 1 == 1, top != 0);
             assert!(top == 0 || self.next_due().is_some_and(|due| due <= self.start_of(list)));
         }

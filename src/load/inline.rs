@@ -11,7 +11,7 @@ use equivalent::Equivalent;
 use super::flight::{Flight, Outcome};
 use super::leader::{Role, end, set_running, start_timing, succeed, take_role};
 use super::waiter::{Waited, Waiter};
-use crate::engine::{Ending, Expect, LoadRequest, PendingLoad, Writer};
+use crate::engine::{Ending, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::Wait;
 
@@ -78,7 +78,7 @@ impl<K: 'static, V: Send + Sync + 'static> Leader<'_, K, V> {
 
     #[inline(never)]
     fn fail(&mut self, outcome: Outcome<V>) {
-        let delay = self.writer.config().retry_refresh_after.unwrap_or(0);
+        let delay = self.writer.rules().retry_refresh_after.unwrap_or(0);
         let mut ending = Ending::Failed { delay };
         if matches!(outcome, Outcome::Retry) && self.has_followers() {
             self.writer.count_load(ending, false);
@@ -173,11 +173,11 @@ where
     match loaded {
         Ok((value, load_time)) => {
             let value = writer.new_value(value);
-            succeed(writer, &mut leader.load, &value, Expect::Anything, load_time);
+            succeed(writer, &mut leader.load, &value, load_time);
             Ok(value)
         }
         Err(error) => {
-            let serves_stale = writer.config().retry_refresh_after.is_some()
+            let serves_stale = writer.rules().retry_refresh_after.is_some()
                 && leader.load.as_ref().is_some_and(PendingLoad::is_refresh);
             let (error, outcome) = S::split(error);
             leader.fail(outcome);

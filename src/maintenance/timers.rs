@@ -1,7 +1,7 @@
 //! The timers of the entries that expire: a wheel for each priority, made for its first timer.
 
 use crate::Priority;
-use crate::entry::{EntryHandle, ErasedEntry, NEVER};
+use crate::entry::{EntryHandle, ErasedEntry, NEVER, Resident};
 use crate::expiry::{Timer, Wheel};
 use crate::policy::Usage;
 use crate::sync::Ordering::Relaxed;
@@ -23,29 +23,19 @@ impl Timers {
 
     /// Gives the entry a timer, if it expires.
     #[inline]
-    pub fn schedule(&mut self, handle: &EntryHandle) {
+    pub fn schedule(&mut self, handle: &Resident) {
         if handle.entry().is_timed() {
             self.schedule_timed(handle);
         }
     }
 
     #[inline(never)]
-    fn schedule_timed(&mut self, handle: &EntryHandle) {
+    fn schedule_timed(&mut self, handle: &Resident) {
         let entry = handle.entry();
         if let Some(due) = entry.times().map(|times| times.due()).filter(|&due| due != NEVER) {
             let wheel =
                 self.0[entry.priority() as usize].get_or_insert_with(|| Box::new(Wheel::new()));
             wheel.schedule(handle.share(), due);
-        }
-    }
-
-    /// The entry's timer will soon be cancelled, if it has one.
-    #[inline]
-    pub fn prefetch(&self, entry: ErasedEntry<'_>) {
-        if let Some(timer) = entry.timer() {
-            self.0[entry.priority() as usize]
-                .iter()
-                .for_each(|wheel| wheel.prefetch(timer.load(Relaxed)));
         }
     }
 
@@ -77,7 +67,10 @@ impl Timers {
     ) -> Option<ErasedEntry<'_>> {
         for wheel in self.0[lowest as usize..].iter_mut().flatten() {
             while let Some(index) = wheel.poll(now).filter(|_| *steps > 0) {
-                let times = wheel.get(index).entry().times();
+                // An invalidated entry has lapsed already, and looking at its times could change its cause.
+                let times = Some(wheel.get(index).entry())
+                    .filter(|entry| !entry.is_invalidated())
+                    .and_then(ErasedEntry::times);
                 let Some(due) = times.filter(|times| times.is_live(now)).map(|times| times.due())
                 else {
                     return Some(wheel.get(index).entry());
@@ -90,14 +83,18 @@ impl Timers {
         None
     }
 
-    /// Whether the expired entries of this priority and above add up to `needed`.
-    pub fn expired_cover(&self, lowest: Priority, now: u64, mut needed: Usage) -> bool {
+    /// What the expired entries of this priority and above leave of `needed`.
+    pub fn still_needed(&self, lowest: Priority, now: u64, mut needed: Usage) -> Usage {
         let entries =
             self.wheels(lowest).flat_map(|wheel| wheel.maybe_due(now)).map(EntryHandle::entry);
-        entries.filter(|entry| entry.has_expired(Some(now))).any(|entry| {
+        for entry in entries.filter(|entry| entry.is_invalidated() || entry.has_expired(Some(now)))
+        {
             needed = needed.minus(Usage::of(entry.size()));
-            needed == Usage::default()
-        })
+            if needed == Usage::default() {
+                break;
+            }
+        }
+        needed
     }
 
     /// Frees the wheels that are empty.

@@ -4,45 +4,76 @@
 //! *back* is the back of whichever queue has been idle the longest for its density. So a class that is twice
 //! as dense stays twice as long, as under GreedyDual, and with equal densities a segment is one plain queue.
 
+use alloc::vec::Vec;
+
 use super::Item;
 use super::queues::{Class, Queue, Queues};
 use crate::arena::Slot;
 
-/// The classes are 0, -1, 1, -2 and so on, in powers of two from the first entry's density. That order keeps
-/// the numbers of the queues in use small.
+/// A class stands for a power of two from the first entry's density, which is at most this.
 const MAX_POWER: i64 = 31;
+const POWERS: usize = 2 * MAX_POWER as usize + 1;
+const NO_CLASS: Class = Class::MAX;
 
-/// What an entry of each class takes for its weight, relative to class 0.
-const BULK: [f32; 64] = {
-    let (mut bulk, mut class) = ([1.0; 64], 1);
-    while class < bulk.len() {
-        let factor = (1u64 << class.div_ceil(2)) as f32;
-        bulk[class] = if class % 2 == 1 { factor } else { 1.0 / factor };
-        class += 1;
-    }
-    bulk
-};
-
-#[inline]
-pub(super) fn bulk(class: Class) -> f32 {
-    BULK[usize::from(class) % BULK.len()]
+/// Numbers the classes in the order in which they are needed, so that few have small numbers.
+pub(super) struct Classifier {
+    /// The bits of the density at the middle of class 0, once there has been an entry.
+    origin: Option<i64>,
+    /// For each power, from the lowest.
+    classes: [Class; POWERS],
+    /// For each class: what an entry takes for its weight, relative to the first entry.
+    bulks: Vec<f32>,
 }
 
-/// The bits of the density at the middle of class 0, once there has been an entry.
-#[derive(Default)]
-pub(super) struct Classifier(Option<i64>);
-
 impl Classifier {
+    pub fn new() -> Self {
+        Self { origin: None, classes: [NO_CLASS; POWERS], bulks: Vec::new() }
+    }
+
+    /// Densities are now in another unit, so the next one is the new middle.
+    pub fn recentre(&mut self) {
+        self.origin = None;
+    }
+
     #[inline]
-    pub fn class(&mut self, density: f64) -> Class {
+    pub fn bulk(&self, class: Class) -> f32 {
+        self.bulks.get(usize::from(class)).copied().unwrap_or(1.0)
+    }
+
+    /// `limits` gives a bit for each class that may have entries, and how many classes there may be.
+    #[inline]
+    pub fn class(&mut self, density: f64, limits: impl FnOnce() -> (u64, usize)) -> Class {
         // The bits of a positive float are close to its logarithm, with 52 of them after the point.
         let bits = density.to_bits() as i64;
-        let power = (bits - *self.0.get_or_insert(bits) + (1 << 51)) >> 52;
-        if power == 0 {
-            return 0;
+        let power = (bits - *self.origin.get_or_insert(bits) + (1 << 51)) >> 52;
+        let index = (power.clamp(-MAX_POWER, MAX_POWER) + MAX_POWER) as usize;
+        match self.classes[index] {
+            NO_CLASS => self.add(index, limits()),
+            class => class,
         }
-        let power = power.clamp(-MAX_POWER, MAX_POWER);
-        (power << 1 ^ power >> 63) as Class
+    }
+
+    /// Each class takes pages of its own. So if there are too many, a new power joins the nearest.
+    #[cold]
+    fn add(&mut self, index: usize, (in_use, most): (u64, usize)) -> Class {
+        let mut class = in_use.trailing_ones() as usize;
+        if self.bulks.len() < most.min(POWERS) {
+            class = self.bulks.len();
+            self.bulks.push(1.0);
+        } else if class >= self.bulks.len() || in_use.count_ones() as usize >= most {
+            let used = (0..POWERS).filter(|&other| self.classes[other] != NO_CLASS);
+            return used
+                .min_by_key(|other| other.abs_diff(index))
+                .map_or(0, |other| self.classes[other]);
+        }
+        self.classes
+            .iter_mut()
+            .filter(|old| usize::from(**old) == class)
+            .for_each(|old| *old = NO_CLASS);
+        // This is 2 to the minus power. Without `std` there is no `powi`.
+        self.bulks[class] = f32::from_bits(((127 + MAX_POWER - index as i64) as u32) << 23);
+        self.classes[index] = class as Class;
+        class as Class
     }
 }
 
@@ -54,7 +85,7 @@ pub(super) struct Back {
     /// Added to each idle time, in ticks. It keeps a recent use from outweighing any density.
     grace: f32,
     /// A bit for each class that may have entries.
-    classes: u64,
+    pub classes: u64,
     leader: Queue,
     /// The highest score of any other class when they were last compared. It is negative if none had entries.
     runner_up: f32,
@@ -84,17 +115,28 @@ impl Back {
 
     /// `idle` reads an entry's idle time from its node's data.
     #[inline(always)]
-    pub fn find<T: Item>(&mut self, queues: &Queues<T>, idle: impl Fn(u32) -> u16) -> Option<Slot> {
-        let score =
-            |slot| (f32::from(idle(queues.data(slot))) + self.grace) * bulk(self.leader.class());
+    pub fn find<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
+        let score = |slot| {
+            (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class())
+        };
         match queues.oldest(self.leader) {
             Some(slot) if self.runner_up < 0.0 || score(slot) >= self.runner_up => Some(slot),
-            _ => self.compare(queues, idle),
+            _ => self.compare(queues, classifier, idle),
         }
     }
 
     #[inline(never)]
-    fn compare<T: Item>(&mut self, queues: &Queues<T>, idle: impl Fn(u32) -> u16) -> Option<Slot> {
+    fn compare<T: Item>(
+        &mut self,
+        queues: &Queues<T>,
+        classifier: &Classifier,
+        idle: impl Fn(u32) -> u16,
+    ) -> Option<Slot> {
         let (mut best, mut best_score, mut left) = (None, -1.0, self.classes);
         self.runner_up = -1.0;
         while left != 0 {
@@ -102,7 +144,8 @@ impl Back {
             let queue = self.first.in_class(class);
             left &= left - 1;
             if let Some(slot) = queues.oldest(queue) {
-                let score = (f32::from(idle(queues.data(slot))) + self.grace) * bulk(class);
+                let score =
+                    (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
                 self.runner_up = self.runner_up.max(score.min(best_score));
                 if score > best_score {
                     (best, best_score, self.leader) = (Some(slot), score, queue);

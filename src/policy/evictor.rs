@@ -1,31 +1,25 @@
 //! What a policy has to do, and the loops that apply it to a batch of entries.
 
-use super::queues::{Class, Node, Queue, Queues};
+use alloc::vec::Vec;
+
+use super::queues::{Node, Queue, Queues};
 use super::quota::Quota;
-use super::{Exit, Item, MAX_MOVES, Scale, Standing};
+use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
 use crate::arena::Slot;
 
-/// How many inserts ahead a policy is told to prefetch.
-const LOOKAHEAD: usize = 8;
-
-/// One policy, for one priority. Its caller puts each new entry at the front of the tier's first
-/// segment, and takes entries out of their queues.
+/// One policy, for one priority. Its caller takes entries out of their queues.
 ///
 /// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
 /// that a batch costs one dynamic call.
-pub(super) trait Evictor<T: Item>: Send {
-    fn set_scale(&mut self, _scale: Scale) {}
+pub(super) trait Evictor<T: Item> {
+    /// A batch of calls is about to start.
+    fn begin(&mut self, _scale: Scale) {}
 
-    /// An entry with this hash will soon be inserted.
-    fn prefetch(&self, _hash: u64) {}
+    /// The batch has ended. This is the time to tell other partitions what it has learnt.
+    fn end(&mut self) {}
 
-    /// An entry is about to be put in the first segment. Returns its class, and its node's data.
-    fn on_insert(&mut self, _item: &T) -> (Class, u32) {
-        (0, 0)
-    }
-
-    /// That entry is now in the first queue, at `slot`.
-    fn inserted(&mut self, _queues: &mut Queues<T>, _slot: Slot) {}
+    /// Puts all of `items` in order at the front of `queue`, or of its other classes. The last becomes the newest.
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>);
 
     /// A read event has arrived.
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
@@ -46,8 +40,8 @@ pub(super) trait Evictor<T: Item>: Send {
     /// and [`settle`](Self::settle), it only asks for victims and removes them.
     fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
 
-    /// The caller is about to remove another entry than the last victim.
-    fn overruled(&mut self) {}
+    /// What the entry that it values least is worth, other than the newest insert.
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth>;
 
     /// The node has been taken out of its queue.
     fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _exit: Exit) {}
@@ -71,32 +65,19 @@ pub(super) trait Evictor<T: Item>: Send {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     fn validate(&self, _queues: &Queues<T>) {}
 
-    /// Takes all of `items`, in order.
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
-        items.iter().take(LOOKAHEAD).for_each(|item| self.prefetch(item.hash()));
-        let mut items = items.drain(..);
-        while let Some(item) = items.next() {
-            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1) {
-                self.prefetch(ahead.hash());
-            }
-            let (class, data) = self.on_insert(&item);
-            queues.newest = queues.push(queue.in_class(class), item, data);
-            self.inserted(queues, queues.newest);
-        }
-    }
-
     /// Adds victims until the quota is met, or there is none.
-    fn evict(&mut self, queues: &mut Queues<T>, mut quota: Quota, victims: &mut Vec<T>) -> Quota {
-        while quota.wants_more() {
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        let mut left = *quota;
+        while left.wants_more() {
             let Some(slot) = self.victim(queues) else { break };
-            if !quota.take(queues.item(slot).size()) {
+            if !left.take(queues.item(slot).size()) {
                 break;
             }
             let mut taken = queues.remove(slot);
             self.removed(queues, taken.node(), Exit::Evicted);
             victims.push(taken.item);
         }
-        quota
+        *quota = left;
     }
 }
 
@@ -109,7 +90,7 @@ pub(super) fn unvisited<T: Item, E: Evictor<T>>(
 ) -> Option<Slot> {
     for _ in 0..MAX_MOVES {
         let slot = pick(evictor, queues)?;
-        if !queues.item(slot).take_visited() {
+        if !queues.take_visited(slot) {
             return Some(slot);
         }
         evictor.hit(queues, slot);

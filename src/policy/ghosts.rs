@@ -2,8 +2,7 @@
 //!
 //! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
 
-use crate::arena::LinearHashed;
-use crate::sync::prefetch;
+use crate::arena::{Cell, LinearHashed, Storage, Word, prefetch};
 
 const STAMP_BITS: u32 = 10;
 const GHOST_BITS: u32 = 21;
@@ -12,7 +11,17 @@ const GHOST: u64 = (1 << GHOST_BITS) - 1;
 /// Older ghosts are recorded as this old, which leaves them half the stamps' range to age in.
 const MAX_AGE: u16 = 512;
 
-pub(super) struct Ghosts(LinearHashed<u64, 512>);
+#[derive(Default)]
+pub(super) struct Trio<S: Storage>(S::U64);
+
+#[derive(Default)]
+pub(super) struct Ghosts<S: Storage>(pub LinearHashed<Trio<S>, S, 512>);
+
+impl<S: Storage> Cell for Trio<S> {
+    fn copy_from(&self, other: &Self) {
+        self.0.set(other.0.get());
+    }
+}
 
 #[inline]
 fn fingerprint(hash: u64) -> u64 {
@@ -27,41 +36,36 @@ fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
     Some((shift, (u64::from(now).wrapping_sub(queue >> shift) & STAMP) as u16))
 }
 
-impl Ghosts {
-    pub fn new() -> Self {
-        Self(LinearHashed::new())
-    }
-
+impl<S: Storage> Ghosts<S> {
     #[inline]
     pub fn prefetch(&self, hash: u64) {
         prefetch(self.0.get(hash));
     }
 
     #[inline]
-    pub fn remember(&mut self, hash: u64, now: u16, age: u16) {
+    pub fn remember(&self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
-        let queue = self.0.get_mut(hash);
-        *queue = *queue << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp;
+        let Trio(cell) = self.0.get(hash);
+        cell.set(cell.get() << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp);
     }
 
     /// The time since the key's last use.
     pub fn peek(&self, hash: u64, now: u16) -> Option<u16> {
-        find(*self.0.get(hash), hash, now).map(|(_, gap)| gap)
+        find(self.0.get(hash).0.get(), hash, now).map(|(_, gap)| gap)
     }
 
     /// As [`peek`](Self::peek), and removes the ghost.
     #[inline]
-    pub fn recall(&mut self, hash: u64, now: u16) -> Option<u16> {
-        let queue = self.0.get_mut(hash);
-        let (shift, gap) = find(*queue, hash, now)?;
+    pub fn recall(&self, hash: u64, now: u16) -> Option<u16> {
+        let Trio(cell) = self.0.get(hash);
+        let queue = cell.get();
+        let (shift, gap) = find(queue, hash, now)?;
         let newer = (1 << shift) - 1;
-        *queue = *queue & newer | (*queue & u64::MAX >> 1) >> GHOST_BITS & !newer;
+        cell.set(queue & newer | (queue & u64::MAX >> 1) >> GHOST_BITS & !newer);
         Some(gap)
     }
 
-    /// Takes a step towards the right size for this many entries.
-    #[inline]
-    pub fn follow(&mut self, entries: usize) -> bool {
-        self.0.step_towards(entries - entries / 4, |_, _| ())
+    pub fn follow(&mut self, entries: usize) {
+        self.0.resize(entries - entries / 4);
     }
 }

@@ -5,20 +5,22 @@
 //! entry moves. Taking from the middle leaves a hole, until [`Queues::compact`] merges the page with
 //! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
 
-use std::ops::{Index, IndexMut};
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::{Index, IndexMut};
 
+use super::places::Places;
 use super::segments::Segment;
 use super::{Item, SEGMENTS};
 use crate::Priority;
-use crate::arena::{Slot, Vacancies};
-use crate::sync::{MODEL, prefetch};
+use crate::arena::{Slot, Vacancies, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
-const CELLS: usize = if cfg!(test) || MODEL { 4 } else { 32 };
+const CELLS: usize = if cfg!(any(test, chickadee_loom)) { 4 } else { 16 };
 /// How many cells [`Queues::run_after`] gives.
 pub(super) const RUN: usize = CELLS / 2;
-/// How many vacant pages are left for reuse. One drain's evictions should fit.
+/// The most vacant pages that are left for reuse. One batch's evictions should fit.
 const SPARE: usize = 16;
 
 /// A density class.
@@ -28,7 +30,7 @@ pub(super) type Class = u8;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Queue(u16);
 
-const PER_TIER: u16 = SEGMENTS as u16 + 1;
+const PER_TIER: u16 = SEGMENTS as u16;
 const PER_CLASS: u16 = PER_TIER * Priority::ALL.len() as u16;
 
 impl Queue {
@@ -69,9 +71,7 @@ type PageId = u32;
 
 struct Page<T> {
     /// A bit for each cell with an item. Higher cells are nearer the front.
-    occupied: u64,
-    /// The owner bits of its items, and of some that have left.
-    owners: u64,
+    occupied: u32,
     /// It is higher nearer the front of its queue.
     order: i64,
     older: PageId,
@@ -155,6 +155,7 @@ pub(super) struct Queues<T> {
     thinned: Vec<PageId>,
     /// The latest insert, which only a later one may evict. It follows its entry.
     pub newest: Slot,
+    pub places: Places,
 }
 
 #[inline]
@@ -169,8 +170,8 @@ fn join(page: PageId, cell: u32) -> Slot {
 
 /// The numbers of the set bits, lowest first.
 #[inline]
-fn cells(mut bits: u64) -> impl Iterator<Item = u32> {
-    std::iter::from_fn(move || {
+fn cells(mut bits: u32) -> impl Iterator<Item = u32> {
+    core::iter::from_fn(move || {
         let cell = (bits != 0).then(|| bits.trailing_zeros());
         bits &= bits.wrapping_sub(1);
         cell
@@ -182,7 +183,6 @@ impl<T> Page<T> {
         let (data, items) = ([0; CELLS], [const { None }; CELLS]);
         Box::new(Self {
             occupied: 0,
-            owners: 0,
             order: 0,
             older: 0,
             newer: 0,
@@ -204,6 +204,7 @@ impl<T: Item> Queues<T> {
             vacancies: Vacancies::default(),
             thinned: Vec::new(),
             newest: NONE,
+            places: Places::default(),
         }
     }
 
@@ -237,6 +238,14 @@ impl<T: Item> Queues<T> {
         Node { item, data: &mut data[cell], queue: *queue }
     }
 
+    /// Whether there has been a hit that the policy has not counted. It clears the mark.
+    #[inline]
+    pub fn take_visited(&mut self, slot: Slot) -> bool {
+        let (page, cell) = split(slot);
+        self.places
+            .take_visited(self.pages[page].items[cell].as_ref().expect("the slot is occupied"))
+    }
+
     #[inline]
     pub fn data(&self, slot: Slot) -> u32 {
         self.pages[split(slot).0].data[split(slot).1]
@@ -253,36 +262,9 @@ impl<T: Item> Queues<T> {
         self.pages[split(slot).0].queue
     }
 
-    /// Moves `cursor` through all the cells, round and round, until it is at a `wanted` item. It passes
-    /// over the pages that have none of the `owners`. Each page and each item takes one of the `steps`.
-    pub fn find(
-        &self,
-        cursor: &mut Slot,
-        owners: u64,
-        steps: &mut usize,
-        wanted: impl Fn(&T) -> bool,
-    ) -> Option<Slot> {
-        while *steps > 0 {
-            *steps -= 1;
-            let (id, first) = Some(split(*cursor))
-                .filter(|&(id, _)| self.pages.get(id).is_some())
-                .unwrap_or((1, 0));
-            let page = self.pages.get(id)?;
-            if page.owners & owners != 0 {
-                if first == 0 {
-                    page.items.iter().flatten().for_each(Item::prefetch);
-                }
-                for cell in cells(page.occupied & u64::MAX << first) {
-                    *steps = steps.saturating_sub(1);
-                    *cursor = join(id as PageId, cell);
-                    if wanted(self.item(*cursor)) {
-                        return Some(*cursor);
-                    }
-                }
-            }
-            *cursor = join(id as PageId + 1, 0);
-        }
-        None
+    /// Every item, in no order.
+    pub fn items(&self) -> impl Iterator<Item = &T> {
+        self.pages.0.iter().flat_map(|page| page.items.iter().flatten())
     }
 
     /// `slot` may be stale.
@@ -297,13 +279,13 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline]
-    fn first_of(&self, page: PageId, mask: u64) -> Option<Slot> {
+    fn first_of(&self, page: PageId, mask: u32) -> Option<Slot> {
         cells(self.pages.get(page as usize)?.occupied & mask).next().map(|cell| join(page, cell))
     }
 
     #[inline]
     pub fn back(&self, queue: Queue) -> Option<Slot> {
-        self.first_of(self.ends(queue).back, u64::MAX)
+        self.first_of(self.ends(queue).back, u32::MAX)
     }
 
     /// The back of `queue`, or the slot in front of it if that is the newest insert.
@@ -317,8 +299,8 @@ impl<T: Item> Queues<T> {
     #[cold]
     fn after(&self, slot: Slot) -> Option<Slot> {
         let (page, cell) = split(slot);
-        self.first_of(page as PageId, u64::MAX << 1 << cell)
-            .or_else(|| self.first_of(self.pages[page].newer, u64::MAX))
+        self.first_of(page as PageId, u32::MAX << 1 << cell)
+            .or_else(|| self.first_of(self.pages[page].newer, u32::MAX))
     }
 
     /// The items of a run of cells, `runs` nearer the front than the one with `slot`.
@@ -333,8 +315,8 @@ impl<T: Item> Queues<T> {
     #[inline]
     pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
         let mut front = self.ends(queue).front;
-        let occupied = self.pages.get(front as usize).map_or(u64::MAX, |page| page.occupied);
-        let mut cell = u64::BITS - occupied.leading_zeros();
+        let occupied = self.pages.get(front as usize).map_or(u32::MAX, |page| page.occupied);
+        let mut cell = u32::BITS - occupied.leading_zeros();
         if cell as usize >= CELLS {
             (front, cell) = (self.extend(queue), 0);
         }
@@ -358,9 +340,8 @@ impl<T: Item> Queues<T> {
     #[inline]
     fn fill(&mut self, id: PageId, cell: u32, item: T, data: u32) -> Slot {
         let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
-        item.set_place(slot, page.watched);
+        self.places.set(&item, slot, page.watched);
         page.occupied |= 1 << cell;
-        page.owners |= item.owner_bit();
         page.data[cell as usize] = data;
         page.items[cell as usize] = Some(item);
         slot
@@ -371,9 +352,9 @@ impl<T: Item> Queues<T> {
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
         let (page, cell) = split(slot);
         let page = &mut self.pages[page];
-        item.set_place(slot, page.watched);
-        let old = page.items[cell].replace(item).expect("the slot is occupied");
-        old.set_place(NONE, false);
+        let old = page.items[cell].take().expect("the slot is occupied");
+        self.places.set(&old, NONE, false);
+        self.places.set(page.items[cell].insert(item), slot, page.watched);
         old
     }
 
@@ -398,7 +379,7 @@ impl<T: Item> Queues<T> {
             self.newest = NONE;
         }
         let taken = self.take(slot);
-        taken.item.set_place(NONE, false);
+        self.places.set(&taken.item, NONE, false);
         taken
     }
 
@@ -415,7 +396,7 @@ impl<T: Item> Queues<T> {
 
     #[inline]
     fn note_thinned(&mut self, id: PageId) {
-        if id != 0 && !std::mem::replace(&mut self.pages[id as usize].thinned, true) {
+        if id != 0 && !core::mem::replace(&mut self.pages[id as usize].thinned, true) {
             self.thinned.push(id);
         }
     }
@@ -447,8 +428,11 @@ impl<T: Item> Queues<T> {
         });
         let (page, watched) =
             (&mut self.pages[id as usize], self.watched >> queue.in_class(0).0 & 1 == 1);
-        (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
-        self.ends.resize(self.ends.len().max(usize::from(queue.0) + 1), Ends::default());
+        (page.order, page.queue, page.watched) = (order, queue, watched);
+        if let Some(more) = usize::from(queue.0).checked_sub(self.ends.len()) {
+            self.ends.reserve_exact(more + 1);
+            self.ends.resize(usize::from(queue.0) + 1, Ends::default());
+        }
         self.connect(queue, older, id);
         self.connect(queue, id, newer);
         id
@@ -483,9 +467,8 @@ impl<T: Item> Queues<T> {
         moved: &mut impl FnMut(Node<'_, T>, Slot),
     ) -> u32 {
         let source = &mut self.pages[from as usize];
-        let (occupied, watched) = (std::mem::take(&mut source.occupied), source.watched);
-        source.items.iter().flatten().for_each(Item::prefetch);
-        self.pages[to as usize].owners |= self.pages[from as usize].owners;
+        let (occupied, watched) = (core::mem::take(&mut source.occupied), source.watched);
+        source.items.iter().flatten().for_each(|item| self.places.prefetch(item));
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
             self.pages[to as usize].occupied |= 1 << place;
@@ -494,7 +477,7 @@ impl<T: Item> Queues<T> {
             }
             let source = &mut self.pages[from as usize];
             let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
-            item.iter().for_each(|item| item.set_place(new, watched));
+            item.iter().for_each(|item| self.places.set(item, new, watched));
             let target = &mut self.pages[to as usize];
             (target.items[place as usize], target.data[place as usize]) = (item, data);
             if self.newest == old {
@@ -518,7 +501,7 @@ impl<T: Item> Queues<T> {
                 self.release(newer);
             }
         }
-        while self.vacancies.count() > SPARE {
+        while self.vacancies.count() > SPARE.min(1 + self.pages.end() / 4) {
             let last = (self.pages.end() - 1) as PageId;
             let Page { occupied, order, queue, watched, older, newer, .. } =
                 self.pages[last as usize];
@@ -526,7 +509,7 @@ impl<T: Item> Queues<T> {
                 self.vacancies.cut_off();
             } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
                 let page = &mut self.pages[hole as usize];
-                (page.order, page.queue, page.watched, page.owners) = (order, queue, watched, 0);
+                (page.order, page.queue, page.watched) = (order, queue, watched);
                 self.pour(last, hole, 0, &mut moved);
                 self.connect(queue, older, hole);
                 self.connect(queue, hole, newer);
@@ -537,8 +520,8 @@ impl<T: Item> Queues<T> {
         if len < self.pages.0.capacity() / 4 {
             self.pages.0.shrink_to(2 * len);
         }
-        self.vacancies.shrink(self.pages.end(), 64 * SPARE);
-        self.thinned.shrink_to(64 * SPARE);
+        self.vacancies.shrink(len, 4 * len.min(16 * SPARE));
+        self.thinned.shrink_to(4 * len.min(16 * SPARE));
     }
 }
 
@@ -546,7 +529,7 @@ impl<T: Item> Queues<T> {
 impl<T: Item> Queues<T> {
     /// The slots of `queue`, from the back.
     pub fn slots(&self, queue: Queue) -> impl Iterator<Item = Slot> {
-        std::iter::successors(self.back(queue), |&slot| self.after(slot))
+        core::iter::successors(self.back(queue), |&slot| self.after(slot))
     }
 
     pub fn all(&self) -> impl Iterator<Item = Queue> + use<T> {
@@ -574,7 +557,6 @@ impl<T: Item> Queues<T> {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));
             assert!(filled.eq(cells(page.occupied)));
-            assert!(page.items.iter().flatten().all(|item| page.owners & item.owner_bit() != 0));
         }
         assert!(self.newest == NONE || self.get(self.newest).is_some());
     }

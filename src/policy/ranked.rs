@@ -1,11 +1,13 @@
 //! The policies that evict the lowest rank, and of equal ranks the least recently used. A binary
 //! heap makes each step O(log n). A node's `data` is its index in the heap.
 
-use std::marker::PhantomData;
+use alloc::vec::Vec;
+use core::marker::PhantomData;
 
 use super::evictor::{Evictor, unvisited};
+use super::peers::{Peers, Uses};
 use super::queues::{Node, Queue, Queues};
-use super::{Exit, Item, Standing};
+use super::{Exit, Item, Standing, Worth};
 use crate::arena::{ChunkedVec, Slot};
 
 pub(super) trait Rank: Send {
@@ -27,16 +29,15 @@ impl Entrant {
     }
 }
 
-pub(super) struct Ranked<R> {
+pub(super) struct Ranked<R, P> {
     heap: ChunkedVec<Entrant, 256>,
-    age: f64,
-    ticks: i64,
+    uses: Uses<P>,
     rank: PhantomData<R>,
 }
 
-impl<R: Rank> Ranked<R> {
-    pub fn new() -> Self {
-        Self { heap: ChunkedVec::default(), age: 0.0, ticks: 0, rank: PhantomData }
+impl<R: Rank, P: Peers> Ranked<R, P> {
+    pub fn new(uses: Uses<P>) -> Self {
+        Self { heap: ChunkedVec::default(), uses, rank: PhantomData }
     }
 
     fn lower_child(&self, index: usize) -> Option<usize> {
@@ -67,17 +68,25 @@ impl<R: Rank> Ranked<R> {
     fn update<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, more: u32) {
         let index = *queues.node(slot).data as usize;
         let uses = self.heap[index].uses.saturating_add(more);
-        let rank = R::rank(self.age, uses, queues.item(slot));
-        self.ticks += 1;
-        self.place(queues, index, Entrant { rank, last_use: self.ticks, uses, slot });
+        let rank = R::rank(self.uses.age(), uses, queues.item(slot));
+        self.place(queues, index, Entrant { rank, last_use: self.uses.next(), uses, slot });
     }
 }
 
-impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
-    fn inserted(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        *queues.node(slot).data = self.heap.len() as u32;
-        self.heap.push(Entrant::default());
-        self.update(queues, slot, 1);
+impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        for item in items.drain(..) {
+            queues.newest = queues.push(queue, item, self.heap.len() as u32);
+            self.heap.push(Entrant::default());
+            self.update(queues, queues.newest, 1);
+        }
+    }
+
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+        let slot = self.victim(queues)?;
+        let Entrant { rank, last_use, .. } = self.heap[queues.data(slot) as usize];
+        // The bits of floats that are not negative sort as they do.
+        Some(Worth(rank.to_bits(), last_use))
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
@@ -98,7 +107,8 @@ impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let (uses, index) = (u32::from(standing.uses).max(1), self.heap.len());
-        let (rank, slot) = (R::rank(self.age, uses, &item), queues.push_back(queue, item, 0));
+        let (rank, slot) =
+            (R::rank(self.uses.age(), uses, &item), queues.push_back(queue, item, 0));
         self.heap.push(Entrant::default());
         self.place(queues, index, Entrant { rank, last_use: -(index as i64), uses, slot });
     }
@@ -117,7 +127,7 @@ impl<T: Item, R: Rank> Evictor<T> for Ranked<R> {
     fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
         let index = *node.data as usize;
         if exit == Exit::Evicted {
-            self.age = self.heap[index].rank;
+            self.uses.set_age(self.heap[index].rank);
         }
         if let Some(last) = self.heap.pop().filter(|_| index < self.heap.len()) {
             self.place(queues, index, last);

@@ -89,10 +89,7 @@ impl Segments {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     pub fn validate<T: Item>(&self, queues: &Queues<T>) {
         let mut counted = Self::new(self.first, self.scale);
-        let is_own = |queue: &Queue| {
-            queue.tier() == self.first.tier() && usize::from(queue.segment()) < SEGMENTS
-        };
-        for queue in queues.all().filter(is_own) {
+        for queue in queues.all().filter(|queue| queue.tier() == self.first.tier()) {
             for slot in queues.slots(queue) {
                 counted.add(queue.segment(), queues.item(slot).size());
             }

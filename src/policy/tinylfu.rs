@@ -4,15 +4,17 @@
 //! A hit only sets its entry's visited bit. The policy clears the bit, and counts the hit, when it
 //! next looks at the entry.
 
-use super::classes::{Back, Classifier, bulk};
+use alloc::vec::Vec;
+
+use super::classes::{Back, Classifier};
 use super::evictor::Evictor;
-use super::ghosts::Ghosts;
+use super::history::{History, TICKS_PER_CAPACITY};
 use super::median::Median;
+use super::peers::Peers;
 use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
-use super::sketch::Sketch;
 use super::window::{Side, WindowSizer};
-use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing};
+use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
@@ -20,11 +22,7 @@ pub(super) const PROBATION: Segment = 1;
 const PROTECTED: Segment = 2;
 
 const PROTECTED_SHARE: f64 = 0.75;
-/// The logical clock ticks this many times while one capacity's worth is inserted.
-const TICKS_PER_CAPACITY: u16 = 32;
 const UNKNOWN_GAP: u16 = 0xfff;
-/// The sketch is halved once for this many inserts per entry.
-const SKETCH_PERIOD: usize = 10;
 /// By how many uses a candidate has to lead a victim, on frequency alone.
 const LEAD: f64 = 2.0;
 /// A victim this frequent steps back when it wins, so that it cannot hold up all admission.
@@ -36,24 +34,21 @@ const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
 /// The most marked entries that go round the window at a time. A longer run of them would overtake the
 /// newcomers, which would then be the next to go.
 const WINDOW_TURNS: u32 = 10;
+/// How many inserts ahead their history is prefetched, once that is for too many entries to stay in the processor's cache.
+const LOOKAHEAD: usize = 8;
+const CACHED_ENTRIES: usize = 4096;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
-pub(super) struct TinyLfu {
+pub(super) struct TinyLfu<P: Peers> {
     segments: Segments,
-    sketch: Sketch,
-    ghosts: Ghosts,
+    history: History<P>,
     window: WindowSizer,
     classifier: Classifier,
     backs: [Back; SEGMENTS],
     /// The density of the main space's victims.
     usual: Median,
     protected_share: f64,
-    /// The number of entries that the sketch, the ghosts and the window are sized for.
-    sized_for: usize,
-    now: u16,
-    /// What has been inserted since the last tick, times [`TICKS_PER_CAPACITY`].
-    inserted: u64,
     /// The fraction of a count that cheap keys have earned in the sketch.
     uncounted: f64,
     /// The cost of the largest recent newcomer, fading.
@@ -65,6 +60,8 @@ pub(super) struct TinyLfu {
     won: u64,
     /// The victim that won the last contest and kept its place. It faces the rest of the batch.
     survivor: Option<Victim>,
+    /// The idle time and the density of the entry whose worth it has given in this batch.
+    offered: Option<(u16, f64)>,
     /// For each segment, the run of cells at its back when it last prefetched.
     prefetched: [usize; SEGMENTS],
     /// The batch's victims, whose ghosts are written once their lines have arrived.
@@ -75,6 +72,17 @@ struct Departure {
     hash: u64,
     idle: u16,
     side: Side,
+}
+
+/// What follows from a newcomer's size and weight. In a batch, most have those of the one before.
+#[derive(Clone, Copy)]
+struct Build {
+    size: usize,
+    weight: u64,
+    cost: f64,
+    /// Its density against the usual one.
+    worth: f64,
+    class: Class,
 }
 
 /// What admission needs to know of a victim.
@@ -102,7 +110,7 @@ impl<T> Node<'_, T> {
     }
 }
 
-fn history(stamp: u16, gap: u16, frequency: u8) -> u32 {
+fn record(stamp: u16, gap: u16, frequency: u8) -> u32 {
     u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp)
 }
 
@@ -119,65 +127,38 @@ fn real(cost: u64) -> f64 {
     cost as i64 as f64
 }
 
-impl TinyLfu {
-    pub fn new(segments: Segments, settings: &Settings) -> Self {
-        let mut policy = Self {
+impl<P: Peers> TinyLfu<P> {
+    pub fn new(segments: Segments, settings: &Settings, history: History<P>) -> Self {
+        Self {
             backs: [WINDOW, PROBATION, PROTECTED]
                 .map(|segment| Back::new(segments.queue(segment), GRACE[usize::from(segment)])),
             segments,
-            sketch: Sketch::new(settings.sketch_bytes),
-            ghosts: Ghosts::new(),
+            history,
             window: WindowSizer::new(settings.window),
-            classifier: Classifier::default(),
+            classifier: Classifier::new(),
             usual: Median::default(),
             protected_share: settings.protected.unwrap_or(PROTECTED_SHARE),
-            sized_for: 0,
-            now: 0,
-            inserted: 0,
             uncounted: 0.0,
             largest: 0.0,
             moves: 0,
             winner: None,
             won: 0,
             survivor: None,
+            offered: None,
             prefetched: [0; SEGMENTS],
             departed: Vec::new(),
-        };
-        policy.resize(0);
-        policy
-    }
-
-    /// Keeps the history's size in step with the number of entries.
-    #[inline(always)]
-    fn follow(&mut self) {
-        let entries = self.segments.len();
-        if entries > self.sized_for || entries + entries / 8 < self.sized_for {
-            self.resize(entries);
         }
     }
 
-    fn resize(&mut self, entries: usize) {
-        self.sized_for = if entries > self.sized_for { entries } else { entries + entries / 8 };
-        while self.sketch.follow(entries)
-            | self.ghosts.follow(entries)
-            | self.window.follow(entries)
-        {}
-    }
-
+    /// How many entries the history is for.
     #[inline(always)]
-    fn tick(&mut self, cost: u64) {
-        let capacity = self.segments.scale.capacity.max(1);
-        self.inserted =
-            self.inserted.saturating_add(cost.saturating_mul(TICKS_PER_CAPACITY.into()));
-        if self.inserted >= capacity {
-            self.now = self.now.wrapping_add((self.inserted / capacity) as u16);
-            self.inserted %= capacity;
-        }
+    fn population(&self) -> usize {
+        self.segments.len() + self.segments.scale.siblings
     }
 
     #[inline(always)]
     fn idle<T>(&self, node: &Node<'_, T>) -> u16 {
-        self.now.wrapping_sub(node.stamp())
+        self.history.now().wrapping_sub(node.stamp())
     }
 
     #[inline(always)]
@@ -198,31 +179,43 @@ impl TinyLfu {
     }
 
     #[inline(always)]
-    fn count_hit<T: Item>(&mut self, node: &mut Node<'_, T>) -> bool {
-        if self.moves == 0 || !node.item.take_visited() {
+    fn count_hit<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) -> bool {
+        if self.moves == 0 || !queues.take_visited(slot) {
             return false;
         }
         self.moves -= 1;
+        self.count_use(&mut queues.node(slot));
+        true
+    }
+
+    #[inline(always)]
+    fn count_use<T: Item>(&mut self, node: &mut Node<'_, T>) {
         if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
-        let frequency = self.sketch.count(spread(node.item.hash()));
-        *node.data = history(self.now, node.gap(), frequency);
-        true
+        let frequency = self.history.tables.sketch.count(spread(node.item.hash()));
+        *node.data = record(self.history.now(), node.gap(), frequency);
     }
 
     /// Its key will probably be loaded again, and should not then start as a stranger.
     #[inline(never)]
-    fn remember_expired<T: Item>(&mut self, node: &mut Node<'_, T>) {
-        self.moves = self.moves.max(1);
-        self.count_hit(node);
-        self.ghosts.remember(spread(node.item.hash()), self.now, self.idle(node));
+    fn remember_expired<T: Item>(&mut self, queues: &mut Queues<T>, node: &mut Node<'_, T>) {
+        if queues.places.take_visited(node.item) {
+            self.count_use(node);
+        }
+        self.history.tables.ghosts.remember(
+            spread(node.item.hash()),
+            self.history.now(),
+            self.idle(node),
+        );
     }
 
     /// The class of an entry that is about to join `segment`.
     #[inline(always)]
     fn classify(&mut self, segment: Segment, density: f64) -> Class {
-        let class = self.classifier.class(density);
+        let in_use = || self.backs.iter().fold(0, |classes, back| classes | back.classes);
+        let most = || self.history.most_classes(self.segments.len());
+        let class = self.classifier.class(density, || (in_use(), most()));
         self.backs[usize::from(segment)].note(class);
         class
     }
@@ -235,14 +228,16 @@ impl TinyLfu {
 
     #[inline(always)]
     fn back<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        let now = self.now;
-        self.backs[usize::from(segment)].find(queues, move |data| now.wrapping_sub(data as u16))
+        let now = self.history.now();
+        self.backs[usize::from(segment)]
+            .find(queues, &self.classifier, move |data| now.wrapping_sub(data as u16))
     }
 
     /// An entry's idle time for its class, after `stretch` has been applied to it.
     #[inline(always)]
     fn staleness<T>(&self, node: &Node<'_, T>, stretch: impl Fn(f32) -> f32) -> f32 {
-        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY)) * bulk(node.queue.class())
+        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY))
+            * self.classifier.bulk(node.queue.class())
     }
 
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
@@ -272,7 +267,7 @@ impl TinyLfu {
     fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
         let slot = self.back(queues, segment)?;
         let run = slot as usize / RUN;
-        if std::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
+        if core::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
             self.prefetch_ahead(queues, segment, slot);
         }
         Some(slot)
@@ -280,9 +275,11 @@ impl TinyLfu {
 
     #[inline(never)]
     fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
-        queues.run_after(slot, 2).for_each(Item::prefetch);
+        queues.run_after(slot, 2).for_each(|item| queues.places.prefetch(item));
         if segment != WINDOW {
-            queues.run_after(slot, 1).for_each(|item| self.sketch.prefetch(spread(item.hash())));
+            queues
+                .run_after(slot, 1)
+                .for_each(|item| self.history.tables.sketch.prefetch(spread(item.hash())));
         }
     }
 
@@ -292,8 +289,7 @@ impl TinyLfu {
         let mut turns = 0;
         loop {
             let slot = self.last(queues, segment)?;
-            if !self.count_hit(&mut queues.node(slot)) || segment == WINDOW && turns == WINDOW_TURNS
-            {
+            if !self.count_hit(queues, slot) || segment == WINDOW && turns == WINDOW_TURNS {
                 return Some(slot);
             }
             turns += 1;
@@ -312,7 +308,7 @@ impl TinyLfu {
                 }
                 return None;
             };
-            if self.count_hit(&mut queues.node(slot)) {
+            if self.count_hit(queues, slot) {
                 self.transfer(queues, slot, PROTECTED);
                 continue;
             }
@@ -332,7 +328,7 @@ impl TinyLfu {
             };
             match oldest.filter(is_stale) {
                 None => return Some(slot),
-                Some(oldest) if !self.count_hit(&mut queues.node(oldest)) => return Some(oldest),
+                Some(oldest) if !self.count_hit(queues, oldest) => return Some(oldest),
                 Some(oldest) => _ = queues.move_to_front(queues.queue_of(oldest), oldest),
             }
         }
@@ -342,7 +338,7 @@ impl TinyLfu {
     fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
         let slot = self.weakest(queues)?;
         let node = queues.node(slot);
-        let frequency = self.sketch.frequency(spread(node.item.hash())).into();
+        let frequency = self.history.tables.sketch.frequency(spread(node.item.hash())).into();
         let density = self.density(node.item);
         self.usual.see(density);
         Some(Victim { slot, density, frequency, idle: self.idle(&node).into() })
@@ -377,6 +373,49 @@ impl TinyLfu {
         candidate
     }
 
+    #[inline(always)]
+    fn prefetch(&self, item: &impl Item) {
+        self.history.tables.sketch.prefetch(spread(item.hash()));
+        self.history.tables.ghosts.prefetch(spread(item.hash()));
+    }
+
+    #[inline(never)]
+    fn build_of(&mut self, item: &impl Item) -> Build {
+        let (cost, density) = (real(self.cost(item)), self.density(item));
+        let (worth, class) = (self.usual.relative(density), self.classify(WINDOW, density));
+        Build { size: item.size(), weight: item.weight(), cost, worth, class }
+    }
+
+    /// Counts a newcomer, which makes this many entries. Returns its node's data.
+    #[inline(always)]
+    fn count_insert(
+        &mut self,
+        hash: u64,
+        Build { size, cost, worth, .. }: Build,
+        entries: usize,
+    ) -> u32 {
+        self.segments.add(WINDOW, size);
+        self.history.tick(cost, entries);
+        // Keys that are much cheaper than the residents count only now and then, so that a flood
+        // of them does not wipe out the history of the keys that matter.
+        self.uncounted += (2.0 * worth).min(1.0);
+        let frequency = if self.uncounted >= 1.0 {
+            self.uncounted -= 1.0;
+            self.history.age(entries);
+            self.history.tables.sketch.count(hash)
+        } else {
+            self.history.tables.sketch.frequency(hash)
+        };
+        if let Some(side) = self.history.tables.recent.recall(hash) {
+            self.window.note_return(side, entries, worth);
+        }
+        let gap = self.history.tables.ghosts.recall(hash, self.history.now());
+        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
+            self.window.note_far_return(entries, worth);
+        }
+        record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency)
+    }
+
     /// Whether the main space can take this entry with no contest. Some room has to stay out of it, or
     /// each large newcomer would force out residents whose room small newcomers then got for nothing.
     fn has_room_for(&self, item: &impl Item) -> bool {
@@ -390,56 +429,58 @@ impl TinyLfu {
     }
 }
 
-impl<T: Item> Evictor<T> for TinyLfu {
-    fn set_scale(&mut self, scale: Scale) {
+impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
+    fn begin(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
-            (self.classifier, self.usual, self.largest, self.inserted) = Default::default();
+            self.classifier.recentre();
+            (self.usual, self.largest) = Default::default();
         }
-        self.segments.scale = scale;
+        self.history.begin(scale);
+        self.window.begin(self.history.window());
+        (self.segments.scale, self.offered) = (scale, None);
         self.backs.iter_mut().for_each(Back::forget);
     }
 
-    #[inline(always)]
-    fn prefetch(&self, hash: u64) {
-        self.sketch.prefetch(spread(hash));
-        self.ghosts.prefetch(spread(hash));
+    fn end(&mut self) {
+        self.window.end(self.history.window());
+        self.history.end(self.population());
     }
 
-    #[inline(always)]
-    fn on_insert(&mut self, item: &T) -> (Class, u32) {
-        let (hash, size) = (spread(item.hash()), item.size());
-        let (cost, density) = (self.cost(item), self.density(item));
-        self.segments.add(WINDOW, size);
-        let entries = self.segments.len();
-        self.follow();
-        self.tick(cost);
-        self.moves = (self.moves + MAX_MOVES).min(MOVES_SAVED);
-        self.largest = real(cost).max(self.largest - self.largest / real(4 * entries as u64));
-
-        // Keys that are much cheaper than the residents count only now and then, so that a flood
-        // of them does not wipe out the history of the keys that matter.
-        let worth = self.usual.relative(density);
-        self.uncounted += (2.0 * worth).min(1.0);
-        let frequency = if self.uncounted >= 1.0 {
-            self.uncounted -= 1.0;
-            self.sketch.age(entries.saturating_mul(SKETCH_PERIOD));
-            self.sketch.count(hash)
-        } else {
-            self.sketch.frequency(hash)
-        };
-        self.window.recall(hash, entries, worth);
-        let gap = self.ghosts.recall(hash, self.now);
-        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
-            self.window.note_far_return(entries, worth);
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+        let (is_large, count) = (self.population() > CACHED_ENTRIES, items.len());
+        items
+            .iter()
+            .take(if is_large { LOOKAHEAD } else { 0 })
+            .for_each(|item| self.prefetch(item));
+        self.moves =
+            (self.moves as usize + count * MAX_MOVES as usize).min(MOVES_SAVED as usize) as u32;
+        let (mut entries, mut last) = (self.population(), None::<Build>);
+        let fading = 1.0 - 1.0 / real(4 * (entries + count).max(1) as u64);
+        let mut items = items.drain(..);
+        while let Some(item) = items.next() {
+            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1).filter(|_| is_large) {
+                self.prefetch(ahead);
+            }
+            let build = match last {
+                Some(last) if (last.size, last.weight) == (item.size(), item.weight()) => last,
+                _ => *last.insert(self.build_of(&item)),
+            };
+            entries += 1;
+            self.largest = (self.largest * fading).max(build.cost);
+            let data = self.count_insert(spread(item.hash()), build, entries);
+            queues.newest = queues.push(queue.in_class(build.class), item, data);
         }
-        (self.classify(WINDOW, density), history(self.now, gap.unwrap_or(UNKNOWN_GAP), frequency))
     }
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
         let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
-        let uses = self.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
-        let idle =
-            if item.is_visited() { 0 } else { self.now.wrapping_sub(queues.data(slot) as u16) };
+        let uses =
+            self.history.tables.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
+        let idle = if item.is_visited() {
+            0
+        } else {
+            self.history.now().wrapping_sub(queues.data(slot) as u16)
+        };
         let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
         // The sketch can overrate an entry, and a hit cannot.
         let proof = if stage == PROTECTED || item.is_visited() { 2.0 } else { 1.0 };
@@ -451,21 +492,24 @@ impl<T: Item> Evictor<T> for TinyLfu {
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
         self.segments.add(segment, item.size());
-        self.follow();
+        self.history.tick(0.0, self.population());
         // A few entries say little of how the whole cache was divided.
         if self.segments.total() >= self.segments.scale.capacity / 2 {
             self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
         }
-        let (class, frequency) =
-            (self.classify(segment, self.density(&item)), self.sketch.raise(hash, standing.uses));
-        let data = history(self.now.wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
+        let (class, frequency) = (
+            self.classify(segment, self.density(&item)),
+            self.history.tables.sketch.raise(hash, standing.uses),
+        );
+        let data =
+            record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
         queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
         if queues.queue_of(slot).segment() == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
-            if self.count_hit(&mut queues.node(slot)) {
+            if self.count_hit(queues, slot) {
                 self.transfer(queues, slot, PROTECTED);
             }
         }
@@ -477,8 +521,10 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn miss(&mut self, hash: u64, count: usize) {
         let near = |gap| gap <= TICKS_PER_CAPACITY;
-        if self.window.is_starved() && self.ghosts.peek(spread(hash), self.now).is_some_and(near) {
-            self.window.note_near_misses(count, self.segments.len());
+        if self.window.is_starved()
+            && self.history.tables.ghosts.peek(spread(hash), self.history.now()).is_some_and(near)
+        {
+            self.window.note_near_misses(count, self.population());
         }
     }
 
@@ -513,8 +559,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
         }
     }
 
-    fn overruled(&mut self) {
-        (self.winner, self.survivor) = (None, None);
+    /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
+    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+        self.moves = self.moves.max(MAX_MOVES);
+        let slot = self.weakest(queues).or_else(|| self.last_unmarked(queues, WINDOW))?;
+        let node = queues.node(slot);
+        let (idle, density) = (self.idle(&node), self.density(node.item));
+        self.offered = Some((idle, density));
+        Some(self.history.worth(idle, density))
     }
 
     #[inline(always)]
@@ -522,15 +574,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
         let (segment, hash) = (node.queue.segment(), spread(node.item.hash()));
         let cost = self.cost(node.item);
         self.segments.subtract(segment, node.item.size());
-        self.follow();
         let winner = self.winner.take();
         if exit != Exit::Evicted {
             if exit == Exit::Expired {
-                self.remember_expired(&mut node);
+                self.remember_expired(queues, &mut node);
             }
             return;
         }
-        self.ghosts.prefetch(hash);
+        self.history.tables.ghosts.prefetch(hash);
         let side = if segment == WINDOW { Side::Window } else { Side::Main };
         self.departed.push(Departure { hash, idle: self.idle(&node), side });
         self.window.note_eviction();
@@ -544,11 +595,14 @@ impl<T: Item> Evictor<T> for TinyLfu {
 
     fn settle(&mut self, queues: &mut Queues<T>, _newest: Option<Slot>) {
         (self.winner, self.won, self.survivor) = (None, 0, None);
-        for Departure { hash, idle, side } in self.departed.drain(..) {
-            self.ghosts.remember(hash, self.now, idle);
-            self.window.remember(hash, side);
+        if let Some((idle, density)) = self.offered.take().filter(|_| !self.departed.is_empty()) {
+            self.history.note_loss(idle, density);
         }
-        self.departed.shrink_to(1024);
+        for Departure { hash, idle, side } in self.departed.drain(..) {
+            self.history.tables.ghosts.remember(hash, self.history.now(), idle);
+            self.history.tables.recent.remember(hash, side);
+        }
+        self.departed.shrink_to(self.segments.len() / 64);
         for _ in 0..16 * MAX_MOVES {
             let candidate = self.window_is_over().then(|| self.last_unmarked(queues, WINDOW));
             match candidate.flatten().filter(|&slot| self.has_room_for(queues.item(slot))) {

@@ -1,0 +1,101 @@
+//! What the partitions of one cache have in common. Its atomics only steer evictions, so a lost update is harmless.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use super::history::Tables;
+use super::peers::{Notes, Peers, Tier};
+use super::tiers::new_evictor;
+use super::{Item, Settings, Tiers};
+use crate::Priority;
+use crate::arena::{Atomic, Word};
+use crate::sync::Mutex;
+
+/// Whose history a partition uses.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lineage {
+    /// The one that the cache's plain partitions share.
+    Shared,
+    /// One of its own.
+    Private,
+}
+
+/// The tables that are resized. Each partition uses mirrors of them.
+#[derive(Default)]
+struct Original {
+    tables: Mutex<Tables<Atomic>>,
+    notes: Notes<Atomic>,
+}
+
+pub struct Commons {
+    pub settings: Settings,
+    tiers: [Tier<Atomic>; Priority::Pinned as usize],
+    histories: [OnceLock<Arc<Original>>; Priority::Pinned as usize],
+}
+
+impl Commons {
+    pub fn new(settings: Settings) -> Arc<Self> {
+        Arc::new(Self { settings, tiers: Default::default(), histories: Default::default() })
+    }
+}
+
+impl<T: Item> Tiers<T> {
+    /// One of a cache's partitions.
+    pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
+        Self::with(move |queues, tier, scale| {
+            // The classic policies keep no history.
+            let is_tenant = lineage == Lineage::Private && !commons.settings.policy.is_exact();
+            let original = if is_tenant {
+                Arc::default()
+            } else {
+                Arc::clone(commons.histories[tier].get_or_init(Arc::default))
+            };
+            let link = Link { commons: Arc::clone(&commons), original, tier, is_tenant };
+            new_evictor(queues, tier, scale, &commons.settings, link)
+        })
+    }
+}
+
+struct Link {
+    commons: Arc<Commons>,
+    original: Arc<Original>,
+    tier: usize,
+    is_tenant: bool,
+}
+
+impl Peers for Link {
+    type Storage = Atomic;
+
+    #[inline]
+    fn tier(&self) -> &Tier<Atomic> {
+        &self.commons.tiers[self.tier]
+    }
+
+    #[inline]
+    fn notes(&self) -> &Notes<Atomic> {
+        &self.original.notes
+    }
+
+    fn is_tenant(&self) -> bool {
+        self.is_tenant
+    }
+
+    #[inline]
+    fn advance(&self, elapsed: u64) {
+        self.tier().clock.fetch_add(elapsed, Relaxed);
+    }
+
+    fn resize(&self, mirrors: &mut Tables<Atomic>, entries: usize) -> bool {
+        let mut tables = match self.original.tables.try_lock() {
+            None if mirrors.sketch.0.len() > 0 => return false,
+            None => self.original.tables.lock(),
+            Some(tables) => tables,
+        };
+        tables.follow(entries, self.commons.settings.sketch_bytes.filter(|_| !self.is_tenant));
+        mirrors.sketch.0.mirror(&tables.sketch.0);
+        mirrors.ghosts.0.mirror(&tables.ghosts.0);
+        mirrors.recent.0.mirror(&tables.recent.0);
+        self.notes().sized_for.set(entries as u64);
+        true
+    }
+}
