@@ -13,7 +13,7 @@ FAULTS = {
         ("a ring shrinks with items in it", "len == 0", "true"),
     ],
     "reclaim/hazards.rs": [
-        ("a scan leaves out the pins", "self.pins.is_empty()", "true"),
+        ("a scan leaves out the pins", "self.pins.iter().all(Vec::is_empty)", "true"),
         ("a scan leaves out the addresses", "self.addresses.is_empty()", "true"),
         ("a scan forgets when a pin began", "(item.birth..=retired).contains(&epoch)", "item.birth <= epoch"),
         ("a scan forgets when an item was born", "(item.birth..=retired).contains(&epoch)", "epoch <= retired"),
@@ -23,8 +23,8 @@ FAULTS = {
         ("a pin holds every chain", "reach.overlaps(item.reach)", "true"),
         ("a pin does not hold buckets", "item.reach.tag() == 0", "false"),
         ("a stale pin does not hold its own tag", "reach.has_tag_of(item.reach)", "false"),
-        ("a stale pin holds every tag", "is_current && reach.tag() != 0", "reach.tag() != 0"),
-        ("a current pin holds only its own tag", "is_current && reach.tag() != 0", "false"),
+        ("a stale pin holds every tag", "is_bucket || »is_current", "true"),
+        ("a current pin holds only its own tag", "is_bucket || »is_current", "false"),
         ("an entry's address holds nothing beside its value", "self.has(object) => »Some(Holder::Address)", "None"),
         ("an entry's address holds nothing once its value has changed", "Some(Holder::EntryOnly)", "None"),
         ("an entry's address holds a later value", "Some(Holder::EntryOnly)", "Some(Holder::Address)"),
@@ -87,7 +87,8 @@ FAULTS = {
         ("a scan goes on in another array", "home.array == array", "true"),
     ],
     "table/evict.rs": [
-        ("a read pins a whole table", "!is_read", "true"),
+        ("a batch pins a whole table", "entry.hash().position, »bits", "bits * 0"),
+        ("a batch does not check the epoch", "local.collector().epoch() == epoch", "true"),
     ],
     "table/found.rs": [
         ("a reader trusts times that may be another value's", "self.entry().word().pointer() == Some(self.value)", "true"),
@@ -98,12 +99,13 @@ FAULTS = {
     ],
     "budget/account.rs": [
         ("a writer uses credit that has been recalled", "self.state.load(Relaxed) & STATUS == OPEN", "true"),
+        ("a writer that evicts keeps its debt as credit", "(debt.entries as u64).wrapping_neg()", "0"),
         ("credit has no ceiling", "(left.entries | left.low) as i64 >= 0", "true"),
         ("credit is closed before its owner can have seen the mark", "self.state.compare_exchange(state, »recalled", "closed"),
     ],
     "budget/totals.rs": [
         ("a survey leaves out credit", "self.most.plus(self.credit)", "self.most"),
-        ("a writer evicts where it could recall credit", "debt.min(survey.excess()) != Usage::default()", "true"),
+        ("a writer evicts where it could recall credit", "is_over(survey.total, survey.limit, debt)", "is_over(survey.claimed(), survey.limit, debt)"),
         ("a grant is not checked", "let survey = self.survey();\n        if »survey.claimed().exceeds(survey.limit)", "false"),
         ("a total counts what was turned over during the survey", "let total = »added.minus(removed).usage()", "most"),
     ],
@@ -121,7 +123,7 @@ FAULTS = {
         ("a writer does not wait for a better victim", "!search.patience.is_exhausted()", "false"),
     ],
     "maintenance/round.rs": [
-        ("a victim that a writer has removed stays booked out twice", "maintainer.budget.book(account, charge, None)", "Usage::default()"),
+        ("a victim that a writer has removed stays booked out twice", "maintainer.budget.book(account, charge, None)", "()"),
         ("a round leaves without looking for debts", "if »!maintainer.unpaid.is_empty()", "false"),
     ],
     "maintenance/events.rs": [
@@ -138,6 +140,6 @@ FAULTS = {
     ],
     "engine/store.rs": [
         ("a remove leaves a load running", "occupants.placeholder.and_then(|index| locked.unlink_placeholder(index))", "None"),
-        ("an overwrite in place ignores its condition", "self.expect.holds(|| entry.value_address())", "true"),
+        ("an overwrite in place ignores its condition", "self.request.expect.holds(|| entry.value_address())", "true"),
     ],
 }

@@ -60,7 +60,7 @@ impl Cache {
     /// Stores a value, and returns the one that it replaces. See [`Namespace::insert`].
     #[inline(never)]
     pub fn insert<K: CacheKey>(&self, key: K, value: K::Value) -> Option<Arc<K::Value>> {
-        self.engine.insert_keyed(key, value, InsertOptions::NONE).into_old()
+        self.engine.insert_keyed(key, value).into_old()
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -75,7 +75,7 @@ impl Cache {
         value: K::Value,
         options: InsertOptions,
     ) -> Result<Option<Arc<K::Value>>, Rejected<K::Value>> {
-        self.engine.insert_keyed(key, value, &options).into_result()
+        self.engine.writer(&self.engine.space::<K>()).insert_with(key, value, &options)
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code

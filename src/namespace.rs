@@ -238,19 +238,20 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// The value is readable when this returns, if it fits in the budget beside the entries of
     /// higher priority and other namespaces' minimums, and under any cap of its own. If not, it is dropped, the key's old value is removed, and this returns
     /// `None`. Use [`insert_with`](Self::insert_with) to be told.
-    #[inline(never)]
+    #[inline]
     pub fn insert(&self, key: K, value: V) -> Option<Arc<V>> {
-        self.writer()
-            .insert((key, value), InsertOptions::NONE, self.writer().measure(), true)
-            .into_old()
+        self.store(key, value, true).into_old()
     }
 
     /// As [`insert`](Self::insert), without the cost of handing back the old value. Returns whether the entry was stored.
-    #[inline(never)]
+    #[inline]
     pub fn put(&self, key: K, value: V) -> bool {
-        self.writer()
-            .insert((key, value), InsertOptions::NONE, self.writer().measure(), false)
-            .is_done()
+        self.store(key, value, false).is_done()
+    }
+
+    #[inline(never)]
+    fn store(&self, key: K, value: V, wants_old: bool) -> Outcome<V> {
+        self.writer().insert((key, value), self.writer().measure(), wants_old)
     }
 
     /// As [`insert`](Self::insert), with options.
@@ -258,14 +259,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// # Errors
     ///
     /// Gives the value back if it does not fit. The key's old value is gone all the same.
-    #[inline(never)]
     pub fn insert_with(
         &self,
         key: K,
         value: V,
         options: InsertOptions,
     ) -> Result<Option<Arc<V>>, Rejected<V>> {
-        self.writer().insert((key, value), &options, self.writer().measure(), true).into_result()
+        self.writer().insert_with(key, value, &options)
     }
 
     /// As [`insert`](Self::insert), for a thread that must never wait for another. It may still evict, and
@@ -290,7 +290,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
     /// As [`insert`](Self::insert), but it stores the caller's own `Arc`, with no second one around it. A
     /// value that is refused is dropped.
     pub fn insert_arc(&self, key: K, value: Arc<V>) -> Option<Arc<V>> {
-        self.writer().insert_arc(key, value)
+        self.writer().insert_arc(key, value, InsertOptions::NONE).into_old()
     }
 
     /// Borrows the key's value. This is the fastest read, but a guard is not `Send`: in async code

@@ -33,19 +33,20 @@ impl Ledger {
 
     fn write(&self, seat: usize) {
         let account = self.budget.account(seat);
-        let growth = self.budget.book(account, ENTRY, None);
+        self.budget.book(account, ENTRY, None);
         fence(SeqCst);
         if !account.is_within_credit() {
-            self.settle(seat, growth);
+            self.settle(seat, Usage::of(1));
         }
     }
 
     fn settle(&self, seat: usize, mut debt: Usage) {
         let (account, growth) = (self.budget.account(seat), Usage::of(1));
-        while self.budget.cover(account, debt, growth, Usage::default()).is_some() {
+        while debt != Usage::default() && self.budget.cover(account, debt, growth).is_some() {
             let mut evicted = self.evicted.lock().unwrap();
             if self.budget.survey().excess() != Usage::default() {
-                self.budget.discharge(account, None, Priority::Standard, Amount::of(1));
+                account.keep_claim(debt);
+ self.budget.discharge(account, None, Priority::Standard, Amount::of(1));
                 (*evicted, debt) = (*evicted + 1, debt.minus(growth));
             }
         }

@@ -238,13 +238,13 @@ impl Map {
 
     /// Evicts an entry, or with a time, does so only if it has expired by then. Returns its number.
     pub fn evict(&self, resident: Resident, now: Option<u64>) -> Option<u32> {
-        let mut victims = vec![Victim { resident, timer: None, has_expired: now.is_some() }];
-        let cause = |entry: ErasedEntry<'_>, has_expired: bool| {
-            (!has_expired || entry.has_expired(now)).then_some(RemovalCause::Evicted)
+        let mut victims = vec![Victim { resident, timer: None }];
+        let cause = |entry: ErasedEntry<'_>| {
+            (now.is_none() || entry.has_expired(now)).then_some(RemovalCause::Evicted)
         };
         let mut outcome = None;
         self.enter(|access| {
-            evict_all::<Home>(access.local(), &mut victims, false, cause, |done| {
+            evict_all::<Home>(access.local(), &mut victims, cause, |done| {
                 outcome = Some(done)
             });
         });

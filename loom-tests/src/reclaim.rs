@@ -273,7 +273,7 @@ fn a_scan_may_leave_out_reservations_that_are_no_longer_used() {
                 let (outer, inner) = (map.find(access, 1), map.find(access, 0));
                 drop(outer);
                 let read = map.read(inner);
-                access.local().hasten_tick();
+                access.local().ticker().hasten();
                 access.local().take_tick();
                 read
             })

@@ -198,20 +198,22 @@ fn a_stale_pin_uses_no_array_that_is_born_later() {
 }
 
 #[test]
-fn a_read_that_stalls_between_its_evictions_holds_no_array() {
+fn a_batch_of_evictions_that_stalls_holds_only_its_own_segments() {
     model(0, || {
-        let (map, mut is_held) = (Map::with(&[]), None);
+        let (map, mut held) = (Map::with(&[]), None);
         let (resident, collector) = (map.admit(0, None), map.domain.collector());
-        let mut victims = vec![Victim { resident, timer: None, has_expired: false }];
+        // Eight segments.
+        map.resize(16, 15);
+        map.free();
+        let mut victims = vec![Victim { resident, timer: None }];
         let stall = |_| {
-            map.resize(4, 4);
+            map.resize(32, 16);
             map.collect();
-            is_held = Some(collector.is_pinned_since(collector.epoch()));
+            held = Some(collector.held().0);
         };
-        map.enter(|access| {
-            evict_all::<Home>(access.local(), &mut victims, true, |_, _| None, stall)
-        });
-        assert_eq!(is_held, Some(false));
+        map.enter(|access| evict_all::<Home>(access.local(), &mut victims, |_| None, stall));
+        // The directory, and one segment.
+        assert_eq!(held, Some(2));
     });
 }
 

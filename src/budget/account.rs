@@ -9,6 +9,9 @@
 //!   itself credit also fences and reads them again. So of any two, at least one sees the other.
 //! - Any thread may *recall* credit. It marks the account, fences, and then closes it. So the owner sees the mark,
 //!   or whoever finds the account closed, with `Acquire`, sees all that was booked on that credit.
+//! - A writer that is about to evict *keeps* the claim that it had before its write, so the room that it frees becomes its
+//!   credit with no further look at the others. It opens its account before it books the victims out, and a statement reads
+//!   those before the state. So no statement has the lower balance without the ceiling.
 //! - The sums only rise, and are stored with `Release` and loaded with `Acquire`. So reading what has been removed
 //!   before what has been added can only overstate a total, and the other order can only understate it.
 
@@ -74,10 +77,29 @@ impl Account {
 
     /// For the owner, who has to fence and read every statement again before it relies on the credit.
     pub(super) fn open(&self, credit: Usage) {
+        self.set_ceiling(credit.entries as u64, credit.bytes as u64);
+    }
+
+    /// For the owner, who is about to make room for this `debt`. Whatever it frees beyond that is its credit.
+    #[inline]
+    pub fn keep_claim(&self, debt: Usage) {
+        if debt.entries <= 1 && debt.bytes <= u32::MAX.into() {
+            self.set_ceiling(
+                (debt.entries as u64).wrapping_neg(),
+                (debt.bytes as u64).wrapping_neg(),
+            );
+        } else {
+            self.close();
+        }
+    }
+
+    /// Opens the account, with a ceiling that is this far above its balance.
+    #[inline]
+    fn set_ceiling(&self, entries: u64, bytes: u64) {
         let balance = self.added.get().minus(self.removed.get());
         // Unseen by loom: the fence that follows is what other threads rely on.
-        self.ceiling.entries.store(balance.entries.wrapping_add(credit.entries as u64), Release);
-        self.ceiling.low.store(balance.low.wrapping_add(credit.bytes as u64), Release);
+        self.ceiling.entries.store(balance.entries.wrapping_add(entries), Release);
+        self.ceiling.low.store(balance.low.wrapping_add(bytes), Release);
         self.state.store((self.state.load(Relaxed) | STATUS) + 1 + OPEN, Release);
     }
 
@@ -105,10 +127,17 @@ impl Account {
 
     #[inline]
     pub(super) fn statement(&self) -> Statement {
+        let removed = self.removed();
         let ceiling = (self.state.load(Acquire) & STATUS != CLOSED).then(|| self.ceiling.get());
-        let (removed, added) = (self.removed(), self.added.get());
-        let credit = ceiling.map(|ceiling| ceiling.minus(added.minus(removed)).usage());
-        Statement { added, removed, credit: credit.unwrap_or_default() }
+        let added = self.added.get();
+        let left = |ceiling: Amount| {
+            let Amount { entries, low, .. } = ceiling.minus(added.minus(removed));
+            Usage {
+                entries: (entries as i64).max(0) as usize,
+                bytes: ((low as i64).max(0) as u64).into(),
+            }
+        };
+        Statement { added, removed, credit: ceiling.map(left).unwrap_or_default() }
     }
 
     #[inline]

@@ -49,10 +49,18 @@ impl Fit<'_> {
         })
     }
 
-    #[inline(never)]
+    #[inline]
     pub fn holds(self) -> bool {
-        (self.budget.surely_fits(self.new) || self.shortfall() == Usage::default())
-            && self.shortfall_under_cap() == Usage::default()
+        if self.budget.surely_fits(self.new) {
+            // Then no tenant has an entry of a higher priority either.
+            return self.terms.is_none_or(|terms| !Usage::of(self.new.size).exceeds(terms.cap()));
+        }
+        self.holds_in_a_mixture()
+    }
+
+    #[inline(never)]
+    fn holds_in_a_mixture(&self) -> bool {
+        self.shortfall() == Usage::default() && self.shortfall_under_cap() == Usage::default()
     }
 
     /// Whether it fits with no eviction, other than of lower priorities, or for its tenant's minimum.

@@ -21,4 +21,4 @@ pub use minimums::Minimums;
 pub use reserve::Sizes;
 pub use tally::{Amount, Charge};
 pub use terms::{Share, Terms};
-pub use totals::{Budget, MAX_ENTRIES, Survey};
+pub use totals::{Budget, MAX_ENTRIES, Survey, is_over};

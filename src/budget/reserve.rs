@@ -3,8 +3,6 @@
 //! An entry evicts lower priorities whatever their minimums, and never higher ones. So a minimum only keeps entries of
 //! the same priority from it: as many as it still covers beside the tenant's higher ones.
 
-use std::collections::BTreeMap;
-
 use super::tally::{Charge, from_priority};
 use super::terms::Terms;
 use crate::Priority;
@@ -24,32 +22,50 @@ struct Band {
 /// The sizes of a tenant's entries. The policy chooses which of them a minimum keeps, so in the unit that the
 /// minimum is not in, it has to be taken to keep the most that it could.
 #[derive(Default)]
-pub struct Sizes(BTreeMap<(Priority, u32), Band>);
+pub struct Sizes(Vec<((Priority, u32), Band)>);
 
 fn band_of(charge: Charge) -> (Priority, u32) {
     (charge.priority, charge.size.max(1).ilog2())
 }
 
 impl Sizes {
+    /// The bands are in order.
+    #[inline]
+    fn find(&self, charge: Charge) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&band_of(charge), |(key, _)| *key)
+    }
+
     pub fn add(&mut self, charge: Charge) {
-        let empty = Band { usage: Usage::default(), smallest: usize::MAX, largest: 0 };
-        let band = self.0.entry(band_of(charge)).or_insert(empty);
+        let index = self.find(charge).unwrap_or_else(|index| {
+            self.0.reserve_exact(1);
+            self.0.insert(
+                index,
+                (
+                    band_of(charge),
+                    Band { usage: Usage::default(), smallest: usize::MAX, largest: 0 },
+                ),
+            );
+            index
+        });
+        let (_, band) = &mut self.0[index];
         band.usage = band.usage.plus(Usage::of(charge.size));
         (band.smallest, band.largest) =
             (band.smallest.min(charge.size), band.largest.max(charge.size));
     }
 
     pub fn remove(&mut self, charge: Charge) {
-        let band = self.0.get_mut(&band_of(charge)).expect("it was added");
+        let index = self.find(charge).expect("it was added");
+        let (_, band) = &mut self.0[index];
         band.usage = band.usage.minus(Usage::of(charge.size));
         if band.usage.entries == 0 {
-            self.0.remove(&band_of(charge));
+            self.0.remove(index);
+            self.0.shrink_to(2 * self.0.len());
         }
     }
 
     /// The smallest first.
     fn bands(&self, priority: Priority) -> impl DoubleEndedIterator<Item = &Band> {
-        self.0.range((priority, 0)..=(priority, u32::MAX)).map(|(_, band)| band)
+        self.0.iter().filter(move |(key, _)| key.0 == priority).map(|(_, band)| band)
     }
 
     /// The most bytes that this many entries can take.
@@ -76,20 +92,21 @@ impl Sizes {
     /// What the tenant's minimum keeps.
     pub fn reserved(&self, terms: &Terms) -> ByPriority {
         let usage = terms.usage();
-        std::array::from_fn(|tier| {
+        let mut reserved = ByPriority::default();
+        for (tier, reserved) in
+            reserved.iter_mut().enumerate().filter(|&(tier, _)| usage[tier].entries > 0)
+        {
             let priority = Priority::ALL[tier];
             let left = terms.minimum().minus(from_priority(&usage, priority.lowest_that_blocks()));
-            if usage[tier].entries == 0 {
-                return Usage::default();
-            }
             let converted = Usage {
                 entries: self.most_entries(priority, left.bytes),
                 bytes: self.most_bytes(priority, left.entries),
             };
             // A part of an entry's room keeps no entry.
             let bytes = if converted.entries == 0 { 0 } else { left.bytes };
-            Usage { bytes, ..left }.max(converted).min(usage[tier])
-        })
+            *reserved = Usage { bytes, ..left }.max(converted).min(usage[tier]);
+        }
+        reserved
     }
 
     /// How many entries of this priority the tenant can lose, with each taken while it is over its minimum.

@@ -20,6 +20,14 @@ pub struct Charge {
     pub is_tenants: bool,
 }
 
+impl Charge {
+    /// How much it adds to a total, at any moment, if it takes the place of `old`.
+    #[inline(always)]
+    pub fn growth_over(self, old: Option<Charge>) -> Usage {
+        Amount::of(self.size).growth_over(Amount::of_any(old))
+    }
+}
+
 impl From<&Attributes> for Charge {
     #[inline]
     fn from(attributes: &Attributes) -> Self {
@@ -50,6 +58,11 @@ impl Amount {
     #[inline(always)]
     pub fn of(size: usize) -> Self {
         Self { entries: 1, low: (size as u32).into(), high: size as u64 >> 32 }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.entries == 0
     }
 
     #[inline(always)]
@@ -111,17 +124,21 @@ impl Tally {
     #[inline]
     pub fn exchange(&self, added: Amount, removed: Amount) {
         let Amount { entries, low, high } = added.minus(removed);
-        for (sum, change) in self.0.iter().zip([entries, low, high]) {
+        let add = |sum: &AtomicU64, change| {
             if change != 0 {
                 sum.fetch_add(change, Relaxed);
             }
-        }
+        };
+        add(&self.0[0], entries);
+        add(&self.0[1], low);
+        add(&self.0[2], high);
     }
 
     #[inline]
     pub fn get(&self) -> Usage {
-        let [entries, low, high] = [0, 1, 2].map(|part| self.0[part].load(Relaxed));
-        Amount { entries, low, high }.usage()
+        let [entries, low, high] = &self.0;
+        Amount { entries: entries.load(Relaxed), low: low.load(Relaxed), high: high.load(Relaxed) }
+            .usage()
     }
 }
 
@@ -140,9 +157,22 @@ impl Priorities {
         }
     }
 
+    /// What the entries of this priority and above take. It is above the standard one.
+    #[inline]
+    pub fn usage_from(&self, lowest: Priority) -> Usage {
+        let pinned = self.0[2].get();
+        if lowest == Priority::Pinned { pinned } else { pinned.plus(self.0[1].get()) }
+    }
+
+    /// What the volatile entries take.
+    #[inline]
+    pub fn volatile(&self) -> Usage {
+        self.0[0].get()
+    }
+
     /// Indexed by priority.
     pub fn divide(&self, total: Usage) -> [Usage; Priority::ALL.len()] {
-        let [volatile, critical, pinned] = [0, 1, 2].map(|index| self.0[index].get());
+        let (volatile, critical, pinned) = (self.0[0].get(), self.0[1].get(), self.0[2].get());
         [volatile, total.minus(volatile).minus(critical).minus(pinned), critical, pinned]
     }
 }

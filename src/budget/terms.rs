@@ -1,8 +1,9 @@
 //! A tenant's cap, its minimum and its totals. A *tenant* is a namespace that has had a cap or a minimum.
 
-use super::tally::{Amount, Charge, Limit, Priorities, Tally, from_priority};
+use super::tally::{Amount, Charge, Limit, Priorities, Tally};
 use crate::Priority;
 use crate::policy::Usage;
+use crate::sync::{Ordering::Relaxed, hint};
 
 /// What a namespace asks for.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,6 +43,8 @@ pub struct Terms {
     priorities: Priorities,
     /// Its part of the cache's.
     pub(super) reserved: [Tally; Priority::Pinned as usize],
+    /// Whether that is anything. Only the holder of its partition's lock uses this.
+    pub(super) has_reserve: hint::AtomicBool,
 }
 
 impl Terms {
@@ -80,6 +83,12 @@ impl Terms {
         self.minimum() != Usage::default()
     }
 
+    /// Whether its minimum keeps any room.
+    #[inline]
+    pub fn has_reserve(&self) -> bool {
+        self.has_reserve.load(Relaxed)
+    }
+
     #[inline]
     pub fn total(&self) -> Usage {
         self.total.get()
@@ -91,8 +100,13 @@ impl Terms {
     }
 
     /// What its entries of this priority and above take.
+    #[inline]
     pub fn usage_from(&self, lowest: Priority) -> Usage {
-        from_priority(&self.usage(), lowest)
+        match lowest {
+            Priority::Volatile => self.total(),
+            Priority::Standard => self.total().minus(self.priorities.volatile()),
+            Priority::Critical | Priority::Pinned => self.priorities.usage_from(lowest),
+        }
     }
 
     #[inline]
@@ -106,10 +120,10 @@ impl Terms {
         self.has_minimum() && self.total().is_covered_by(self.minimum())
     }
 
-    /// Books whichever of one key's new entry and its old one are the tenant's. Returns how much it has grown.
-    #[inline(never)]
-    pub fn book(&self, new: Option<Charge>, old: Option<Charge>) -> Usage {
-        let [new, old] = [new, old].map(|charge| charge.filter(|charge| charge.is_tenants));
+    /// Books whichever of one key's new entry and its old one are the tenant's.
+    #[inline]
+    pub fn book(&self, new: Option<Charge>, old: Option<Charge>) {
+        let (new, old) = (new.filter(|new| new.is_tenants), old.filter(|old| old.is_tenants));
         let (added, removed) = (Amount::of_any(new), Amount::of_any(old));
         self.total.exchange(added, removed);
         if let Some(tally) = old.and_then(|old| self.priorities.tally(old.priority)) {
@@ -118,11 +132,11 @@ impl Terms {
         if let Some(tally) = new.and_then(|new| self.priorities.tally(new.priority)) {
             tally.exchange(added, Amount::default());
         }
-        added.growth_over(removed)
     }
 
     pub(super) fn discharge(&self, priority: Priority, amount: Amount) {
-        for tally in [&self.total].into_iter().chain(self.priorities.tally(priority)) {
+        self.total.exchange(Amount::default(), amount);
+        if let Some(tally) = self.priorities.tally(priority) {
             tally.exchange(Amount::default(), amount);
         }
     }

@@ -3,6 +3,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::account::Account;
+use super::fit::Fit;
 use super::reserve::ByPriority;
 use super::tally::{Amount, Charge, Limit, Priorities, Tally, from_priority};
 use super::terms::Terms;
@@ -36,10 +37,23 @@ impl Survey {
         self.total.minus(self.limit)
     }
 
+    /// Whether the number of entries is the closer limit.
+    pub fn is_by_entries(&self) -> bool {
+        let (total, limit) = (self.total, self.limit);
+        total.entries as u128 * limit.bytes.max(1)
+            > total.bytes.saturating_mul(limit.entries.max(1) as u128)
+    }
+
     #[inline]
     fn claimed(&self) -> Usage {
         self.most.plus(self.credit)
     }
+}
+
+/// Whether a total is over a limit, in a unit that a debt is in.
+#[inline(always)]
+pub fn is_over(total: Usage, limit: Usage, debt: Usage) -> bool {
+    debt.entries > 0 && total.entries > limit.entries || debt.bytes > 0 && total.bytes > limit.bytes
 }
 
 /// What a cache with only standard entries and no minimum never writes.
@@ -87,9 +101,9 @@ impl Budget {
         self.accounts.get_or_init(seat, CachePadded::default)
     }
 
-    /// Books one key's new entry and its old one, under the lock of its chain. Returns how much the cache has grown.
+    /// Books one key's new entry and its old one, under the lock of its chain.
     #[inline(always)]
-    pub fn book(&self, account: &Account, new: Option<Charge>, old: Option<Charge>) -> Usage {
+    pub fn book(&self, account: &Account, new: Option<Charge>, old: Option<Charge>) {
         let (added, removed) = (Amount::of_any(new), Amount::of_any(old));
         self.exchange(account, added, removed);
         if let Some(old) = old {
@@ -98,7 +112,6 @@ impl Budget {
         if let Some(new) = new {
             self.book_priority(new.priority, added, Amount::default());
         }
-        added.growth_over(removed)
     }
 
     #[inline(always)]
@@ -172,38 +185,32 @@ impl Budget {
     }
 
     /// Covers a writer's `debt` out of free room, or returns a survey by which the cache is over a limit. The writer has
-    /// fenced since it grew the cache by `growth`, and has `freed` some room since. It may be given credit.
+    /// fenced since it grew the cache by `growth`. It may be given credit.
     #[inline]
-    pub fn cover(
-        &self,
-        account: &Account,
-        debt: Usage,
-        growth: Usage,
-        freed: Usage,
-    ) -> Option<Survey> {
+    pub fn cover(&self, account: &Account, debt: Usage, growth: Usage) -> Option<Survey> {
         account.close();
         loop {
             let survey = self.survey();
-            if debt.min(survey.claimed().minus(survey.limit)) == Usage::default() {
-                self.grant(account, &survey, growth, freed);
-                return None;
-            }
-            if debt.min(survey.excess()) != Usage::default() {
+            if is_over(survey.total, survey.limit, debt) {
                 return Some(survey);
+            }
+            if !is_over(survey.claimed(), survey.limit, debt) {
+                self.grant(account, &survey, growth);
+                return None;
             }
             self.recall();
         }
     }
 
-    /// Gives an account what its owner has freed, or else an equal share of the free room, if that is worth a fence.
-    #[inline]
-    fn grant(&self, account: &Account, survey: &Survey, growth: Usage, freed: Usage) {
+    /// Gives an account an equal share of the free room, if that is worth a fence.
+    #[inline(never)]
+    fn grant(&self, account: &Account, survey: &Survey, growth: Usage) {
         let (free, sharers) = (survey.limit.minus(survey.most), survey.accounts.max(1));
         let share = Usage {
             entries: free.entries / sharers,
             bytes: (free.bytes as usize / sharers) as u128,
         };
-        let mut credit = share.max(freed).min(survey.limit.minus(survey.claimed()));
+        let mut credit = share.min(survey.limit.minus(survey.claimed()));
         credit.bytes = credit.bytes.min(MAX_CREDIT_BYTES);
         let writes = (sharers + 1).min(4);
         let least =
@@ -240,6 +247,12 @@ impl Budget {
         self.usage().bytes.try_into().unwrap_or(usize::MAX)
     }
 
+    /// Whether there has ever been an entry that is not standard, or room that a minimum keeps.
+    #[inline]
+    pub fn is_mixed(&self) -> bool {
+        self.is_mixed.load(Relaxed)
+    }
+
     /// Divides a total by priority.
     #[inline]
     pub fn divide(&self, total: Usage) -> [Usage; Priority::ALL.len()] {
@@ -251,9 +264,10 @@ impl Budget {
 
     /// What the entries of this priority and above take.
     pub(super) fn usage_from(&self, lowest: Priority) -> Usage {
-        let total =
-            if lowest <= Priority::Standard { self.survey().total } else { Usage::default() };
-        from_priority(&self.divide(total), lowest)
+        if lowest > Priority::Standard {
+            return self.mixture.priorities.usage_from(lowest);
+        }
+        from_priority(&self.divide(self.survey().total), lowest)
     }
 
     /// What all tenants' minimums keep from an entry of this priority.
@@ -263,6 +277,7 @@ impl Budget {
 
     /// Says what one tenant's minimum now keeps. Call it under the lock of that tenant's partition.
     pub fn set_reserved(&self, terms: &Terms, reserved: ByPriority) {
+        terms.has_reserve.store(reserved != ByPriority::default(), Relaxed);
         for ((all, own), new) in self.mixture.reserved.iter().zip(&terms.reserved).zip(reserved) {
             let old = own.get();
             if old != new {
@@ -273,12 +288,27 @@ impl Budget {
         }
     }
 
-    /// Whether an entry that is no tenant's fits whatever else is there. If not, ask a [`Fit`](super::Fit).
+    /// Whether an entry fits whatever else is there. If not, ask a [`Fit`].
     #[inline(always)]
-    pub fn surely_fits(&self, new: Charge) -> bool {
+    pub(super) fn surely_fits(&self, new: Charge) -> bool {
         new.priority != Priority::Volatile
             && !self.is_mixed.load(Relaxed)
             && !Usage::of(new.size).exceeds(self.limit())
+    }
+
+    /// Whether an entry fits even if it replaces none. `terms` gives those of its tenant.
+    #[inline(always)]
+    pub fn has_room_for<'t>(&self, new: Charge, terms: impl FnOnce() -> Option<&'t Terms>) -> bool {
+        #[inline(never)]
+        fn fits(
+            budget: &Budget,
+            terms: Option<&Terms>,
+            (priority, size): (Priority, usize),
+        ) -> bool {
+            let new = Charge { priority, size, is_tenants: terms.is_some() };
+            Fit { budget, terms, new, old: None }.holds()
+        }
+        !new.is_tenants && self.surely_fits(new) || fits(self, terms(), (new.priority, new.size))
     }
 
     /// Hold this from checking that a pinned entry fits until it is booked, as none can be evicted.

@@ -23,6 +23,7 @@ const TENANT_BYTES: usize = 40;
 const MAX_PLAIN_BYTES: usize = 60_000;
 
 /// What a key and value say of themselves.
+#[derive(Clone, Copy)]
 pub struct Measurement {
     pub size: Size,
     pub weight: u64,
@@ -203,7 +204,7 @@ impl<K, V> Keyspace<K, V> {
     }
 
     /// The attributes of a new entry. It runs user code, the clock last.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn attributes(
         &self,
         time: &TimeSource,

@@ -3,8 +3,9 @@
 use equivalent::Equivalent;
 
 use super::keyspace::Keyspace;
+use super::outcome::Expect;
 use super::placeholder::PendingLoad;
-use super::store::{Expect, Store};
+use super::store::Request;
 use super::write::Writer;
 use crate::Maintenance;
 use crate::entry::KeyHash;
@@ -53,10 +54,13 @@ impl<'a, K, V> Writer<'a, K, V> {
             let entry = locked.find(&self.space.kind, hash, key).entry?;
             Some(Occupants { entry: Some(entry), placeholder: None })
         };
-        let store =
-            Store { expect: Expect::Value(None), ..self.store(self.access(&entered), hash) };
+        let store = self.store(
+            entered.local(),
+            hash,
+            Request { expect: Expect::Value(None), ..Request::PLAIN },
+        );
         // Maintenance may have taken it out already, and left its listener queued.
         store.publisher().run_some_callbacks();
-        store.take(occupants);
+        store.take_any(&occupants);
     }
 }

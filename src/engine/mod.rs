@@ -6,6 +6,8 @@ mod handle;
 mod journal;
 mod keyspace;
 mod loading;
+mod origin;
+mod outcome;
 #[cfg(feature = "snapshot")]
 mod particulars;
 mod placeholder;
@@ -30,15 +32,15 @@ use crate::entry::Listener;
 use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Sweeper};
 use crate::policy::Usage;
 use crate::table::Table;
-use crate::{CacheKey, InsertOptions, NamespaceInfo};
+use crate::{CacheKey, NamespaceInfo};
 pub use handle::EngineHandle;
 pub use keyspace::{Keyspace, KeyspaceConfig, Measure, Measurement, Size};
+pub use outcome::Outcome;
 pub use placeholder::{AnyFlight, Begun, Ending, LoadRequest, PendingLoad};
 pub use read::{Cached, Reader};
 use registry::{KeyspaceOf, Registry, measure, scramble};
 pub use scan::{IterState, Scanner};
 use source::Keyed;
-pub use store::Outcome;
 pub use write::Writer;
 #[cfg(feature = "snapshot")]
 pub use {
@@ -199,12 +201,7 @@ impl Engine {
 
     /// As [`Writer::insert`], into `K`'s keyspace.
     #[inline(always)]
-    pub fn insert_keyed<K: CacheKey>(
-        &self,
-        key: K,
-        value: K::Value,
-        options: &InsertOptions,
-    ) -> Outcome<K::Value> {
+    pub fn insert_keyed<K: CacheKey>(&self, key: K, value: K::Value) -> Outcome<K::Value> {
         let registered;
         let space = match self.registry.shortcut::<K>() {
             Some(space) => space,
@@ -214,7 +211,7 @@ impl Engine {
                 &*registered
             }
         };
-        self.writer(space).insert((key, value), options, measure, true)
+        self.writer(space).insert((key, value), measure, true)
     }
 
     #[cfg(feature = "metrics")]

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Keyspace, Rules};
-use super::store::{KeySource, Store};
+use super::keyspace::{Keyspace, Measurement, Rules};
+use super::origin::Origin;
+use super::store::Request;
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::entry::{
@@ -19,7 +20,7 @@ use crate::entry::{
     Placeholder, PlaceholderLink,
 };
 use crate::expiry::TimeSource;
-use crate::reclaim::{Count, alloc};
+use crate::reclaim::{Count, Local, alloc};
 use crate::sync::{Ordering::Relaxed, Wait, contain, thread_token};
 use crate::table::{Access, Index, Locked, Occupants};
 
@@ -120,7 +121,7 @@ fn gives_way(running: &LoadState, request: LoadRequest, now: Option<u64>) -> boo
     }
 }
 
-/// The key source of a load that is storing its value.
+/// The write of a load's value.
 struct Loaded<'l, K, V, F> {
     /// `None` once the write has taken it.
     load: &'l mut Option<PendingLoad<K>>,
@@ -129,16 +130,12 @@ struct Loaded<'l, K, V, F> {
     land: F,
 }
 
-impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F> {
-    fn key(&self) -> &K {
-        self.load.as_ref().expect("the write has not taken it").key()
-    }
-
+impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> Origin<K, V> for Loaded<'_, K, V, F> {
     #[inline(always)]
-    fn occupants<W>(
-        &mut self,
+    fn occupants(
+        &self,
         locked: &Locked<'_>,
-        kind: &KindHandle<K, W>,
+        kind: &KindHandle<K, V>,
         hash: KeyHash,
         generation: Generation,
     ) -> Option<Occupants> {
@@ -161,10 +158,10 @@ impl<K: Eq, V, F: FnMut(Option<AnyFlight>)> KeySource<K> for Loaded<'_, K, V, F>
     }
 
     #[inline(always)]
-    fn committed(&mut self, access: Access<'_>) {
+    fn committed(&mut self, local: Local<'_>) {
         self.space
             .counters()
-            .add(access.scratch(), [(Count::PlaceholdersRemoved, 1), (Count::Loads, 1)]);
+            .add(local.scratch(), [(Count::PlaceholdersRemoved, 1), (Count::Loads, 1)]);
         (self.land)(self.flight.take());
     }
 }
@@ -187,10 +184,10 @@ impl<'a, K, V> Writer<'a, K, V> {
     pub fn count_load(self, ending: Ending, is_refresh: bool) {
         let (ran, failed) = (ending != Ending::Uncounted, matches!(ending, Ending::Failed { .. }));
         let entered = self.enter();
-        self.space.counters().add(self.access(&entered).scratch(), [(Count::Loads, ran.into())]);
+        self.space.counters().add(entered.local().scratch(), [(Count::Loads, ran.into())]);
         if failed {
             let counts = [(Count::LoadFailures, 1), (Count::RefreshFailures, is_refresh.into())];
-            self.space.counters().add(self.access(&entered).scratch(), counts);
+            self.space.counters().add(entered.local().scratch(), counts);
         }
     }
 
@@ -210,7 +207,7 @@ impl<'a, K, V> Writer<'a, K, V> {
             }
             _ => 0,
         };
-        let mut locked = self.access(&entered).lock(hash.position);
+        let mut locked = self.access(entered.local()).lock(hash.position);
         let flight = load.state().flight.get().cloned();
         let link = locked
             .locate_placeholder(&load.placeholder)
@@ -233,11 +230,9 @@ impl<'a, K, V> Writer<'a, K, V> {
             self.space.journal.note(hash);
         }
         drop((locked, link));
-        self.space
-            .counters()
-            .add(self.access(&entered).scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.space.counters().add(entered.local().scratch(), [(Count::PlaceholdersRemoved, 1)]);
         self.count_load(ending, load.is_refresh());
-        self.uncrowd(self.access(&entered), load.is_crowding());
+        self.uncrowd(entered.local(), load.is_crowding());
         land(flight);
     }
 
@@ -245,30 +240,28 @@ impl<'a, K, V> Writer<'a, K, V> {
     /// locked. If it returns true, the caller only has to drop the load. It runs no user code.
     pub fn try_unlink(self, load: &PendingLoad<K>) -> bool {
         let entered = self.enter();
-        let Some(mut locked) = self.access(&entered).try_lock(load.hash().position) else {
+        let Some(mut locked) = self.access(entered.local()).try_lock(load.hash().position) else {
             return false;
         };
         let index = locked.locate_placeholder(&load.placeholder).0;
         let link = index.and_then(|index| locked.unlink_placeholder(index));
         drop((locked, link));
-        self.space
-            .counters()
-            .add(self.access(&entered).scratch(), [(Count::PlaceholdersRemoved, 1)]);
-        self.uncrowd(self.access(&entered), load.is_crowding());
+        self.space.counters().add(entered.local().scratch(), [(Count::PlaceholdersRemoved, 1)]);
+        self.uncrowd(entered.local(), load.is_crowding());
         true
     }
 
     #[inline]
-    fn uncrowd(self, access: Access<'_>, was_crowding: bool) {
+    fn uncrowd(self, local: Local<'_>, was_crowding: bool) {
         if was_crowding {
-            self.publisher(access, Wait::Never).count_crowding_placeholder(-1);
+            self.publisher(local, Wait::Never).count_crowding_placeholder(-1);
         }
     }
 
     /// Runs the upkeep that ended loads have left. Call it while holding no placeholder.
     pub fn catch_up(self) {
         let entered = self.enter();
-        let publisher = self.publisher(self.access(&entered), Wait::Allowed);
+        let publisher = self.publisher(entered.local(), Wait::Allowed);
         publisher.publish_nothing();
         // While no load succeeds, reads may take every tick.
         publisher.run_some_callbacks();
@@ -311,7 +304,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
         Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (entered, kind, mut now) = (self.enter(), &self.space.kind, None);
-        let access = self.access(&entered);
+        let access = self.access(entered.local());
         // Declared before the lock, so that unwinding drops it after.
         let mut placeholder =
             self.new_placeholder(access, hash, key.to_owned(), request, &new_flight);
@@ -369,10 +362,10 @@ impl<K: Eq, V> Writer<'_, K, V> {
             }
             self.space.counters().add(access.scratch(), [(Count::PlaceholdersAdded, 1)]);
             let is_crowding = locked.link_placeholder(&mut placeholder);
-            locked.unlock();
+            drop(locked);
             if is_crowding {
                 placeholder.header().state.is_crowding.store(true, Relaxed);
-                self.publisher(access, Wait::Never).count_crowding_placeholder(1);
+                self.publisher(access.local(), Wait::Never).count_crowding_placeholder(1);
             }
             // The waiters of a load that has been invalidated still get its value.
             let superseded = superseded
@@ -395,23 +388,43 @@ impl<K: Eq, V> Writer<'_, K, V> {
     ) {
         let Some(pending) = load else { return };
         let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding());
-        let store = self.store(self.access(&entered), hash);
-        let attributes = if pending.is_refresh() || load_time.is_some() {
-            Err(self.special_attributes(pending, &value, load_time))
-        } else {
-            let (key, options) = (pending.key(), InsertOptions::NONE);
-            let measurement = self.measure()(key, &value, options);
-            self.space.plain_attributes(&measurement, options).ok_or_else(|| {
-                self.space.attributes(self.time(), key, &value, measurement, options)
-            })
-        };
-        let mut source = Loaded { load, space: self.space, flight: None, land };
-        match attributes {
+        let (local, options) = (entered.local(), InsertOptions::NONE);
+        let is_special = pending.is_refresh() || load_time.is_some();
+        let measurement = (!is_special).then(|| self.measure()(pending.key(), &value, options));
+        let mut origin = Loaded { load, space: self.space, flight: None, land };
+        match measurement.and_then(|measurement| self.space.plain_attributes(&measurement, options))
+        {
             // Most of `put` folds away for these.
-            Ok(plain) => _ = store.put(&mut source, value, plain),
-            Err(any) => put_any(store, &mut source, value, any),
+            Some(plain) => {
+                drop(self.store(local, hash, Request::PLAIN).put(&mut origin, value, plain))
+            }
+            None => self.store_any(local, &mut origin, value, measurement, load_time),
         }
-        self.uncrowd(self.access(&entered), is_crowding && source.load.is_none());
+        self.uncrowd(local, is_crowding && origin.load.is_none());
+    }
+
+    /// One copy of `put` for the loads that are not plain. Those that have not been measured are special.
+    #[inline(never)]
+    fn store_any(
+        self,
+        local: Local<'_>,
+        origin: &mut Loaded<'_, K, V, impl FnMut(Option<AnyFlight>)>,
+        value: Arc<V>,
+        measurement: Option<Measurement>,
+        load_time: Option<u64>,
+    ) {
+        let Some(load) = origin.load else { return };
+        let attributes = match measurement {
+            Some(measurement) => self.space.attributes(
+                self.time(),
+                load.key(),
+                &value,
+                measurement,
+                InsertOptions::NONE,
+            ),
+            None => self.special_attributes(load, &value, load_time),
+        };
+        self.store(local, load.hash(), Request::PLAIN).put(origin, value, attributes);
     }
 
     /// The attributes for a refresh, or for a load whose time is its weight.
@@ -440,16 +453,6 @@ impl<K: Eq, V> Writer<'_, K, V> {
             let placeholder = Some(locked.locate_placeholder(&load.placeholder).0?);
             Some(Occupants { placeholder, ..locked.find(&self.space.kind, hash, load.key()) })
         };
-        self.store(self.access(&entered), hash).take(occupants);
+        self.store(entered.local(), hash, Request::PLAIN).take_any(&occupants);
     }
-}
-
-#[inline(never)]
-fn put_any<K, V>(
-    store: Store<'_, K, V>,
-    source: &mut impl KeySource<K>,
-    value: Arc<V>,
-    attributes: Attributes,
-) {
-    store.put(source, value, attributes);
 }

@@ -21,7 +21,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             Vec::with_capacity(self.space.len(self.maintainer.budget())),
         );
         let (mut scan, mut bucket) = (ScanPosition::default(), Vec::new());
-        sweeper.apply_events();
+        sweeper.place_entries(&self.space.upkept);
         while access.scan_bucket(&self.space.kind, &mut scan, &mut bucket, Appraisal::of) {
             bucket.sort_unstable_by_key(|seen| seen.hash);
             bucket.dedup_by_key(|seen| seen.hash);
@@ -41,7 +41,8 @@ impl<K: Eq, V> Writer<'_, K, V> {
         mut visit: impl FnMut(&Found<'_, K, V>, Standing) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         let entered = self.enter();
-        let (access, reader, mut visited) = (self.access(&entered), self.reader(), Vec::new());
+        let (access, reader, mut visited) =
+            (self.access(entered.local()), self.reader(), Vec::new());
         for run in self.ranked(access).chunks(LOOKAHEAD) {
             let hashes: [_; LOOKAHEAD] =
                 std::array::from_fn(|index| run[index.min(run.len() - 1)].hash);
@@ -103,7 +104,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
                     let result = visit(live.entry().key(), live.value().get(), particulars);
                     return result.map_or_else(ControlFlow::Break, ControlFlow::Continue);
                 }
-                later = self.reader().look(self.access(&entered), hash, found.entry().key());
+                later = self.reader().look(self.access(entered.local()), hash, found.entry().key());
                 if later.is_none() {
                     return ControlFlow::Continue(());
                 }

@@ -82,9 +82,10 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
 
     /// Counts a use of an entry, unless it has lapsed. See [`Maintainer::record_hit`].
     #[inline(always)]
-    fn touch(self, access: Access<'_>, found: &FoundIn<'_, S>) -> Option<u64> {
+    fn touch(self, access: Access<'_>, hash: KeyHash, found: &FoundIn<'_, S>) -> Option<u64> {
         let (entry, mut now) = (*found.entry(), 0);
-        if entry.is_invalidated() {
+        let kind = self.source.kind(entry);
+        if entry.is_invalidated_in(kind) {
             return None;
         }
         if !entry.is_quiet() {
@@ -100,12 +101,8 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
                     .filter(|&now| now == 0 || found.is_current())?;
             }
         }
-        entry.kind().counters.add_at(
-            access.scratch(),
-            self.source.preferred_row(),
-            [(Count::Hits, 1)],
-        );
-        reports::hit(self.maintainer, access.local(), entry, now);
+        kind.counters.add_at(access.scratch(), self.source.preferred_row(), [(Count::Hits, 1)]);
+        reports::hit(self.maintainer, access.local(), hash, entry, now);
         Some(now)
     }
 
@@ -121,7 +118,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
     ) -> Option<Option<R>> {
         match probe {
             Probe::Candidate(found) if key.equivalent(found.entry().key()) => {
-                let now = self.touch(access, &found)?;
+                let now = self.touch(access, hash, &found)?;
                 Some(Some(finish(found, now)))
             }
             Probe::Absent => {
@@ -142,33 +139,42 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
         key: &Q,
         finish: impl Fn(FoundIn<'_, S>, u64) -> R + Copy,
     ) -> Option<R> {
-        if let Some(access) = self.maintainer.domain().current().map(|local| self.access(local)) {
+        let Some(local) = self.maintainer.domain().current() else {
+            return self.read_slowly(hash, key, 1, finish);
+        };
+        let access = self.access(local);
+        if !local.ticker().count_reads(1) {
             if let Some(pinned) = access.try_pin(hash) {
-                if let Some(result) =
-                    self.settle(access, pinned.probe(self.source.selector()), hash, key, finish)
-                {
+                let probe = pinned.probe(self.source.selector());
+                if let Some(result) = self.settle(access, probe, hash, key, finish) {
                     return result;
                 }
             }
         }
-        self.read_slowly(hash, key, finish)
+        self.read_slowly(hash, key, 0, finish)
     }
 
     /// What [`read`](Self::read) does when the thread is new, holds a guard or is due for a tick, and
-    /// when a probe is not enough.
+    /// when a probe is not enough. `uncounted` is 1 if the read has yet to be counted.
     #[cold]
     #[inline(never)]
     fn read_slowly<Q: Equivalent<S::Key> + ?Sized, R>(
         self,
         hash: KeyHash,
         key: &Q,
+        uncounted: usize,
         finish: impl Fn(FoundIn<'_, S>, u64) -> R,
     ) -> Option<R> {
         let entered = self.maintainer.domain().enter();
         let (access, mut saw_expired) = (self.access(entered.local()), false);
+        let is_tick = access.local().ticker().count_reads(uncounted);
         let has_ticked = self.tick(access);
-        let result =
-            self.search(access, hash, key, &mut saw_expired).map(|(found, now)| finish(found, now));
+        let result = self.search(access, hash, key, &mut saw_expired).map(|(found, now)| {
+            if is_tick {
+                self.maintainer.sample_hit(access.local(), *found.entry());
+            }
+            finish(found, now)
+        });
         if saw_expired && !has_ticked {
             upkeep_as_reader(self.maintainer, access, None);
         }
@@ -178,10 +184,10 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
     /// Does the upkeep that is due, if any is. A call does that at most once.
     #[inline]
     pub(super) fn tick(self, access: Access<'_>) -> bool {
-        access
-            .local()
-            .take_tick()
-            .is_some_and(|tick| upkeep_as_reader(self.maintainer, access, Some(tick)))
+        access.local().take_tick().is_some_and(|tick| {
+            reports::reads(self.maintainer, access.local());
+            upkeep_as_reader(self.maintainer, access, Some(tick))
+        })
     }
 
     /// As [`read`](Self::read), by a search of the whole chain, and with no upkeep.
@@ -194,7 +200,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
         saw_expired: &mut bool,
     ) -> Option<(FoundIn<'l, S>, u64)> {
         let found = self.find_live(access, hash, key, |found| {
-            let now = self.touch(access, found);
+            let now = self.touch(access, hash, found);
             *saw_expired |= now.is_none();
             now
         });
@@ -395,6 +401,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
                 len += 1;
             }
             let mut probes = [const { Probe::Unsure }; OVERLAP];
+            access.local().ticker().count_reads(len);
             access.probe_all(self.source.selector(), &hashes[..len], &mut probes);
             for ((probe, &hash), &key) in probes.iter_mut().zip(&hashes).zip(&run[..len]) {
                 let settled =

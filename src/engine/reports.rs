@@ -4,7 +4,7 @@ use super::Engine;
 use crate::Priority;
 use crate::budget::Share;
 use crate::entry::{Attributes, ErasedEntry, KeyHash, Kind, Lifespan};
-use crate::forecast::{Caveat, Facts, Life, Start};
+use crate::forecast::{Caveat, Facts, Life, Start, Unreported};
 use crate::maintenance::{Maintainer, Space};
 use crate::reclaim::Local;
 use crate::sync::Wait;
@@ -32,8 +32,25 @@ fn facts(
     }
 }
 
+#[inline]
+fn unreported(local: Local<'_>) -> Unreported<'_> {
+    Unreported { seat: local.seat(), reads: local.ticker().reads(), cells: local.unreported() }
+}
+
+/// For a read that is a tick.
+#[inline]
+pub fn reads(maintainer: &Maintainer, local: Local<'_>) {
+    maintainer.tap().count_reads(unreported(local));
+}
+
 #[inline(always)]
-pub fn hit(maintainer: &Maintainer, local: Local<'_>, entry: ErasedEntry<'_>, now: u64) {
+pub fn hit(
+    maintainer: &Maintainer,
+    local: Local<'_>,
+    hash: KeyHash,
+    entry: ErasedEntry<'_>,
+    now: u64,
+) {
     #[cold]
     #[inline(never)]
     fn report(maintainer: &Maintainer, local: Local<'_>, entry: ErasedEntry<'_>, now: u64) {
@@ -47,14 +64,9 @@ pub fn hit(maintainer: &Maintainer, local: Local<'_>, entry: ErasedEntry<'_>, no
                 lifespan,
             )
         };
-        maintainer.tap().hit(
-            local.seat(),
-            local.reads(),
-            (entry.hash().bits(), entry.size(), now),
-            facts,
-        );
+        maintainer.tap().hit(unreported(local), (entry.hash().bits(), entry.size(), now), facts);
     }
-    if maintainer.tap().wants_hit(local.reads(), || entry.hash().position) {
+    if maintainer.tap().wants_read(hash.position) {
         report(maintainer, local, entry, now);
     }
 }
@@ -65,9 +77,10 @@ pub fn miss(maintainer: &Maintainer, local: Local<'_>, hash: KeyHash) {
     #[inline(never)]
     fn report(maintainer: &Maintainer, local: Local<'_>, hash: KeyHash) {
         let now = || maintainer.time().now_for_maintenance().unwrap_or(0);
-        maintainer.tap().miss(local.seat(), local.reads(), hash.bits(), now);
+        maintainer.tap().miss(unreported(local), hash.bits(), now);
     }
-    if maintainer.tap().wants_miss(local.reads(), || hash.position) {
+    maintainer.tap().count_miss(local.unreported());
+    if maintainer.tap().wants_read(hash.position) {
         report(maintainer, local, hash);
     }
 }

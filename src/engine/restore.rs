@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::BulkRemovals;
+use super::origin::{Insert, Origin};
+use super::outcome::Expect;
 use super::particulars::Particulars;
-use super::store::{Expect, KeySource, Store};
+use super::store::Request;
 use super::write::Writer;
 use crate::InsertOptions;
 use crate::budget::Fit;
@@ -29,24 +31,20 @@ pub struct RestoreStart {
     generation: Generation,
 }
 
-/// The key source of one entry.
+/// The write of one entry.
 struct Restored<'r, 'a, K, V> {
-    key: Option<K>,
+    key: Insert<K>,
     standing: Standing,
     now: u64,
     restorer: &'r Restorer<'a, K, V>,
     start: &'r RestoreStart,
 }
 
-impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
-    fn key(&self) -> &K {
-        self.key.key()
-    }
-
-    fn occupants<W>(
-        &mut self,
+impl<K: Eq, V> Origin<K, V> for Restored<'_, '_, K, V> {
+    fn occupants(
+        &self,
         locked: &Locked<'_>,
-        kind: &KindHandle<K, W>,
+        kind: &KindHandle<K, V>,
         hash: KeyHash,
         generation: Generation,
     ) -> Option<Occupants> {
@@ -54,7 +52,7 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
         let is_emptied = generation != self.start.generation
             || self.restorer.bulk_removals() != self.start.bulk_removals;
         let occupants =
-            (!is_emptied && !journal.has(hash)).then(|| locked.find(kind, hash, self.key()));
+            (!is_emptied && !journal.has(hash)).then(|| self.key.find(locked, kind, hash));
         // A running load has a newer value on its way, which one that has failed has not.
         let is_running =
             |index| locked.placeholder(index).is_some_and(|load| !load.state.is_remembered());
@@ -66,7 +64,7 @@ impl<K: Eq, V> KeySource<K> for Restored<'_, '_, K, V> {
         locked: &mut Locked<'_>,
         placeholder: Option<Index>,
     ) -> (K, Option<PlaceholderLink>) {
-        self.key.commit(locked, placeholder)
+        self.key.take(locked, placeholder)
     }
 
     fn standing(&self) -> Option<Standing> {
@@ -119,9 +117,12 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let (mut scan, mut hashes) = (ScanPosition::default(), Vec::new());
         let is_empty = space.is_surely_vacant();
         while !is_empty
-            && writer
-                .access(&entered)
-                .scan_bucket(&space.kind, &mut scan, &mut hashes, |entry| entry.hash())
+            && writer.access(entered.local()).scan_bucket(
+                &space.kind,
+                &mut scan,
+                &mut hashes,
+                |entry| entry.hash(),
+            )
         {
             space.journal.add(hashes.drain(..));
         }
@@ -194,11 +195,19 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
             return false;
         }
         let entered = writer.enter();
-        let store =
-            Store { expect: Expect::Value(None), ..writer.store(writer.access(&entered), hash) };
-        let value: Arc<V> = alloc::new_value(store.access.scratch(), value);
-        let mut source =
-            Restored { key: Some(key), standing: saved.standing, now, restorer: self, start };
-        store.put(&mut source, value, attributes).is_done()
+        let store = writer.store(
+            entered.local(),
+            hash,
+            Request { expect: Expect::Value(None), ..Request::PLAIN },
+        );
+        let value: Arc<V> = alloc::new_value(store.local.scratch(), value);
+        let mut origin = Restored {
+            key: Insert::new(key),
+            standing: saved.standing,
+            now,
+            restorer: self,
+            start,
+        };
+        store.put_and_report(&mut origin, value, &attributes).is_done()
     }
 }

@@ -1,7 +1,8 @@
 //! The calls on all of a keyspace's entries. Most walk its table, a bucket at a time.
 
 use super::keyspace::Keyspace;
-use super::store::{Expect, Store};
+use super::outcome::Expect;
+use super::store::Request;
 use super::write::Writer;
 use crate::entry::{ErasedEntry, KeyHash, Selector};
 use crate::forecast::Caveat;
@@ -100,10 +101,10 @@ impl<'a, K, V> Scanner<'a, K, V> {
         }
         let (entered, kind, mut scan) =
             (self.0.enter(), &self.space().kind, ScanPosition::default());
-        let (access, mut seen) = (self.0.access(&entered), Vec::new());
+        let (access, mut seen) = (self.0.access(entered.local()), Vec::new());
         while let Some(hashes) = self.cancel_loads_and_gather(access, &mut scan) {
             for hash in hashes {
-                let (mut candidates, store) = (access.candidates(hash), self.0.store(access, hash));
+                let mut candidates = access.candidates(hash);
                 seen.clear();
                 while let Some(found) = candidates.next(kind) {
                     let (entry, value) = (found.entry(), found.value());
@@ -114,8 +115,11 @@ impl<'a, K, V> Scanner<'a, K, V> {
                     seen.extend([value.as_ptr(), entry.as_ptr().cast()]);
                     if self.0.reader().is_live(&found) && !keep(entry.key(), value.get()) {
                         // The entry is in use here, so the sweep below is what drops its value.
-                        let store = Store { expect: Expect::value(Some(value.get())), ..store };
-                        store.take(|locked| Some(locked.find(kind, hash, entry.key())));
+                        let request =
+                            Request { expect: Expect::value(Some(value.get())), ..Request::PLAIN };
+                        self.0
+                            .store(access.local(), hash, request)
+                            .take_any(&|locked| Some(locked.find(kind, hash, entry.key())));
                     }
                 }
             }
@@ -139,7 +143,7 @@ impl<'a, K, V> Scanner<'a, K, V> {
         K: Eq + Clone,
     {
         let (entered, space, reader) = (self.0.enter(), self.space(), self.0.reader());
-        let access = self.0.access(&entered);
+        let access = self.0.access(entered.local());
         reader.tick(access);
         let scan = state.scan.get_or_insert_with(|| {
             if space.is_surely_vacant() { ScanPosition::END } else { ScanPosition::default() }

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use super::keyspace::Keyspace;
 use super::registry::{Registry, identity_of};
 use crate::CacheKey;
-use crate::entry::{ByType, Selector};
+use crate::entry::{ByType, ErasedEntry, Kind, Selector};
 use crate::maintenance::{Maintainer, Space};
 use crate::reclaim::{Count, OwnScratch};
 use crate::table::Table;
@@ -20,6 +20,11 @@ pub trait Source: Copy {
     /// What maintenance knows of the keyspace, if that is at hand.
     fn upkept(&self) -> Option<&Space>;
     fn salt(self) -> u64;
+
+    /// That of one of its entries.
+    fn kind<'e>(self, entry: ErasedEntry<'e>) -> &'e Kind
+    where
+        Self: 'e;
     /// That of the keyspace's counters.
     fn preferred_row(self) -> usize;
     fn selector(self) -> impl Selector<Self::Key, Self::Value>;
@@ -46,6 +51,14 @@ impl<K, V> Source for &Keyspace<K, V> {
     #[inline]
     fn salt(self) -> u64 {
         self.salt
+    }
+
+    #[inline(always)]
+    fn kind<'e>(self, _: ErasedEntry<'e>) -> &'e Kind
+    where
+        Self: 'e,
+    {
+        self.kind.kind()
     }
 
     #[inline]
@@ -111,6 +124,14 @@ impl<K: CacheKey> Source for Keyed<'_, K> {
     #[inline]
     fn salt(self) -> u64 {
         identity_of::<K>().salt
+    }
+
+    #[inline(always)]
+    fn kind<'e>(self, entry: ErasedEntry<'e>) -> &'e Kind
+    where
+        Self: 'e,
+    {
+        entry.kind()
     }
 
     #[inline]

@@ -1,139 +1,42 @@
 //! The one write path. Under its chain's lock a write changes the table and the budget, and then,
 //! with no lock held, hands over to a [`Publisher`].
 
-use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::keyspace::Keyspace;
+use super::origin::Origin;
+use super::outcome::{Expect, Outcome};
 use super::reports;
+use super::write::Writer;
 use crate::budget::{Charge, Fit};
-use crate::entry::{
-    Attributes, Displaced, ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, NewEntry,
-    PlaceholderLink, Removed,
-};
-use crate::maintenance::{Arrival, Departure, Maintainer, Publisher};
-use crate::notify::Scope;
-use crate::policy::Standing;
-use crate::reclaim::{Count, Haste};
+use crate::entry::{Attributes, ErasedEntry, Generation, KeyHash, Lifespan, NewEntry, Removed};
+use crate::maintenance::{Arrival, Departure, Publisher};
+use crate::reclaim::{Count, Haste, Local};
 use crate::sync::{MutexGuard, Wait};
 use crate::table::{Access, Index, Locked, Occupants, Sealed};
 use crate::{Priority, RejectReason, RemovalCause};
 
-/// The condition for a write.
+/// What a caller asks of its write.
 #[derive(Clone, Copy)]
-pub enum Expect {
-    Anything,
-    /// The key's live value is at this address, which the caller keeps from being reused.
-    Value(Option<NonNull<()>>),
+pub struct Request {
+    pub expect: Expect,
+    pub wait: Wait,
+    /// How soon the old value has to be dropped, and whether the caller wants it.
+    pub haste: Haste,
+    pub wants_old: bool,
 }
 
-impl Expect {
-    pub fn value<V>(value: Option<&V>) -> Self {
-        Self::Value(value.map(|value| NonNull::from(value).cast()))
-    }
+impl Request {
+    /// It has no condition, and may wait.
+    pub const PLAIN: Request = Request {
+        expect: Expect::Anything,
+        wait: Wait::Allowed,
+        haste: Haste::Later,
+        wants_old: false,
+    };
 
-    #[inline]
-    fn holds(self, value: impl FnOnce() -> Option<NonNull<()>>) -> bool {
-        match self {
-            Expect::Anything => true,
-            Expect::Value(expected) => value() == expected,
-        }
-    }
-}
-
-pub enum Outcome<V> {
-    /// The key had no live value.
-    WasVacant,
-    /// It had one, which is here if the caller wants it.
-    WasLive(Option<Arc<V>>),
-    Refused(Arc<V>, RejectReason),
-    /// The condition did not hold, and nothing changed.
-    Unexpected,
-}
-
-impl<V> Outcome<V> {
-    #[inline]
-    pub fn is_done(&self) -> bool {
-        matches!(self, Outcome::WasVacant | Outcome::WasLive(_))
-    }
-
-    #[inline]
-    pub fn into_old(self) -> Option<Arc<V>> {
-        if let Outcome::WasLive(old) = self { old } else { None }
-    }
-}
-
-/// Where a write gets its key: it owns one, or it is a load whose placeholder does.
-pub trait KeySource<K> {
-    /// Whether the write may exchange the value of the key's entry, and keep the key.
-    const OVERWRITES: bool = false;
-    /// Whether its value is another than the key had, so that the listener is told of that one.
-    const CHANGES_VALUE: bool = true;
-
-    fn key(&self) -> &K;
-
-    /// What the key has in the chain, or `None` if the write has been overtaken.
-    fn occupants<V>(
-        &mut self,
-        locked: &Locked<'_>,
-        kind: &KindHandle<K, V>,
-        hash: KeyHash,
-        generation: Generation,
-    ) -> Option<Occupants>;
-
-    /// Takes the key, and unlinks the key's placeholder. If that is another caller's, it is returned.
-    fn commit(
-        &mut self,
-        locked: &mut Locked<'_>,
-        placeholder: Option<Index>,
-    ) -> (K, Option<PlaceholderLink>);
-
-    /// What the entry had earned, if it is from a snapshot.
-    #[inline]
-    fn standing(&self) -> Option<Standing> {
-        None
-    }
-
-    /// The time of the call, for an entry with time fields.
-    #[inline]
-    fn now(&self, lifespan: Lifespan) -> u64 {
-        lifespan.written
-    }
-
-    /// The write has taken effect, and no listener or destructor has run yet.
-    fn committed(&mut self, _access: Access<'_>) {}
-}
-
-/// It is `None` once the write has taken it.
-impl<K: Eq> KeySource<K> for Option<K> {
-    const OVERWRITES: bool = true;
-
-    #[inline]
-    fn key(&self) -> &K {
-        self.as_ref().expect("the write has not taken it")
-    }
-
-    #[inline(always)]
-    fn occupants<V>(
-        &mut self,
-        locked: &Locked<'_>,
-        kind: &KindHandle<K, V>,
-        hash: KeyHash,
-        _: Generation,
-    ) -> Option<Occupants> {
-        Some(locked.find(kind, hash, self.key()))
-    }
-
-    #[inline(always)]
-    fn commit(
-        &mut self,
-        locked: &mut Locked<'_>,
-        placeholder: Option<Index>,
-    ) -> (K, Option<PlaceholderLink>) {
-        (
-            self.take().expect("a write commits once"),
-            placeholder.and_then(|index| locked.unlink_placeholder(index)),
-        )
+    /// It changes the key only if that still has this value, and drops the value at once.
+    pub fn expecting<V>(value: Option<&V>) -> Self {
+        Self { expect: Expect::value(value), haste: Haste::Values, ..Self::PLAIN }
     }
 }
 
@@ -152,9 +55,6 @@ struct Claim {
     now: Option<u64>,
 }
 
-/// The old value, and the scope in which to tell the listener if there is one.
-type Overwritten<'a, K, V> = (Displaced<'a, K, V>, Option<Scope>);
-
 /// Why a write has ended before it changed anything.
 enum Unprepared {
     Overtaken,
@@ -163,25 +63,11 @@ enum Unprepared {
 
 /// One write to one key.
 pub struct Store<'a, K, V> {
-    pub maintainer: &'a Maintainer,
-    pub space: &'a Keyspace<K, V>,
-    pub access: Access<'a>,
+    pub writer: Writer<'a, K, V>,
+    pub local: Local<'a>,
     pub hash: KeyHash,
-    pub expect: Expect,
-    pub wait: Wait,
-    /// How soon the old value has to be dropped, and whether the caller wants it.
-    pub haste: Haste,
-    pub wants_old: bool,
+    pub request: Request,
 }
-
-impl<K, V> Clone for Store<'_, K, V> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-/// What is not inlined takes a copy, so that the caller's own can stay in registers.
-impl<K, V> Copy for Store<'_, K, V> {}
 
 /// Whether the entry at `index` has time fields, and the caller has not read the clock.
 #[inline]
@@ -189,97 +75,239 @@ fn needs_time(locked: &Locked<'_>, index: Option<Index>, now: Option<u64>) -> bo
     now.is_none() && index.and_then(|index| locked.entry(index)).is_some_and(ErasedEntry::is_timed)
 }
 
+/// Whether the entry is live, and its timer would not come late for this new life.
+#[inline]
+fn can_live_on(entry: ErasedEntry<'_>, new: Lifespan) -> bool {
+    entry.times().is_some_and(|old| old.deadline() <= new.deadline && old.is_live(new.written))
+}
+
 impl<'a, K, V> Store<'a, K, V> {
     #[inline(always)]
+    fn access(&self) -> Access<'a> {
+        self.writer.access(self.local)
+    }
+
+    #[inline(always)]
     pub fn publisher(&self) -> Publisher<'a> {
-        Publisher::new(self.maintainer, self.access.local(), &self.space.upkept, self.wait)
+        self.writer.publisher(self.local, self.request.wait)
+    }
+
+    /// Runs a step that is not inlined on a copy, so that this one can stay in registers.
+    #[inline(always)]
+    fn apart<R>(&self, step: impl FnOnce(Store<'a, K, V>) -> R) -> R {
+        #[inline(never)]
+        fn run<'a, K, V, R>(
+            writer: Writer<'a, K, V>,
+            local: Local<'a>,
+            (hash, request): (KeyHash, Request),
+            step: impl FnOnce(Store<'a, K, V>) -> R,
+        ) -> R {
+            step(Store { writer, local, hash, request })
+        }
+        run(self.writer, self.local, (self.hash, self.request), step)
     }
 
     /// Stores a value, and ends the key's running load, if the condition holds.
     ///
-    /// The steps under the lock borrow it, and each path releases it here. Moving it would copy it through memory.
+    /// The commonest write has no condition, finds its chain free, and is sure to fit. It needs none of the checks of
+    /// [`prepare`](Self::prepare).
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn put<S: KeySource<K>>(
+    pub fn put(
         &self,
-        source: &mut S,
+        origin: &mut impl Origin<K, V>,
         mut value: Arc<V>,
         mut attributes: Attributes,
     ) -> Outcome<V> {
-        if self.maintainer.tap().wants_write(self.hash.bits(), attributes.size) {
-            return Store { ..*self }.put_and_report(source, value, Attributes { ..attributes });
-        }
-        // The commonest write has no condition, and is sure to fit. It needs none of the checks of `prepare`.
-        let is_simple = self.wait == Wait::Allowed
-            && matches!(self.expect, Expect::Anything)
+        let Writer { maintainer, space } = self.writer;
+        let (kind, now) = (&space.kind, attributes.lifespan.map(|lifespan| origin.now(lifespan)));
+        let is_simple = self.request.wait == Wait::Allowed
+            && matches!(self.request.expect, Expect::Anything)
             && attributes.priority != Priority::Pinned
-            && !attributes.has_tenant
-            && self.maintainer.budget().surely_fits((&attributes).into());
-        'simple: {
-            let (kind, now) =
-                (&self.space.kind, attributes.lifespan.map(|lifespan| lifespan.written));
-            if !is_simple {
-                break 'simple;
-            }
-            let Some(mut locked) = self.access.try_lock(self.hash.position) else { break 'simple };
-            attributes.generation = kind.kind().generation();
-            if !attributes.generation.is_narrow()
-                || self.space.upkept.terms().is_some()
-                || self.space.journal.is_open()
+            && !maintainer.tap().wants_write(self.hash.bits(), attributes.size)
+            && maintainer.budget().has_room_for((&attributes).into(), || space.upkept.terms());
+        if let Some(mut locked) = is_simple
+            .then(
+                #[inline(always)]
+                || self.access().try_lock(self.hash.position),
+            )
+            .flatten()
+        {
+            let generation = kind.kind().generation();
+            if generation.is_narrow()
+                && attributes.has_tenant == space.upkept.terms().is_some()
+                && !space.journal.is_open()
             {
-                break 'simple;
-            }
-            let Some(occupants) = source.occupants(&locked, kind, self.hash, attributes.generation)
-            else {
-                return Outcome::Unexpected;
-            };
-            if occupants.entry.is_none() {
-                let (arrival, cancelled) =
-                    self.link(&mut locked, occupants, source, value, &attributes);
-                locked.unlock();
-                return self.end_link(arrival, cancelled, source, &attributes, now);
-            }
-            value = match self.overwrite::<S>(&mut locked, occupants, value, &attributes) {
-                Ok((old, scope)) => {
-                    locked.unlock();
-                    return self.end_overwrite(old, scope, source, attributes.size, now);
-                }
-                Err(value) => value,
-            };
-            if !needs_time(&locked, occupants.entry, now) {
+                attributes.generation = generation.narrowed();
+                let Some(occupants) = origin.occupants(&locked, kind, self.hash, generation) else {
+                    return Outcome::Unexpected;
+                };
                 let claim = Claim { occupants, now };
-                return Store { ..*self }.put_claimed(
-                    (locked, claim),
-                    None,
-                    source,
-                    value,
-                    Attributes { ..attributes },
-                );
+                if occupants.entry.is_none() {
+                    return self.link((locked, claim), None, origin, value, &attributes);
+                }
+                (locked, value) = match self.overwrite((locked, claim), origin, value, &attributes)
+                {
+                    Ok(outcome) => return outcome,
+                    Err(unchanged) => unchanged,
+                };
+                if !needs_time(&locked, occupants.entry, now) {
+                    let attributes = &attributes.apart();
+                    return self.apart(move |store| {
+                        store.put_claimed((locked, claim), None, origin, value, attributes)
+                    });
+                }
             }
         }
-        Store { ..*self }.put_in_full(source, value, Attributes { ..attributes })
+        let attributes = &attributes.apart();
+        self.apart(move |store| store.put_and_report(origin, value, attributes))
     }
 
-    /// As [`put`](Self::put), for a key that a forecast may be following.
-    #[cold]
+    /// Every case of [`put`](Self::put). It tells a running forecast, if that is following the key.
     #[inline(never)]
-    fn put_and_report(
-        self,
-        source: &mut impl KeySource<K>,
+    pub fn put_and_report(
+        &self,
+        origin: &mut dyn Origin<K, V>,
         value: Arc<V>,
-        new: Attributes,
+        new: &Attributes,
     ) -> Outcome<V> {
-        let outcome = self.put_in_full(source, value, new);
-        if !matches!(outcome, Outcome::Unexpected | Outcome::Refused(_, RejectReason::Busy)) {
+        let Writer { maintainer, space } = self.writer;
+        let outcome = self.put_in_full(origin, value, *new);
+        if maintainer.tap().wants_write(self.hash.bits(), new.size)
+            && !matches!(outcome, Outcome::Unexpected | Outcome::Refused(_, RejectReason::Busy))
+        {
             reports::write(
-                self.maintainer,
-                self.access.local(),
-                self.space.kind.kind(),
+                maintainer,
+                self.local,
+                space.kind.kind(),
                 self.hash,
-                &new,
-                self.wait,
+                new,
+                self.request.wait,
             );
         }
         outcome
+    }
+
+    fn put_in_full(
+        &self,
+        origin: &mut dyn Origin<K, V>,
+        mut value: Arc<V>,
+        mut attributes: Attributes,
+    ) -> Outcome<V> {
+        // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
+        let (mut locked, claim, fit) = match self.prepare(origin, &mut attributes) {
+            Ok(prepared) => prepared,
+            Err(Unprepared::Overtaken) => return Outcome::Unexpected,
+            Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
+        };
+        let may_overwrite =
+            attributes.priority != Priority::Pinned && !self.writer.space.journal.is_open();
+        if claim.occupants.entry.is_some() && may_overwrite && fit.holds() {
+            (locked, value) = match self.overwrite((locked, claim), origin, value, &attributes) {
+                Ok(outcome) => return outcome,
+                Err(unchanged) => unchanged,
+            };
+        }
+        self.put_claimed((locked, claim), Some(fit), origin, value, &attributes)
+    }
+
+    /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
+    /// for the entry has. It updates `attributes`.
+    fn prepare(
+        &self,
+        origin: &dyn Origin<K, V>,
+        attributes: &mut Attributes,
+    ) -> Result<(Locked<'a>, Claim, Fit<'a>), Unprepared> {
+        let (Writer { maintainer, space }, access, wait) =
+            (self.writer, self.access(), self.request.wait);
+        let (kind, position) = (&space.kind, self.hash.position);
+        let mut now = attributes.lifespan.map(|lifespan| origin.now(lifespan));
+        // The first try at making way may take the key's own entry, whose room was counted already.
+        let (mut tries, mut attempt) = (2, access.lock_if(position, Wait::Never));
+        loop {
+            match attempt {
+                Some(locked) => {
+                    let terms = space.upkept.terms();
+                    attributes.generation = kind.kind().generation();
+                    attributes.has_tenant = terms.is_some();
+                    let occupants =
+                        origin.occupants(&locked, kind, self.hash, attributes.generation);
+                    let occupants = occupants.ok_or(Unprepared::Overtaken)?;
+                    let old =
+                        occupants.entry.and_then(|index| locked.entry(index)).map(Charge::from);
+                    let fit =
+                        Fit { budget: maintainer.budget(), terms, new: (&*attributes).into(), old };
+                    if tries > 0
+                        && maintainer.may_have_lapsed()
+                        && !fit.holds()
+                        && fit.reason() == RejectReason::NoRoom
+                    {
+                        tries = if old.is_some() { tries - 1 } else { 0 };
+                        drop(locked);
+                        self.publisher().make_way(fit).then_some(()).ok_or(Unprepared::Busy)?;
+                    } else if needs_time(&locked, occupants.entry, now) {
+                        drop(locked);
+                        now = Some(0);
+                    } else {
+                        return Ok((locked, Claim { occupants, now }, fit));
+                    }
+                }
+                None if wait == Wait::Never => return Err(Unprepared::Busy),
+                // Time spent waiting must not come out of the entry's life.
+                None if now.is_some() => drop(access.lock_if(position, wait)),
+                None => {}
+            }
+            now = now.map(|_| maintainer.time().now());
+            if !attributes.keeps_deadline {
+                attributes.lifespan =
+                    attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
+            }
+            attempt = access.lock_if(position, wait);
+        }
+    }
+
+    /// Links a new entry, or refuses it. There is no `fit` if it is sure to fit.
+    #[inline(never)]
+    fn put_claimed(
+        &self,
+        (locked, claim): (Locked<'a>, Claim),
+        fit: Option<Fit<'a>>,
+        origin: &mut dyn Origin<K, V>,
+        value: Arc<V>,
+        attributes: &Attributes,
+    ) -> Outcome<V> {
+        let (Writer { maintainer, space }, wait) = (self.writer, self.request.wait);
+        let pinning = (attributes.priority == Priority::Pinned)
+            .then(|| maintainer.budget().lock_pinned(wait));
+        let mut misfit = fit.filter(|fit| !fit.holds());
+        let is_busy = |fit| {
+            wait == Wait::Never && misfit.is_none() && self.publisher().would_wait_for_room(fit)
+        };
+        if matches!(pinning, Some(None)) || fit.is_some_and(is_busy) {
+            return Outcome::Refused(value, RejectReason::Busy);
+        }
+        let Ok(old) = self.seal(&locked, claim, attributes.generation) else {
+            drop((pinning, locked));
+            return Outcome::Unexpected;
+        };
+        if old.is_none() && claim.occupants.entry.is_some() {
+            misfit = fit.map(|fit| Fit { old: None, ..fit }).filter(|fit| !fit.holds());
+        }
+        if origin.standing().is_none() {
+            space.journal.note(self.hash);
+        }
+        match (misfit, old) {
+            (Some(misfit), old) => {
+                drop(pinning);
+                self.refuse((locked, claim), old, origin);
+                Outcome::Refused(value, misfit.reason())
+            }
+            (None, Some(old)) => {
+                self.replace((locked, claim, old), pinning.flatten(), origin, value, attributes)
+            }
+            (None, None) => {
+                self.link((locked, claim), pinning.flatten(), origin, value, attributes)
+            }
+        }
     }
 
     /// Whether a write with these attributes need change only the entry's value and times.
@@ -290,70 +318,61 @@ impl<'a, K, V> Store<'a, K, V> {
         value: &Arc<V>,
         attributes: &Attributes,
     ) -> bool {
-        // Its timer must not come late. A reader tells one life from the next by the value's address.
-        let lives_on = |lifespan: Lifespan| {
-            entry.times().is_some_and(|old| {
-                old.deadline() <= lifespan.deadline && old.is_live(lifespan.written)
-            }) && Arc::strong_count(value) == 1
-        };
+        // A reader tells one life from the next by the value's address.
         entry.has_attributes(attributes)
             && entry.is_of(attributes.generation)
-            && attributes.lifespan.is_none_or(lives_on)
-            && !self.maintainer.is_exact()
+            && attributes.lifespan.is_none_or(
+                #[inline(always)]
+                |new| can_live_on(entry, new) && Arc::strong_count(value) == 1,
+            )
+            && !self.writer.maintainer.is_exact()
             && self
-                .access
-                .local()
+                .local
                 .collector()
                 .stale_pin(self.hash.tag())
                 .is_none_or(|pin| entry.birth() > pin)
-            && self.expect.holds(|| entry.value_address())
+            && self.request.expect.holds(|| entry.value_address())
     }
 
-    /// Exchanges the value of the key's entry in place, or gives the new one back.
+    /// Exchanges the value of the key's entry in place, and publishes that. Otherwise it gives the lock and the value back.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn overwrite<S: KeySource<K>>(
+    fn overwrite(
         &self,
-        locked: &mut Locked<'a>,
-        occupants: Occupants,
+        (mut locked, Claim { occupants, now }): (Locked<'a>, Claim),
+        origin: &(impl Origin<K, V> + ?Sized),
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> Result<Overwritten<'a, K, V>, Arc<V>> {
-        let kind = &self.space.kind;
-        let (true, Occupants { entry: Some(index), placeholder: None }) =
-            (S::OVERWRITES, occupants)
+    ) -> Result<Outcome<V>, (Locked<'a>, Arc<V>)> {
+        let (Writer { maintainer, space }, publisher) = (self.writer, self.publisher());
+        let (Some(key), Occupants { entry: Some(index), placeholder: None }) =
+            (origin.key_for_overwrite(), occupants)
         else {
-            return Err(value);
+            return Err((locked, value));
         };
-        let Some(entry) = locked.entry(index) else { return Err(value) };
+        let Some(entry) = locked.entry(index) else { return Err((locked, value)) };
         if !self.can_overwrite(entry, &value, attributes) {
-            return Err(value);
+            return Err((locked, value));
         }
         let mut scope = None;
-        if kind.kind().has_listener() {
-            scope = self.publisher().enter_scope();
+        if space.kind.kind().has_listener() {
+            scope = publisher.enter_scope();
             if scope.is_none() {
-                return Err(value);
+                return Err((locked, value));
             }
         }
-        self.maintainer.record_use(self.access.local(), entry);
-        Ok((locked.overwrite(index, kind, value, attributes.lifespan)?, scope))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end_overwrite(
-        &self,
-        old: Displaced<'_, K, V>,
-        scope: Option<Scope>,
-        source: &impl KeySource<K>,
-        size: usize,
-        now: Option<u64>,
-    ) -> Outcome<V> {
-        if scope.is_some() {
-            self.space.kind.report_replaced(source.key(), old.value());
+        maintainer.record_use(self.local, entry);
+        let old = match locked.overwrite(index, &space.kind, value, attributes.lifespan) {
+            Ok(old) => old,
+            Err(value) => return Err((locked, value)),
+        };
+        drop(locked);
+        if let Some(scope) = scope {
+            space.kind.report_replaced(key, old.value());
+            publisher.leave_scope(scope);
         }
-        let old_value = self.wants_old.then(|| old.value().to_arc());
-        self.publisher().publish_displaced(old, scope, self.haste, size, now);
-        Outcome::WasLive(old_value)
+        let old_value = self.request.wants_old.then(|| old.value().to_arc());
+        publisher.publish_displaced(old, self.request.haste, attributes.size, now);
+        Ok(Outcome::WasLive(old_value))
     }
 
     /// Builds an entry, and counts it in its keyspace. It is an insert unless it replaces a live entry.
@@ -365,79 +384,90 @@ impl<'a, K, V> Store<'a, K, V> {
         attributes: &Attributes,
         is_insert: bool,
     ) -> NewEntry {
-        self.space.counters().add(self.access.scratch(), [(Count::Inserts, is_insert.into())]);
-        NewEntry::new(self.access.local(), &self.space.kind, self.hash, key, value, attributes)
+        let space = self.writer.space;
+        space.counters().add(self.local.scratch(), [(Count::Inserts, is_insert.into())]);
+        NewEntry::new(self.local, &space.kind, self.hash, key, value, attributes)
     }
 
-    /// Links the entry of a key that has none. With it comes any load that it has cancelled.
+    /// Links the entry of a key that has none, and publishes that.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn link(
         &self,
-        locked: &mut Locked<'a>,
-        occupants: Occupants,
-        source: &mut impl KeySource<K>,
+        (mut locked, Claim { occupants, now }): (Locked<'a>, Claim),
+        pinning: Option<MutexGuard<'a, ()>>,
+        origin: &mut (impl Origin<K, V> + ?Sized),
         value: Arc<V>,
         attributes: &Attributes,
-    ) -> (Arrival, Option<PlaceholderLink>) {
-        let (key, cancelled) = source.commit(locked, occupants.placeholder);
-        let new = self.new_entry(key, value, attributes, true);
-        let growth = self.publisher().book(Some(attributes.into()), None);
-        let (resident, is_crowded) = locked.link(new);
-        (Arrival { resident, standing: source.standing(), is_crowded, growth }, cancelled)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end_link(
-        &self,
-        arrival: Arrival,
-        cancelled: Option<PlaceholderLink>,
-        source: &mut impl KeySource<K>,
-        attributes: &Attributes,
-        now: Option<u64>,
     ) -> Outcome<V> {
-        self.publisher().publish_new(
+        let (publisher, charge) = (self.publisher(), attributes.into());
+        let (key, cancelled) = origin.commit(&mut locked, occupants.placeholder);
+        let new = self.new_entry(key, value, attributes, true);
+        let account = publisher.book(Some(charge), None);
+        let (resident, is_crowded) = locked.link(new);
+        drop(pinning);
+        drop(locked);
+        let arrival =
+            Arrival { resident, hash: self.hash, charge, standing: origin.standing(), is_crowded };
+        publisher.publish_arrival(
+            account,
             arrival,
-            attributes.into(),
             now,
             #[inline(always)]
-            || source.committed(self.access),
+            || origin.committed(self.local),
         );
         drop(cancelled);
         Outcome::WasVacant
     }
 
     /// Links a new entry in the place of the key's old one, and publishes that.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn replace<S: KeySource<K>>(
+    fn replace(
         &self,
         (mut locked, Claim { occupants, now }, old): (Locked<'a>, Claim, OldEntry),
         pinning: Option<MutexGuard<'a, ()>>,
-        source: &mut S,
+        origin: &mut dyn Origin<K, V>,
         value: Arc<V>,
         attributes: &Attributes,
     ) -> Outcome<V> {
-        let publisher = self.publisher();
-        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
+        let (publisher, charge) = (self.publisher(), attributes.into());
+        let (key, cancelled) = origin.commit(&mut locked, occupants.placeholder);
         let new = self.new_entry(key, value, attributes, old.lapse.is_some());
         // An overwrite is a use. An exact policy counts it from the event.
-        new.entry().set_visited(!self.maintainer.is_exact());
-        let growth = publisher.book(Some(attributes.into()), Some(old.charge));
+        if !self.writer.maintainer.is_exact() {
+            new.entry().visit();
+        }
+        publisher.book(Some(charge), Some(old.charge));
         let (resident, removed) =
             locked.replace(old.sealed, new, old.lapse.unwrap_or(RemovalCause::Replaced));
         // This follows the new entry's count, so that the keyspace never looks vacant.
         publisher.count_removal(removed.entry(), removed.cause());
         drop(pinning);
-        locked.unlock();
-        let (outcome, arrival) = (
-            self.outcome(&removed),
-            Arrival { resident, standing: None, is_crowded: false, growth },
-        );
-        let departure = Departure { removed, haste: self.haste, is_reported: S::CHANGES_VALUE };
-        publisher.publish_any_removal(departure, Some(arrival), now, &mut || {
-            source.committed(self.access)
+        drop(locked);
+        let outcome = self.outcome(&removed);
+        let arrival =
+            Arrival { resident, hash: self.hash, charge, standing: None, is_crowded: false };
+        let departure =
+            Departure { removed, haste: self.request.haste, is_reported: origin.changes_value() };
+        publisher.publish_replacement(departure, (arrival, old.charge), now, &mut || {
+            origin.committed(self.local)
         });
         drop(cancelled);
         outcome
+    }
+
+    /// Ends a write whose entry does not fit. The key's old value goes all the same.
+    #[cold]
+    fn refuse(
+        &self,
+        (mut locked, Claim { occupants, now }): (Locked<'a>, Claim),
+        old: Option<OldEntry>,
+        origin: &mut dyn Origin<K, V>,
+    ) {
+        let (key, cancelled) = origin.commit(&mut locked, occupants.placeholder);
+        let removed = old.map(|old| self.unlink(&mut locked, old));
+        drop(locked);
+        self.writer.space.counters().add(self.local.scratch(), [(Count::Rejections, 1)]);
+        self.publish_removal(removed, now, || origin.committed(self.local));
+        drop((cancelled, key));
     }
 
     /// Seals the key's entry, if it has one. It fails if the write's condition does not hold.
@@ -448,10 +478,12 @@ impl<'a, K, V> Store<'a, K, V> {
         claim: Claim,
         generation: Generation,
     ) -> Result<Option<OldEntry>, Unprepared> {
-        let found = claim.occupants.entry.and_then(|index| Some((index, locked.entry(index)?)));
-        if let Some((index, entry)) = found {
+        let expect = self.request.expect;
+        if let Some((index, entry)) =
+            claim.occupants.entry.and_then(|index| Some((index, locked.entry(index)?)))
+        {
             let lapse = entry.lapse(claim.now, generation);
-            if !self.expect.holds(|| entry.value_address().filter(|_| lapse.is_none())) {
+            if !expect.holds(|| entry.value_address().filter(|_| lapse.is_none())) {
                 return Err(Unprepared::Overtaken);
             }
             // That fails if it has just been evicted.
@@ -459,7 +491,7 @@ impl<'a, K, V> Store<'a, K, V> {
                 return Ok(Some(OldEntry { sealed, charge: entry.into(), lapse }));
             }
         }
-        if self.expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
+        if expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -473,166 +505,11 @@ impl<'a, K, V> Store<'a, K, V> {
     #[inline]
     fn outcome(&self, removed: &Removed) -> Outcome<V> {
         match removed.cause() {
-            RemovalCause::Removed | RemovalCause::Replaced => {
-                Outcome::WasLive(self.wants_old.then(|| removed.to_arc(&self.space.kind)).flatten())
-            }
+            RemovalCause::Removed | RemovalCause::Replaced => Outcome::WasLive(
+                self.request.wants_old.then(|| removed.to_arc(&self.writer.space.kind)).flatten(),
+            ),
             _ => Outcome::WasVacant,
         }
-    }
-
-    /// Locks the key's chain, once the clock has been read if the write needs that, and whatever can make way
-    /// for the entry has. It updates `attributes`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn prepare(
-        &self,
-        source: &mut impl KeySource<K>,
-        attributes: &mut Attributes,
-    ) -> Result<(Locked<'a>, Claim, Fit<'a>), Unprepared> {
-        let (kind, position) = (&self.space.kind, self.hash.position);
-        let mut now = attributes.lifespan.map(|lifespan| source.now(lifespan));
-        // The first try at making way may take the key's own entry, whose room was counted already.
-        let (mut tries, mut attempt) = (2, self.access.try_lock(position));
-        loop {
-            match attempt {
-                Some(locked) => {
-                    let terms = self.space.upkept.terms();
-                    attributes.generation = kind.kind().generation();
-                    attributes.has_tenant = terms.is_some();
-                    let occupants =
-                        source.occupants(&locked, kind, self.hash, attributes.generation);
-                    let occupants = occupants.ok_or(Unprepared::Overtaken)?;
-                    let old =
-                        occupants.entry.and_then(|index| locked.entry(index)).map(Charge::from);
-                    let fit = Fit {
-                        budget: self.maintainer.budget(),
-                        terms,
-                        new: (&*attributes).into(),
-                        old,
-                    };
-                    if tries > 0
-                        && self.maintainer.may_have_lapsed()
-                        && !fit.holds()
-                        && fit.reason() == RejectReason::NoRoom
-                    {
-                        tries = if old.is_some() { tries - 1 } else { 0 };
-                        locked.unlock();
-                        self.publisher().make_way(fit).then_some(()).ok_or(Unprepared::Busy)?;
-                    } else if needs_time(&locked, occupants.entry, now) {
-                        locked.unlock();
-                        now = Some(0);
-                    } else {
-                        return Ok((locked, Claim { occupants, now }, fit));
-                    }
-                }
-                None if self.wait == Wait::Never => return Err(Unprepared::Busy),
-                // Time spent waiting must not come out of the entry's life.
-                None if now.is_some() => drop(self.access.lock(position)),
-                None => {}
-            }
-            now = now.map(|_| self.maintainer.time().now());
-            if !attributes.keeps_deadline {
-                attributes.lifespan =
-                    attributes.lifespan.zip(now).map(|(lifespan, now)| lifespan.starting_at(now));
-            }
-            attempt = self.access.lock_if(position, self.wait);
-        }
-    }
-
-    /// Every case of [`put`](Self::put).
-    #[inline(never)]
-    fn put_in_full<S: KeySource<K>>(
-        self,
-        source: &mut S,
-        mut value: Arc<V>,
-        mut attributes: Attributes,
-    ) -> Outcome<V> {
-        // The key and the value are bound before the lock, so whichever way this ends, they outlive it.
-        let (mut locked, claim, fit) = match self.prepare(source, &mut attributes) {
-            Ok(prepared) => prepared,
-            Err(Unprepared::Overtaken) => return Outcome::Unexpected,
-            Err(Unprepared::Busy) => return Outcome::Refused(value, RejectReason::Busy),
-        };
-        let may_overwrite =
-            attributes.priority != Priority::Pinned && !self.space.journal.is_open();
-        if claim.occupants.entry.is_some() && may_overwrite && fit.holds() {
-            value = match self.overwrite::<S>(&mut locked, claim.occupants, value, &attributes) {
-                Ok((old, scope)) => {
-                    locked.unlock();
-                    return self.end_overwrite(old, scope, source, attributes.size, claim.now);
-                }
-                Err(value) => value,
-            };
-        }
-        self.put_claimed((locked, claim), Some(fit), source, value, attributes)
-    }
-
-    /// Links a new entry, or refuses it. There is no `fit` if it is sure to fit.
-    #[inline(never)]
-    fn put_claimed(
-        self,
-        (mut locked, claim): (Locked<'a>, Claim),
-        fit: Option<Fit<'a>>,
-        source: &mut impl KeySource<K>,
-        value: Arc<V>,
-        attributes: Attributes,
-    ) -> Outcome<V> {
-        let pinning = (attributes.priority == Priority::Pinned)
-            .then(|| self.maintainer.budget().lock_pinned(self.wait));
-        let mut misfit = fit.filter(|fit| !fit.holds());
-        let is_busy = |fit| {
-            self.wait == Wait::Never
-                && misfit.is_none()
-                && self.publisher().would_wait_for_room(fit)
-        };
-        if matches!(pinning, Some(None)) || fit.is_some_and(is_busy) {
-            return Outcome::Refused(value, RejectReason::Busy);
-        }
-        let Ok(old) = self.seal(&locked, claim, attributes.generation) else {
-            drop((pinning, locked));
-            return Outcome::Unexpected;
-        };
-        if old.is_none() && claim.occupants.entry.is_some() {
-            misfit = fit.map(|fit| Fit { old: None, ..fit }).filter(|fit| !fit.holds());
-        }
-        if source.standing().is_none() {
-            self.space.journal.note(self.hash);
-        }
-        if let Some(misfit) = misfit {
-            drop(pinning);
-            self.refuse((locked, claim), old, source);
-            return Outcome::Refused(value, misfit.reason());
-        }
-        if let Some(old) = old {
-            return self.replace(
-                (locked, claim, old),
-                pinning.flatten(),
-                source,
-                value,
-                &attributes,
-            );
-        }
-        let (arrival, cancelled) =
-            self.link(&mut locked, claim.occupants, source, value, &attributes);
-        drop(pinning);
-        locked.unlock();
-        self.end_link(arrival, cancelled, source, &attributes, claim.now)
-    }
-
-    /// Ends a write whose entry does not fit. The key's old value goes all the same.
-    #[cold]
-    fn refuse(
-        &self,
-        (mut locked, claim): (Locked<'a>, Claim),
-        old: Option<OldEntry>,
-        source: &mut impl KeySource<K>,
-    ) {
-        let Claim { occupants, now } = claim;
-        let (key, cancelled) = source.commit(&mut locked, occupants.placeholder);
-        let removed = old.map(|old| self.unlink(&mut locked, old));
-        locked.unlock();
-        self.space.counters().add(self.access.scratch(), [(Count::Rejections, 1)]);
-        self.publish_removal(removed, now, || source.committed(self.access));
-        drop((cancelled, key));
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -640,15 +517,14 @@ impl<'a, K, V> Store<'a, K, V> {
         &self,
         removed: Option<Removed>,
         now: Option<u64>,
-        published: impl FnOnce(),
+        mut published: impl FnMut(),
     ) {
         let Some(removed) = removed else {
             published();
             return self.publisher().publish_nothing();
         };
         self.publisher().publish_removal(
-            Departure { removed, haste: self.haste, is_reported: true },
-            None,
+            Departure { removed, haste: self.request.haste, is_reported: true },
             now,
             published,
         );
@@ -656,37 +532,40 @@ impl<'a, K, V> Store<'a, K, V> {
 
     /// Removes a key's value, and ends its running load, if the condition holds. `occupants` finds those
     /// under the lock, or gives `None` if the removal has been overtaken.
-    #[inline]
-    pub fn take(&self, mut occupants: impl FnMut(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
-        let mut now =
-            self.space.rules.use_time.then(|| self.maintainer.time().now_if_used()).flatten();
-        loop {
-            let mut locked = self.access.lock(self.hash.position);
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn take(&self, occupants: impl Fn(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
+        let Writer { maintainer, space } = self.writer;
+        let mut now = if space.rules.use_time { maintainer.time().now_if_used() } else { None };
+        let (mut locked, occupants) = loop {
+            let locked = self.access().lock(self.hash.position);
             let Some(occupants) = occupants(&locked) else { return Outcome::Unexpected };
-            if needs_time(&locked, occupants.entry, now) {
-                locked.unlock();
-                now = Some(self.maintainer.time().now());
-                continue;
+            if !needs_time(&locked, occupants.entry, now) {
+                break (locked, occupants);
             }
-            let Ok(old) =
-                self.seal(&locked, Claim { occupants, now }, self.space.kind.kind().generation())
-            else {
-                return Outcome::Unexpected;
-            };
-            self.space.journal.note(self.hash);
-            let removed = old.map(
-                #[inline(always)]
-                |old| self.unlink(&mut locked, old),
-            );
-            let cancelled =
-                occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
-            locked.unlock();
-            self.maintainer.tap().remove(self.access.local().seat(), self.hash.bits());
-            let outcome =
-                removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
-            self.publish_removal(removed, now, || ());
-            drop(cancelled);
-            return outcome;
-        }
+            drop(locked);
+            now = Some(maintainer.time().now());
+        };
+        let Ok(old) = self.seal(&locked, Claim { occupants, now }, space.kind.kind().generation())
+        else {
+            return Outcome::Unexpected;
+        };
+        space.journal.note(self.hash);
+        let removed = old.map(
+            #[inline(always)]
+            |old| self.unlink(&mut locked, old),
+        );
+        let cancelled = occupants.placeholder.and_then(|index| locked.unlink_placeholder(index));
+        drop(locked);
+        maintainer.tap().remove(self.local.seat(), self.hash.bits());
+        let outcome = removed.as_ref().map_or(Outcome::WasVacant, |removed| self.outcome(removed));
+        self.publish_removal(removed, now, || ());
+        drop(cancelled);
+        outcome
+    }
+
+    /// One copy of [`take`](Self::take) for all but plain removals.
+    #[inline(never)]
+    pub fn take_any(&self, occupants: &dyn Fn(&Locked<'_>) -> Option<Occupants>) -> Outcome<V> {
+        self.take(occupants)
     }
 }

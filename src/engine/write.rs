@@ -7,32 +7,19 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::keyspace::{Keyspace, Measurement};
+use super::origin::{Insert, Origin};
+use super::outcome::{InsertResult, Outcome};
 use super::read::Reader;
-use super::store::{Expect, KeySource, Outcome, Store};
+use super::store::{Request, Store};
 use crate::entry::{
     Attributes, ErasedEntry, Explicit, Generation, KeyHash, KindHandle, Lifespan, NEVER,
     PlaceholderLink,
 };
 use crate::maintenance::{Maintainer, Publisher};
-use crate::reclaim::{Entered, Haste, alloc};
+use crate::reclaim::{Entered, Haste, Local, alloc};
 use crate::sync::Wait;
 use crate::table::{Access, Found, Index, Locked, Occupants};
 use crate::{Compute, InsertOptions, RejectReason, Rejected};
-
-pub type InsertResult<V> = Result<Option<Arc<V>>, Rejected<V>>;
-
-impl<V> Outcome<V> {
-    /// For a write whose value nobody else has seen.
-    #[inline]
-    pub fn into_result(self) -> InsertResult<V> {
-        match self {
-            Outcome::Refused(value, reason) => {
-                Err(Rejected::new(Arc::into_inner(value).expect("it was never shared"), reason))
-            }
-            done => Ok(done.into_old()),
-        }
-    }
-}
 
 /// The writes to one keyspace.
 pub struct Writer<'a, K, V> {
@@ -64,43 +51,29 @@ impl<'a, K, V> Writer<'a, K, V> {
         &self.space.table
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(self) -> Entered<'a> {
         self.maintainer.domain().enter()
     }
 
     #[inline(always)]
-    pub(super) fn access<'l>(self, entered: &'l Entered<'_>) -> Access<'l>
-    where
-        'a: 'l,
-    {
-        Access::new(&self.space.table, entered.local())
+    pub(super) fn access(self, local: Local<'a>) -> Access<'a> {
+        Access::new(&self.space.table, local)
     }
 
-    #[inline]
-    pub(super) fn publisher<'l>(self, access: Access<'l>, wait: Wait) -> Publisher<'l>
-    where
-        'a: 'l,
-    {
-        Publisher::new(self.maintainer, access.local(), &self.space.upkept, wait)
+    #[inline(always)]
+    pub(super) fn publisher(self, local: Local<'a>, wait: Wait) -> Publisher<'a> {
+        Publisher::new(self.maintainer, local, &self.space.upkept, wait)
     }
 
-    /// A write with no condition, which may wait.
-    #[inline]
-    pub(super) fn store<'l>(self, access: Access<'l>, hash: KeyHash) -> Store<'l, K, V>
-    where
-        'a: 'l,
-    {
-        Store {
-            maintainer: self.maintainer,
-            space: self.space,
-            access,
-            hash,
-            expect: Expect::Anything,
-            wait: Wait::Allowed,
-            haste: Haste::Later,
-            wants_old: false,
-        }
+    #[inline(always)]
+    pub(super) fn store(
+        self,
+        local: Local<'a>,
+        hash: KeyHash,
+        request: Request,
+    ) -> Store<'a, K, V> {
+        Store { writer: self, local, hash, request }
     }
 
     /// The keyspace's own way to measure an entry.
@@ -110,7 +83,7 @@ impl<'a, K, V> Writer<'a, K, V> {
     }
 
     /// It runs user code.
-    #[inline]
+    #[inline(never)]
     pub(super) fn attributes(self, key: &K, value: &V, options: &InsertOptions) -> Attributes {
         self.space.attributes(
             self.maintainer.time(),
@@ -128,61 +101,90 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
     pub fn insert(
         self,
         (key, value): (K, V),
-        options: &InsertOptions,
         measure: impl FnOnce(&K, &V, &InsertOptions) -> Measurement,
         wants_old: bool,
     ) -> Outcome<V> {
+        let (hash, entered, options) =
+            (self.reader().hash(&key), self.enter(), InsertOptions::NONE);
+        let value = alloc::new_value(entered.local().scratch(), value);
+        let (measurement, local) = (measure(&key, &value, options), entered.local());
+        let Some(attributes) = self.space.plain_attributes(&measurement, options) else {
+            return self.insert_measured(
+                local,
+                (hash, wants_old),
+                (key, value),
+                &measurement,
+                options,
+            );
+        };
+        // Most of `put` folds away for these.
+        put(
+            self.store(local, hash, Request { wants_old, ..Request::PLAIN }),
+            key,
+            value,
+            attributes,
+        )
+    }
+
+    pub fn insert_with(self, key: K, value: V, options: &InsertOptions) -> InsertResult<V> {
+        let value = alloc::new_value(self.enter().local().scratch(), value);
+        self.insert_arc(key, value, options).into_result()
+    }
+
+    pub fn insert_arc(self, key: K, value: Arc<V>, options: &InsertOptions) -> Outcome<V> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let store = Store { wants_old, ..self.store(self.access(&entered), hash) };
-        let value = alloc::new_value(store.access.scratch(), value);
-        let measurement = measure(&key, &value, options);
-        match self.space.plain_attributes(&measurement, options) {
-            // Most of `put` folds away for these.
-            Some(attributes) => put(&store, key, value, attributes),
-            None => {
-                let attributes = self.space.attributes(
-                    self.maintainer.time(),
-                    &key,
-                    &value,
-                    measurement,
-                    options,
-                );
-                put_any(store, key, value, attributes)
-            }
-        }
+        let measurement = self.measure()(&key, &value, options);
+        self.insert_measured(entered.local(), (hash, true), (key, value), &measurement, options)
+    }
+
+    /// One copy of [`put`] for the inserts that are not plain.
+    #[inline(never)]
+    fn insert_measured(
+        self,
+        local: Local<'_>,
+        (hash, wants_old): (KeyHash, bool),
+        (key, value): (K, Arc<V>),
+        measurement: &Measurement,
+        options: &InsertOptions,
+    ) -> Outcome<V> {
+        let attributes =
+            self.space.attributes(self.maintainer.time(), &key, &value, *measurement, options);
+        put(
+            self.store(local, hash, Request { wants_old, ..Request::PLAIN }),
+            key,
+            value,
+            attributes,
+        )
     }
 
     pub fn try_insert(self, key: K, value: V) -> InsertResult<V> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let store =
-            Store { wait: Wait::Never, wants_old: true, ..self.store(self.access(&entered), hash) };
+        let store = self.store(
+            entered.local(),
+            hash,
+            Request { wait: Wait::Never, wants_old: true, ..Request::PLAIN },
+        );
         let attributes = self.attributes(&key, &value, InsertOptions::NONE);
         if store.publisher().would_wait(attributes.size) {
             drop(key);
             return Err(Rejected::new(value, RejectReason::Busy));
         }
-        put_any(store, key, alloc::new_value(store.access.scratch(), value), attributes)
+        put_in_full(&store, key, alloc::new_value(entered.local().scratch(), value), &attributes)
             .into_result()
     }
 
-    pub fn insert_arc(self, key: K, value: Arc<V>) -> Option<Arc<V>> {
-        let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let attributes = self.attributes(&key, &value, InsertOptions::NONE);
-        put_any(
-            Store { wants_old: true, ..self.store(self.access(&entered), hash) },
-            key,
-            value,
-            attributes,
-        )
-        .into_old()
-    }
-
-    #[inline]
+    #[inline(never)]
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q, wants_old: bool) -> Outcome<V> {
         let (hash, entered) = (self.reader().hash(key), self.enter());
-        let store =
-            Store { haste: Haste::Values, wants_old, ..self.store(self.access(&entered), hash) };
-        store.take(|locked| Some(locked.find(&self.space.kind, hash, key)))
+        let store = self.store(
+            entered.local(),
+            hash,
+            Request { haste: Haste::Values, wants_old, ..Request::PLAIN },
+        );
+        store.take(
+            #[inline(always)]
+            |locked| Some(locked.find(&self.space.kind, hash, key)),
+        )
     }
 
     /// The key's live entry, once any overwrite in place has stored its times.
@@ -210,17 +212,13 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (hash, entered) = (self.reader().hash(key), self.enter());
-        let access = self.access(&entered);
+        let access = self.access(entered.local());
         loop {
             // Holding the value keeps its address from being reused, so the address identifies it.
             let found = self.look_to_write(access, hash, key);
             let (current, kept) =
                 found.map(|found| (found.value().to_arc(), Kept::of(*found.entry()))).unzip();
-            let store = Store {
-                expect: Expect::value(current.as_deref()),
-                haste: Haste::Values,
-                ..self.store(access, hash)
-            };
+            let store = self.store(access.local(), hash, Request::expecting(current.as_deref()));
             let (value, options, kept) = match decide(current.as_deref()) {
                 Compute::Keep => {
                     store.publisher().publish_nothing();
@@ -228,7 +226,7 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
                 }
                 Compute::Remove
                     if store
-                        .take(|locked| Some(locked.find(&self.space.kind, hash, key)))
+                        .take_any(&|locked| Some(locked.find(&self.space.kind, hash, key)))
                         .is_done() =>
                 {
                     return Ok(None);
@@ -242,8 +240,10 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
             };
             let (key, value) = (key.to_owned(), alloc::new_value(access.scratch(), value));
             let mut attributes = self.attributes(&key, &value, &options);
-            kept.into_iter().for_each(|kept| kept.apply(&mut attributes));
-            let outcome = put_any(store, key, Arc::clone(&value), attributes);
+            if let Some(kept) = kept {
+                kept.apply(&mut attributes);
+            }
+            let outcome = put_in_full(&store, key, Arc::clone(&value), &attributes);
             // If a destructor panicked after the result was built, Rust would leak the result.
             drop(current);
             match outcome {
@@ -263,7 +263,7 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
         let (hash, entered) = (self.reader().hash(key), self.enter());
-        let access = self.access(&entered);
+        let access = self.access(entered.local());
         while let Some(found) = self.look_to_write(access, hash, key) {
             let (entry, value) = (found.entry(), found.value().to_arc());
             let options = InsertOptions {
@@ -283,13 +283,13 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
             }
             drop(found);
             // The old entry's count on the value must not outlast a later removal.
-            let store = Store {
-                expect: Expect::value(Some(&*value)),
-                haste: Haste::Values,
-                ..self.store(access, hash)
-            };
+            let store = self.store(access.local(), hash, Request::expecting(Some(&*value)));
             let attributes = Attributes { explicit, keeps_deadline: true, ..attributes };
-            match store.put(&mut Retimed { key: Some(key), now }, Arc::clone(&value), attributes) {
+            match store.put_and_report(
+                &mut Retimed { key: Insert::new(key), now },
+                Arc::clone(&value),
+                &attributes,
+            ) {
                 Outcome::Unexpected => {}
                 outcome => return outcome.is_done(),
             }
@@ -298,27 +298,21 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
     }
 }
 
-/// The key source of a write that changes only a deadline. It lets a running refresh go on.
+/// A write that changes only a deadline. It lets a running refresh go on.
 struct Retimed<K> {
-    key: Option<K>,
+    key: Insert<K>,
     now: u64,
 }
 
-impl<K: Eq> KeySource<K> for Retimed<K> {
-    const CHANGES_VALUE: bool = false;
-
-    fn key(&self) -> &K {
-        self.key.key()
-    }
-
-    fn occupants<V>(
-        &mut self,
+impl<K: Eq, V> Origin<K, V> for Retimed<K> {
+    fn occupants(
+        &self,
         locked: &Locked<'_>,
         kind: &KindHandle<K, V>,
         hash: KeyHash,
         _: Generation,
     ) -> Option<Occupants> {
-        Some(Occupants { placeholder: None, ..locked.find(kind, hash, self.key()) })
+        Some(Occupants { placeholder: None, ..self.key.find(locked, kind, hash) })
     }
 
     fn commit(
@@ -326,7 +320,11 @@ impl<K: Eq> KeySource<K> for Retimed<K> {
         locked: &mut Locked<'_>,
         placeholder: Option<Index>,
     ) -> (K, Option<PlaceholderLink>) {
-        self.key.commit(locked, placeholder)
+        self.key.take(locked, placeholder)
+    }
+
+    fn changes_value(&self) -> bool {
+        false
     }
 
     fn now(&self, _: Lifespan) -> u64 {
@@ -365,30 +363,34 @@ impl Kept {
     }
 }
 
-/// One copy of [`put`] for all but the commonest inserts.
-#[inline(never)]
-fn put_any<K: Eq, V>(
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn put<K: Eq, V>(
     store: Store<'_, K, V>,
     key: K,
     value: Arc<V>,
     attributes: Attributes,
 ) -> Outcome<V> {
-    put(&store, key, value, attributes)
+    with_key(
+        key,
+        #[inline(always)]
+        |insert| store.put(insert, value, attributes),
+    )
 }
 
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn put<K: Eq, V>(
+fn put_in_full<K: Eq, V>(
     store: &Store<'_, K, V>,
     key: K,
     value: Arc<V>,
-    attributes: Attributes,
+    attributes: &Attributes,
 ) -> Outcome<V> {
-    let mut key = Some(key);
-    if !std::mem::needs_drop::<K>() {
-        return store.put(&mut key, value, attributes);
-    }
-    let outcome = store.put(&mut key, value, attributes);
+    with_key(key, |insert| store.put_and_report(insert, value, attributes))
+}
+
+#[inline(always)]
+fn with_key<K: Eq, V>(key: K, write: impl FnOnce(&mut Insert<K>) -> Outcome<V>) -> Outcome<V> {
+    let mut insert = Insert::new(key);
+    let outcome = write(&mut insert);
     // If this panicked after the result was built, Rust would leak the result.
-    drop(key);
+    drop(insert);
     outcome
 }

@@ -60,21 +60,28 @@ impl<'k, K, V> Displaced<'k, K, V> {
     }
 
     #[inline(always)]
-    pub fn retire(self, garbage: &mut Garbage<'_>) {
+    pub fn drops_eagerly(&self) -> bool {
+        self.kind.kind().settings.drops_eagerly
+    }
+
+    #[inline(always)]
+    fn into_retired(self, local: Local<'_>) -> Retired {
         let Self { kind, value, reach, birth, size, .. } = self;
-        assert!(kind.kind().domain == garbage.local().domain().id());
-        let item = Retired {
-            owner: kind.as_ptr().cast(),
-            object: None,
-            value: Some(value.cast()),
-            reach,
-            birth,
-            size,
-            object_drops: 0,
-            value_drops: needs_drop::<V>().into(),
-        };
-        let is_eager = needs_drop::<V>() && kind.kind().settings.drops_eagerly;
+        assert!(kind.kind().domain == local.domain().id());
+        let (owner, value, value_drops) =
+            (kind.as_ptr().cast(), Some(value.cast()), needs_drop::<V>().into());
+        Retired { owner, object: None, value, reach, birth, size, object_drops: 0, value_drops }
+    }
+
+    pub fn retire(self, garbage: &mut Garbage<'_>) {
         // SAFETY: the value has left its cell, so it is this thread's (rule 5), and it has a hold on its kind.
-        unsafe { garbage.add(item, if is_eager { Haste::Values } else { Haste::Later }) };
+        unsafe { garbage.add(self.into_retired(garbage.local()), Haste::Later) };
+    }
+
+    /// Leaves it to the thread's next batch.
+    #[inline(always)]
+    pub fn retire_later(self, local: Local<'_>) {
+        // SAFETY: as in `retire`.
+        unsafe { local.retire(self.into_retired(local)) };
     }
 }

@@ -46,11 +46,11 @@ unsafe fn retire(
         object: is_whole.then_some(entry.as_ptr().cast()),
         value,
         reach: entry.reach(),
-        birth: entry.birth(),
         // Without its value, an entry can still have a large key.
         size: if value.is_some() || kind.key_is_bulky { Retired::capped(entry.size()) } else { 0 },
         object_drops: (is_whole & kind.key_drops).into(),
         value_drops: (value.is_some() & kind.value_drops).into(),
+        birth: entry.birth(),
     };
     let haste = if kind.settings.drops_eagerly { Haste::Values } else { Haste::Later };
     // SAFETY: the caller's promise. The kind frees both (rule 2).
@@ -271,20 +271,30 @@ impl Removed {
         }
     }
 
-    /// Gives up the value, and keeps the one hold that a writer's removal has.
+    /// Keeps the one hold that a writer's removal has. A value that is bulky goes to `garbage`, if that is given.
     #[inline(always)]
-    pub fn into_handle(mut self, garbage: &mut Garbage<'_>) -> EntryHandle {
+    pub fn into_handle(mut self, garbage: Option<&mut Garbage<'_>>) -> EntryHandle {
         debug_assert_eq!(self.holds, 1);
-        self.retire_bulky_value(garbage);
+        if let Some(garbage) = garbage {
+            self.retire_bulky_value(garbage);
+        }
         EntryHandle(self.header)
     }
 
     /// Retires the whole entry, or if that has other owners, at least a value that is bulky.
     #[inline(always)]
-    pub fn release(mut self, garbage: &mut Garbage<'_>) {
-        if !has_all(self.entry(), self.holds) {
-            self.retire_bulky_value(garbage);
+    pub fn release(self, garbage: &mut Garbage<'_>) {
+        if has_all(self.entry(), self.holds) {
+            // SAFETY: the holds are the last. So the table has none, and the entry is unlinked.
+            unsafe { retire(self.entry(), true, self.entry().value_address(), garbage) };
+        } else {
+            self.release_shared(garbage);
         }
+    }
+
+    #[inline(never)]
+    fn release_shared(mut self, garbage: &mut Garbage<'_>) {
+        self.retire_bulky_value(garbage);
         // SAFETY: those are its holds.
         unsafe { release(self.entry(), self.holds, garbage) };
     }

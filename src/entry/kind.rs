@@ -50,6 +50,12 @@ impl Generation {
         self.0 % period == 0
     }
 
+    /// The same, if it [is narrow](Self::is_narrow). The compiler can see that the result is.
+    #[inline(always)]
+    pub fn narrowed(self) -> Self {
+        Self((self.0 as u16).into())
+    }
+
     /// Whether it fits in the header of an entry that is not wide.
     #[inline]
     pub fn is_narrow(self) -> bool {
@@ -89,6 +95,13 @@ impl Default for KindSettings {
     }
 }
 
+struct Address(*const ());
+
+// SAFETY: it is the address of something that is `Send + Sync`.
+unsafe impl Send for Address {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Address {}
+
 /// An entry keeps its shape in the low byte of its kind's address. What every call reads comes first.
 #[repr(C, align(256))]
 pub struct Kind {
@@ -110,6 +123,8 @@ pub struct Kind {
     /// What its maker has attached to it, and the type of that.
     context: Arc<dyn Any + Send + Sync>,
     context_type: TypeId,
+    /// The raw pointer of that `Arc`, which spares a look at its vtable.
+    context_address: Address,
     listener: Option<ErasedListener>,
     key_offset: usize,
     /// No other kind ever has this number.
@@ -131,12 +146,15 @@ impl Kind {
     pub fn context<T: 'static>(&self) -> &T {
         assert!(self.context_type == TypeId::of::<T>());
         // SAFETY: it has that type, and lives as long as the kind.
-        unsafe { &*Arc::as_ptr(&self.context).cast() }
+        unsafe { &*self.context_address.0.cast() }
     }
 
     /// The same, to keep.
+    #[inline]
     pub fn share_context<T: Send + Sync + 'static>(&self) -> Arc<T> {
-        Arc::clone(&self.context).downcast().expect("the context has this type")
+        assert!(self.context_type == TypeId::of::<T>());
+        // SAFETY: it has that type.
+        unsafe { Arc::from_raw(Arc::into_raw(Arc::clone(&self.context)).cast()) }
     }
 
     /// The current generation, unless that is the first.
@@ -286,6 +304,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> KindHandle<K, V> {
             serial,
             invalidations: AtomicU64::new(0),
             invalidated_at: 0.into(),
+            context_address: Address(Arc::as_ptr(&context).cast()),
             context,
             context_type: TypeId::of::<T>(),
             table,

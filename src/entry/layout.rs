@@ -37,8 +37,8 @@ pub struct Header {
     pub(super) kind: NonNull<Kind>,
     pub(super) position: u32,
     pub(super) tag: u8,
-    /// After a hit, [`HIT`] plus the timed bit of its shape, and otherwise 0. A lost update is harmless.
-    pub(super) visited: AtomicU8,
+    /// Its [`marks`]. A lost update is harmless.
+    pub(super) marks: AtomicU8,
     /// The number of holds (rule 4), and the [`flags`].
     pub(super) holds: AtomicU8,
     /// Which partition has the entry, and where. Maintenance writes them, and readers take them as hints.
@@ -49,7 +49,17 @@ pub struct Header {
     pub(super) generation: u16,
 }
 
-const HIT: u8 = 1;
+/// Bits of [`Header::marks`]. A hit has nothing to check or record if the first two are clear.
+pub(super) mod marks {
+    /// There has been no hit since the policy last looked.
+    pub const UNVISITED: u8 = 1;
+    /// As in its shape.
+    pub const TIMED: u8 = 2;
+    /// The bits from this one up are its heat.
+    pub const HEAT: u8 = 4;
+}
+
+const HEAT_PER_DOUBLING: u8 = 3;
 
 impl Header {
     #[inline(always)]
@@ -262,7 +272,13 @@ impl<'a> ErasedEntry<'a> {
     /// Whether its kind has been invalidated since it was stored.
     #[inline(always)]
     pub fn is_invalidated(self) -> bool {
-        self.kind().generation_if_invalidated().is_some_and(|current| {
+        self.is_invalidated_in(self.kind())
+    }
+
+    /// The same, for a caller who has its kind at hand.
+    #[inline(always)]
+    pub fn is_invalidated_in(self, kind: &Kind) -> bool {
+        kind.generation_if_invalidated().is_some_and(|current| {
             crate::sync::cold_path();
             !self.is_of(current)
         })
@@ -282,6 +298,15 @@ impl<'a> ErasedEntry<'a> {
         } else {
             Some(self.cause_once_invalidated())
         }
+    }
+
+    /// The same, in its kind's current generation.
+    #[inline(always)]
+    pub fn lapse_now(self, now: Option<u64>) -> Option<RemovalCause> {
+        if self.is_invalidated() {
+            return Some(self.cause_once_invalidated());
+        }
+        self.has_expired(now).then_some(RemovalCause::Expired)
     }
 
     /// An entry whose time was up by its kind's last invalidation has expired.
@@ -306,18 +331,46 @@ impl<'a> ErasedEntry<'a> {
     /// Whether a hit has nothing to check or record.
     #[inline]
     pub fn is_quiet(self) -> bool {
-        self.header().visited.load(Relaxed) == HIT
+        self.marks() & (marks::UNVISITED | marks::TIMED) == 0
+    }
+
+    #[inline(always)]
+    fn marks(self) -> u8 {
+        self.header().marks.load(Relaxed)
     }
 
     #[inline]
     pub fn is_visited(self) -> bool {
-        self.header().visited.load(Relaxed) & HIT != 0
+        self.marks() & marks::UNVISITED == 0
     }
 
     #[inline]
-    pub fn set_visited(self, visited: bool) {
-        let mark = if visited { HIT + (self.header().shape() & shape::TIMED) } else { 0 };
-        self.header().visited.store(mark, Relaxed);
+    pub fn visit(self) {
+        self.header().marks.store(self.marks() & !marks::UNVISITED, Relaxed);
+    }
+
+    /// The policy has counted the visit. That also halves the heat.
+    #[inline]
+    pub fn clear_visit(self) {
+        let marks = self.marks();
+        let cooled =
+            marks.checked_sub(HEAT_PER_DOUBLING * marks::HEAT).unwrap_or(marks % marks::HEAT);
+        self.header().marks.store(cooled | marks::UNVISITED, Relaxed);
+    }
+
+    /// About how many [sampled hits](Self::warm) it has had lately.
+    pub fn heat(self) -> f64 {
+        let step = f64::from(HEAT_PER_DOUBLING);
+        ((f64::from(self.marks() / marks::HEAT) / step).exp2() - 1.0) / (step.recip().exp2() - 1.0)
+    }
+
+    /// Counts a sampled hit, in a Morris counter. So the hotter an entry is, the less often it is written.
+    pub fn warm(self, random: u32) {
+        let odds = (f64::from(self.marks() / marks::HEAT) / f64::from(HEAT_PER_DOUBLING)).exp2();
+        let raised = self.marks().checked_add(marks::HEAT);
+        if let Some(raised) = raised.filter(|_| f64::from(random) * odds <= f64::from(u32::MAX)) {
+            self.header().marks.store(raised, Relaxed);
+        }
     }
 
     /// Whatever [`set_partition`](Self::set_partition) last stored, and at first 0.

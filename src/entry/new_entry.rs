@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::layout::{Body, Header, Wide, birth_offset, flags, layout, shape, stamps_offset};
+use super::layout::{Body, Header, Wide, birth_offset, flags, layout, marks, shape, stamps_offset};
 use super::value::ValueCell;
 use super::{ErasedEntry, Generation, KeyHash, KindHandle, Lifespan, Stamps};
 use crate::Priority;
@@ -69,6 +69,12 @@ impl Attributes {
         }
     }
 
+    /// A copy for a call that is not inlined. It is made field by field, so that these can stay in registers.
+    #[inline(always)]
+    pub fn apart(self) -> Self {
+        Self { ..self }
+    }
+
     #[inline(always)]
     pub(super) fn shape(&self) -> u8 {
         let wide =
@@ -112,7 +118,9 @@ impl NewEntry {
             kind: kind.as_ptr().map_addr(|address| address | usize::from(shape)),
             position: hash.position,
             tag: hash.tag,
-            visited: AtomicU8::new(0),
+            marks: AtomicU8::new(
+                marks::UNVISITED | if shape & shape::TIMED == 0 { 0 } else { marks::TIMED },
+            ),
             holds: AtomicU8::new(flags | 2),
             partition: AtomicU8::new(0),
             place: AtomicU32::new(0),

@@ -17,7 +17,7 @@ mod timetable;
 
 pub use curve::{Caveat, Counts, Curve, CurvePoint};
 pub use event::{Facts, Life};
-pub use tap::{Start, Tap};
+pub use tap::{Start, Tap, Unreported};
 
 /// The multiples of the limits that the miniatures stand for.
 const SCALES: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];

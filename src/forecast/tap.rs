@@ -34,19 +34,20 @@ pub struct Start {
     pub now: u64,
 }
 
-/// The hits and misses that one thread has not told the forecast of yet.
-type Unreported = [Cell<u8>; 2];
-const HITS: usize = 0;
-const MISSES: usize = 1;
-
-/// Returns whether the count is full.
-#[inline(always)]
-fn raise(count: &Cell<u8>) -> bool {
-    count.set(count.get().wrapping_add(1));
-    count.get() == u8::MAX
+/// What one thread has not told the forecast of yet.
+#[derive(Clone, Copy)]
+pub struct Unreported<'t> {
+    /// A small number for the thread.
+    pub seat: usize,
+    /// How many reads it has ever made. It wraps.
+    pub reads: u32,
+    /// The forecast that it last reported to, its reads as of then, and its misses since.
+    pub cells: &'t [Cell<u32>; 3],
 }
 
 struct Running {
+    /// It tells this forecast from the cache's earlier ones, and is never 0.
+    serial: u32,
     /// It is `None` once the forecast has stopped.
     model: Mutex<Option<Model>>,
     quiet: Arc<Quiet>,
@@ -56,7 +57,7 @@ struct Running {
 struct Stripe {
     running: Arc<Running>,
     events: Vec<Event>,
-    hits: u64,
+    reads: u64,
     misses: u64,
 }
 
@@ -73,28 +74,34 @@ pub struct Tap {
     /// The largest entry that has been seen.
     largest: AtomicU64,
     lost: AtomicU64,
+    /// How many forecasts there have been.
+    opened: AtomicU64,
     stripes: OnceLock<Box<[StripeLock]>>,
     /// With the number of its handles.
     current: Mutex<Option<(Arc<Running>, usize)>>,
 }
 
 impl Tap {
-    /// Counts a hit. Returns whether to go on to [`hit`](Self::hit).
+    /// Whether a read of a key at this position has to be reported, as a [`hit`](Self::hit) or a [`miss`](Self::miss).
     #[inline(always)]
-    pub fn wants_hit(&self, unreported: &Unreported, position: impl FnOnce() -> u32) -> bool {
-        self.wants(&unreported[HITS], position)
+    pub fn wants_read(&self, position: u32) -> bool {
+        u64::from(position) < self.gate.load(Relaxed)
     }
 
-    /// Counts a miss. Returns whether to go on to [`miss`](Self::miss).
+    /// Counts a miss, if a forecast is running.
     #[inline(always)]
-    pub fn wants_miss(&self, unreported: &Unreported, position: impl FnOnce() -> u32) -> bool {
-        self.wants(&unreported[MISSES], position)
+    pub fn count_miss(&self, [_, _, misses]: &[Cell<u32>; 3]) {
+        if self.is_running() {
+            misses.set(misses.get().wrapping_add(1));
+        }
     }
 
-    #[inline(always)]
-    fn wants(&self, count: &Cell<u8>, position: impl FnOnce() -> u32) -> bool {
-        let gate = self.gate.load(Relaxed);
-        gate != 0 && (raise(count) || u64::from(position()) < gate)
+    /// Call this now and then, for the reads that are not reported one by one.
+    #[inline]
+    pub fn count_reads(&self, unreported: Unreported<'_>) {
+        if self.is_running() {
+            self.with_stripe(unreported.seat, Wait::Never, |stripe| stripe.collect(unreported));
+        }
     }
 
     #[inline(always)]
@@ -130,19 +137,17 @@ impl Tap {
             .fetch_update(Relaxed, Relaxed, |gate| (gate != 0 && gate < end).then_some(end));
     }
 
-    /// `seat` is a small number for the thread. `facts` is called only if the key is in the sample.
+    /// `facts` is called only if the key is in the sample.
     pub fn hit(
         &self,
-        seat: usize,
-        unreported: &Unreported,
+        unreported: Unreported<'_>,
         (hash, size, now): (Hash, usize, u64),
         facts: impl FnOnce() -> Facts,
     ) {
-        let is_sampled = self.wants_write(hash, size) && self.sample().has(hash, size);
-        if is_sampled || unreported[HITS].get() == u8::MAX {
-            self.with_stripe(seat, Wait::Never, |stripe| {
+        if self.wants_write(hash, size) && self.sample().has(hash, size) {
+            self.with_stripe(unreported.seat, Wait::Never, |stripe| {
                 stripe.collect(unreported);
-                if is_sampled && !stripe.running.quiet.has(hash, now) {
+                if !stripe.running.quiet.has(hash, now) {
                     self.push(stripe, Event::Hit { entry: facts(), now });
                 }
             });
@@ -150,15 +155,9 @@ impl Tap {
     }
 
     /// `now` is called only if the key is in the sample, and under no lock.
-    pub fn miss(
-        &self,
-        seat: usize,
-        unreported: &Unreported,
-        hash: Hash,
-        now: impl FnOnce() -> u64,
-    ) {
+    pub fn miss(&self, unreported: Unreported<'_>, hash: Hash, now: impl FnOnce() -> u64) {
         let now = self.sample().has(hash, 0).then(now);
-        self.with_stripe(seat, Wait::Never, |stripe| {
+        self.with_stripe(unreported.seat, Wait::Never, |stripe| {
             stripe.collect(unreported);
             stripe.running.missed.add(hash);
             if let Some(now) = now {
@@ -220,15 +219,20 @@ impl Tap {
         let quiet = Arc::new(Quiet::new());
         let model = Model::new(start, Arc::clone(&quiet));
         let sample = model.sample();
-        let running =
-            Arc::new(Running { model: Mutex::new(Some(model)), quiet, missed: Missed::new() });
+        let serial = (self.opened.fetch_add(1, Relaxed) as u32).wrapping_add(1).max(1);
+        let running = Arc::new(Running {
+            serial,
+            model: Mutex::new(Some(model)),
+            quiet,
+            missed: Missed::new(),
+        });
         for stripe in
             self.stripes.get_or_init(|| (0..STRIPES).map(|_| Default::default()).collect())
         {
             *stripe.lock() = Some(Stripe {
                 running: Arc::clone(&running),
                 events: Vec::new(),
-                hits: 0,
+                reads: 0,
                 misses: 0,
             });
         }
@@ -306,9 +310,8 @@ impl Tap {
         let mut events = Vec::new();
         for stripe in self.stripes() {
             if let Some(Some(stripe)) = stripe.lock_if(wait).as_deref_mut() {
-                let misses = mem::take(&mut stripe.misses);
-                model.counts.reads += mem::take(&mut stripe.hits) + misses;
-                model.counts.misses += misses;
+                model.counts.reads += mem::take(&mut stripe.reads);
+                model.counts.misses += mem::take(&mut stripe.misses);
                 events.append(&mut stripe.events);
             }
         }
@@ -322,9 +325,19 @@ impl Tap {
 }
 
 impl Stripe {
-    fn collect(&mut self, unreported: &Unreported) {
-        self.hits += u64::from(unreported[HITS].take());
-        self.misses += u64::from(unreported[MISSES].take());
+    fn collect(
+        &mut self,
+        Unreported { reads, cells: [serial, reported, misses], .. }: Unreported<'_>,
+    ) {
+        let (new, misses) = (reads.wrapping_sub(reported.replace(reads)), misses.take());
+        // A thread's counts start with its first report, as its earlier reads may be from before the forecast.
+        let (new, misses) = if serial.replace(self.running.serial) == self.running.serial {
+            (new, misses)
+        } else {
+            (1, misses.min(1))
+        };
+        self.reads += u64::from(new);
+        self.misses += u64::from(misses);
     }
 }
 
@@ -344,9 +357,14 @@ mod tests {
     }
 
     fn hit(tap: &Tap, hash: Hash) {
-        let unreported = Unreported::default();
-        assert!(tap.wants_hit(&unreported, || 0));
-        tap.hit(0, &unreported, (hash, 1, 0), || facts(hash));
+        thread_local!(static COUNTS: (Cell<u32>, [Cell<u32>; 3]) = Default::default());
+        assert!(tap.wants_read(0));
+        COUNTS.with(|(reads, cells)| {
+            reads.set(reads.get() + 1);
+            tap.hit(Unreported { seat: 0, reads: reads.get(), cells }, (hash, 1, 0), || {
+                facts(hash)
+            });
+        });
     }
 
     #[test]

@@ -18,7 +18,7 @@ pub enum Role<K, V> {
 }
 
 /// `ticket` says where a new detached load would queue.
-#[inline]
+#[inline(never)]
 pub fn take_role<K: Eq + 'static, V: Send + Sync + 'static, Q>(
     writer: Writer<'_, K, V>,
     hash: KeyHash,
@@ -53,7 +53,7 @@ pub fn start_timing<K, V>(writer: Writer<'_, K, V>) -> Option<u64> {
 
 /// Stores a loaded value unless a write has come first, and in any case gives it to the waiters. If user
 /// code panics, `load` is left for the caller to [`end`].
-#[inline]
+#[inline(never)]
 pub fn succeed<K: Eq + 'static, V: Send + Sync + 'static>(
     writer: Writer<'_, K, V>,
     load: &mut Option<PendingLoad<K>>,

@@ -7,18 +7,19 @@
 //! for a claim. So the entry never arrives, or its departure finds it.
 
 use std::collections::BTreeMap;
-use std::mem;
 use std::sync::Arc;
+use std::{mem, ptr};
 
 use super::events::{BATCH, Backlog, WriteEvent};
-use super::partition::{Home, disclaim, slot_of};
+use super::partition::{Home, disclaim, slot_of, usage_of};
 use super::reads::{Read, ReadEvent};
 use super::round::{Round, recount};
 use super::session::{Blocked, Session};
 use super::space::Space;
 use crate::Priority;
+use crate::budget::Survey;
 use crate::entry::{EntryHandle, ErasedEntry, Resident};
-use crate::policy::{Exit, Outlook, Usage};
+use crate::policy::{Exit, Standing, Usage};
 use crate::reclaim::Garbage;
 use crate::ring::Consumer;
 use crate::sync::{MODEL, Ordering::SeqCst, Wait, fence};
@@ -28,23 +29,18 @@ const FEW_ENTRIES: usize = 32;
 /// One round in this many looks at another thread's ring, and drains it if that thread is idle.
 const ADOPTION_PERIOD: usize = 4;
 
+/// Beyond this many threads, each frees its lists after a drain.
+const MANY_THREADS: usize = 16;
+
 type Ring<'a> = Consumer<'a, WriteEvent, Backlog>;
 type Departure = (EntryHandle, Option<Resident>);
 
 /// What the steps of one drain share. It keeps the last plain partition locked, in case the next step needs that too.
 struct Drain<'a> {
-    outlook: Outlook,
     open: Option<Session<'a>>,
     /// Where the plain arrivals should go, and what they take.
     receiver: Home,
     arriving: Usage,
-}
-
-fn usage_of(residents: &[Resident]) -> Usage {
-    Usage {
-        entries: residents.len(),
-        bytes: residents.iter().map(|resident| resident.entry().size() as u128).sum(),
-    }
 }
 
 /// Files an event. If it removes an entry that has replaced another since the index `first`, the two events become one.
@@ -109,24 +105,19 @@ impl<'a> Round<'a> {
     /// Applies this thread's events. It returns the plain partition that it last used, still locked.
     pub(super) fn drain_own(&mut self) -> Result<Option<Session<'a>>, Blocked> {
         let (maintainer, seat) = (self.maintainer, self.local.seat());
-        if maintainer.events.rings.get(seat).is_none_or(|ring| ring.is_empty()) {
-            maintainer.events.rings.own(self.local);
-        } else {
-            maintainer.events.grow(self.local);
-        }
-        let mut ring = maintainer
-            .events
-            .rings
-            .get(seat)
-            .and_then(|ring| ring.lock(self.wait))
-            .ok_or(Blocked)?;
+        let ring = maintainer.events.ready(self.local);
+        let mut ring = ring.lock(self.wait).ok_or(Blocked)?;
         ring.rounds = ring.rounds.wrapping_add(1);
         let (rounds, stripes) = (ring.rounds, maintainer.reads.stripes());
+        let mut take = |stripe| {
+            maintainer.reads.drain(stripe, |word| ring.reads.push(ReadEvent::decode(word)))
+        };
+        take(seat);
         // It takes each other stripe in turn, for threads that only read.
-        let others =
-            if maintainer.is_exact() { 0..stripes } else { rounds % stripes..rounds % stripes + 1 };
-        for stripe in [seat].into_iter().chain(others) {
-            maintainer.reads.drain(stripe, |word| ring.reads.push(ReadEvent::decode(word)));
+        if maintainer.is_exact() {
+            (0..stripes).for_each(take);
+        } else {
+            take(rounds);
         }
         if rounds % ADOPTION_PERIOD == 0 && maintainer.events.rings.end() > 1 && !MODEL {
             self.adopt(rounds / ADOPTION_PERIOD % maintainer.events.rings.end());
@@ -179,17 +170,28 @@ impl<'a> Round<'a> {
         if backlog.len() + backlog.reads.len() == 0 {
             return Ok(None);
         }
-        let outlook = self.outlook();
-        let (entries, threads) = (outlook.total().entries, maintainer.events.rings.end());
-        maintainer.events.follow(entries, threads);
-        if entries > FEW_ENTRIES || outlook.total().exceeds(outlook.limit) {
-            maintainer.reads.open();
+        if self.survey.is_some()
+            || maintainer.events.batch() < BATCH
+            || !backlog.arrivals.is_empty()
+        {
+            let &Survey { total, limit, .. } = self.survey();
+            maintainer.events.follow(total.entries);
+            if total.entries > FEW_ENTRIES || total.exceeds(limit) {
+                maintainer.reads.open();
+            }
         }
-        let sizes = backlog.arrivals.iter().map(|resident| resident.entry().size());
-        maintainer.plain.note_size(sizes.max().unwrap_or(0));
-        let receiver = maintainer.plain.receiver(backlog.last, maintainer.plain.active(&outlook));
-        let mut drain =
-            Drain { outlook, open: None, receiver, arriving: usage_of(&backlog.arrivals) };
+        let (mut arriving, mut largest) = (Usage::default(), 0);
+        for size in backlog.arrivals.iter().map(|resident| resident.entry().size()) {
+            (arriving, largest) = (arriving.plus(Usage::of(size)), largest.max(size));
+        }
+        maintainer.plain.note_size(largest);
+        let active =
+            if maintainer.plain.wants_one() { 1 } else { maintainer.plain.active(self.survey()) };
+        let mut drain = Drain {
+            open: None,
+            receiver: maintainer.plain.receiver(backlog.last, active),
+            arriving,
+        };
         if !backlog.reads.is_empty() {
             self.apply_reads(&mut drain, &mut backlog.reads);
         }
@@ -202,9 +204,11 @@ impl<'a> Round<'a> {
         if !backlog.others.is_empty() {
             self.apply_others(&mut drain, backlog)?;
         }
-        drain.open.iter().for_each(Session::publish_next_due);
-        if threads > 16 {
-            backlog.shrink_to(maintainer.events.batch());
+        if let Some(open) = drain.open.as_ref().filter(|_| maintainer.time().is_used()) {
+            open.publish_next_due();
+        }
+        if maintainer.events.rings.end() > MANY_THREADS {
+            backlog.shrink_to(0);
         }
         Ok(drain.open)
     }
@@ -223,10 +227,16 @@ impl<'a> Round<'a> {
                 .into_iter()
                 .for_each(|event| file(ring, event, departures, garbage));
         }
-        let gone = ring.departures[departures..].iter().filter(|(_, new)| new.is_none());
-        recount(local, ring.arrivals[arrivals..].iter().map(Resident::entry), 1);
-        recount(local, ring.others[others..].iter().map(|(resident, _)| resident.entry()), 1);
-        recount(local, gone.map(|(old, _)| old.entry()), -1);
+        if ring.arrivals.len() > arrivals {
+            recount(local, ring.arrivals[arrivals..].iter().map(Resident::entry), 1);
+        }
+        if ring.others.len() > others {
+            recount(local, ring.others[others..].iter().map(|(resident, _)| resident.entry()), 1);
+        }
+        if ring.departures.len() > departures {
+            let gone = ring.departures[departures..].iter().filter(|(_, new)| new.is_none());
+            recount(local, gone.map(|(old, _)| old.entry()), -1);
+        }
     }
 
     /// Gives `work` a partition. `tenant` is its keyspace, unless it is plain.
@@ -239,18 +249,20 @@ impl<'a> Round<'a> {
     ) -> Result<(), Blocked> {
         if let Some(tenant) = tenant.as_deref().and_then(Space::tenant) {
             let mut session = Session::tenant(self.maintainer, tenant, wait)?;
-            session.begin(&drain.outlook, arriving);
+            session.begin(&mut self.survey, arriving);
             work(&mut session, self.garbage());
             return Ok(());
         }
-        let session = match drain.open.take().filter(|open| open.home == home) {
-            Some(open) => open,
-            None => Session::plain(self.maintainer, home, wait)?,
+        let session = match &mut drain.open {
+            Some(open) if open.home == home => open,
+            other => {
+                *other = None;
+                other.insert(Session::plain(self.maintainer, home, wait)?)
+            }
         };
-        let session = drain.open.insert(session);
         let expected = (home == drain.receiver && drain.arriving.entries > 0)
             .then_some((Priority::Standard, drain.arriving));
-        session.begin(&drain.outlook, arriving.or(expected));
+        session.begin(&mut self.survey, arriving.or(expected));
         work(session, self.garbage());
         Ok(())
     }
@@ -262,7 +274,9 @@ impl<'a> Round<'a> {
             return self.apply_reads_in_order(drain, reads);
         }
         let receiver = drain.receiver;
-        reads.sort_by_key(|event| (event.home == receiver, event.home));
+        if reads.iter().any(|event| event.home != reads[0].home) {
+            reads.sort_by_key(|event| (event.home == receiver, event.home));
+        }
         for run in reads.chunk_by(|a, b| a.home == b.home) {
             let Some(place) = self.find(drain, run[0].home, Wait::Never) else { continue };
             let _ = self.with_partition(drain, place, (Wait::Never, None), &mut |session, _| {
@@ -390,84 +404,112 @@ impl<'a> Round<'a> {
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
         let maintainer = self.maintainer;
-        let session = match drain.open.take().filter(|open| open.home == drain.receiver) {
-            Some(open) => open,
-            None => {
-                let active = maintainer.plain.active(&drain.outlook);
-                let try_lock = |home| Session::plain(maintainer, home, Wait::Never).ok();
-                let mut homes = (0..active as u32)
-                    .map(|offset| Home((drain.receiver.0 + offset) % active as u32));
-                let free = homes
-                    .find_map(try_lock)
-                    .or_else(|| try_lock(maintainer.plain.widen(active, &drain.outlook)?));
-                free.map_or_else(|| Session::plain(maintainer, drain.receiver, self.wait), Ok)?
+        let session = match &mut drain.open {
+            Some(open) if open.home == drain.receiver => open,
+            other => {
+                *other = None;
+                let receiver = Session::plain(maintainer, drain.receiver, Wait::Never);
+                other.insert(receiver.or_else(|_| self.lock_another(drain.receiver))?)
             }
         };
-        let session = drain.open.insert(session);
-        session.begin(&drain.outlook, Some((Priority::Standard, drain.arriving.max(Usage::of(0)))));
+        session
+            .begin(&mut self.survey, Some((Priority::Standard, drain.arriving.max(Usage::of(0)))));
         (backlog.last, drain.arriving) = (session.home, Usage::default());
         session.note_fed(backlog.arrivals.len());
         claim_all(session.home, &mut backlog.arrivals, self.garbage());
-        session.insert_all(&mut backlog.arrivals);
+        session.insert_all(&mut backlog.arrivals, maintainer.time().is_used());
         Ok(())
     }
 
-    /// Applies the arrivals of tenants, of other priorities, and from snapshots.
+    /// Locks a plain partition that is free, or else waits for the `busy` one.
+    #[cold]
+    fn lock_another(&mut self, busy: Home) -> Result<Session<'a>, Blocked> {
+        let (maintainer, wait, survey) = (self.maintainer, self.wait, self.survey());
+        let active = maintainer.plain.active(survey);
+        let try_lock = |home| Session::plain(maintainer, home, Wait::Never).ok();
+        let mut homes = (1..active as u32).map(|offset| Home((busy.0 + offset) % active as u32));
+        let free =
+            homes.find_map(try_lock).or_else(|| try_lock(maintainer.plain.widen(active, survey)?));
+        free.map_or_else(|| Session::plain(maintainer, busy, wait), Ok)
+    }
+
+    /// Applies the arrivals of tenants, of other priorities, and from snapshots, a run of like ones at a time.
     fn apply_others(
         &mut self,
         drain: &mut Drain<'a>,
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
-        let receiver = drain.receiver;
-        let home_of = |resident: &Resident| {
-            let entry = resident.entry();
-            let tenant = entry.is_tenants().then(|| Space::of(entry).tenant()).flatten();
-            let plain = if entry.priority() == Priority::Standard { receiver } else { Home::FIRST };
-            tenant.map_or(plain, |tenant| tenant.home)
-        };
-        // A classic policy numbers its uses across all partitions.
-        if !self.maintainer.is_exact() {
-            backlog.others.sort_by_cached_key(|(resident, _)| home_of(resident));
-        }
-        let sort_of = |(resident, standing): &(Resident, Option<_>)| {
-            (home_of(resident), resident.entry().priority(), standing.is_some())
-        };
-        let (mut rest, mut blocked) = (backlog.others.drain(..).peekable(), Vec::new());
-        let (mut run, mut standings) = (Vec::new(), Vec::new());
-        while let Some(sort) = rest.peek().map(sort_of) {
-            while let Some((resident, standing)) = rest.next_if(|next| sort_of(next) == sort) {
-                standings.extend(standing.map(|standing| (resident.entry().address(), standing)));
+        // The plain arrivals have gone, so their list is free.
+        let Backlog { others, arrivals: run, .. } = backlog;
+        let (mut rest, mut blocked, mut standings) = (others.drain(..), Vec::new(), Vec::new());
+        while let Some((first, standing)) = rest.as_slice().first() {
+            let (entry, is_restored) = (first.entry(), standing.is_some());
+            let is_alike = |(other, standing): &&(Resident, Option<Standing>)| {
+                let other = other.entry();
+                (
+                    ptr::from_ref(other.kind()),
+                    other.priority(),
+                    other.is_tenants(),
+                    standing.is_some(),
+                ) == (entry.kind(), entry.priority(), entry.is_tenants(), is_restored)
+            };
+            let count = 1 + rest.as_slice()[1..].iter().take_while(is_alike).count();
+            let (priority, space) = (
+                entry.priority(),
+                entry.is_tenants().then(|| entry.kind().share_context::<Space>()),
+            );
+            for (resident, standing) in rest.by_ref().take(count) {
+                if let Some(standing) = standing {
+                    standings.push((resident.entry().address(), standing));
+                }
                 run.push(resident);
             }
-            let (home, priority, is_restored) = sort;
-            let (place, arriving) =
-                ((home, tenant_of(home, run[0].entry())), Some((priority, usage_of(&run))));
-            let mut standing_of = standings.drain(..);
-            let _ = self.with_partition(
-                drain,
-                place,
-                (self.wait, arriving),
-                &mut |session, garbage| {
-                    claim_all(home, &mut run, garbage);
-                    if !is_restored {
-                        return session.insert_all(&mut run);
-                    }
-                    session.note_fed(run.len());
-                    for resident in run.drain(..) {
-                        let standing =
-                            standing_of.find(|(address, _)| *address == resident.entry().address());
-                        session.restore(resident, standing.unwrap_or_default().1);
-                    }
-                },
-            );
-            blocked.extend(
-                run.drain(..)
-                    .map(|resident| (resident, standing_of.next().map(|(_, standing)| standing))),
-            );
+            if self.apply_run(drain, (space, priority), run, &standings).is_err() {
+                let mut standings = standings.iter().map(|&(_, standing)| standing);
+                blocked.extend(run.drain(..).map(|resident| (resident, standings.next())));
+            }
+            standings.clear();
         }
         drop(rest);
-        backlog.others.append(&mut blocked);
-        if backlog.others.is_empty() { Ok(()) } else { Err(Blocked) }
+        others.append(&mut blocked);
+        if others.is_empty() { Ok(()) } else { Err(Blocked) }
+    }
+
+    /// Applies arrivals that have one priority, and one tenant if any. Those from a snapshot have `standings`, by address.
+    #[inline]
+    fn apply_run(
+        &mut self,
+        drain: &mut Drain<'a>,
+        (space, priority): (Option<Arc<Space>>, Priority),
+        run: &mut Vec<Resident>,
+        standings: &[(usize, Standing)],
+    ) -> Result<(), Blocked> {
+        let (tenant, is_standard) =
+            (space.as_deref().and_then(Space::tenant), priority == Priority::Standard);
+        if let Some(tenant) =
+            tenant.filter(|_| is_standard && standings.is_empty() && !self.maintainer.is_exact())
+        {
+            let mut session = Session::tenant(self.maintainer, tenant, self.wait)?;
+            claim_all(tenant.home, run, self.garbage());
+            session.receive(run, &mut self.survey);
+            return Ok(());
+        }
+        let home = tenant
+            .map_or(if is_standard { drain.receiver } else { Home::FIRST }, |tenant| tenant.home);
+        let arriving = Some((priority, usage_of(run)));
+        self.with_partition(drain, (home, space), (self.wait, arriving), &mut |session, garbage| {
+            claim_all(home, run, garbage);
+            if standings.is_empty() {
+                return session.insert_all(run, true);
+            }
+            session.note_fed(run.len());
+            let mut standings = standings.iter().copied();
+            for resident in run.drain(..) {
+                let standing =
+                    standings.find(|(address, _)| *address == resident.entry().address());
+                session.restore(resident, standing.unwrap_or_default().1);
+            }
+        })
     }
 }
 

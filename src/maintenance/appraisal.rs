@@ -47,9 +47,11 @@ impl Appraisal {
     /// `origin` is a position that others are measured from, once there has been one.
     fn fill_in(&mut self, session: &Session<'_>, origin: &mut Option<i64>) {
         self.position = 0;
-        if session.tiers.get(self.slot).is_some_and(|resident| resident.entry().hash() == self.hash)
-        {
+        let entry = session.tiers.get(self.slot).map(|resident| resident.entry());
+        if let Some(entry) = entry.filter(|entry| entry.hash() == self.hash) {
             let (worth, position, standing) = session.tiers.appraise(self.slot);
+            // The default policy counts any run of hits between two of its looks as one.
+            let worth = worth * (1.0 + entry.heat());
             let position = position - *origin.get_or_insert(position);
             self.position = position.clamp(i32::MIN.into(), i32::MAX.into()) as i32;
             (self.worth, self.standing) = ((worth.to_bits() >> 31) as u32, standing);
@@ -72,7 +74,7 @@ pub fn rank(sweeper: Sweeper<'_>, space: &Space, all: &mut [Appraisal]) {
                     None => Session::plain(maintainer, home, Wait::Allowed),
                 };
                 let Ok(mut session) = session else { return };
-                session.look(&round.outlook());
+                session.look(&mut round.survey);
                 batch.iter().for_each(|seen| session.tiers.prefetch_slot(seen.slot));
                 batch.iter_mut().for_each(|seen| seen.fill_in(&session, &mut origin));
             });

@@ -10,16 +10,13 @@ use super::reads::ReadEvent;
 use crate::entry::{EntryHandle, NEVER, Resident};
 use crate::policy::Standing;
 use crate::reclaim::{Domain, Local, ThreadRings};
-use crate::ring::Inbox;
+use crate::ring::{Inbox, WriteRing};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicU64, MODEL, fence, hint};
 
 /// The least and the most events that call for a drain.
 const MIN_BATCH: usize = if MODEL { 2 } else { 8 };
 pub const BATCH: usize = if MODEL { 2 } else { 128 };
-/// Beyond a few threads, their rings share about this many slots.
-const SHARED_SLOTS: usize = 2048;
-
 /// An entry's arrival and its departure may be applied in either order.
 pub enum WriteEvent {
     Arrive(Resident),
@@ -110,12 +107,21 @@ impl Events {
     }
 
     /// Gives the thread's ring room for a batch.
-    #[inline]
-    pub fn grow(&self, local: Local<'_>) {
+    fn grow(&self, local: Local<'_>) {
         let ring = self.rings.own(local);
         if ring.capacity() < self.batch() {
             ring.grow(self.batch());
         }
+    }
+
+    /// The thread's ring. If that is in use, it has room for a batch.
+    #[inline]
+    pub fn ready<'a>(&'a self, local: Local<'a>) -> &'a WriteRing<WriteEvent, Backlog> {
+        let ring = self.rings.own(local);
+        if ring.capacity() < self.batch() && !ring.shared().is_empty() {
+            ring.grow(self.batch());
+        }
+        ring.shared()
     }
 
     #[inline]
@@ -125,9 +131,8 @@ impl Events {
 
     /// A small table must not fall far behind its entries.
     #[inline]
-    pub fn follow(&self, entries: usize, threads: usize) {
-        let batch =
-            1 << (entries / 2).min(SHARED_SLOTS / threads.max(1)).clamp(MIN_BATCH, BATCH).ilog2();
+    pub fn follow(&self, entries: usize) {
+        let batch = 1 << (entries / 2).clamp(MIN_BATCH, BATCH).ilog2();
         if batch != self.batch() {
             self.batch.store(batch, Relaxed);
         }

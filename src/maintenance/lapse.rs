@@ -6,7 +6,7 @@ use super::events::WriteEvent;
 use super::partition::{Home, slot_of};
 use super::purge::{Walk, key_of};
 use super::room::Bound;
-use super::round::{Round, STEP, count_removal};
+use super::round::{Reason, Round, STEP, count_removal};
 use super::session::{Blocked, Session};
 use super::space::Space;
 use crate::budget::Fit;
@@ -169,7 +169,7 @@ impl<'a> Round<'a> {
         let (mut victims, mut has_found, now) = (Vec::new(), false, self.now.unwrap_or(0));
         let result = self.visit_due(bound, &mut |round, session| {
             let (first, lowest) = (victims.len(), lowest_in(session, lowest));
-            session.begin(&round.outlook(), None);
+            session.begin(&mut round.survey, None);
             session.has_expired = true;
             while let Some(entry) = portion
                 .has_more()
@@ -188,7 +188,7 @@ impl<'a> Round<'a> {
                 ControlFlow::Break(())
             }
         });
-        self.take_out(&mut victims, false);
+        self.take_out(&mut victims, Reason::Expiry);
         result.map(|()| has_found).or_else(|blocked| has_found.then_some(true).ok_or(blocked))
     }
 
@@ -210,7 +210,7 @@ impl<'a> Round<'a> {
         };
         while from <= to && portion.has_more() && portion.buckets > 0 {
             let Some((&key, walk)) = walks.range_mut(from..=to).next() else { break };
-            self.local.uncounted(|| self.walk(walk, &mut portion, &mut removals));
+            self.walk(walk, &mut portion, &mut removals);
             if walk.ranges.is_empty() {
                 walks.remove(&key);
             }
@@ -278,7 +278,9 @@ impl<'a> Round<'a> {
             let removed = locked.unlink(sealed, cause);
             let (entry, charge) = (removed.entry(), Some(removed.entry().into()));
             self.maintainer.budget.book(self.account(), None, charge);
-            Space::of(entry).terms().map(|terms| terms.book(None, charge));
+            if let Some(terms) = Space::of(entry).terms() {
+                terms.book(None, charge);
+            }
             count_removal(self.local, entry, cause);
             self.freed = self.freed.plus(Usage::of(entry.size()));
             removals.push(removed);

@@ -15,7 +15,7 @@ use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicBool, fence, hint, thread};
 
 /// How many calls work may wait for. Each thread counts a tick's worth at a time.
-const PATIENCE: u32 = 12 * Tick::PINS;
+const PATIENCE: u32 = 12 * Tick::CALLS;
 
 #[derive(Default)]
 pub struct Leftovers {

@@ -277,12 +277,19 @@ impl Maintainer {
     fn record_first_use(&self, local: Local<'_>, entry: ErasedEntry<'_>) {
         // An exact policy takes the mark to mean that an event was lost.
         if !self.is_exact {
-            entry.set_visited(true);
+            entry.visit();
         }
         let event =
             Read::hit(entry).and_then(|read| Some(ReadEvent { home: Home::of(entry)?, read }));
         if !event.is_some_and(|event| self.offer(local, event)) && self.is_exact {
-            entry.set_visited(true);
+            entry.visit();
+        }
+    }
+
+    /// Notes one of the few hits that fall on a tick. Those tell a hot entry from one that has only been visited.
+    pub fn sample_hit(&self, local: Local<'_>, entry: ErasedEntry<'_>) {
+        if !self.is_exact {
+            entry.warm(local.ticker().calls().wrapping_mul(0x85eb_ca6b));
         }
     }
 
@@ -305,7 +312,7 @@ impl Maintainer {
         let Some(word) = event.encode() else { return false };
         let offer = self.reads.offer(local.seat(), word);
         if offer != Offer::Queued && self.mode == Maintenance::Inline {
-            local.hasten_tick();
+            local.ticker().hasten();
         }
         offer != Offer::Lost
     }

@@ -8,11 +8,14 @@ use crate::Priority;
 use crate::arena::Slot;
 use crate::budget::Sizes;
 use crate::entry::{ErasedEntry, NEVER, Resident};
-use crate::policy::{Commons, Exit, Item, Lineage, Quota, Standing, Tiers, Worth};
+use crate::policy::{Commons, Exit, Item, Lineage, Quota, Standing, Tiers, Usage, Worth};
 use crate::table::Victim;
 
 /// The most partitions that plain entries can have.
 pub const MAX_PLAIN: usize = 64;
+/// This many of a tenant's arrivals make a batch, and so does a quarter of its entries.
+const MAX_WAITING: usize = 16;
+
 /// What an entry has for its partition while it is in none, and while it is in its tenant's.
 const NOWHERE: u8 = 0;
 const IN_TENANT: u8 = u8::MAX;
@@ -81,6 +84,14 @@ pub fn watched_slot(entry: ErasedEntry<'_>) -> Option<Slot> {
     Some(entry.place()).filter(|place| place & WATCHED != 0).map(|place| place >> 1)
 }
 
+#[inline]
+pub fn usage_of(residents: &[Resident]) -> Usage {
+    Usage {
+        entries: residents.len(),
+        bytes: residents.iter().map(|resident| resident.entry().size() as u128).sum(),
+    }
+}
+
 impl Item for Resident {
     #[inline]
     fn hash(&self) -> u64 {
@@ -111,7 +122,7 @@ impl Item for Resident {
     fn take_visited(&self) -> bool {
         let is_visited = self.entry().is_visited();
         if is_visited {
-            self.entry().set_visited(false);
+            self.entry().clear_visit();
         }
         is_visited
     }
@@ -156,6 +167,8 @@ impl Listing {
 /// Entries are added once they have been [claimed](Home::claim).
 pub struct Partition {
     pub tiers: Tiers<Resident>,
+    /// A tenant's standard arrivals, which wait here until its policy is needed or they make a batch.
+    waiting: Vec<Resident>,
     pub timers: Timers,
     /// Kept for a tenant that has a minimum.
     pub sizes: Option<Sizes>,
@@ -170,6 +183,7 @@ impl Partition {
         let tiers = Tiers::new(Arc::clone(commons), lineage);
         Box::new(Self {
             tiers,
+            waiting: Vec::new(),
             timers: Timers::default(),
             sizes: None,
             listing: Listing::EMPTY,
@@ -177,11 +191,27 @@ impl Partition {
         })
     }
 
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.tiers.len() + self.waiting.len()
+    }
+
+    /// Whether it has an entry of this priority.
+    #[inline]
+    pub fn has_any(&self, priority: Priority) -> bool {
+        self.tiers.usage()[priority as usize].entries > 0
+            || priority == Priority::Standard && !self.waiting.is_empty()
+    }
+
+    #[inline]
     pub fn keep_sizes(&mut self, is_wanted: bool) {
         if is_wanted != self.sizes.is_some() {
             self.sizes = is_wanted.then(Sizes::default);
             if let Some(sizes) = &mut self.sizes {
-                self.tiers.items().for_each(|resident| sizes.add(resident.entry().into()));
+                self.tiers
+                    .items()
+                    .chain(&self.waiting)
+                    .for_each(|resident| sizes.add(resident.entry().into()));
             }
         }
     }
@@ -195,18 +225,43 @@ impl Partition {
     }
 
     #[inline(always)]
-    fn see_off(&mut self, resident: Resident, has_expired: bool) -> Victim {
+    fn see_off(&mut self, resident: Resident) -> Victim {
         disclaim(resident.entry());
         if let Some(sizes) = &mut self.sizes {
             sizes.remove(resident.entry().into());
         }
-        Victim { timer: self.timers.cancel(resident.entry()), resident, has_expired }
+        Victim { timer: self.timers.cancel(resident.entry()), resident }
     }
 
-    /// Takes all of `residents`, which have one priority.
-    pub fn insert_all(&mut self, residents: &mut Vec<Resident>) {
-        residents.iter().for_each(|resident| self.welcome(resident));
+    /// Takes all of `residents`, which have one priority. Unless `has_timers` is set, none has time fields.
+    #[inline]
+    pub fn insert_all(&mut self, residents: &mut Vec<Resident>, has_timers: bool) {
+        if self.sizes.is_some() || has_timers {
+            residents.iter().for_each(|resident| self.welcome(resident));
+        }
         self.tiers.insert_all(residents);
+    }
+
+    /// Takes all of `residents`, which are standard, and leaves the policy as it is. Returns whether a batch is waiting.
+    #[inline]
+    pub fn keep_waiting(&mut self, residents: &mut Vec<Resident>) -> bool {
+        for resident in residents.drain(..) {
+            self.welcome(&resident);
+            self.waiting.push(resident);
+        }
+        self.waiting.len() >= (self.tiers.len() / 4).min(MAX_WAITING)
+    }
+
+    /// What those that are waiting take.
+    #[inline]
+    pub fn waiting(&self) -> Usage {
+        usage_of(&self.waiting)
+    }
+
+    #[inline]
+    pub fn insert_waiting(&mut self) {
+        self.tiers.insert_all(&mut self.waiting);
+        self.waiting.shrink_to(2 * MAX_WAITING);
     }
 
     pub fn restore(&mut self, resident: Resident, standing: Standing) {
@@ -218,22 +273,27 @@ impl Partition {
     pub fn replace(&mut self, slot: Slot, new: Resident) -> Victim {
         self.welcome(&new);
         let old = self.tiers.replace(slot, new);
-        self.see_off(old, false)
+        self.see_off(old)
     }
 
     #[inline]
     pub fn remove(&mut self, slot: Slot, exit: Exit) -> Victim {
         let resident = self.tiers.remove(slot, exit);
-        self.see_off(resident, exit == Exit::Expired)
+        self.see_off(resident)
     }
 
     /// Adds victims of one priority until the quota is met, or there is none.
     pub fn evict(&mut self, priority: Priority, quota: &mut Quota, victims: &mut Vec<Victim>) {
-        let mut chosen = std::mem::take(&mut self.chosen);
-        self.tiers.evict(priority, quota, &mut chosen);
-        victims.extend(chosen.drain(..).map(|resident| self.see_off(resident, false)));
-        chosen.shrink_to(4 + self.tiers.len() / 16);
-        self.chosen = chosen;
+        let Self { tiers, timers, sizes, chosen, .. } = self;
+        tiers.evict(priority, quota, chosen);
+        if let Some(sizes) = sizes {
+            chosen.iter().for_each(|resident| sizes.remove(resident.entry().into()));
+        }
+        victims.extend(chosen.drain(..).map(|resident| {
+            disclaim(resident.entry());
+            Victim { timer: timers.cancel(resident.entry()), resident }
+        }));
+        chosen.shrink_to(4 + tiers.len() / 4);
     }
 
     /// Frees memory that is kept only to save allocating it again.

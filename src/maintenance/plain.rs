@@ -6,8 +6,9 @@
 use crossbeam_utils::CachePadded;
 
 use super::partition::{Home, MAX_PLAIN, Partition};
+use crate::budget::Survey;
 use crate::entry::NEVER;
-use crate::policy::{Outlook, Usage};
+use crate::policy::Usage;
 use crate::ring::Slots;
 use crate::sync::{MODEL, Mutex, Ordering::Relaxed, hint};
 
@@ -106,23 +107,32 @@ impl Plain {
     }
 
     /// The most partitions that the sizes of the entries allow. A large entry never closes one, which would cost more hits.
-    fn roomy(&self, cache: &Outlook) -> usize {
-        let room = if cache.is_by_entries() { cache.limit.bytes } else { cache.total().bytes };
+    fn most_for_sizes(&self, cache: &Survey) -> usize {
+        let room = if cache.is_by_entries() { cache.limit.bytes } else { cache.total.bytes };
         let count = room / MIN_LARGEST / self.largest.load(Relaxed) as u128;
         self.used().max(count.min(MAX_PLAIN as u128) as usize)
     }
 
+    #[inline]
+    pub fn wants_one(&self) -> bool {
+        self.wanted.load(Relaxed) == 1
+    }
+
     /// How many take new entries.
     #[inline]
-    pub fn active(&self, cache: &Outlook) -> usize {
-        let count = self.wanted.load(Relaxed).min(cache.total().entries / MIN_ENTRIES).max(1);
-        if count > self.used().max(1) { count.min(self.roomy(cache)).max(1) } else { count }
+    pub fn active(&self, cache: &Survey) -> usize {
+        let count = self.wanted.load(Relaxed).min(cache.total.entries / MIN_ENTRIES).max(1);
+        if count > self.used().max(1) {
+            count.min(self.most_for_sizes(cache)).max(1)
+        } else {
+            count
+        }
     }
 
     /// A writer has found all of the `active` partitions busy. Returns one more, if it may have that.
-    pub fn widen(&self, active: usize, cache: &Outlook) -> Option<Home> {
-        let most = self.most.min(cache.total().entries / MIN_ENTRIES / WIDENING);
-        (active < most && active < self.roomy(cache)).then(|| {
+    pub fn widen(&self, active: usize, cache: &Survey) -> Option<Home> {
+        let most = self.most.min(cache.total.entries / MIN_ENTRIES / WIDENING);
+        (active < most && active < self.most_for_sizes(cache)).then(|| {
             self.wanted.fetch_max(active + 1, Relaxed);
             Home(active as u32)
         })

@@ -1,5 +1,6 @@
 //! What follows a write, once the writer holds no lock: its event, its listener, and any upkeep.
 
+use std::mem::needs_drop;
 use std::sync::Arc;
 
 use super::events::WriteEvent;
@@ -11,8 +12,8 @@ use super::session::Blocked;
 use super::space::Space;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::budget::{Account, Charge, Fit};
-use crate::entry::{Displaced, ErasedEntry, NEVER, Removed, Resident};
-use crate::notify::{Outbox, Reporter, Scope};
+use crate::entry::{Displaced, EntryHandle, ErasedEntry, KeyHash, NEVER, Removed, Resident};
+use crate::notify::{Outbox, Scope};
 use crate::policy::{Standing, Usage};
 use crate::reclaim::{Haste, Local, Tick};
 use crate::sync::Ordering::{Relaxed, SeqCst};
@@ -33,18 +34,12 @@ const MAX_UNPAID: usize = 64;
 /// A new entry that has been booked and linked.
 pub struct Arrival {
     pub resident: Resident,
+    pub hash: KeyHash,
+    pub charge: Charge,
     /// What it had earned, if it is from a snapshot.
     pub standing: Option<Standing>,
     /// Whether its chain is so long that the table may need to grow.
     pub is_crowded: bool,
-    pub growth: Growth,
-}
-
-/// How much a write has added to the cache, and to its tenant.
-#[derive(Clone, Copy, Default)]
-pub struct Growth {
-    cache: Usage,
-    tenant: Usage,
 }
 
 /// An entry that a write has booked out and unlinked.
@@ -65,15 +60,23 @@ pub struct Publisher<'a> {
     wait: Wait,
 }
 
-/// What a write has left to do.
-#[derive(Clone, Copy, Default)]
-struct Duties {
-    /// Whether its events, or entries that are due, call for a round.
-    needs_round: bool,
-    /// The entry that it has stored.
-    stored: Option<(Newcomer, Charge)>,
-    growth: Growth,
-    now: Option<u64>,
+/// An entry that a write has published, and the one that it has replaced.
+#[derive(Clone, Copy)]
+struct Stored {
+    newcomer: Newcomer,
+    new: Charge,
+    old: Option<Charge>,
+}
+
+impl Arrival {
+    #[inline(always)]
+    fn stored(&self, old: Option<Charge>) -> Stored {
+        Stored {
+            newcomer: Newcomer { hash: self.hash, address: self.resident.entry().address() },
+            new: self.charge,
+            old,
+        }
+    }
 }
 
 impl<'a> Publisher<'a> {
@@ -96,14 +99,17 @@ impl<'a> Publisher<'a> {
         Upkeep::new(self.maintainer, self.local, self.wait, quota)
     }
 
-    /// Books a key's new entry and its old one, under the lock of its chain.
+    /// Books a key's new entry and its old one, under the lock of its chain. Returns the thread's account.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn book(self, new: Option<Charge>, old: Option<Charge>) -> Growth {
-        let cache = self.maintainer.budget.book(self.account(), new, old);
-        let is_tenants =
-            new.is_some_and(|new| new.is_tenants) || old.is_some_and(|old| old.is_tenants);
-        let terms = is_tenants.then(|| self.space.terms()).flatten();
-        Growth { cache, tenant: terms.map(|terms| terms.book(new, old)).unwrap_or_default() }
+    pub fn book(self, new: Option<Charge>, old: Option<Charge>) -> &'a Account {
+        let account = self.account();
+        self.maintainer.budget.book(account, new, old);
+        if new.is_some_and(|new| new.is_tenants) || old.is_some_and(|old| old.is_tenants) {
+            if let Some(terms) = self.space.terms() {
+                terms.book(new, old);
+            }
+        }
+        account
     }
 
     /// Counts an entry out of its keyspace.
@@ -117,7 +123,7 @@ impl<'a> Publisher<'a> {
     pub fn would_wait(self, size: usize) -> bool {
         let maintainer = self.maintainer;
         if !maintainer.events.overflow.is_empty() || !maintainer.unpaid.is_empty() {
-            self.catch_up(&Duties { needs_round: true, ..Duties::default() });
+            self.catch_up(true, None, None);
         }
         !maintainer.events.overflow.is_empty()
             || self.local.collector().is_congested()
@@ -145,14 +151,7 @@ impl<'a> Publisher<'a> {
     fn is_urgent(self, charge: Charge) -> bool {
         charge.priority != Priority::Standard
             || self.maintainer.is_exact()
-            || charge.is_tenants && self.may_change_reserve(charge.size)
-    }
-
-    #[inline(never)]
-    fn may_change_reserve(self, size: usize) -> bool {
-        self.space.terms().is_some_and(|terms| {
-            terms.may_change_reserve(Usage::of(size), self.maintainer.budget.limit())
-        })
+            || charge.is_tenants && may_change_reserve(self.maintainer, self.space, charge.size)
     }
 
     /// Whether an entry is overdue for expiry.
@@ -165,18 +164,17 @@ impl<'a> Publisher<'a> {
         })
     }
 
-    /// Pushes a new entry's event, with the entry that it replaces.
+    /// Pushes an event that has a new entry. Returns how many more events fit, and whether this one calls for a round.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn push_arrival(
         self,
         arrival: Arrival,
-        charge: Charge,
         event: impl FnOnce(Resident) -> WriteEvent,
         now: Option<u64>,
-    ) -> (Duties, usize) {
-        let (maintainer, entry) = (self.maintainer, arrival.resident.entry());
-        let newcomer = Newcomer { hash: entry.hash(), address: entry.address() };
-        let due = now.and_then(|_| entry.times()).map_or(NEVER, |times| times.due());
+    ) -> (usize, bool) {
+        let maintainer = self.maintainer;
+        let due =
+            now.and_then(|_| arrival.resident.entry().times()).map_or(NEVER, |times| times.due());
         let room = maintainer.events.push(self.local, event(arrival.resident));
         // `budget`, `events`, `leftovers` and `round` each rely on this.
         fence(SeqCst);
@@ -184,98 +182,102 @@ impl<'a> Publisher<'a> {
         if due != NEVER {
             maintainer.events.note_due(due);
         }
-        let needs_round =
-            room == 0 || arrival.is_crowded || self.is_urgent(charge) || self.expiry_is_due(now);
         (
-            Duties { needs_round, stored: Some((newcomer, charge)), growth: arrival.growth, now },
             room,
+            room == 0
+                || arrival.is_crowded
+                || self.is_urgent(arrival.charge)
+                || self.expiry_is_due(now),
         )
     }
 
     /// Publishes an entry that has taken no other's place. It calls `published` before any callback can run.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn publish_new(
+    pub fn publish_arrival(
         self,
+        account: &Account,
         arrival: Arrival,
-        charge: Charge,
         now: Option<u64>,
         published: impl FnOnce(),
     ) {
-        let standing = arrival.standing;
+        let (stored, standing) = (arrival.stored(None), arrival.standing);
         let event = |resident| match standing {
             None => WriteEvent::Arrive(resident),
             Some(standing) => WriteEvent::Restore(resident, standing),
         };
-        let (duties, _) = self.push_arrival(arrival, charge, event, now);
+        let (_, needs_round) = self.push_arrival(arrival, event, now);
         published();
-        self.end(duties);
-    }
-
-    /// Publishes the removal of an entry, and the one that has taken its place if there is one.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn publish_removal(
-        self,
-        departure: Departure,
-        arrival: Option<Arrival>,
-        now: Option<u64>,
-        published: impl FnOnce(),
-    ) {
-        let (maintainer, Departure { removed, haste, is_reported }) = (self.maintainer, departure);
-        let (mut outbox, entry) =
-            (Outbox::new(&maintainer.notifier, self.local, haste), removed.entry());
-        let (is_urgent, key_bytes) = (
-            self.is_urgent(entry.into()),
-            if entry.kind().key_is_bulky { entry.size() } else { 0 },
-        );
-        let old = if is_reported && entry.kind().has_listener() {
-            let old = removed.share();
-            outbox.expect(Reporter::Remover);
-            outbox.add(removed);
-            old
-        } else {
-            removed.into_handle(outbox.garbage())
-        };
-        let (mut duties, room) = match arrival {
-            Some(arrival) => {
-                let charge = arrival.resident.entry().into();
-                self.push_arrival(arrival, charge, |new| WriteEvent::Replace(old, new), now)
-            }
-            None => {
-                let room = maintainer.events.push(self.local, WriteEvent::Depart(old));
-                if !outbox.has_work() {
-                    maintainer.leftovers.note();
-                }
-                (
-                    Duties {
-                        needs_round: room == 0 || self.expiry_is_due(now),
-                        now,
-                        ..Duties::default()
-                    },
-                    room,
-                )
-            }
-        };
-        let queued = maintainer.events.batch().saturating_sub(room).max(1);
-        duties.needs_round |= is_urgent || key_bytes.saturating_mul(queued) >= RING_GARBAGE;
-        published();
-        if outbox.has_work() {
-            self.deliver(outbox);
-        } else {
-            outbox.discard();
+        if needs_round || self.is_in_debt(account, stored.new) || self.has_chores() {
+            self.catch_up(needs_round, Some(stored), now);
         }
-        self.end(duties);
     }
 
-    /// One copy of [`publish_removal`](Self::publish_removal) for all but plain removals.
-    #[inline(never)]
-    pub fn publish_any_removal(
+    /// Publishes a new entry, and the removal of the one with this charge whose place it has taken.
+    pub fn publish_replacement(
         self,
         departure: Departure,
-        arrival: Option<Arrival>,
+        (arrival, old): (Arrival, Charge),
         now: Option<u64>,
         published: &mut dyn FnMut(),
     ) {
-        self.publish_removal(departure, arrival, now, published);
+        let stored = arrival.stored(Some(old));
+        let push = |old, _| self.push_arrival(arrival, |new| WriteEvent::Replace(old, new), now);
+        let needs_round = self.see_off(departure, push, published);
+        let has_grown = stored.new.size != old.size || stored.new.is_tenants != old.is_tenants;
+        if needs_round
+            || has_grown && self.is_in_debt(self.account(), stored.new)
+            || self.has_chores()
+        {
+            self.catch_up(needs_round, Some(stored), now);
+        }
+    }
+
+    /// Publishes the removal of an entry that no other has replaced.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn publish_removal(self, departure: Departure, now: Option<u64>, published: impl FnOnce()) {
+        let push = |old, has_callbacks: bool| {
+            let room = self.maintainer.events.push(self.local, WriteEvent::Depart(old));
+            if !has_callbacks {
+                self.maintainer.leftovers.note();
+            }
+            (room, room == 0 || self.expiry_is_due(now))
+        };
+        let needs_round = self.see_off(departure, push, published);
+        if needs_round || self.has_chores() {
+            self.catch_up(needs_round, None, now);
+        }
+    }
+
+    /// Has `push` queue the event for a removal, calls `published`, and then runs the removal's callbacks. Returns whether
+    /// a round is needed.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn see_off(
+        self,
+        departure: Departure,
+        push: impl FnOnce(EntryHandle, bool) -> (usize, bool),
+        published: impl FnOnce(),
+    ) -> bool {
+        let (maintainer, Departure { removed, haste, is_reported }) = (self.maintainer, departure);
+        let (entry, kind) = (removed.entry(), removed.entry().kind());
+        let (is_urgent, key_bytes) =
+            (self.is_urgent(entry.into()), if kind.key_is_bulky { entry.size() } else { 0 });
+        let is_heard = is_reported && kind.has_listener();
+        let mut outbox = (is_heard || kind.value_is_bulky)
+            .then(|| Outbox::new(&maintainer.notifier, self.local, haste));
+        let old = match &mut outbox {
+            Some(outbox) => outbox.add_own(removed, is_heard),
+            None => removed.into_handle(None),
+        };
+        let outbox = outbox.filter(Outbox::has_work);
+        let (room, needs_round) = push(old, outbox.is_some());
+        published();
+        if let Some(outbox) = outbox {
+            self.deliver(outbox);
+        }
+        let queued = || maintainer.events.batch().saturating_sub(room).max(1);
+        needs_round
+            || is_urgent
+            || key_bytes > 0 && key_bytes.saturating_mul(queued()) >= RING_GARBAGE
     }
 
     /// The scope in which an overwrite in place would tell its listener, unless that has to wait its turn.
@@ -284,54 +286,54 @@ impl<'a> Publisher<'a> {
         (!self.maintainer.notifier.is_ordered()).then(|| Scope::enter(self.local.domain().id()))?
     }
 
-    /// Publishes an overwrite in place, which concerns only the collector. `scope` is that in which the listener has been told.
+    /// Runs whatever callbacks the listener's own calls have left.
+    #[inline(always)]
+    pub fn leave_scope(self, scope: Scope) {
+        if scope.take_more() {
+            self.apart(|publisher| {
+                let mut upkeep = publisher.upkeep(CallbackQuota::SMALL);
+                upkeep.run_callbacks_in(&scope, Effort::Thorough, true);
+                upkeep.finish(Effort::Routine);
+            });
+        }
+    }
+
+    /// Publishes an overwrite in place, which concerns only the collector.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn publish_displaced<K, V>(
         self,
         old: Displaced<'_, K, V>,
-        scope: Option<Scope>,
         haste: Haste,
         size: usize,
         now: Option<u64>,
     ) {
-        if let Some(scope) = scope {
-            if scope.take_more() {
-                self.run_nested(&scope);
-            }
-        }
-        let mut outbox = Outbox::new(&self.maintainer.notifier, self.local, haste);
-        old.retire(outbox.garbage());
-        if outbox.has_work() {
+        let maintainer = self.maintainer;
+        if needs_drop::<V>() && (haste != Haste::Later || old.drops_eagerly()) {
+            let mut outbox = Outbox::new(&maintainer.notifier, self.local, Haste::Values);
+            old.retire(outbox.garbage());
             self.deliver(outbox);
         } else {
-            outbox.discard();
-            if std::mem::needs_drop::<V>() || self.maintainer.mode() == Maintenance::Background {
-                self.maintainer.leftovers.note();
+            old.retire_later(self.local);
+            if needs_drop::<V>() || maintainer.mode() == Maintenance::Background {
+                maintainer.leftovers.note();
             }
         }
         let needs_round = self.expiry_is_due(now);
-        if needs_round || self.local.tick_is_due() || self.local.collector().is_congested() {
-            self.run_upkeep(&Duties { needs_round, now, ..Duties::default() }, None, size);
+        if needs_round || self.local.ticker().is_due() || self.local.collector().is_congested() {
+            self.apart(move |publisher| publisher.run_upkeep(needs_round, None, size, now));
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn deliver(self, outbox: Outbox<'_>) {
-        self.upkeep(CallbackQuota::SMALL).deliver(outbox);
-    }
-
-    #[cold]
-    fn run_nested(self, scope: &Scope) {
-        let mut upkeep = self.upkeep(CallbackQuota::SMALL);
-        upkeep.run_callbacks_in(scope, Effort::Thorough, true);
-        upkeep.finish(Effort::Routine);
+        self.apart(|publisher| publisher.upkeep(CallbackQuota::SMALL).deliver(outbox));
     }
 
     /// Publishes a write that changed nothing.
     #[inline]
     pub fn publish_nothing(self) {
-        if self.local.tick_is_due() {
-            self.catch_up(&Duties::default());
+        if self.local.ticker().is_due() {
+            self.catch_up(false, None, None);
         }
     }
 
@@ -365,47 +367,83 @@ impl<'a> Publisher<'a> {
         access.resize(4, Wait::Never);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end(self, duties: Duties) {
-        let has_grown = duties.growth.cache != Usage::default();
-        if duties.needs_round
-            || has_grown && !self.account().is_within_credit()
-            || duties.growth.tenant != Usage::default() && self.is_over_cap()
-            || self.local.tick_is_due()
+    /// Whether the thread may have to make room for an entry that it has stored.
+    #[inline(always)]
+    fn is_in_debt(self, account: &Account, new: Charge) -> bool {
+        !account.is_within_credit() || new.is_tenants && self.is_over_cap()
+    }
+
+    /// Whether there is work that any write should stop for.
+    #[inline(always)]
+    fn has_chores(self) -> bool {
+        self.local.ticker().is_due()
             || self.local.collector().is_congested()
             || !self.maintainer.unpaid.is_empty()
-        {
-            // A copy, so that the commonest write need not put its duties in memory.
-            let Self { maintainer, local, space, wait } = self;
-            Self { maintainer, local, space, wait }.catch_up(&Duties { ..duties });
-        }
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_over_cap(self) -> bool {
-        self.space.terms().is_some_and(|terms| terms.excess() != Usage::default())
+        self.space.terms().is_some_and(|terms| terms.total().exceeds(terms.cap()))
     }
 
-    #[inline(never)]
-    fn catch_up(self, duties: &Duties) {
-        let Some((newcomer, charge)) = duties.stored else {
-            return self.run_upkeep(duties, None, 0);
+    /// Runs a step that is not inlined on a copy, so that this one can stay in registers.
+    #[inline(always)]
+    fn apart(self, step: impl FnOnce(&Publisher<'a>)) {
+        #[inline(never)]
+        fn run<'a>(
+            maintainer: &'a Maintainer,
+            local: Local<'a>,
+            space: &'a Arc<Space>,
+            wait: Wait,
+            step: impl FnOnce(&Publisher<'a>),
+        ) {
+            step(&Publisher { maintainer, local, space, wait });
+        }
+        run(self.maintainer, self.local, self.space, self.wait, step);
+    }
+
+    #[inline(always)]
+    fn catch_up(self, needs_round: bool, stored: Option<Stored>, now: Option<u64>) {
+        self.apart(move |publisher| match &stored {
+            Some(stored) => publisher.run_upkeep(
+                needs_round,
+                publisher.debt(stored).as_ref(),
+                stored.new.size,
+                now,
+            ),
+            None => publisher.run_upkeep(needs_round, None, 0, now),
+        });
+    }
+
+    /// The room that the write may have to make.
+    #[inline]
+    fn debt(&self, &Stored { newcomer, new, old }: &Stored) -> Option<Debt<'a>> {
+        let growth = new.growth_over(old);
+        let tenant_growth = if new.is_tenants {
+            new.growth_over(old.filter(|old| old.is_tenants))
+        } else {
+            Usage::default()
         };
-        let Growth { cache: growth, tenant: tenant_growth } = duties.growth;
-        let is_covered = || growth == Usage::default() || self.account().is_within_credit();
-        let is_in_debt = tenant_growth != Usage::default() && self.is_over_cap() || !is_covered();
-        let debt = Debt {
+        let is_in_debt = tenant_growth != Usage::default() && self.is_over_cap()
+            || growth != Usage::default() && !self.account().is_within_credit();
+        let spares = Spares::Newcomer(newcomer);
+        is_in_debt.then_some(Debt {
             space: Some(self.space),
             growth,
             tenant_growth,
-            priority: charge.priority,
-            spares: Spares::Newcomer(newcomer),
-        };
-        self.run_upkeep(duties, is_in_debt.then_some(&debt), charge.size);
+            priority: new.priority,
+            spares,
+        })
     }
 
     #[inline(never)]
-    fn run_upkeep(self, duties: &Duties, debt: Option<&Debt<'_>>, size: usize) {
+    fn run_upkeep(
+        &self,
+        needs_round: bool,
+        debt: Option<&Debt<'_>>,
+        size: usize,
+        now: Option<u64>,
+    ) {
         let (maintainer, local) = (self.maintainer, self.local);
         let tick = local.take_tick();
         if tick.is_some() {
@@ -415,26 +453,20 @@ impl<'a> Publisher<'a> {
             maintainer.update_allowance();
         }
         let calls =
-            tick.map(|tick| if tick == Tick::Periodic { Tick::PINS } else { Tick::PINS / 2 });
+            tick.map(|tick| if tick == Tick::Periodic { Tick::CALLS } else { Tick::CALLS / 2 });
         let is_overdue = calls.is_some_and(|calls| maintainer.leftovers.are_overdue_after(calls));
-        let mut upkeep = self.upkeep(CallbackQuota::for_write(size));
+        let mut round = Round::new(self.upkeep(CallbackQuota::for_write(size)), now);
         // Most writes that run out of credit find room that is free.
-        let mut survey = None;
         let debt = debt.filter(|debt| {
             self.is_over_cap() || {
-                survey = maintainer.budget.cover(
-                    self.account(),
-                    debt.growth,
-                    debt.growth,
-                    Usage::default(),
-                );
-                survey.is_some()
+                round.survey = maintainer.budget.cover(self.account(), debt.growth, debt.growth);
+                round.survey.is_some()
             }
         });
-        if debt.is_some() || duties.needs_round || is_overdue || !maintainer.unpaid.is_empty() {
-            let mut round =
-                Round::new(upkeep, duties.now.or_else(|| maintainer.time().now_for_maintenance()));
-            round.survey = survey;
+        if debt.is_some() || needs_round || is_overdue || !maintainer.unpaid.is_empty() {
+            if now.is_none() && maintainer.time().is_used() {
+                round.now = maintainer.time().now_for_maintenance();
+            }
             if self.run_round(&mut round, debt, is_overdue).is_err() {
                 let growth = debt.map(|debt| debt.growth.max(debt.tenant_growth));
                 round.leave_unpaid(
@@ -442,9 +474,10 @@ impl<'a> Publisher<'a> {
                     growth.unwrap_or_default(),
                 );
             }
-            upkeep = round.finish();
+            round.finish();
             maintainer.leftovers.note_fenced();
         }
+        let upkeep = &mut round.upkeep;
         if is_overdue || upkeep.has_callbacks() {
             // The batch of garbage that this write has filled is seen to here.
             local.take_tick();
@@ -461,8 +494,9 @@ impl<'a> Publisher<'a> {
         }
     }
 
+    #[inline]
     fn run_round(
-        self,
+        &self,
         round: &mut Round<'a>,
         debt: Option<&Debt<'_>>,
         is_overdue: bool,
@@ -473,7 +507,7 @@ impl<'a> Publisher<'a> {
         }
         if let Some(debt) = debt {
             // That also applies its events, and takes what has lapsed first.
-            if round.settle(*debt)? {
+            if round.pay(&mut { *debt })? {
                 return Ok(());
             }
         }
@@ -483,6 +517,13 @@ impl<'a> Publisher<'a> {
         }
         Ok(())
     }
+}
+
+#[inline(never)]
+fn may_change_reserve(maintainer: &Maintainer, space: &Space, size: usize) -> bool {
+    space
+        .terms()
+        .is_some_and(|terms| terms.may_change_reserve(Usage::of(size), maintainer.budget.limit()))
 }
 
 /// A reader's share of the upkeep, if the cache gives readers one. `access` is to the table that it reads. It never waits.
@@ -498,7 +539,7 @@ pub fn upkeep_as_reader(maintainer: &Maintainer, access: Access<'_>, tick: Optio
     }
     // Writes may have stopped in the middle of a resize.
     access.resize(READ_EXPIRIES, Wait::Never);
-    let is_overdue = tick.is_some() && maintainer.leftovers.are_overdue_after(Tick::PINS);
+    let is_overdue = tick.is_some() && maintainer.leftovers.are_overdue_after(Tick::CALLS);
     if tick == Some(Tick::Periodic) && !is_overdue {
         return false;
     }
@@ -511,7 +552,7 @@ pub fn upkeep_as_reader(maintainer: &Maintainer, access: Access<'_>, tick: Optio
         round.drain_own().map(drop)
     };
     let is_done = drained.and(round.remove_lapsed(Portion::of(READ_EXPIRIES))).is_ok();
-    let (mut upkeep, effort) =
+    let (upkeep, effort) =
         (round.finish(), if is_overdue { Effort::Thorough } else { Effort::Routine });
     let is_done = upkeep.run_callbacks(effort) && is_done;
     upkeep.finish(if is_done { effort } else { Effort::Routine });

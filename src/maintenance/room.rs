@@ -2,11 +2,11 @@
 
 use super::maintainer::Unpaid;
 use super::partition::{Home, slot_of};
-use super::round::{Round, STEP};
+use super::round::{Reason, Round, STEP};
 use super::session::{Blocked, Session};
 use super::space::Space;
 use crate::Priority;
-use crate::budget::{Charge, Fit, Terms};
+use crate::budget::{Charge, Fit, Terms, is_over};
 use crate::entry::KeyHash;
 use crate::policy::{HEADROOM, Quota, Usage};
 use crate::sync::{Backoff, Wait};
@@ -82,34 +82,43 @@ struct Search {
 impl<'a> Round<'a> {
     /// Makes room until the limits hold or the debt is paid. The writer has fenced since it was booked. Returns whether
     /// it has freed anything.
-    pub fn settle(&mut self, mut debt: Debt<'_>) -> Result<bool, Blocked> {
-        let (budget, account, growth) = (&self.maintainer.budget, self.account(), debt.growth);
-        let (mut search, mut freed) = (Search::default(), Usage::default());
+    pub fn pay(&mut self, debt: &mut Debt<'_>) -> Result<bool, Blocked> {
+        let (budget, account) = (&self.maintainer.budget, self.account());
+        let (growth, mut search, mut has_freed) =
+            (debt.growth.min(Usage::of(1 << 30)), Search::default(), false);
         if let Some((space, terms)) = debt.space.zip(debt.terms()) {
-            while debt.tenant_growth.min(terms.excess()) != Usage::default() {
-                freed = freed.plus(self.make_room(Bound::Cap(space), &mut debt, &mut search)?);
+            while is_over(terms.total(), terms.cap(), debt.tenant_growth) {
+                has_freed |= self.make_room(Bound::Cap(space), debt, &mut search)?;
             }
             if account.is_within_credit() {
-                return Ok(freed != Usage::default());
+                return Ok(has_freed);
             }
         }
-        // The writer's own survey may have shown already that it has to evict.
-        if self.survey.is_some_and(|survey| debt.growth.min(survey.excess()) != Usage::default()) {
-            freed = freed.plus(self.make_room(Bound::Cache, &mut debt, &mut search)?);
+        loop {
+            // The writer's own survey may have shown already that it has to evict.
+            if !self
+                .survey
+                .as_ref()
+                .is_some_and(|survey| is_over(survey.total, survey.limit, debt.growth))
+            {
+                self.survey = budget.cover(account, debt.growth, growth);
+                if self.survey.is_none() {
+                    return Ok(has_freed);
+                }
+            }
+            account.keep_claim(debt.growth);
+            has_freed |= self.make_room(Bound::Cache, debt, &mut search)?;
+            if debt.growth == Usage::default() && account.is_within_credit() {
+                return Ok(has_freed);
+            }
+            self.survey = None;
         }
-        while let Some(survey) =
-            budget.cover(account, debt.growth, growth.min(Usage::of(1 << 30)), freed)
-        {
-            self.survey = Some(survey);
-            freed = freed.plus(self.make_room(Bound::Cache, &mut debt, &mut search)?);
-        }
-        Ok(freed != Usage::default())
     }
 
-    pub(super) fn settle_for_another(&mut self, unpaid: &Unpaid) -> Result<(), Blocked> {
+    pub(super) fn pay_for_another(&mut self, unpaid: &Unpaid) -> Result<(), Blocked> {
         let Unpaid { ref space, growth } = *unpaid;
         self.account().close();
-        self.settle(Debt {
+        self.pay(&mut Debt {
             growth,
             tenant_growth: growth,
             spares: Spares::Latest,
@@ -118,13 +127,13 @@ impl<'a> Round<'a> {
         .map(drop)
     }
 
-    /// Takes one step, and returns what it has freed.
+    /// Takes one step, and returns whether it has freed anything.
     fn make_room(
         &mut self,
         bound: Bound<'_>,
         debt: &mut Debt<'_>,
         search: &mut Search,
-    ) -> Result<Usage, Blocked> {
+    ) -> Result<bool, Blocked> {
         self.freed = Usage::default();
         let mut open = self.drain_own()?;
         let mut has_found = false;
@@ -137,10 +146,11 @@ impl<'a> Round<'a> {
         }
         debt.growth = debt.growth.minus(self.freed);
         debt.tenant_growth = debt.tenant_growth.minus(self.freed);
-        Ok(self.freed)
+        Ok(self.freed.entries > 0)
     }
 
     /// What one step should take, as of now.
+    #[inline]
     pub(super) fn quota(&mut self, bound: Bound<'_>, debt: &Debt<'_>) -> Quota {
         let maintainer = self.maintainer;
         let (excess, limit, sharers) = match bound {
@@ -149,11 +159,10 @@ impl<'a> Round<'a> {
             }
             Bound::Cache => {
                 // Other writers may have made room while this one waited for its lock.
-                let known = self
-                    .survey
-                    .filter(|survey| survey.accounts == 1 && maintainer.budget.has_one_account());
-                let survey =
-                    self.survey.insert(known.unwrap_or_else(|| maintainer.budget.survey()));
+                if !maintainer.budget.has_one_account() {
+                    self.survey = None;
+                }
+                let survey = self.survey();
                 // Each partition may be making room at the same time.
                 (survey.excess(), survey.limit, maintainer.plain.used().min(survey.accounts))
             }
@@ -181,14 +190,8 @@ impl<'a> Round<'a> {
         mut open: Option<Session<'a>>,
         search: &mut Search,
     ) -> Result<bool, Blocked> {
-        let (usage, mut victims) = match bound {
-            Bound::Cap(space) => (space.terms().map(Terms::usage).unwrap_or_default(), Vec::new()),
-            Bound::Cache => (self.outlook().usage, Vec::new()),
-        };
-        let priorities = Priority::ALL
-            .into_iter()
-            .take_while(|&priority| priority <= debt.priority.min(Priority::Critical));
-        for priority in priorities.filter(|&priority| usage[priority as usize].entries > 0) {
+        let mut victims = Vec::with_capacity(4);
+        for &priority in self.priorities(bound, debt.priority).iter().flatten() {
             let is_patient = !search.has_drained_all
                 || self.wait == Wait::Allowed && !search.patience.is_exhausted();
             let holds_out = is_patient && self.is_owed_a_victim(bound, debt, priority);
@@ -209,7 +212,10 @@ impl<'a> Round<'a> {
                 Bound::Cache => self.choose_plain(open.take(), priority, debt, &mut victims)?,
             };
             if has_chosen {
-                self.take_out(&mut victims, matches!(bound, Bound::Cap(_)));
+                self.take_out(
+                    &mut victims,
+                    if matches!(bound, Bound::Cap(_)) { Reason::Cap } else { Reason::Room },
+                );
                 return Ok(true);
             }
             // This priority's entries may be in other threads' rings.
@@ -223,6 +229,23 @@ impl<'a> Round<'a> {
             }
         }
         Ok(false)
+    }
+
+    /// Those that have entries within the bound, and that an entry of the `highest` may evict.
+    #[inline]
+    fn priorities(&mut self, bound: Bound<'_>, highest: Priority) -> [Option<Priority>; 3] {
+        let budget = &self.maintainer.budget;
+        if !budget.is_mixed() {
+            return [Some(Priority::Standard), None, None];
+        }
+        let usage = match bound {
+            Bound::Cap(space) => space.terms().map(Terms::usage).unwrap_or_default(),
+            Bound::Cache => budget.divide(self.survey().total),
+        };
+        let present = |priority| {
+            (priority <= highest && usage[priority as usize].entries > 0).then_some(priority)
+        };
+        [present(Priority::Volatile), present(Priority::Standard), present(Priority::Critical)]
     }
 
     /// Whether the totals show an entry of this priority that has to go before a newcomer or its tenant gives anything up.
@@ -257,7 +280,7 @@ impl<'a> Round<'a> {
 
     /// Makes a partition ready to give victims.
     pub(super) fn prepare(&mut self, session: &mut Session<'_>, debt: &Debt<'_>) {
-        session.begin(&self.outlook(), None);
+        session.begin(&mut self.survey, None);
         let (space, Newcomer { hash, address }) = match (debt.spares, debt.space) {
             (Spares::Newcomer(newcomer), Some(space)) => (space, newcomer),
             (Spares::Latest, _) => return,
@@ -270,7 +293,7 @@ impl<'a> Round<'a> {
                 Access::new(space.table(), self.local)
                     .inspect(hash, address, |entry| slot_of(*entry))
             };
-            let slot = may_be_here.then(|| self.local.uncounted(look)).flatten();
+            let slot = may_be_here.then(look).flatten();
             let slot = slot.filter(|&slot| {
                 session.tiers.get(slot).is_some_and(|there| there.entry().address() == address)
             });
@@ -294,6 +317,7 @@ impl<'a> Round<'a> {
     }
 
     /// Locks the plain partition that should give up entries of this priority, or `open` if that one is busy.
+    #[inline]
     pub(super) fn lock_giver(
         &mut self,
         open: Option<Session<'a>>,
@@ -302,12 +326,14 @@ impl<'a> Round<'a> {
         let (maintainer, own) = (self.maintainer, open.as_ref().map(|open| open.home));
         let mut home = Home::FIRST;
         if priority == Priority::Standard && !maintainer.plain.is_single() {
-            let outlook = self.outlook();
-            open.iter().for_each(Session::publish_usage);
+            let survey = self.survey();
+            if let Some(open) = &open {
+                open.publish_usage();
+            }
             home = maintainer.plain.giver(
                 own,
-                maintainer.plain.active(&outlook),
-                outlook.is_by_entries(),
+                maintainer.plain.active(survey),
+                survey.is_by_entries(),
             );
         }
         match open {
@@ -331,7 +357,7 @@ impl<'a> Round<'a> {
         victims: &mut Vec<Victim>,
     ) -> Result<bool, Blocked> {
         let (maintainer, mut session) = (self.maintainer, self.lock_giver(open, priority)?);
-        let mut others = maintainer.plain.all().map(|(home, _)| home);
+        let mut others = (0..maintainer.plain.used() as u32).map(Home);
         loop {
             let (mut quota, mut has_chosen) = (self.quota(Bound::Cache, debt), false);
             self.prepare(&mut session, debt);

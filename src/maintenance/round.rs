@@ -20,7 +20,7 @@ use super::upkeep::Upkeep;
 use crate::budget::{Account, Amount, Survey, Terms};
 use crate::entry::{ErasedEntry, NEVER, Resident};
 use crate::notify::{Outbox, Reporter};
-use crate::policy::{Outlook, Usage};
+use crate::policy::Usage;
 use crate::reclaim::{Count, Garbage, Haste, Local};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{Wait, fence, hint};
@@ -31,6 +31,16 @@ use crate::{Priority, RemovalCause};
 pub const STEP: usize = 128;
 /// From this many on, a step's victims are worth a scan of their own.
 const OWN_SCAN: usize = 16;
+
+/// Why victims have left their policy.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reason {
+    Room,
+    /// Room under their tenant's cap.
+    Cap,
+    /// They go only if their time is still up.
+    Expiry,
+}
 
 pub struct Round<'a> {
     pub(super) maintainer: &'a Maintainer,
@@ -119,17 +129,10 @@ impl<'a> Round<'a> {
         self.outbox.garbage()
     }
 
-    /// That of the whole cache.
+    /// The cache's totals and limits.
     #[inline]
-    pub(super) fn outlook(&mut self) -> Outlook {
-        let budget = &self.maintainer.budget;
-        let survey = self.survey.get_or_insert_with(|| budget.survey());
-        Outlook {
-            limit: survey.limit,
-            usage: budget.divide(survey.total),
-            is_capped: false,
-            siblings: 0,
-        }
+    pub(super) fn survey(&mut self) -> &Survey {
+        self.survey.get_or_insert_with(|| self.maintainer.budget.survey())
     }
 
     /// Takes victims off the budget, under the lock of the partition that has chosen them. So no other round makes
@@ -140,33 +143,36 @@ impl<'a> Round<'a> {
         victims: &mut Vec<Victim>,
         first: usize,
     ) {
-        let (mut amounts, mut are_open) = ([Amount::default(); Priority::ALL.len()], true);
-        for entry in victims[first..].iter().map(|victim| victim.resident.entry()) {
-            amounts[entry.priority() as usize] += Amount::of(entry.size());
-            are_open &= entry.state().is_open();
-        }
-        for victim in if are_open { Vec::new() } else { victims.split_off(first) } {
-            let entry = victim.resident.entry();
+        let mut amounts = [Amount::default(); Priority::ALL.len()];
+        let mut index = first;
+        while let Some(entry) = victims.get(index).map(|victim| victim.resident.entry()) {
             if entry.state().is_open() {
-                victims.push(victim);
+                amounts[entry.priority() as usize] += Amount::of(entry.size());
+                index += 1;
             } else {
-                let amount = &mut amounts[entry.priority() as usize];
-                *amount = amount.minus(Amount::of(entry.size()));
-                victim.resident.into_handle().release_with([victim.timer], self.garbage());
+                self.let_go(victims.remove(index));
             }
         }
-        for (priority, amount) in Priority::ALL.into_iter().zip(amounts) {
-            if amount != Amount::default() {
-                self.maintainer.budget.discharge(self.account(), terms, priority, amount);
-                self.freed = self.freed.plus(amount.usage());
-            }
+        for (&priority, amount) in
+            Priority::ALL.iter().zip(&amounts).filter(|(_, amount)| !amount.is_empty())
+        {
+            self.maintainer.budget.discharge(self.account(), terms, priority, *amount);
+            self.freed = self.freed.plus(amount.usage());
         }
     }
 
+    #[cold]
+    fn let_go(&mut self, victim: Victim) {
+        victim.resident.into_handle().release_with([victim.timer], self.garbage());
+    }
+
     /// Takes victims out of their tables, and reports them. Call it under no lock.
-    pub(super) fn take_out(&mut self, victims: &mut Vec<Victim>, is_for_cap: bool) {
+    pub(super) fn take_out(&mut self, victims: &mut Vec<Victim>, reason: Reason) {
         let (maintainer, local, now) = (self.maintainer, self.local, self.now);
-        let Some(has_expired) = victims.first().map(|victim| victim.has_expired) else { return };
+        if victims.is_empty() {
+            return;
+        }
+        let has_expired = reason == Reason::Expiry;
         let is_ordered = maintainer.notifier.is_ordered();
         if (is_ordered || self.reporter != Reporter::Remover)
             && victims.iter().any(|victim| victim.resident.entry().kind().has_listener())
@@ -181,32 +187,40 @@ impl<'a> Round<'a> {
                 self.upkeep.allow(3 * victims.len());
             }
         }
-        let cause = |entry: ErasedEntry<'_>, must_have_lapsed: bool| {
-            entry
-                .lapse(now, entry.kind().generation())
-                .or((!must_have_lapsed).then_some(RemovalCause::Evicted))
-        };
+        let otherwise = (!has_expired).then_some(RemovalCause::Evicted);
+        let cause = move |entry: ErasedEntry<'_>| entry.lapse_now(now).or(otherwise);
         recount(local, victims.iter().map(|victim| victim.resident.entry()), -1);
         self.plan_freeing(victims.len());
         let (outbox, mut failed) = (&mut self.outbox, Vec::new());
-        let done = |eviction| {
-            let removed = match eviction {
-                Eviction::Unlinked(removed) => removed,
-                Eviction::StillLinked(removed) => {
-                    maintainer.dead.push(removed.share());
+        evict_all::<Space>(
+            local,
+            victims,
+            cause,
+            #[inline(always)]
+            |eviction| {
+                let removed = match eviction {
+                    Eviction::Unlinked(removed) => removed,
+                    Eviction::StillLinked(removed) => {
+                        maintainer.dead.push(removed.share());
+                        removed
+                    }
+                    Eviction::Failed(resident, timer) => return failed.push((resident, timer)),
+                };
+                count_removal(local, removed.entry(), removed.cause());
+                if reason == Reason::Cap && removed.cause() == RemovalCause::Evicted {
                     removed
+                        .entry()
+                        .kind()
+                        .counters
+                        .add(local.scratch(), [(Count::CapEvictions, 1)]);
                 }
-                Eviction::Failed(resident, timer) => return failed.push((resident, timer)),
-            };
-            count_removal(local, removed.entry(), removed.cause());
-            if is_for_cap && removed.cause() == RemovalCause::Evicted {
-                removed.entry().kind().counters.add(local.scratch(), [(Count::CapEvictions, 1)]);
-            }
-            outbox.add(removed);
-        };
-        local.uncounted(|| evict_all::<Space>(local, victims, self.upkeep.is_read(), cause, done));
+                outbox.add(removed);
+            },
+        );
         for (resident, timer) in failed {
-            timer.into_iter().for_each(|timer| timer.release(self.garbage()));
+            if let Some(timer) = timer {
+                timer.release(self.garbage());
+            }
             self.take_back(resident);
         }
         self.survey = None;
@@ -230,7 +244,8 @@ impl<'a> Round<'a> {
         let (maintainer, entry) = (self.maintainer, resident.entry());
         let (charge, account) = (Some(entry.into()), self.account());
         account.close();
-        let growth = maintainer.budget.book(account, charge, None);
+        maintainer.budget.book(account, charge, None);
+        let growth = Usage::of(entry.size());
         let space = Space::of(entry).terms().map(|terms| {
             terms.book(charge, None);
             entry.kind().share_context()
@@ -272,19 +287,19 @@ impl<'a> Round<'a> {
                 Access::new(Space::of(entry).table(), self.local)
                     .lock_if(entry.hash().position, wait)
             };
-            match self.local.uncounted(lock).map(|mut locked| locked.unlink_dead(entry)) {
+            match lock().map(|mut locked| locked.unlink_dead(entry)) {
                 Some(hold) => handle.release_with([hold], self.garbage()),
                 None => self.maintainer.dead.push(handle),
             }
         }
     }
 
-    fn pay(&mut self, debts: &[Unpaid]) -> Result<(), Blocked> {
+    fn pay_for_others(&mut self, debts: &[Unpaid]) -> Result<(), Blocked> {
         // These are other calls' removals, so their listeners count towards this call's quota.
         self.reporter = Reporter::Anyone;
         self.survey = None;
         self.drain_all()?;
-        debts.iter().try_for_each(|debt| self.settle_for_another(debt))
+        debts.iter().try_for_each(|debt| self.pay_for_another(debt))
     }
 
     #[cold]
@@ -292,12 +307,12 @@ impl<'a> Round<'a> {
         let maintainer = self.maintainer;
         while !maintainer.unpaid.is_empty() {
             let debts = Vec::from(maintainer.unpaid.take_all());
-            if self.pay(&debts).is_err() {
+            if self.pay_for_others(&debts).is_err() {
                 debts.iter().for_each(|debt| maintainer.unpaid.push(debt.clone()));
                 let handovers = maintainer.handovers.fetch_add(1, Relaxed).wrapping_add(1);
                 // Unseen by loom: these fences order tries of a lock, and its tries never see a stale state.
                 fence(SeqCst);
-                let is_blocked = self.pay(&debts).is_err();
+                let is_blocked = self.pay_for_others(&debts).is_err();
                 fence(SeqCst);
                 if is_blocked && maintainer.handovers.load(Relaxed) == handovers {
                     return;
@@ -310,7 +325,7 @@ impl<'a> Round<'a> {
 
     /// Ends the round, and gives back the caller's share of the callbacks.
     #[inline]
-    pub fn finish(mut self) -> Upkeep<'a> {
+    pub fn finish(&mut self) -> &mut Upkeep<'a> {
         let maintainer = self.maintainer;
         // A background thread may have expired them, and is to drop their keys.
         if !maintainer.dead.is_empty() && !maintainer.notifier.is_ordered() {
@@ -324,6 +339,6 @@ impl<'a> Round<'a> {
             hint::update(&maintainer.next_due, maintainer.filed_due());
         }
         self.deliver();
-        self.upkeep
+        &mut self.upkeep
     }
 }

@@ -3,11 +3,12 @@
 use std::ops::{Deref, DerefMut};
 
 use super::maintainer::Maintainer;
-use super::partition::{Class, Home, Listing, Partition};
+use super::partition::{Class, Home, Listing, Partition, usage_of};
 use super::plain::Cell;
 use super::tenants::{Register, Tenant};
 use crate::Priority;
-use crate::budget::Terms;
+use crate::budget::{Survey, Terms};
+use crate::entry::Resident;
 use crate::policy::{HEADROOM, Lineage, Outlook, Usage, Worth};
 use crate::sync::{MutexGuard, Ordering::Relaxed, Wait, hint};
 
@@ -35,6 +36,8 @@ pub struct Session<'a> {
     pub has_expired: bool,
     /// Whether any entry has come in.
     pub has_arrivals: bool,
+    /// Whether it is known that what its minimum keeps has not changed.
+    keeps_reserve: bool,
     is_closed: bool,
 }
 
@@ -44,6 +47,7 @@ impl<'a> Session<'a> {
         Self::new(maintainer, Owner::Plain(maintainer.plain.cell(home)), home, wait)
     }
 
+    #[inline(always)]
     pub fn tenant(
         maintainer: &'a Maintainer,
         tenant: &'a Tenant,
@@ -54,7 +58,7 @@ impl<'a> Session<'a> {
         Ok(session)
     }
 
-    #[inline]
+    #[inline(always)]
     fn new(
         maintainer: &'a Maintainer,
         owner: Owner<'a>,
@@ -77,6 +81,7 @@ impl<'a> Session<'a> {
             worth: None,
             has_expired: false,
             has_arrivals: false,
+            keeps_reserve: false,
             is_closed: false,
         })
     }
@@ -90,46 +95,97 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Call this before the policy is changed. `cache` is the outlook of the whole cache.
+    /// Call this before the policy is changed. It takes a `survey` of the cache, if it needs one and there is none.
     #[inline]
-    pub fn begin(&mut self, cache: &Outlook, arriving: Option<(Priority, Usage)>) {
+    pub fn begin(&mut self, survey: &mut Option<Survey>, arriving: Option<(Priority, Usage)>) {
         let expected = arriving.map(|(priority, _)| priority);
         self.has_arrivals |= expected.is_some();
-        match self.batch.replace(expected) {
-            Some(earlier) if expected.is_none() || expected == earlier => {
-                return self.batch = Some(earlier);
-            }
-            Some(_) => self.tiers.end(),
-            None => {}
+        if self.batch.is_none_or(|earlier| expected.is_some() && expected != earlier) {
+            self.begin_batch(survey, &arriving);
+        }
+    }
+
+    #[inline(never)]
+    fn begin_batch(&mut self, survey: &mut Option<Survey>, arriving: &Option<(Priority, Usage)>) {
+        let (maintainer, waiting) = (self.maintainer, self.waiting());
+        let budget = &maintainer.budget;
+        if self.batch.replace(arriving.map(|(priority, _)| priority)).is_some() {
+            self.tiers.end();
         }
         let mut by_priority = [Usage::default(); Priority::ALL.len()];
-        if let Some((priority, usage)) = arriving {
-            by_priority[priority as usize] = usage;
+        by_priority[Priority::Standard as usize] = waiting;
+        if let &Some((priority, usage)) = arriving {
+            by_priority[priority as usize] = by_priority[priority as usize].plus(usage);
         }
-        let mut outlook = match self.terms() {
-            None => Outlook { siblings: self.maintainer.plain.siblings(self.home), ..*cache },
-            Some(terms) => closer(cache, terms),
+        let own = self.terms().map(|terms| (terms, terms.total()));
+        let capped = own.filter(|&(terms, total)| {
+            is_cap_closer(total, terms.cap(), || survey.get_or_insert_with(|| budget.survey()))
+        });
+        let (total, limit) = match capped {
+            Some((terms, total)) => (total, terms.cap()),
+            None => {
+                let survey = survey.get_or_insert_with(|| budget.survey());
+                (survey.total, survey.limit)
+            }
         };
         let margin = Usage {
-            entries: outlook.limit.entries / (HEADROOM as usize / 2),
-            bytes: outlook.limit.bytes / u128::from(HEADROOM / 2),
+            entries: limit.entries / (HEADROOM as usize / 2),
+            bytes: limit.bytes / u128::from(HEADROOM / 2),
         };
-        self.is_full = outlook.total().exceeds(outlook.limit.minus(margin));
+        self.is_full = total.exceeds(limit.minus(margin));
+        let mut outlook =
+            Outlook { limit, usage: by_priority, is_capped: capped.is_some(), siblings: 0 };
         // What is on its way to this partition must not count as another's, or it would shrink this one's part of the room.
-        let is_alone = self.maintainer.plain.is_single() && !self.maintainer.tenants.are_any();
-        if let Some(own) = self.terms().map(Terms::usage).or(is_alone.then_some(outlook.usage)) {
-            for (tier, usage) in outlook.usage.iter_mut().enumerate() {
-                *usage =
-                    usage.minus(own[tier]).plus(self.tiers.usage()[tier]).plus(by_priority[tier]);
+        let is_alone =
+            capped.is_some() || maintainer.plain.is_single() && !maintainer.tenants.are_any();
+        match own {
+            None if !is_alone => {
+                (outlook.usage, outlook.siblings) =
+                    (budget.divide(total), maintainer.plain.siblings(self.home));
+            }
+            _ if !budget.is_mixed() => {
+                const TIER: usize = Priority::Standard as usize;
+                let others =
+                    own.filter(|_| !is_alone).map_or(Usage::default(), |(_, own)| total.minus(own));
+                outlook.usage[TIER] =
+                    outlook.usage[TIER].plus(self.tiers.usage()[TIER]).plus(others);
+            }
+            _ => {
+                let both = own
+                    .filter(|_| !is_alone)
+                    .map(|(terms, _)| (budget.divide(total), terms.usage()));
+                for (tier, usage) in outlook.usage.iter_mut().enumerate() {
+                    let others = both
+                        .as_ref()
+                        .map_or(Usage::default(), |(all, own)| all[tier].minus(own[tier]));
+                    *usage = usage.plus(self.tiers.usage()[tier]).plus(others);
+                }
             }
         }
         self.tiers.begin(&outlook, &by_priority);
+        if waiting.entries > 0 {
+            self.has_arrivals = true;
+            self.insert_waiting();
+        }
     }
 
     /// Brings the policy's clock up to date, and moves no entry.
-    pub fn look(&mut self, cache: &Outlook) {
-        self.begin(cache, None);
+    pub fn look(&mut self, survey: &mut Option<Survey>) {
+        self.begin(survey, None);
         (self.batch, self.is_full) = (None, true);
+    }
+
+    /// Takes a tenant's standard arrivals, which may wait for more.
+    #[inline]
+    pub fn receive(&mut self, residents: &mut Vec<Resident>, survey: &mut Option<Survey>) {
+        let limit = self.maintainer.budget.limit();
+        self.keeps_reserve = self.sizes.is_some()
+            && self
+                .terms()
+                .is_some_and(|terms| !terms.may_change_reserve(usage_of(residents), limit));
+        if self.keep_waiting(residents) {
+            self.begin(survey, None);
+        }
     }
 
     /// Counts a batch of standard entries, if it is plain.
@@ -147,9 +203,11 @@ impl<'a> Session<'a> {
     }
 
     /// For a tenant. `None` if it has nothing to evict.
+    #[inline]
     pub fn class(&self) -> Option<Class> {
-        let has_any = |priority: &&Priority| self.tiers.usage()[**priority as usize].entries > 0;
-        let priority = *Priority::ALL[..Priority::Pinned as usize].iter().find(has_any)?;
+        let priority = [Priority::Volatile, Priority::Standard, Priority::Critical]
+            .into_iter()
+            .find(|&priority| self.has_any(priority))?;
         Some(Class { priority, is_covered: self.terms()?.is_covered() })
     }
 
@@ -170,6 +228,7 @@ impl<'a> Session<'a> {
     }
 
     /// Lets go, for a caller who has the register.
+    #[inline]
     pub fn close(mut self, register: &mut Register) {
         self.finish(Some(register));
     }
@@ -179,6 +238,7 @@ impl<'a> Session<'a> {
         if self.batch.is_some() && !self.is_full {
             self.tiers.relax();
         }
+        let is_empty_tenant = self.terms().is_some() && self.len() == 0;
         let wanted_misses = match self.owner {
             Owner::Plain(_) => {
                 self.publish_usage();
@@ -186,7 +246,7 @@ impl<'a> Session<'a> {
                 &self.maintainer.wanted_misses
             }
             Owner::Tenant(tenant) => {
-                self.update_tenant(tenant, register);
+                self.update_tenant(tenant, is_empty_tenant, register);
                 &tenant.wanted_misses
             }
         };
@@ -199,7 +259,7 @@ impl<'a> Session<'a> {
                 wanted_misses.store(wanted, Relaxed);
             }
         }
-        if self.terms().is_some() && self.tiers.len() == 0 {
+        if is_empty_tenant {
             *self.partition = None;
         }
     }
@@ -211,10 +271,16 @@ impl<'a> Session<'a> {
         ((self.tiers.len() + siblings) / 1024).clamp(1, 16)
     }
 
-    fn update_tenant(&mut self, tenant: &Tenant, register: Option<&mut Register>) {
+    fn update_tenant(&mut self, tenant: &Tenant, is_empty: bool, register: Option<&mut Register>) {
         let (budget, old, class) = (&self.maintainer.budget, self.listing, self.class());
-        let reserved = self.sizes.as_ref().map(|sizes| sizes.reserved(&tenant.terms));
-        budget.set_reserved(&tenant.terms, reserved.unwrap_or_default());
+        match &self.sizes {
+            Some(_) if self.keeps_reserve => {}
+            Some(sizes) => budget.set_reserved(&tenant.terms, sizes.reserved(&tenant.terms)),
+            None if tenant.terms.has_reserve() => {
+                budget.set_reserved(&tenant.terms, Default::default())
+            }
+            None => {}
+        }
         let worth = match (self.worth, class) {
             (Some(worth), _) if register.is_some() => worth,
             _ if class != old.class => Listing::UNKNOWN,
@@ -225,7 +291,7 @@ impl<'a> Session<'a> {
             _ => old.worth,
         };
         let due = self.timers.next_due();
-        let is_exact = self.has_expired || self.tiers.len() == 0;
+        let is_exact = self.has_expired || is_empty;
         self.listing = Listing { class, worth, due: if is_exact { due } else { due.min(old.due) } };
         if self.listing != old {
             self.maintainer.tenants.relist(tenant, self.listing, register);
@@ -236,17 +302,24 @@ impl<'a> Session<'a> {
     pub fn shrink(mut self) {
         Partition::shrink(&mut self);
         self.finish(None);
-        self.partition.take_if(|partition| partition.tiers.len() == 0);
+        self.partition.take_if(|partition| partition.len() == 0);
     }
 }
 
-/// The outlook of whichever limit a tenant will reach first.
-fn closer(cache: &Outlook, terms: &Terms) -> Outlook {
-    let own = Outlook { limit: terms.cap(), usage: terms.usage(), is_capped: true, siblings: 0 };
-    let [own_share, cache_share] =
-        [&own, cache].map(|outlook| outlook.fullness().into_iter().fold(0.0, f64::max));
+/// Whether a tenant with this total will reach its cap before the cache reaches its limit.
+#[inline]
+fn is_cap_closer<'s>(total: Usage, cap: Usage, cache: impl FnOnce() -> &'s mut Survey) -> bool {
+    let fullness = |total: Usage, limit: Usage| {
+        let bytes =
+            total.bytes.min(u64::MAX.into()) as u64 as f64 / (limit.bytes as u64).max(1) as f64;
+        bytes.max(total.entries as f64 / limit.entries.max(1) as f64)
+    };
+    let own = fullness(total, cap);
     // Both are a little short of full after an eviction.
-    if own_share >= cache_share.min(0.99) { own } else { *cache }
+    own >= 0.99 || {
+        let cache = cache();
+        own >= fullness(cache.total, cache.limit)
+    }
 }
 
 impl Deref for Session<'_> {

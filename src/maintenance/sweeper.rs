@@ -128,13 +128,13 @@ impl<'a> Sweeper<'a> {
         let (maintainer, collector) = (self.maintainer, self.local.collector());
         maintainer.expire_attachment(usize::MAX, Wait::Allowed);
         loop {
-            let calls = self.local.calls();
+            let calls = self.local.ticker().calls();
             self.remove_lapsed();
             let Some(epoch) = self.sweep(tables, Effort::Utmost) else { break };
             self.await_listeners(Effort::Utmost);
             self.await_others(Effort::Utmost, || !collector.is_pinned_since(epoch), || 0);
-            // A sweep's own pins do not count, so any were those of callbacks, which may have made more work.
-            if self.local.calls() == calls {
+            // Any calls were those of callbacks, which may have made more work.
+            if self.local.ticker().calls() == calls {
                 break;
             }
         }
@@ -149,7 +149,7 @@ impl<'a> Sweeper<'a> {
     fn shrink(self) {
         let (maintainer, rings) = (self.maintainer, &self.maintainer.events.rings);
         self.local.free_spares();
-        let round = Round::new(self.upkeep(), None);
+        let mut round = Round::new(self.upkeep(), None);
         rings.own(self.local).shrink();
         for mut ring in (0..rings.end()).filter_map(|seat| rings.get(seat)?.lock(Wait::Never)) {
             ring.shrink_to(0);
@@ -177,7 +177,8 @@ impl<'a> Sweeper<'a> {
             // The register's lock puts changes in order.
             let register = &mut *maintainer.tenants.lock(Wait::Allowed).expect("it waits");
             maintainer.budget.set_limit(change(maintainer.budget.limit()));
-            round.rescale_minimums(register);
+            register.minimums.fit_to(maintainer.budget.limit());
+            round.scale_minimums(register);
         });
         maintainer.update_allowance();
         self.enforce(None);
@@ -190,7 +191,7 @@ impl<'a> Sweeper<'a> {
             let _ = round.drain_all();
             round.account().close();
             let all = Debt::unlimited(space);
-            let _ = round.settle(if space.is_some() {
+            let _ = round.pay(&mut if space.is_some() {
                 Debt { growth: Usage::default(), ..all }
             } else {
                 all
@@ -249,9 +250,7 @@ impl<'a> Sweeper<'a> {
                     let is_chosen =
                         selection.kind.is_none_or(|kind| std::ptr::eq(kind, entry.kind()))
                             && range.contains(&entry.hash().position.into());
-                    is_chosen.then(|| {
-                        entry.lapse(now, entry.kind().generation()).unwrap_or(RemovalCause::Cleared)
-                    })
+                    is_chosen.then(|| entry.lapse_now(now).unwrap_or(RemovalCause::Cleared))
                 };
                 round.unlink_from(&mut locked, cause, &mut removals);
                 drop((locked, cancelled));
@@ -310,7 +309,7 @@ impl<'a> Sweeper<'a> {
                 || maintainer.purges.pauses() != pauses
                 || now.is_some_and(|now| maintainer.filed_due() <= now);
         }
-        let mut upkeep = round.finish();
+        let upkeep = round.finish();
         let was_queued = maintainer.notifier.has_queued();
         upkeep.run_callbacks(Effort::Utmost);
         has_more |= was_queued && !maintainer.notifier.has_queued();

@@ -26,13 +26,13 @@ impl Round<'_> {
         }
     }
 
-    /// Fits the minimums to the cache's limits. It visits each tenant if their scale has changed.
-    pub(super) fn rescale_minimums(&mut self, register: &mut Register) {
-        if register.minimums.fit_to(self.maintainer.budget.limit()) {
-            let has_minimum =
-                |space: &&Arc<Space>| space.share().usable_minimum() != Default::default();
-            for space in Vec::from_iter(register.spaces().filter(has_minimum).cloned()) {
-                space.tenant().into_iter().for_each(|tenant| self.scale_minimum(register, tenant));
+    /// The same for each tenant that has a minimum.
+    pub(super) fn scale_minimums(&mut self, register: &mut Register) {
+        let has_minimum =
+            |space: &&Arc<Space>| space.share().usable_minimum() != Default::default();
+        for space in Vec::from_iter(register.spaces().filter(has_minimum).cloned()) {
+            if let Some(tenant) = space.tenant() {
+                self.scale_minimum(register, tenant);
             }
         }
     }
@@ -40,7 +40,9 @@ impl Round<'_> {
     fn set_share(&mut self, register: &mut Register, tenant: &Tenant, share: Share) {
         register.minimums.exchange(share.usable_minimum(), tenant.terms.share().usable_minimum());
         tenant.terms.set_share(share);
-        self.rescale_minimums(register);
+        if register.minimums.fit_to(self.maintainer.budget.limit()) {
+            self.scale_minimums(register);
+        }
         self.scale_minimum(register, tenant);
     }
 
@@ -53,10 +55,12 @@ impl Round<'_> {
             let Some(home) = Home::of(entry) else { continue };
             let session = Session::plain(maintainer, home, Wait::Allowed).ok();
             let Some(mut session) = session.filter(|_| home.has(entry)) else { continue };
-            session.begin(&self.outlook(), None);
+            session.begin(&mut self.survey, None);
             moved.push(session.remove(slot_of(entry), Exit::Other));
             entry.give_to_tenant();
-            space.terms().map(|terms| terms.book(Some(entry.into()), None));
+            if let Some(terms) = space.terms() {
+                terms.book(Some(entry.into()), None);
+            }
         }
         drop(locked);
         for victim in moved {
@@ -145,6 +149,18 @@ impl Sweeper<'_> {
             let _ = round.drain_all();
             round.unlink_dead(Wait::Never);
         });
+    }
+
+    /// The same, and gives each of this keyspace's entries a place in its policy.
+    pub fn place_entries(self, space: &Space) {
+        self.apply_events();
+        if let Some(tenant) = space.tenant() {
+            self.round(None, |round| {
+                if let Ok(mut session) = Session::tenant(self.maintainer, tenant, Wait::Allowed) {
+                    session.begin(&mut round.survey, None);
+                }
+            });
+        }
     }
 
     /// Frees the minimum of a namespace that has been dropped, if it is a tenant.

@@ -89,11 +89,6 @@ impl<'a> Upkeep<'a> {
         Self { maintainer, local, wait, quota, is_spent: false, freed: 0, last_sorting: None }
     }
 
-    #[inline]
-    pub fn is_read(&self) -> bool {
-        self.quota.is_read
-    }
-
     pub fn last_sorting(&self) -> Option<Epoch> {
         self.last_sorting
     }
@@ -163,7 +158,7 @@ impl<'a> Upkeep<'a> {
         }
         if self.is_spent {
             self.maintainer.leftovers.make_overdue();
-            self.local.hasten_tick();
+            self.local.ticker().hasten();
         }
     }
 
@@ -259,7 +254,7 @@ impl<'a> Upkeep<'a> {
 
     /// Sees to it that what this caller has left is not forgotten. After a thorough effort it checks
     /// whether anything is left, and after a routine one it assumes so.
-    pub fn finish(self, effort: Effort) {
+    pub fn finish(&self, effort: Effort) {
         let maintainer = self.maintainer;
         if effort == Effort::Routine
             || maintainer.purges.are_any()

@@ -35,6 +35,7 @@ pub fn validate(maintainer: &Maintainer, tables: &[&Table]) {
         .for_each(|(home, _)| check(Session::plain(maintainer, home, Wait::Allowed).ok()));
     let spaces =
         Vec::from_iter(maintainer.tenants.lock(Wait::Allowed).expect("it waits").spaces().cloned());
+    spaces.iter().for_each(|space| Sweeper::new(maintainer, entered.local()).place_entries(space));
     for tenant in spaces.iter().filter_map(|space| space.tenant()) {
         check(Session::tenant(maintainer, tenant, Wait::Allowed).ok());
     }

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::notifier::{Notifier, Reporter, Turn};
 use super::scope::{self, Scope};
-use crate::entry::Removed;
+use crate::entry::{EntryHandle, Removed};
 use crate::reclaim::{Garbage, Haste, Local};
 
 /// If it is dropped before it is [emptied](Self::empty), it leaves its work to later calls.
@@ -57,11 +57,15 @@ impl<'a> Outbox<'a> {
         !self.removals.is_empty() || self.turn.is_some() || self.garbage.is_urgent()
     }
 
-    /// For one that has no [work](Self::has_work), and has never had any. It owns no memory then.
-    #[inline(always)]
-    pub fn discard(self) {
-        debug_assert!(!self.has_work() && self.removals.capacity() == 0);
-        mem::forget(self);
+    /// Takes a writer's own removal, and gives back a hold for its event. Its listener is told if `is_heard` is set.
+    pub fn add_own(&mut self, removed: Removed, is_heard: bool) -> EntryHandle {
+        if !is_heard {
+            return removed.into_handle(Some(&mut self.garbage));
+        }
+        let handle = removed.share();
+        self.expect(Reporter::Remover);
+        self.removals.push(removed);
+        handle
     }
 
     /// Runs the listeners, unless those have to wait their turn, and then the destructors that cannot wait.

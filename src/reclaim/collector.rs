@@ -401,8 +401,9 @@ impl Collector {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, chickadee_loom))]
 impl Collector {
+    #[cfg(test)]
     pub fn scans(&self) -> u64 {
         self.scans.load(Relaxed)
     }
@@ -414,6 +415,7 @@ impl Collector {
     }
 
     /// Runs `meanwhile` as a thread that stalls in a sorting would.
+    #[cfg(test)]
     pub fn hold_lock(&self, meanwhile: impl FnOnce()) {
         let _sorted = self.queues.sorted.lock();
         meanwhile();

@@ -112,14 +112,23 @@ impl Entered<'_> {
 }
 
 impl Drop for Entered<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.is_borrowed {
-            let threads = self.local.collector().threads();
             // SAFETY: the record was claimed for this call, and every `Local` of it borrowed `self`.
-            unsafe { Threads::release(Some(threads), self.local.record().into()) };
+            unsafe { give_back(self.local) };
         }
     }
+}
+
+/// # Safety
+///
+/// The calling thread does not use the record again.
+#[cold]
+#[inline(never)]
+unsafe fn give_back(local: Local<'_>) {
+    // SAFETY: the caller's promise.
+    unsafe { Threads::release(Some(local.collector().threads()), local.record().into()) };
 }
 
 impl Domain {
@@ -168,23 +177,27 @@ impl Domain {
         Some(unsafe { Local::new(self, record.as_ref()) })
     }
 
-    /// It never waits. A thread's first call allocates.
-    #[inline]
+    /// Counts a call. It never waits. A thread's first call allocates.
+    #[inline(always)]
     pub fn enter(&self) -> Entered<'_> {
-        match self.current() {
-            Some(local) => Entered { local, is_borrowed: false },
+        let (record, is_borrowed) = match self.current() {
+            Some(local) => (local.record(), false),
             None => self.enter_without_shortcut(),
-        }
+        };
+        // SAFETY: as in `current`, or else the thread owns the record until the result is dropped.
+        let local = unsafe { Local::new(self, record) };
+        local.ticker().count_entry();
+        Entered { local, is_borrowed }
     }
 
+    /// With the record comes whether it is only borrowed.
     #[cold]
     #[inline(never)]
-    fn enter_without_shortcut(&self) -> Entered<'_> {
+    fn enter_without_shortcut(&self) -> (&Record, bool) {
         let threads = self.collector.threads();
         let own = MEMBERSHIPS.try_with(|memberships| self.join(memberships)).ok().flatten();
-        // SAFETY: as in `current`, or else the thread owns the record until the result is dropped.
-        let local = unsafe { Local::new(self, own.unwrap_or_else(|| threads.claim()).as_ref()) };
-        Entered { local, is_borrowed: own.is_none() }
+        // SAFETY: the thread owns the record, which keeps it alive.
+        (unsafe { own.unwrap_or_else(|| threads.claim()).as_ref() }, own.is_none())
     }
 
     /// Finds or claims this thread's record, and gives it a shortcut.

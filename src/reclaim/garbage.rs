@@ -128,7 +128,7 @@ impl Local<'_> {
         let (record, collector) = (self.record(), self.collector());
         let (gathered, limit) = (record.gathered.get(), collector.batch_limit());
         if gathered.fills(limit) {
-            self.hasten_tick();
+            self.ticker().hasten();
         }
         let mut before = gathered;
         before.bytes = before.bytes.min(2 * limit.bytes - u64::from(refused.is_none()));

@@ -26,7 +26,8 @@ pub enum Holder {
 pub struct Hazards {
     /// The epoch of the scan.
     pub epoch: Epoch,
-    pins: Vec<(Reach, Epoch)>,
+    /// Those with a tag, and those that reach only buckets.
+    pins: [Vec<(Reach, Epoch)>; 2],
     /// Sorted.
     addresses: Vec<usize>,
 }
@@ -35,12 +36,15 @@ impl Hazards {
     /// It is good for whatever was retired before the call.
     pub fn scan(threads: &Threads, epoch: &AtomicU64) -> Self {
         fence(SeqCst);
-        let (epoch, mut pins, mut addresses) = (Epoch(epoch.load(Relaxed)), Vec::new(), Vec::new());
+        let (epoch, mut pins, mut addresses) =
+            (Epoch(epoch.load(Relaxed)), [Vec::new(), Vec::new()], Vec::new());
         threads.for_each(|record| {
             for reservation in record.used_reservations() {
                 reservation.scan(|holds| match holds {
                     Holds::Address(address) => addresses.push(address),
-                    Holds::Chain(reach, epoch) => pins.push((reach.widened(), epoch)),
+                    Holds::Chain(reach, epoch) => {
+                        pins[usize::from(reach.tag() == 0)].push((reach.widened(), epoch))
+                    }
                 });
             }
         });
@@ -50,13 +54,13 @@ impl Hazards {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.pins.is_empty() && self.addresses.is_empty()
+        self.pins.iter().all(Vec::is_empty) && self.addresses.is_empty()
     }
 
     /// The tag and the epoch of each stale pin that can reach an entry.
     pub fn stale_pins(&self) -> impl Iterator<Item = (u8, Epoch)> {
-        let pins = self.pins.iter().map(|&(reach, epoch)| (reach.tag(), epoch));
-        pins.filter(|&(tag, epoch)| tag != 0 && epoch < self.epoch)
+        let pins = self.pins[0].iter().map(|&(reach, epoch)| (reach.tag(), epoch));
+        pins.filter(|&(_, epoch)| epoch < self.epoch)
     }
 
     #[inline]
@@ -67,14 +71,14 @@ impl Hazards {
     /// What holds an item that was first looked at by a scan of the epoch `retired`.
     #[inline]
     pub fn holder(&self, item: &Retired, retired: Epoch) -> Option<Holder> {
-        let mut holder = None;
-        for &(reach, epoch) in self.pins.iter().filter(|(reach, _)| reach.overlaps(item.reach)) {
+        let ([tagged, untagged], is_bucket) = (&self.pins, item.reach.tag() == 0);
+        let (pins, mut holder) =
+            (tagged.iter().chain(if is_bucket { &untagged[..] } else { &[] }), None);
+        for &(reach, epoch) in pins.filter(|(reach, _)| reach.overlaps(item.reach)) {
             // A pin may look at any of its chain's slots, but uses only an entry with its own tag. Until the
             // epoch advances it holds the others too, so that none can return at the same address.
             let is_current = epoch >= self.epoch;
-            let has_tag = item.reach.tag() == 0
-                || reach.has_tag_of(item.reach)
-                || is_current && reach.tag() != 0;
+            let has_tag = is_bucket || is_current || reach.has_tag_of(item.reach);
             if has_tag && (item.birth..=retired).contains(&epoch) {
                 if is_current {
                     return Some(Holder::Pin);

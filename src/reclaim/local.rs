@@ -1,4 +1,4 @@
-//! What a thread can do with its own record: pin, and keep count of its calls.
+//! What a thread can do with its own record.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -7,22 +7,9 @@ use super::collector::Collector;
 use super::domain::Domain;
 use super::reach::{Epoch, Reach};
 use super::record::{FOR_GUARDS, Record};
-use super::reservation::PinGuard;
+use super::reservation::{PinGuard, Reservation};
 use super::scratch::OwnScratch;
-
-/// Why a call should look for upkeep.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Tick {
-    /// The thread has made [`Tick::PINS`] pins since the last tick, or is new.
-    Periodic,
-    /// An earlier step has left work, and called [`Local::hasten_tick`].
-    Hastened,
-}
-
-impl Tick {
-    /// How many pins a thread makes between ticks.
-    pub const PINS: u32 = 128;
-}
+use super::tick::{Tick, Ticker};
 
 /// Proof that the calling thread owns a record in a domain.
 #[derive(Clone, Copy)]
@@ -68,29 +55,33 @@ impl<'d> Local<'d> {
         self.record.private.seat as usize
     }
 
-    /// The hits and the misses that a running forecast has not heard of yet.
+    /// What a running forecast keeps for this thread.
     #[inline(always)]
-    pub fn reads(self) -> &'d [Cell<u8>; 2] {
-        &self.record.private.reads
+    pub fn unreported(self) -> &'d [Cell<u32>; 3] {
+        &self.record.private.unreported
     }
 
     #[inline(always)]
-    fn count_pin(self) {
-        let pins = &self.record.private.pins;
-        pins.set(pins.get().wrapping_add(1));
+    pub fn ticker(self) -> &'d Ticker {
+        &self.record.private.ticker
     }
 
-    /// Pins the first reservation, if it is free and no tick is due.
+    /// Pins the first reservation, if it is free.
     #[inline(always)]
     pub fn try_pin(self, reach: Reach, epoch: Epoch) -> Option<PinGuard<'d>> {
         let first = &self.record.reservations[0];
-        if !first.is_free() || self.tick_is_due() {
+        if !first.is_free() {
             return None;
         }
-        self.count_pin();
         let guard = PinGuard::new(first, true, reach, epoch);
         PinGuard::fence();
         Some(guard)
+    }
+
+    /// Room for up to `count` pins that share a fence. The thread may pin nothing else until they have been set.
+    #[inline]
+    pub fn pin_run(self, count: usize) -> PinRun<'d> {
+        PinRun { local: self, reservations: self.record.free_run(count) }
     }
 
     /// Pins a free reservation from the index `start` on, and moves `start` past it. The pin holds
@@ -98,7 +89,7 @@ impl<'d> Local<'d> {
     #[inline(always)]
     pub fn announce(self, start: &mut usize, reach: Reach, epoch: Epoch) -> PinGuard<'d> {
         let first = &self.record.reservations[0];
-        self.count_pin();
+
         if *start == 0 && first.is_free() {
             *start = 1;
             return PinGuard::new(first, true, reach, epoch);
@@ -125,47 +116,9 @@ impl<'d> Local<'d> {
         )
     }
 
-    /// Runs work whose pins do not count as calls, and so bring no tick nearer.
-    #[inline]
-    pub fn uncounted<R>(self, work: impl FnOnce() -> R) -> R {
-        let private = &self.record.private;
-        let pins = private.pins.get();
-        let result = work();
-        private.pins.set(pins);
-        if private.hastened.get() {
-            private.next_tick.set(pins);
-        }
-        result
-    }
-
-    /// A number that each of the thread's calls changes.
-    pub fn calls(self) -> u32 {
-        self.record.private.pins.get()
-    }
-
-    #[inline]
-    pub fn tick_is_due(self) -> bool {
-        let private = &self.record.private;
-        private.pins.get().wrapping_sub(private.next_tick.get()) as i32 >= 0
-    }
-
-    /// Makes the thread's next call, or the end of this write, a tick.
-    #[inline]
-    pub fn hasten_tick(self) {
-        let private = &self.record.private;
-        private.next_tick.set(private.pins.get());
-        private.hastened.set(true);
-    }
-
     #[inline]
     pub fn take_tick(self) -> Option<Tick> {
-        if !self.tick_is_due() {
-            return None;
-        }
-        let private = &self.record.private;
-        private.next_tick.set(private.pins.get().wrapping_add(Tick::PINS));
-        self.record.lower_used();
-        Some(if private.hastened.take() { Tick::Hastened } else { Tick::Periodic })
+        self.ticker().take().inspect(|_| self.record.lower_used())
     }
 
     /// Gives back the allocations that this thread keeps for reuse.
@@ -176,5 +129,32 @@ impl<'d> Local<'d> {
             self.scratch().rows().forget_closed();
             self.record.garbage.shrink();
         }
+    }
+}
+
+/// Owns a run of reservations, for pins that share a fence. It frees them when it is dropped.
+pub struct PinRun<'d> {
+    local: Local<'d>,
+    reservations: &'d [Reservation],
+}
+
+impl PinRun<'_> {
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.reservations.len()
+    }
+
+    /// The pin holds only after [`PinGuard::fence`].
+    #[inline(always)]
+    pub fn pin(&self, index: usize, reach: Reach, epoch: Epoch) {
+        self.reservations[index].pin(reach, epoch);
+    }
+}
+
+impl Drop for PinRun<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.reservations.iter().for_each(Reservation::free);
+        self.local.record.lower_used();
     }
 }

@@ -10,7 +10,7 @@
 //! |---|---|
 //! | `reservation`, `reach` | pins, what they hold, and the argument for their orderings |
 //! | `record`, `threads`, `domain` | each thread's state, the list of those, and finding this thread's |
-//! | `local` | what a thread can do with its own record |
+//! | `local`, `tick` | what a thread can do with its own record, and the count of its calls |
 //! | `retired`, `garbage` | what waits to be freed, and a thread's own share of that |
 //! | `hazards`, `collector` | what a scan saw, and the garbage that no one thread owns |
 //! | `counters`, `rows`, `rings` | counters with a copy for each thread, and a ring for each thread |
@@ -36,12 +36,13 @@ mod rings;
 mod rows;
 mod scratch;
 mod threads;
+mod tick;
 
 pub use collector::{Allowance, Collector};
 pub use counters::Counters;
 pub use domain::{Domain, Entered};
 pub use garbage::{Garbage, Haste};
-pub use local::{Local, Tick};
+pub use local::Local;
 pub use map_guard::MapGuard;
 pub use reach::{Epoch, Reach, TableId};
 pub use reservation::{PinGuard, ValueGuard};
@@ -49,3 +50,4 @@ pub use retired::{Footprint, Owner, Retired};
 pub use rings::ThreadRings;
 pub use rows::Count;
 pub use scratch::OwnScratch;
+pub use tick::Tick;

@@ -18,6 +18,7 @@ use super::reservation::Reservation;
 use super::retired::{Footprint, Retired};
 use super::rows::Rows;
 use super::scratch::Scratch;
+use super::tick::Ticker;
 use crate::ring::WriteRing;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicUsize, MODEL};
@@ -35,14 +36,9 @@ const ORPHANED: u8 = 2;
 
 /// The fields that only the record's owner touches.
 pub struct Private {
-    /// How many pins the record has had. It wraps.
-    pub pins: Cell<u32>,
-    /// The count of pins from which a call should look for upkeep.
-    pub next_tick: Cell<u32>,
-    /// Whether `next_tick` has been brought forward.
-    pub hastened: Cell<bool>,
-    /// The hits and the misses that a running forecast has not heard of yet.
-    pub reads: [Cell<u8>; 2],
+    pub ticker: Ticker,
+    /// What a running forecast keeps for this thread.
+    pub unreported: [Cell<u32>; 3],
     /// A small number that no other record of the cache has.
     pub seat: u32,
     /// Another record of this thread's, for when calls nest deeper than this one's reservations go.
@@ -78,10 +74,8 @@ impl Record {
             used: AtomicUsize::new(1),
             next: Atomic::null(),
             private: Private {
-                pins: Cell::new(0),
-                next_tick: Cell::new(0),
-                hastened: Cell::new(false),
-                reads: Default::default(),
+                ticker: Ticker::default(),
+                unreported: Default::default(),
                 seat,
                 extra: Cell::new(None),
             },
@@ -109,23 +103,37 @@ impl Record {
         Some((index, &self.reservations[index]))
     }
 
+    /// For the owner: up to `count` free reservations in a row, beyond all that are in use.
+    #[inline]
+    pub fn free_run(&self, count: usize) -> &[Reservation] {
+        let start = self.in_use();
+        let end = (start + count).min(RESERVATIONS);
+        self.set_used(end.max(1));
+        &self.reservations[start..end]
+    }
+
+    /// No reservation from this index on is in use.
+    #[inline]
+    fn in_use(&self) -> usize {
+        let last = self.used_reservations().iter().rposition(|reservation| !reservation.is_free());
+        last.map_or(0, |last| last + 1)
+    }
+
     /// For the owner: spares scans the reservations that it no longer uses.
     pub fn lower_used(&self) {
-        let used = self.used_reservations();
-        if used.len() > 1 {
-            self.set_used(
-                1 + used.iter().rposition(|reservation| !reservation.is_free()).unwrap_or(0),
-            );
+        if self.used_reservations().len() > 1 {
+            self.set_used(self.in_use().max(1));
         }
     }
 
+    #[inline]
     fn set_used(&self, used: usize) {
         self.used.store(used, Release);
     }
 
     /// Whether a guard or a look-up still has one of its reservations.
     pub fn is_in_use(&self) -> bool {
-        !self.used_reservations().iter().all(Reservation::is_free)
+        self.in_use() > 0
     }
 
     /// Makes the calling thread the owner, if there is none.

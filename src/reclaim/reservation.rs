@@ -2,8 +2,8 @@
 //!
 //! | `word` | `entry` | State |
 //! |---|---|---|
-//! | 0 | 0 | Free. |
-//! | an epoch | 0 | *Pinned.* It holds what was in its `reach` at any time in that epoch. |
+//! | 0 | any | Free. |
+//! | an epoch | any | *Pinned.* It holds what was in its `reach` at any time in that epoch. |
 //! | a value | its entry | *Narrowed.* It holds those two alone. |
 //! | a value | 0 | A guard. It holds that value alone. |
 //!
@@ -65,6 +65,17 @@ impl Reservation {
         self.entry.store(address, Release);
     }
 
+    #[inline(always)]
+    pub(super) fn pin(&self, reach: Reach, epoch: Epoch) {
+        self.reach.store(reach.0, Release);
+        self.set_word(epoch.0);
+    }
+
+    #[inline(always)]
+    pub(super) fn free(&self) {
+        self.set_word(0);
+    }
+
     #[inline]
     pub fn is_free(&self) -> bool {
         self.word() == 0
@@ -103,8 +114,7 @@ impl<'l> PinGuard<'l> {
         reach: Reach,
         epoch: Epoch,
     ) -> Self {
-        reservation.reach.store(reach.0, Release);
-        reservation.set_word(epoch.0);
+        reservation.pin(reach, epoch);
         Self { reservation, can_keep, not_send: PhantomData }
     }
 
@@ -136,8 +146,7 @@ impl<'l> PinGuard<'l> {
 impl Drop for PinGuard<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.reservation.set_entry(0);
-        self.reservation.set_word(0);
+        self.reservation.free();
     }
 }
 
@@ -182,7 +191,7 @@ impl Drop for ValueGuard {
     fn drop(&mut self) {
         if self.holder.addr() % 2 == 0 {
             // SAFETY: the reservation is in use, so its record is alive until this store.
-            unsafe { &*self.holder.cast::<Reservation>() }.set_word(0);
+            unsafe { &*self.holder.cast::<Reservation>() }.free();
         } else {
             crate::sync::cold_path();
             // SAFETY: `counted` made the holder, and its promise covers the call.

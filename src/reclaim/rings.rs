@@ -40,7 +40,12 @@ impl<T, C: Default> ThreadRings<T, C> {
     }
 }
 
-impl<T, C> Producer<'_, T, C> {
+impl<'a, T, C> Producer<'a, T, C> {
+    /// What any thread can use of it.
+    #[inline]
+    pub fn shared(&self) -> &'a WriteRing<T, C> {
+        self.0
+    }
     /// See [`WriteRing::push`].
     #[inline(always)]
     pub fn push(&self, item: T) -> Result<usize, T> {

@@ -115,9 +115,7 @@ impl Threads {
         let claim = |pointer, record: &Record| record.try_claim().then_some(pointer);
         if let Some(record) = some_are_vacant.then(|| self.find(claim)).flatten() {
             // SAFETY: this thread owns it.
-            let private = &unsafe { record.as_ref() }.private;
-            // A thread's first call is a tick.
-            private.next_tick.set(private.pins.get());
+            unsafe { record.as_ref() }.private.ticker.restart();
             return record;
         }
         self.records.fetch_add(1, Relaxed);

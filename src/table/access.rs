@@ -57,7 +57,7 @@ impl<'a> Access<'a> {
         self.local.scratch()
     }
 
-    /// As [`pin`](Self::pin), unless the thread holds a guard or is due for a tick.
+    /// As [`pin`](Self::pin), unless the thread holds a guard.
     #[inline(always)]
     pub fn try_pin(self, hash: KeyHash) -> Option<Pinned<'a>> {
         // SAFETY: `try_pin` fences.
@@ -167,27 +167,16 @@ impl<'a> Access<'a> {
     #[inline(always)]
     pub fn try_lock(self, position: u32) -> Option<Locked<'a>> {
         let chain = self.pin_at(position, 0).try_lock_front();
-        let chain = chain.or_else(|| self.try_lock_again(position))?;
+        let chain = chain.or_else(|| try_lock_again(self.table, self.local, position))?;
         // SAFETY: a bucket that has not moved answers for the position.
         Some(unsafe { Locked::new(self, chain, position) })
-    }
-
-    /// It gives only the chain, which comes back in a register.
-    #[cold]
-    #[inline(never)]
-    fn try_lock_again(self, position: u32) -> Option<ChainLock<'a>> {
-        loop {
-            if let Ok(attempt) = self.pin_at(position, 0).try_lock_home() {
-                return attempt;
-            }
-        }
     }
 
     /// Waits for the lock of the chain that answers for `position`. It holds no pin while it waits.
     #[inline(always)]
     pub fn lock(self, position: u32) -> Locked<'a> {
         let chain = self.pin_at(position, 0).try_lock_front();
-        let chain = chain.unwrap_or_else(|| self.wait_for_chain(position));
+        let chain = chain.unwrap_or_else(|| wait_for_chain(self.table, self.local, position));
         // SAFETY: as in `try_lock`.
         unsafe { Locked::new(self, chain, position) }
     }
@@ -195,18 +184,6 @@ impl<'a> Access<'a> {
     #[inline(never)]
     pub fn lock_if(self, position: u32, wait: Wait) -> Option<Locked<'a>> {
         if wait == Wait::Allowed { Some(self.lock(position)) } else { self.try_lock(position) }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn wait_for_chain(self, position: u32) -> ChainLock<'a> {
-        let mut backoff = Backoff::default();
-        loop {
-            if let Some(chain) = self.try_lock_again(position) {
-                return chain;
-            }
-            backoff.wait();
-        }
     }
 
     /// Appends a note on each of one kind's entries in the next bucket, or returns false at the end. A whole
@@ -268,5 +245,28 @@ impl<'a> Access<'a> {
         let range = scan.rest_of_bucket(bits.flatten().next()?);
         scan.0 = range.end;
         Some(range)
+    }
+}
+
+/// It takes the parts of an [`Access`] and gives only the chain, so that its callers can keep those in registers.
+#[cold]
+#[inline(never)]
+fn try_lock_again<'a>(table: &'a Table, local: Local<'a>, position: u32) -> Option<ChainLock<'a>> {
+    loop {
+        if let Ok(attempt) = Access::new(table, local).pin_at(position, 0).try_lock_home() {
+            return attempt;
+        }
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn wait_for_chain<'a>(table: &'a Table, local: Local<'a>, position: u32) -> ChainLock<'a> {
+    let mut backoff = Backoff::default();
+    loop {
+        if let Some(chain) = try_lock_again(table, local, position) {
+            return chain;
+        }
+        backoff.wait();
     }
 }

@@ -154,7 +154,7 @@ impl Bucket {
         self.content(LAST).link()
     }
 
-    /// Whether a slot still has this content, under this tag.
+    /// Whether a slot still has this content, under this tag. See "The right tag".
     #[inline(always)]
     pub fn confirms(&self, slot: usize, tag: u8, content: Content) -> bool {
         self.control().tag(slot) == tag && self.content(slot) == content
@@ -293,13 +293,12 @@ impl<'a> ChainLock<'a> {
         if index < SLOTS { (self.0, index) } else { Self::slot_after(self.0, index) }
     }
 
+    /// An index beyond the chain's end gives a slot beyond the last bucket's.
     #[inline(never)]
     fn slot_after(first: &'a Bucket, mut index: usize) -> (&'a Bucket, usize) {
-        let chain = ManuallyDrop::new(Self(first));
-        let mut bucket = first;
-        while index >= SLOTS {
-            (bucket, index) =
-                (chain.after(bucket).expect("the index is in the chain"), index - SLOTS);
+        let (chain, mut bucket) = (ManuallyDrop::new(Self(first)), first);
+        while let Some(next) = chain.after(bucket).filter(|_| index >= SLOTS) {
+            (bucket, index) = (next, index - SLOTS);
         }
         (bucket, index)
     }
@@ -353,7 +352,7 @@ impl<'a> ChainLock<'a> {
         bucket.store(slot, content);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn clear(&mut self, index: usize) {
         let (bucket, slot) = self.slot(index);
         bucket.store(slot, Content::EMPTY);
@@ -378,7 +377,7 @@ impl<'a> ChainLock<'a> {
 }
 
 impl Drop for ChainLock<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.0.update_control(|control| control & !LOCKED);
     }

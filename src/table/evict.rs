@@ -1,23 +1,25 @@
 //! Taking a batch of victims out of their tables. It never waits for a chain's lock.
 
+use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
+use std::slice;
 
-use super::lookup::PinnedTable;
-use super::{Access, Table};
+use super::array::Array;
+use super::bucket::Bucket;
+use super::{Access, Locked, Table};
 use crate::RemovalCause;
 use crate::entry::{EntryHandle, ErasedEntry, Removed, Resident};
-use crate::reclaim::Local;
+use crate::reclaim::{Local, PinGuard, Reach};
+use crate::sync::prefetch;
 
-/// How many victims ahead their buckets are prefetched.
-const LOOKAHEAD: usize = 8;
+/// How many victims' chains are pinned under one fence, and prefetched together.
+const RUN: usize = 32;
 
 /// An entry that has left the policy.
 pub struct Victim {
     pub resident: Resident,
     /// The hold that its timer had.
     pub timer: Option<EntryHandle>,
-    /// Whether it is to go only if its time is still up.
-    pub has_expired: bool,
 }
 
 pub enum Eviction {
@@ -28,77 +30,122 @@ pub enum Eviction {
     Failed(Resident, Option<EntryHandle>),
 }
 
+/// Where a victim's chain is.
+#[derive(Clone, Copy)]
+struct Target<'a> {
+    table: &'a Table,
+    /// The table's root, as of just before the pin.
+    array: Array,
+    /// Its bucket there, if the pin holds one.
+    bucket: Option<NonNull<Bucket>>,
+}
+
 /// Kills and unlinks the victims, unless `cause` spares them. `done` gets each in turn, under no lock, and
 /// runs no user code. The context of each one's kind is a `C`, which has its table.
-///
-/// A read pins one chain at a time, since it must hold no whole array if it stalls (P4).
 #[inline]
 pub fn evict_all<C: AsRef<Table> + 'static>(
     local: Local<'_>,
     victims: &mut Vec<Victim>,
-    is_read: bool,
-    cause: impl Fn(ErasedEntry<'_>, bool) -> Option<RemovalCause>,
+    cause: impl Fn(ErasedEntry<'_>) -> Option<RemovalCause>,
     mut done: impl FnMut(Eviction),
 ) {
-    let position = |victim: &Victim| victim.resident.entry().hash().position;
-    let mut rest = victims.drain(..);
-    while let Some(first) = rest.as_slice().first() {
-        let kind = first.resident.entry().kind();
-        let is_alike = |victim: &&Victim| ptr::eq(victim.resident.entry().kind(), kind);
-        let count = rest.as_slice().iter().take_while(is_alike).count();
-        // SAFETY: the victims' kind keeps its table alive, and this is not used once `done` has the last of them.
-        let access =
-            Access::new(unsafe { NonNull::from(kind.context::<C>().as_ref()).as_ref() }, local);
-        let mut pinned = (!is_read).then(|| PinnedTable::new(access));
-        if let Some(pinned) = &mut pinned {
-            let first = &rest.as_slice()[..count.min(LOOKAHEAD)];
-            first.iter().for_each(|victim| pinned.prefetch(position(victim)));
-        }
-        for left in (0..count).rev() {
-            if let Some(pinned) = pinned.as_mut().filter(|_| left >= LOOKAHEAD) {
-                pinned.prefetch(position(&rest.as_slice()[LOOKAHEAD]));
-            }
-            let Some(victim) = rest.next() else { break };
-            let (has_expired, is_at) = (victim.has_expired, victim.resident.entry().hash());
-            let cause = |entry: ErasedEntry<'_>| cause(entry, has_expired);
-            let locked = pinned.as_mut().and_then(|pinned| pinned.try_lock(is_at.position));
-            let (is_linked, result) = match locked {
-                Some(mut locked) => {
-                    let result = locked.evict(victim.resident, cause);
-                    locked.unlock();
-                    (false, result)
+    let (mut rest, mut targets) = (victims.drain(..), [MaybeUninit::<Target<'_>>::uninit(); RUN]);
+    while rest.len() > 0 {
+        let (pins, epoch) = (local.pin_run(rest.len().min(RUN)), local.collector().epoch());
+        let (run, mut last) = (&rest.as_slice()[..pins.capacity()], None::<(*const _, Target<'_>)>);
+        for (index, (victim, place)) in run.iter().zip(&mut targets).enumerate() {
+            let entry = victim.resident.entry();
+            let target = match last {
+                Some((kind, target)) if ptr::eq(kind, entry.kind()) => target,
+                _ => {
+                    // SAFETY: the victim's kind keeps its table alive, and this is used only until `done` has the victim.
+                    let table = unsafe { NonNull::from(table_of::<C>(entry)).as_ref() };
+                    let array = Access::new(table, local).table().root();
+                    last.insert((entry.kind(), Target { table, array, bucket: None })).1
                 }
-                None => evict_slowly(access, victim.resident, &cause),
             };
-            done(match result {
-                Ok(mut removed) => {
-                    if let Some(timer) = victim.timer {
-                        removed.absorb(timer);
-                    }
-                    if is_linked {
-                        Eviction::StillLinked(removed)
-                    } else {
-                        Eviction::Unlinked(removed)
-                    }
-                }
-                Err(resident) => Eviction::Failed(resident, victim.timer),
-            });
+            let (table, bits) = (target.table.id, target.array.bits());
+            pins.pin(index, Reach::new(table, entry.hash().position, bits, 0), epoch);
+            place.write(target);
+        }
+        PinGuard::fence();
+        // SAFETY: the loop has written these.
+        let targets = unsafe {
+            slice::from_raw_parts_mut(targets.as_mut_ptr().cast::<Target<'_>>(), run.len())
+        };
+        if local.collector().epoch() == epoch {
+            for (victim, Target { array, bucket, .. }) in run.iter().zip(&mut *targets) {
+                // SAFETY: after the check of the epoch, the pin holds the root and its segment for this position.
+                *bucket =
+                    unsafe { array.bucket(array.index(victim.resident.entry().hash().position)) };
+                prefetch(bucket.map_or(ptr::null(), |bucket| bucket.as_ptr()));
+            }
+        }
+        if targets.is_empty() {
+            evict_slowly::<C>(local, rest.next().expect("there is one"), &cause, &mut done);
+        }
+        for (target, victim) in targets.iter().zip(&mut rest) {
+            // SAFETY: the pin holds the bucket, and a root is initialised throughout.
+            let Some(chain) =
+                target.bucket.and_then(|bucket| unsafe { bucket.as_ref() }.try_lock().ok())
+            else {
+                evict_slowly::<C>(local, victim, &cause, &mut done);
+                continue;
+            };
+            let Victim { resident, timer } = victim;
+            let (access, position) =
+                (Access::new(target.table, local), resident.entry().hash().position);
+            // SAFETY: a bucket that has not moved answers for the position.
+            let result = unsafe { Locked::new(access, chain, position) }.evict(resident, &cause);
+            done(Eviction::new(result, timer, Eviction::Unlinked));
         }
     }
 }
 
-/// For a read's victim, or one whose chain was busy or has moved, or whose pin has gone stale. With the result comes whether it is still linked.
-#[cold]
-fn evict_slowly(
-    access: Access<'_>,
-    victim: Resident,
-    cause: &dyn Fn(ErasedEntry<'_>) -> Option<RemovalCause>,
-) -> (bool, Result<Removed, Resident>) {
-    let hash = victim.entry().hash();
-    if let Some(mut locked) = access.try_lock(hash.position) {
-        return (false, locked.evict(victim, cause));
+#[inline(always)]
+fn table_of<C: AsRef<Table> + 'static>(entry: ErasedEntry<'_>) -> &Table {
+    entry.kind().context::<C>().as_ref()
+}
+
+impl Eviction {
+    #[inline(always)]
+    fn new(
+        result: Result<Removed, Resident>,
+        timer: Option<EntryHandle>,
+        killed: impl FnOnce(Removed) -> Self,
+    ) -> Self {
+        match result {
+            Ok(mut removed) => {
+                if let Some(timer) = timer {
+                    removed.absorb(timer);
+                }
+                killed(removed)
+            }
+            Err(resident) => Self::Failed(resident, timer),
+        }
     }
-    let _pinned = access.pin(hash);
-    // SAFETY: the pin is of a later epoch than the entry's birth, and so holds its values.
-    (true, unsafe { victim.kill(cause) })
+}
+
+/// For a victim whose chain was busy or has moved, or that has had no pin.
+#[cold]
+#[inline(never)]
+fn evict_slowly<C: AsRef<Table> + 'static>(
+    local: Local<'_>,
+    Victim { resident, timer }: Victim,
+    cause: &dyn Fn(ErasedEntry<'_>) -> Option<RemovalCause>,
+    done: &mut dyn FnMut(Eviction),
+) {
+    // SAFETY: the victim's kind keeps its table alive, and this is used only until `done` has the victim.
+    let table = unsafe { NonNull::from(table_of::<C>(resident.entry())).as_ref() };
+    let (access, hash) = (Access::new(table, local), resident.entry().hash());
+
+    let eviction = match access.try_lock(hash.position) {
+        Some(mut locked) => Eviction::new(locked.evict(resident, cause), timer, Eviction::Unlinked),
+        None => {
+            let _pinned = access.pin(hash);
+            // SAFETY: the pin is of a later epoch than the entry's birth, and so holds its values.
+            Eviction::new(unsafe { resident.kill(cause) }, timer, Eviction::StillLinked)
+        }
+    };
+    done(eviction);
 }

@@ -1,23 +1,36 @@
 //! Writing, under the lock of one chain.
 
 use std::mem::ManuallyDrop;
+use std::num::NonZeroU32;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::Access;
 use super::bucket::{Bucket, ChainLock, Content, SLOTS};
+use super::{Access, Table};
 use crate::RemovalCause;
 use crate::entry::{
     Displaced, EntryHandle, ErasedEntry, Header, KeyHash, KindHandle, Lifespan, NewEntry,
     Placeholder, PlaceholderHeader, PlaceholderLink, Removed, Resident, Selector, State,
 };
-use crate::reclaim::Reach;
+use crate::reclaim::{Local, Reach};
 
-/// A slot of the locked chain. It names the same thing until something is linked, or the lock is released.
+/// A slot of the locked chain. It names the same thing until that is unlinked, something is linked, or the lock is released.
 #[derive(Clone, Copy)]
-pub struct Index(usize);
+pub struct Index(NonZeroU32);
+
+impl Index {
+    #[inline(always)]
+    fn new(index: usize) -> Self {
+        Self(NonZeroU32::MIN | (index as u32) << 1)
+    }
+
+    #[inline(always)]
+    fn get(self) -> usize {
+        (self.0.get() >> 1) as usize
+    }
+}
 
 /// What a key has in its chain.
 #[derive(Clone, Copy, Default)]
@@ -38,9 +51,6 @@ pub struct Locked<'a> {
     access: Access<'a>,
     chain: ChainLock<'a>,
     position: u32,
-    /// How many slots of overflow buckets have been emptied. A `bool` would leave padding, and each move of the
-    /// lock would then be a wide load of narrow stores, which stalls.
-    overflow_cleared: u32,
 }
 
 impl<'a> Locked<'a> {
@@ -49,21 +59,10 @@ impl<'a> Locked<'a> {
     /// The chain is the one that answers for the position in this table.
     #[inline(always)]
     pub(super) unsafe fn new(access: Access<'a>, chain: ChainLock<'a>, position: u32) -> Self {
-        Self { access, chain, position, overflow_cleared: 0 }
+        Self { access, chain, position }
     }
 
-    /// As dropping it, which the compiler does by a call, and so through a copy in memory.
     #[inline(always)]
-    pub fn unlock(self) {
-        let mut this = ManuallyDrop::new(self);
-        if this.overflow_cleared > 0 {
-            let (access, position) = (this.access, this.position);
-            prune(access, this.chain.reborrow(), position);
-        }
-        drop(ManuallyDrop::into_inner(this.chain.reborrow()));
-    }
-
-    #[inline]
     fn entry_in(&self, content: Content) -> Option<ErasedEntry<'_>> {
         // SAFETY: a linked entry lives at least until it is unlinked (rule 4), which borrows `self` mutably.
         content.entry().map(|header| unsafe { ErasedEntry::new(header) })
@@ -75,19 +74,19 @@ impl<'a> Locked<'a> {
         content.placeholder().map(|header| unsafe { header.as_ref() })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, index: Index) -> Option<ErasedEntry<'_>> {
-        self.entry_in(self.chain.content(index.0))
+        self.entry_in(self.chain.content(index.get()))
     }
 
     #[inline]
     pub fn placeholder(&self, index: Index) -> Option<&PlaceholderHeader> {
-        self.placeholder_in(self.chain.content(index.0))
+        self.placeholder_in(self.chain.content(index.get()))
     }
 
     /// Every slot of the chain.
     pub fn indices(&self) -> impl Iterator<Item = Index> + use<> {
-        (0..self.chain.buckets().count() * SLOTS).map(Index)
+        (0..self.chain.buckets().count() * SLOTS).map(Index::new)
     }
 
     /// The key's entry unless that is dead, and its placeholder. It compares whole hashes, so that a
@@ -106,12 +105,12 @@ impl<'a> Locked<'a> {
                     .select(entry)
                     .filter(|entry| entry.hash() == hash && entry.word().state() != State::Dead)?;
                 if found.entry.is_none() && key.equivalent(entry.key()) {
-                    found.entry = Some(Index(index));
+                    found.entry = Some(Index::new(index));
                 }
             } else if self.placeholder_in(content)?.hash() == hash && found.placeholder.is_none() {
                 // SAFETY: rule 7.
                 let theirs = unsafe { PlaceholderHeader::key(content.placeholder()?, kind) }?;
-                found.placeholder = key.equivalent(theirs).then_some(Index(index));
+                found.placeholder = key.equivalent(theirs).then_some(Index::new(index));
             }
             None::<()>
         });
@@ -122,7 +121,7 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn locate(&self, entry: ErasedEntry<'_>) -> Option<Index> {
         self.chain.search(entry.hash().tag(), |index, content| {
-            (content.entry() == Some(entry.as_ptr())).then_some(Index(index))
+            (content.entry() == Some(entry.as_ptr())).then_some(Index::new(index))
         })
     }
 
@@ -132,7 +131,7 @@ impl<'a> Locked<'a> {
         let (mut found, mut has_neighbours) = (None, false);
         self.chain.search(placeholder.header().hash().tag(), |index, content| {
             match content.placeholder().filter(|&header| placeholder.is_at(header)) {
-                Some(_) => found = Some(Index(index)),
+                Some(_) => found = Some(Index::new(index)),
                 None => has_neighbours = true,
             }
             None::<()>
@@ -145,7 +144,7 @@ impl<'a> Locked<'a> {
     pub fn seal(&self, index: Index) -> Option<Sealed> {
         // SAFETY: this is the lock.
         let entry = self.entry(index).filter(|&entry| unsafe { EntryHandle::seal(entry) })?;
-        Some(Sealed { index: index.0, header: entry.as_ptr() })
+        Some(Sealed { index: index.get(), header: entry.as_ptr() })
     }
 
     /// Overwrites the value of the entry at `index` in place, or gives the new one back if that entry is dead.
@@ -231,14 +230,17 @@ impl<'a> Locked<'a> {
         };
         // SAFETY: it is plain, this is its lock, and its slot is cleared next.
         let removed = unsafe { victim.kill_locked(cause) };
-        self.clear(index.0);
+        self.clear(index.get());
         Ok(removed)
     }
 
-    #[inline]
+    #[inline(always)]
     fn clear(&mut self, index: usize) {
         self.chain.clear(index);
-        self.overflow_cleared += u32::from(index >= SLOTS);
+        if index >= SLOTS {
+            let (local, table) = (self.access.local(), self.access.table());
+            prune(local, table, self.chain.reborrow(), self.position);
+        }
     }
 
     #[inline]
@@ -252,7 +254,7 @@ impl<'a> Locked<'a> {
     /// Unlinks an entry that has been killed, and returns the table's hold on it.
     #[inline]
     pub fn unlink_dead(&mut self, entry: ErasedEntry<'_>) -> Option<EntryHandle> {
-        self.clear(self.locate(entry).filter(|_| entry.state() == State::Dead)?.0);
+        self.clear(self.locate(entry).filter(|_| entry.state() == State::Dead)?.get());
         // SAFETY: the table had a hold.
         Some(unsafe { EntryHandle::new(entry.as_ptr()) })
     }
@@ -267,8 +269,8 @@ impl<'a> Locked<'a> {
 
     /// Unlinks another caller's placeholder, so that its load is not stored.
     pub fn unlink_placeholder(&mut self, index: Index) -> Option<PlaceholderLink> {
-        let header = self.chain.content(index.0).placeholder()?;
-        self.clear(index.0);
+        let header = self.chain.content(index.get()).placeholder()?;
+        self.clear(index.get());
         // SAFETY: the table had a hold.
         Some(unsafe { PlaceholderLink::new(header) })
     }
@@ -278,31 +280,23 @@ impl<'a> Locked<'a> {
     pub fn take_placeholder<K>(&mut self, index: Index, placeholder: Placeholder<K>) -> K {
         assert!(
             self.chain
-                .content(index.0)
+                .content(index.get())
                 .placeholder()
                 .is_some_and(|header| placeholder.is_at(header))
         );
-        self.clear(index.0);
+        self.clear(index.get());
         // SAFETY: it has just been unlinked.
         unsafe { placeholder.into_key(self.access.scratch()) }
     }
 }
 
+/// Retires the empty overflow buckets at a chain's end.
 #[cold]
-fn prune(access: Access<'_>, mut chain: ManuallyDrop<ChainLock<'_>>, position: u32) {
+fn prune(local: Local<'_>, table: &Table, mut chain: ManuallyDrop<ChainLock<'_>>, position: u32) {
     while let Some(bucket) = chain.prune() {
         // A pin in this chain overlaps all of the chain's positions.
-        let reach = Reach::new(access.table().id, position, 32, 0);
+        let reach = Reach::new(table.id, position, 32, 0);
         // SAFETY: it has just left the chain.
-        unsafe { access.local().retire(Bucket::into_retired(bucket, reach)) };
-    }
-}
-
-impl Drop for Locked<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if self.overflow_cleared > 0 {
-            prune(self.access, self.chain.reborrow(), self.position);
-        }
+        unsafe { local.retire(Bucket::into_retired(bucket, reach)) };
     }
 }

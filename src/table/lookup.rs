@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use super::array::Array;
 use super::bucket::{Bucket, ChainLock, Content, Control, SLOTS, Unlockable};
-use super::{Access, Found, Locked};
+use super::{Access, Found};
 use crate::entry::{ErasedEntry, KeyHash, Selector, State};
 use crate::reclaim::{Epoch, PinGuard, Reach};
 use crate::sync::prefetch;
@@ -219,36 +219,6 @@ impl<'a> Pinned<'a> {
             }
             Ok(None)
         })
-    }
-}
-
-/// A pin on all of a table's buckets and none of its entries, so that a run of locks needs one fence. If its thread stalls,
-/// it holds at most the arrays that the table had then.
-pub(super) struct PinnedTable<'a>(Pinned<'a>);
-
-impl<'a> PinnedTable<'a> {
-    #[inline]
-    pub fn new(access: Access<'a>) -> Self {
-        let everywhere = Reach::new(access.table().id, 0, 0, 0);
-        let pin = |_, epoch| Some(access.local().announce(&mut 0, everywhere, epoch));
-        // SAFETY: the pin reaches more than it is asked to, and the fence follows.
-        let pinned = unsafe { Pinned::new(access, 0, 0, pin) }.expect("there is a guard");
-        PinGuard::fence();
-        Self(pinned)
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&mut self, position: u32) {
-        self.0.position = position;
-        self.0.prefetch_bucket();
-    }
-
-    /// `None` if the chain is busy or has moved, or the pin has gone stale.
-    #[inline(always)]
-    pub fn try_lock(&mut self, position: u32) -> Option<Locked<'a>> {
-        self.0.position = position;
-        // SAFETY: a bucket that has not moved answers for the position.
-        self.0.try_lock_front().map(|chain| unsafe { Locked::new(self.0.access, chain, position) })
     }
 }
 

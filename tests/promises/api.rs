@@ -204,3 +204,12 @@ fn hottest_ranks_one_namespace_and_neither_it_nor_entries_is_a_use() {
         assert_eq!(own.entries().map(|(_, info)| info.size).sum::<usize>(), own.size());
     }
 }
+
+#[test]
+fn hottest_tells_hot_keys_from_those_that_were_read_once_in_a_cache_that_has_never_evicted() {
+    let entries = numbers(&room_for(10_000).seed(1).build());
+    (0..2).for_each(|_| _ = access(&entries, 0..1000));
+    // A loop whose length is a power of two must not hide any of its keys.
+    access(&entries, [500, 500, 500, 500, 500, 70, 70, 900].into_iter().cycle().take(80_000));
+    assert_eq!(entries.hottest(3), [500, 70, 900]);
+}

@@ -255,3 +255,22 @@ Hit rate by multiple of the limits, over 1000 reads
 `retain` has run, and might have removed more from a larger cache.";
     assert_eq!(forecaster.curve().unwrap().to_string(), chart);
 }
+
+#[test]
+fn it_counts_only_its_own_reads_and_no_other_calls() {
+    let cache = room_for(100_000).build();
+    let entries = numbers(&cache);
+    // These are many enough for most keys to be outside the sample.
+    access(&entries, 0..50_000);
+    for _ in 0..2 {
+        access(&entries, 0..1000);
+        let forecaster = cache.forecast();
+        for key in 0..40_000 {
+            entries.insert(key, key);
+            assert!(entries.contains(&key) && entries.get(&key).is_some());
+        }
+        assert_eq!(entries.get_many(&Vec::from_iter(0..10_000)).len(), 10_000);
+        let reads = forecaster.curve().unwrap().reads;
+        assert!((49_600..=50_000).contains(&reads), "{reads}");
+    }
+}
