@@ -13,6 +13,8 @@ use super::tools::{Census, Counted, POLICIES};
 
 const PRIORITIES: [Priority; 4] =
     [Priority::Volatile, Priority::Standard, Priority::Critical, Priority::Pinned];
+/// For each namespace.
+const KEYS: u64 = 6;
 const SIZES: [usize; 8] = [1, 10, 10, 10, 25, 90, usize::MAX / 2, usize::MAX];
 const BUDGETS: [usize; 6] = [0, 30, 200, 1000, 6000, usize::MAX];
 const ENTRY_LIMITS: [usize; 10] = [0, 1, 2, 3, 4, 6, 20, 300, usize::MAX, usize::MAX];
@@ -170,10 +172,10 @@ impl Model {
     }
 
     fn step(&mut self, [operation, key, a, b]: [u8; 4]) {
-        let key @ (space, number) = (usize::from(key) % RULES.len(), u64::from(key) / 4 % 6);
+        let key @ (space, number) = (usize::from(key) % RULES.len(), u64::from(key) / 4 % KEYS);
         let entries = self.spaces[space].clone();
         let expected = self.live.get(&key).map(|stored| stored.id);
-        match operation % 40 {
+        match operation % 44 {
             0..=6 => self.insert(key, 10, Priority::Standard, None, 1),
             7..=12 => {
                 let ttl = (b >= 192).then_some(u64::from(b % 16) * 5);
@@ -247,8 +249,16 @@ impl Model {
                 self.cache.set_max_entries(self.max_entries);
             }
             #[cfg(feature = "snapshot")]
-            35 => self.restore_a_tenant(pick([1, 3, 30, 1000], b)),
+            35 => self.restore_a_tenant(pick([1, 3, 30, 1000], b), pick([1, 4, 25], a)),
             36..=38 => self.insert(key, 10, pick(PRIORITIES, b), None, 1),
+            39 => self.fill(space, a, [(10, Priority::Standard), (10, pick(PRIORITIES, b))]),
+            40 => {
+                let sizes = [1, self.eighths_of_budget(b % 2 + 1)];
+                self.fill(space, a, sizes.map(|size| (size, Priority::Standard)));
+            }
+            41 | 42 => {
+                self.insert(key, self.eighths_of_budget(a % 8 + 1), Priority::Standard, None, 1)
+            }
             _ => {
                 let mut hottest = entries.hottest(usize::MAX);
                 let mut described: Vec<_> =
@@ -267,6 +277,19 @@ impl Model {
                 let live = self.live.iter().filter(|(key, _)| key.0 == space);
                 assert_eq!(seen, live.map(|(key, stored)| (key.1, stored.id)).collect::<Vec<_>>());
             }
+        }
+    }
+
+    fn eighths_of_budget(&self, eighths: u8) -> usize {
+        (self.cache.max_size() / 8 * usize::from(eighths)).max(1)
+    }
+
+    /// Takes a namespace beyond a small minimum, with two sorts of entry. Each bit of `pattern` picks a key's sort.
+    fn fill(&mut self, space: usize, pattern: u8, sorts: [(usize, Priority); 2]) {
+        for number in 0..KEYS {
+            let (size, priority) = pick(sorts, pattern >> number);
+            self.insert((space, number), size, priority, None, 1);
+            self.check();
         }
     }
 
@@ -306,9 +329,9 @@ impl Model {
         assert_eq!((caps, [entries.min_size(), entries.min_entries()]), (*cap, *minimum));
     }
 
-    /// A tenant that comes and goes keeps all that its restore has counted, and the newer entry that it had.
+    /// A tenant that comes and goes keeps all that its restore has counted, and the newer entries that it had.
     #[cfg(feature = "snapshot")]
-    fn restore_a_tenant(&mut self, minimum: usize) {
+    fn restore_a_tenant(&mut self, minimum: usize, newer: u64) {
         let build = |cache: &Cache| {
             cache
                 .namespace::<u64, u64>("restored")
@@ -318,10 +341,11 @@ impl Model {
         let (old, new, mut file) = (build(&Cache::new(usize::MAX)), build(&self.cache), Vec::new());
         (0..30).for_each(|key| drop(old.insert(key, 0)));
         old.save_to(&mut file, 1).unwrap();
-        new.insert(100, 0);
-        let had_newer = new.contains(&100);
+        (100..100 + newer).for_each(|key| drop(new.insert(key, 0)));
+        let newer = Vec::from_iter((100..100 + newer).filter(|key| new.contains(key)));
         let count = new.restore_from(&file[..], 1).unwrap();
-        assert_eq!((count + usize::from(had_newer), had_newer), (new.len(), new.contains(&100)));
+        assert!(newer.iter().all(|key| new.contains(key)), "a newer entry was evicted");
+        assert_eq!(count + newer.len(), new.len());
         self.took_room = true;
     }
 
