@@ -9,8 +9,11 @@ use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet, LinkedList, VecDe
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use chickadee::{Cache, CacheValue, Maintenance, Namespace, Policy};
+use chickadee::{Cache, CacheValue, InsertOptions, Maintenance, ManualClock, Namespace, Policy};
 use tools::*;
+
+/// The few KiB that P4 allows a tenant.
+const TENANT_BYTES: usize = 6 << 10;
 
 /// Keeps the tests apart, and measures from its making.
 struct Meter(usize, #[allow(dead_code)] MutexGuard<'static, ()>);
@@ -35,6 +38,13 @@ impl Meter {
             "{} bytes for a budget of {budget}",
             self.used()
         );
+    }
+
+    /// Checks what a cache takes beyond its entries' charges, for each of this many tenants.
+    #[track_caller]
+    fn check_tenants(&self, cache: &Cache, tenants: usize) {
+        let each = self.used().saturating_sub(cache.size() / 100 * 115) / tenants;
+        assert!(each <= TENANT_BYTES, "{each} bytes for each tenant, with {} entries", cache.len());
     }
 }
 
@@ -84,7 +94,59 @@ fn p4_tenants_stay_within_the_budget() {
         let tenant = |_| cache.namespace::<u64, u64>("tenant").min_size(MIB).build();
         let tenants = Vec::from_iter((0..count).map(tenant));
         (0..300_000).for_each(|key| _ = access(&tenants[key as usize % count], [key, key / 2]));
-        assert!(meter.used() < 16 * MIB / 100 * 115 + MIB + count * (6 << 10), "{}", meter.used());
+        assert!(
+            meter.used() < 16 * MIB / 100 * 115 + MIB + count * TENANT_BYTES,
+            "{}",
+            meter.used()
+        );
+    }
+}
+
+#[test]
+fn p4_a_small_tenant_takes_a_few_kib_whatever_its_weights() {
+    for entries in [1, 5, 20, 50] {
+        let meter = Meter::start();
+        let cache = Cache::builder(usize::MAX).clock(ManualClock::new()).seed(1).build();
+        let tenant = |_| {
+            cache.namespace::<u64, u64>("tenant").time_to_live(SECOND).max_entries(entries).build()
+        };
+        let tenants = Vec::from_iter((0..2000).map(tenant));
+        for tenant in &tenants {
+            for key in 0..2 * entries as u64 {
+                tenant
+                    .insert_with(key, 0, InsertOptions::new().weight(1 << (key * 7 % 60)))
+                    .unwrap();
+            }
+        }
+        meter.check_tenants(&cache, tenants.len());
+    }
+}
+
+#[test]
+fn p4_a_tenant_that_was_large_takes_a_few_kib() {
+    const LARGE: u64 = 3000;
+    type Shrink = fn(&Namespace<u64, u64>, &ManualClock);
+    let ways: [Shrink; 3] = [
+        |tenant, _| (5..LARGE).for_each(|key| drop(tenant.remove(&key))),
+        |tenant, _| tenant.set_max_entries(5),
+        |tenant, clock| {
+            (5..LARGE).for_each(|key| assert!(tenant.set_time_to_live(&key, SECOND)));
+            clock.advance(SECOND);
+            tenant.cache().maintain();
+        },
+    ];
+    for shrink in ways {
+        let (meter, clock) = (Meter::start(), ManualClock::new());
+        let cache = Cache::builder(usize::MAX).clock(clock.clone()).seed(1).build();
+        let tenant = |_| {
+            let tenant = cache.namespace("tenant").max_entries(LARGE as usize).build();
+            access(&tenant, 0..LARGE);
+            shrink(&tenant, &clock);
+            assert_eq!(tenant.len(), 5);
+            tenant
+        };
+        let tenants = Vec::from_iter((0..100).map(tenant));
+        meter.check_tenants(&cache, tenants.len());
     }
 }
 
@@ -116,7 +178,7 @@ fn p4_the_budget_holds_as_the_mix_of_sizes_changes() {
             for _ in 0..2 * budget / (size + 170) {
                 key += 1;
                 // Each phase outweighs the one before, and so displaces it.
-                let options = chickadee::InsertOptions::new().weight(if size == 0 && phase == 1 {
+                let options = InsertOptions::new().weight(if size == 0 && phase == 1 {
                     1
                 } else {
                     (size as u64 + 170) << (6 * phase)
