@@ -106,6 +106,7 @@ FAULTS = {
     "budget/totals.rs": [
         ("a survey leaves out credit", "self.most.plus(self.credit)", "self.most"),
         ("a writer evicts where it could recall credit", "is_over(survey.total, survey.limit, debt)", "is_over(survey.claimed(), survey.limit, debt)"),
+        ("a writer keeps a claim that has another debt in it", "!survey.claimed().exceeds(survey.limit.plus(debt))", "true"),
         ("a grant is not checked", "let survey = self.survey();\n        if »survey.claimed().exceeds(survey.limit)", "false"),
         ("a total counts what was turned over during the survey", "let total = »added.minus(removed).usage()", "most"),
     ],

@@ -16,6 +16,8 @@ struct Ledger {
     budget: Budget,
     /// How many entries have been evicted. It stands for a partition's lock.
     evicted: Mutex<usize>,
+    /// How many more each eviction takes.
+    headroom: usize,
 }
 
 fn room_for(entries: usize) -> Usage {
@@ -25,7 +27,11 @@ fn room_for(entries: usize) -> Usage {
 impl Ledger {
     /// Seat 0 has written this many entries, and has any room that is left as credit.
     fn new(limit: usize, entries: usize) -> Arc<Self> {
-        let ledger = Arc::new(Self { budget: Budget::default(), evicted: Mutex::new(0) });
+        Self::with_headroom(limit, entries, 0)
+    }
+
+    fn with_headroom(limit: usize, entries: usize, headroom: usize) -> Arc<Self> {
+        let ledger = Arc::new(Self { budget: Budget::default(), evicted: Mutex::new(0), headroom });
         ledger.budget.set_limit(room_for(limit));
         (0..entries).for_each(|_| ledger.write(0));
         ledger
@@ -42,12 +48,17 @@ impl Ledger {
 
     fn settle(&self, seat: usize, mut debt: Usage) {
         let (account, growth) = (self.budget.account(seat), Usage::of(1));
-        while debt != Usage::default() && self.budget.cover(account, debt, growth).is_some() {
+        while let Some(survey) = self.budget.cover(account, debt, growth) {
+            self.budget.keep_claim(account, &survey, debt);
             let mut evicted = self.evicted.lock().unwrap();
             if self.budget.survey().excess() != Usage::default() {
-                account.keep_claim(debt);
- self.budget.discharge(account, None, Priority::Standard, Amount::of(1));
-                (*evicted, debt) = (*evicted + 1, debt.minus(growth));
+                for _ in 0..=self.headroom {
+                    self.budget.discharge(account, None, Priority::Standard, Amount::of(1));
+                    (*evicted, debt) = (*evicted + 1, debt.minus(growth));
+                }
+            }
+            if debt == Usage::default() && account.is_within_credit() {
+                return;
             }
         }
     }
@@ -61,6 +72,28 @@ impl Ledger {
 #[test]
 fn a_writer_that_has_used_up_its_credit_makes_room() {
     model(0, || assert_eq!(Ledger::new(4, 5).counts(), (4, 1)));
+}
+
+#[test]
+fn the_room_that_a_writer_frees_is_its_credit_or_another_writers_and_not_both() {
+    model(3, || {
+        let ledger = Ledger::with_headroom(4, 4, 1);
+        race(&ledger, |ledger| ledger.write(0), |ledger| ledger.write(1));
+        for _ in 0..2 {
+            ledger.write(0);
+            assert!(ledger.counts().0 <= 4);
+        }
+    });
+}
+
+#[test]
+fn a_write_inside_another_does_not_take_that_ones_debt_for_credit() {
+    model(0, || {
+        let ledger = Ledger::new(4, 4);
+        ledger.budget.book(ledger.budget.account(0), ENTRY, None);
+        ledger.write(0);
+        assert!(!ledger.budget.account(0).is_within_credit());
+    });
 }
 
 #[test]

@@ -244,9 +244,7 @@ impl Map {
         };
         let mut outcome = None;
         self.enter(|access| {
-            evict_all::<Home>(access.local(), &mut victims, cause, |done| {
-                outcome = Some(done)
-            });
+            evict_all::<Home>(access.local(), &mut victims, cause, |done| outcome = Some(done));
         });
         match outcome.unwrap() {
             Eviction::Unlinked(removed) => Some(self.retire(removed, Haste::Values)),

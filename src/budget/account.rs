@@ -9,8 +9,8 @@
 //!   itself credit also fences and reads them again. So of any two, at least one sees the other.
 //! - Any thread may *recall* credit. It marks the account, fences, and then closes it. So the owner sees the mark,
 //!   or whoever finds the account closed, with `Acquire`, sees all that was booked on that credit.
-//! - A writer that is about to evict *keeps* the claim that it had before its write, so the room that it frees becomes its
-//!   credit with no further look at the others. It opens its account before it books the victims out, and a statement reads
+//! - A writer whose debt is all that is over the limits *keeps* the rest of its claim while it evicts, so the room that it frees
+//!   becomes its credit with no further look at the others. It opens its account before it books the victims out, and a statement reads
 //!   those before the state. So no statement has the lower balance without the ceiling.
 //! - The sums only rise, and are stored with `Release` and loaded with `Acquire`. So reading what has been removed
 //!   before what has been added can only overstate a total, and the other order can only understate it.
@@ -82,15 +82,8 @@ impl Account {
 
     /// For the owner, who is about to make room for this `debt`. Whatever it frees beyond that is its credit.
     #[inline]
-    pub fn keep_claim(&self, debt: Usage) {
-        if debt.entries <= 1 && debt.bytes <= u32::MAX.into() {
-            self.set_ceiling(
-                (debt.entries as u64).wrapping_neg(),
-                (debt.bytes as u64).wrapping_neg(),
-            );
-        } else {
-            self.close();
-        }
+    pub(super) fn open_in_debt(&self, debt: Usage) {
+        self.set_ceiling((debt.entries as u64).wrapping_neg(), (debt.bytes as u64).wrapping_neg());
     }
 
     /// Opens the account, with a ceiling that is this far above its balance.

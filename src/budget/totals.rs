@@ -202,6 +202,19 @@ impl Budget {
         }
     }
 
+    /// Call this before a writer makes room for its `debt`. Whatever it frees beyond that then becomes its credit, unless the
+    /// `survey` shows other debts. Those may be its own, if it is inside another write's callback.
+    #[inline]
+    pub fn keep_claim(&self, account: &Account, survey: &Survey, debt: Usage) {
+        if !debt.exceeds(Usage::of(u32::MAX as usize))
+            && !survey.claimed().exceeds(survey.limit.plus(debt))
+        {
+            account.open_in_debt(debt);
+        } else {
+            account.close();
+        }
+    }
+
     /// Gives an account an equal share of the free room, if that is worth a fence.
     #[inline(never)]
     fn grant(&self, account: &Account, survey: &Survey, growth: Usage) {

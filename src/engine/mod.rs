@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use crate::budget::Share;
 use crate::entry::Listener;
-use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Sweeper};
+use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Space, Sweeper};
 use crate::policy::Usage;
 use crate::table::Table;
 use crate::{CacheKey, NamespaceInfo};
@@ -133,8 +133,12 @@ impl Engine {
     }
 
     /// Changes a keyspace's cap or minimum.
-    pub fn change_share<K, V>(&self, space: &Keyspace<K, V>, change: impl FnOnce(&mut Share)) {
-        self.sweep(|sweeper| sweeper.change_share(&space.upkept, change));
+    pub fn change_share<K, V>(&self, space: &Keyspace<K, V>, change: impl Fn(&mut Share)) {
+        self.change_share_of(&space.upkept, &change);
+    }
+
+    fn change_share_of(&self, space: &Arc<Space>, change: &dyn Fn(&mut Share)) {
+        self.sweep(|sweeper| sweeper.change_share(space, change));
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
@@ -160,7 +164,11 @@ impl Engine {
     pub fn close_namespace<K, V>(&self, space: &Keyspace<K, V>) {
         self.registry.directory.remove(space);
         self.scanner(space).clear(space.rules.notify_on_drop);
-        self.sweep(|sweeper| sweeper.close_space(&space.upkept));
+        self.close_space(&space.upkept, space.kind.kind().has_listener());
+    }
+
+    fn close_space(&self, space: &Arc<Space>, has_listener: bool) {
+        self.sweep(|sweeper| sweeper.close_space(space, has_listener));
     }
 
     pub fn namespaces(&self) -> Vec<NamespaceInfo> {

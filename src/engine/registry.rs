@@ -14,7 +14,7 @@ use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
 use crate::{CacheKey, CacheValue, InsertOptions};
 
 /// The lengths of the two tables of shortcuts, and how many places in each a key type may have.
-const SHORTCUTS: [usize; 2] = [64, if cfg!(test) { 16 } else { 2048 }];
+const SHORTCUTS: [usize; 2] = if cfg!(test) { [2, 4] } else { [64, 2048] };
 const PROBES: usize = 16;
 
 pub type KeyspaceOf<K> = Arc<Keyspace<K, <K as CacheKey>::Value>>;
@@ -83,9 +83,13 @@ pub fn measure<K: CacheKey>(key: &K, value: &K::Value, options: &InsertOptions) 
 }
 
 #[inline]
-fn probes<K: 'static>(shortcuts: &Shortcuts) -> impl Iterator<Item = &OnceLock<AnyKeyspace>> {
-    let first = (identity_of::<K>().salt >> 8) as usize;
+fn probes(shortcuts: &Shortcuts, salt: u64) -> impl Iterator<Item = &OnceLock<AnyKeyspace>> {
+    let first = (salt >> 8) as usize;
     (0..PROBES).map(move |probe| &shortcuts[first.wrapping_add(probe) & (shortcuts.len() - 1)])
+}
+
+fn type_of(space: &AnyKeyspace) -> TypeId {
+    (**space).type_id()
 }
 
 impl Registry {
@@ -111,20 +115,19 @@ impl Registry {
     /// `K`'s keyspace, if it has a shortcut. Never waits.
     #[inline(always)]
     pub fn shortcut<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        match probes::<K>(self.shortcuts[0].get()?).next()?.get()?.downcast_ref() {
+        let salt = identity_of::<K>().salt;
+        match probes(self.shortcuts[0].get()?, salt).next()?.get()?.downcast_ref() {
             Some(space) => Some(space),
-            None => self.probe::<K>(),
+            None => self.probe(salt, TypeId::of::<KeyspaceOf<K>>())?.downcast_ref(),
         }
     }
 
+    /// The shortcut to the keyspace with this salt and this type.
     #[inline(never)]
-    fn probe<K: CacheKey>(&self) -> Option<&KeyspaceOf<K>> {
-        self.shortcuts
-            .iter()
-            .map_while(OnceLock::get)
-            .flat_map(|table| probes::<K>(table))
-            .map_while(OnceLock::get)
-            .find_map(|space| space.downcast_ref())
+    fn probe(&self, salt: u64, id: TypeId) -> Option<&AnyKeyspace> {
+        let shortcuts =
+            self.shortcuts.iter().map_while(OnceLock::get).flat_map(|table| probes(table, salt));
+        shortcuts.map_while(OnceLock::get).find(|space| type_of(space) == id)
     }
 
     /// `K`'s keyspace, if it has one.
@@ -135,7 +138,19 @@ impl Registry {
 
     #[cold]
     fn search<K: CacheKey>(&self) -> Option<KeyspaceOf<K>> {
-        self.overflow.get()?.pin_owned().get(&TypeId::of::<K>())?.downcast_ref().cloned()
+        let mut found = None;
+        self.with_overflowed(TypeId::of::<KeyspaceOf<K>>(), &mut |space| {
+            found = space.downcast_ref().cloned()
+        });
+        found
+    }
+
+    fn with_overflowed(&self, id: TypeId, visit: &mut dyn FnMut(&AnyKeyspace)) {
+        if let Some(overflow) = self.overflow.get() {
+            if let Some(space) = overflow.pin_owned().get(&id) {
+                visit(space);
+            }
+        }
     }
 
     fn new_keyspace<K: Send + Sync + 'static, V: Send + Sync + 'static>(
@@ -191,13 +206,20 @@ impl Registry {
             self.directory.add(&new);
             Box::new(Arc::clone(&new)) as AnyKeyspace
         };
+        self.add(identity_of::<K>().salt, TypeId::of::<KeyspaceOf<K>>(), &boxed);
+        self.get::<K>().expect("it has just been added").into_owned()
+    }
+
+    /// Adds the keyspace with this salt and this type, unless it is there.
+    fn add(&self, salt: u64, id: TypeId, boxed: &dyn Fn() -> AnyKeyspace) {
         let tables = self.shortcuts.iter().zip(SHORTCUTS);
         let tables = tables
             .map(|(table, len)| table.get_or_init(|| (0..len).map(|_| OnceLock::new()).collect()));
-        let mut shortcuts =
-            tables.flat_map(|table| probes::<K>(table)).map(|shortcut| shortcut.get_or_init(boxed));
-        if let Some(space) = shortcuts.find_map(|space| space.downcast_ref::<KeyspaceOf<K>>()) {
-            return Arc::clone(space);
+        if tables
+            .flat_map(|table| probes(table, salt))
+            .any(|shortcut| type_of(shortcut.get_or_init(boxed)) == id)
+        {
+            return;
         }
         let new_map = || {
             papaya::HashMap::builder()
@@ -205,10 +227,8 @@ impl Registry {
                 .resize_mode(papaya::ResizeMode::Blocking)
                 .build()
         };
-        let inserting = self.inserting.lock();
+        let _inserting = self.inserting.lock();
         let overflow: &Overflow = self.overflow.get_or_init(new_map);
-        overflow.get_or_insert_with(TypeId::of::<K>(), boxed, &MapGuard(overflow.owned_guard()));
-        drop(inserting);
-        self.search::<K>().expect("it has just been inserted")
+        overflow.get_or_insert_with(id, boxed, &MapGuard(overflow.owned_guard()));
     }
 }

@@ -15,6 +15,9 @@ const WIDTH: usize = 1 << BITS;
 const LEVELS: usize = 11;
 const CELLS: usize = if cfg!(test) { 4 } else { 32 };
 
+/// A wheel with no more than this many pages in use gives back the others, as that is then quick.
+const FEW_PAGES: usize = 256;
+
 pub trait Timer {
     /// Tells the timer where it is. No timer is at 0.
     fn set_index(&self, index: u32);
@@ -49,6 +52,8 @@ impl IndexMut<usize> for Tops {
 pub struct Wheel<T> {
     pages: Vec<Page<T>>,
     first_vacant: u32,
+    /// How many pages are in lists.
+    in_use: usize,
     tops: Tops,
     /// For each level, a bit for each list that is not empty.
     occupied: [u64; LEVELS],
@@ -64,6 +69,7 @@ impl<T: Timer> Wheel<T> {
         Self {
             pages: vec![Page { timers: Vec::new(), below: 0, list: 0 }],
             first_vacant: 0,
+            in_use: 0,
             tops: Tops::default(),
             occupied: [0; LEVELS],
             earliest: None,
@@ -108,6 +114,7 @@ impl<T: Timer> Wheel<T> {
             }
         };
         self.tops[list] = id as u32;
+        self.in_use += 1;
         if below == 0 {
             self.occupied[list / WIDTH] |= 1 << (list % WIDTH);
             self.find_earliest();
@@ -146,11 +153,38 @@ impl<T: Timer> Wheel<T> {
             self.tops.0[list / WIDTH].take_if(|_| self.occupied[list / WIDTH] == 0);
             self.find_earliest();
         }
-        if self.earliest.is_none() {
-            self.pages.truncate(1);
-            self.pages.shrink_to(8);
-            self.first_vacant = 0;
+        self.in_use -= 1;
+        if self.in_use <= FEW_PAGES && self.pages.capacity() > 4 * self.in_use + 8 {
+            self.renumber();
         }
+    }
+
+    /// Frees the vacant pages, by moving the others to a new vector.
+    fn renumber(&mut self) {
+        let empty = || Page { timers: Vec::new(), below: 0, list: 0 };
+        let mut old = std::mem::replace(&mut self.pages, Vec::with_capacity(2 * self.in_use + 4));
+        self.pages.push(empty());
+        for top in self
+            .tops
+            .0
+            .iter_mut()
+            .flatten()
+            .flat_map(|level| level.iter_mut())
+            .filter(|top| **top != 0)
+        {
+            let mut next = std::mem::replace(top, self.pages.len() as u32);
+            while next != 0 {
+                let (id, page) =
+                    (self.pages.len(), std::mem::replace(&mut old[next as usize], empty()));
+                page.timers
+                    .iter()
+                    .zip((id * CELLS) as u32..)
+                    .for_each(|(timer, index)| timer.set_index(index));
+                next = page.below;
+                self.pages.push(Page { below: if next == 0 { 0 } else { id as u32 + 1 }, ..page });
+            }
+        }
+        self.first_vacant = 0;
     }
 
     fn start_of(&self, list: usize) -> u64 {
@@ -267,6 +301,10 @@ mod tests {
                 );
             }
             assert!(filings <= 5 * 300 * LEVELS);
+            while let Some(timer) = timers.pop() {
+                assert!(Rc::ptr_eq(&wheel.cancel(timer.index.get()), &timer));
+                assert!(timers.len() > FEW_PAGES || wheel.pages.capacity() <= 4 * timers.len() + 8);
+            }
         }
     }
 }

@@ -102,11 +102,9 @@ impl<'a> Round<'a> {
                 .is_some_and(|survey| is_over(survey.total, survey.limit, debt.growth))
             {
                 self.survey = budget.cover(account, debt.growth, growth);
-                if self.survey.is_none() {
-                    return Ok(has_freed);
-                }
             }
-            account.keep_claim(debt.growth);
+            let Some(survey) = &self.survey else { return Ok(has_freed) };
+            budget.keep_claim(account, survey, debt.growth);
             has_freed |= self.make_room(Bound::Cache, debt, &mut search)?;
             if debt.growth == Usage::default() && account.is_within_credit() {
                 return Ok(has_freed);

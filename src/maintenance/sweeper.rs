@@ -265,7 +265,11 @@ impl<'a> Sweeper<'a> {
     }
 
     /// Lets go of a namespace that has been cleared for the last time.
-    pub fn close_space(self, space: &Arc<Space>) {
+    pub fn close_space(self, space: &Arc<Space>, has_listener: bool) {
+        if has_listener {
+            // Its earlier garbage keeps the listener alive, and that may have a handle to this cache.
+            self.finish_in_bulk(&[]);
+        }
         if self.maintainer.purges.are_any() {
             self.round(None, |_| self.maintainer.purges.cancel(space));
         }

@@ -149,3 +149,19 @@ fn p14_a_writer_does_not_overtake_a_report_that_the_background_thread_has_begun(
     drop((closed, entries, cache));
     assert_eq!(*heard.lock().unwrap(), [1, 2, 3]);
 }
+
+#[test]
+fn p6_a_listener_that_has_a_handle_to_its_cache_goes_with_its_namespace() {
+    for is_emptied in [false, true] {
+        let (cache, census) = (Cache::new(MIB), Census::default());
+        let held = (cache.clone(), census.value(0, 0));
+        let entries =
+            cache.namespace::<u64, u64>("entries").on_removal(move |_, _, _| _ = &held).build();
+        (0..3).for_each(|value| drop(entries.insert(0, value)));
+        if is_emptied {
+            entries.remove(&0);
+        }
+        drop((entries, cache));
+        assert_eq!(census.alive(), 0);
+    }
+}

@@ -52,7 +52,7 @@ fn keeping<R>(entries: Numbers, visit: impl Fn(&Numbers) -> R) -> Option<Numbers
 
 const PARTS: [usize; 3] = [1, 100, 2000];
 
-const ROWS: [(&str, [usize; 3], u64, Setup); 14] = [
+const ROWS: [(&str, [usize; 3], u64, Setup); 15] = [
     ("`iter` on each of this many namespaces, with 200,000 entries in all", PARTS, 1, |count| {
         to_each(count, |entries| keeping(entries, |entries| entries.iter().count()))
     }),
@@ -85,6 +85,18 @@ const ROWS: [(&str, [usize; 3], u64, Setup); 14] = [
     ("the same, with minimums", [1, 100, 5000], 200_000, |count| {
         evicting(count, NamespaceBuilder::min_entries)
     }),
+    (
+        "an insert that is refused, beside a tenant whose minimum keeps this many entries",
+        [1000, 100_000, 2_000_000],
+        1000,
+        |count| {
+            let cache = Cache::builder(usize::MAX).max_entries(count).build();
+            let kept: Numbers = cache.namespace("kept").min_entries(count).build();
+            (0..count as u64).for_each(|key| drop(kept.insert(key, key)));
+            let other: Numbers = cache.namespace("other").build();
+            Box::new(move |key| assert!(!other.put(key, key) && !kept.is_empty()))
+        },
+    ),
     ("`invalidate_all` of this many entries", [1000, 100_000, 2_000_000], 1, |count| {
         let all = Vec::from_iter((0..RUNS).map(|_| full_cache(count).1));
         Box::new(move |run| all[run as usize].invalidate_all())
