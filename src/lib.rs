@@ -71,51 +71,22 @@ extern crate alloc;
 mod arena;
 mod expiry;
 mod policy;
-mod priority;
-mod rejected;
-mod removal_cause;
+mod types;
 pub mod unsync;
 
 #[doc(no_inline)]
 pub use equivalent::Equivalent;
 pub use expiry::Clock;
 pub use policy::Policy;
-pub use priority::Priority;
-pub use rejected::{RejectReason, Rejected};
-pub use removal_cause::RemovalCause;
+pub use types::priority::Priority;
+pub use types::rejected::{RejectReason, Rejected};
+pub use types::removal_cause::RemovalCause;
 
 // rustfmt finds the modules inside this macro, and no other.
 cfg_if::cfg_if! {
     if #[cfg(not(target_os = "none"))] {
-        mod builder;
-        mod cache;
-        mod compute;
-        mod compute_async;
-        mod config_error;
-        mod forecaster;
-        mod guard;
-        mod info;
-        mod iter;
-        mod key;
-        mod load_error;
-        mod load_limit;
-        #[cfg(feature = "metrics")]
-        mod metrics;
-        mod mode;
-        mod namespace;
-        mod namespace_builder;
-        mod namespace_info;
-        mod options;
-        mod read_through;
-        mod read_through_builder;
-        #[cfg(feature = "snapshot")]
-        mod snapshot;
-        #[cfg(feature = "snapshot")]
-        mod snapshot_error;
-        mod task;
-        mod value;
-
-        mod budget;
+        mod api;
+mod budget;
         mod engine;
         mod entry;
         mod forecast;
@@ -124,38 +95,31 @@ cfg_if::cfg_if! {
         mod notify;
         mod reclaim;
         mod ring;
+#[cfg(feature = "snapshot")]
+mod snapshot;
         #[allow(unsafe_code)]
         mod sync;
         mod table;
 
-        pub use builder::CacheBuilder;
-        pub use cache::Cache;
-        pub use compute::Compute;
-        pub use config_error::ConfigError;
+        pub use api::{Cache, CacheBuilder, Forecaster, Guard, Iter, LoadLimit, Namespace, NamespaceBuilder, ReadThrough, ReadThroughBuilder};
         pub use expiry::ManualClock;
         pub use forecast::{Caveat, Curve, CurvePoint};
-        pub use forecaster::Forecaster;
-        pub use guard::Guard;
-        pub use info::EntryInfo;
-        pub use iter::Iter;
-        pub use key::CacheKey;
-        pub use load_error::LoadError;
-        pub use load_limit::LoadLimit;
-        #[cfg(feature = "metrics")]
-        pub use metrics::CacheMetrics;
-        pub use mode::Maintenance;
-        pub use namespace::Namespace;
-        pub use namespace_builder::NamespaceBuilder;
-        pub use namespace_info::NamespaceInfo;
-        pub use options::InsertOptions;
-        pub use read_through::ReadThrough;
-        pub use read_through_builder::ReadThroughBuilder;
         #[cfg(feature = "snapshot")]
         pub use snapshot::Restore;
+        pub use types::compute::Compute;
+        pub use types::config_error::ConfigError;
+        pub use types::info::EntryInfo;
+        pub use types::key::CacheKey;
+        pub use types::load_error::LoadError;
+        #[cfg(feature = "metrics")]
+        pub use types::metrics::CacheMetrics;
+        pub use types::mode::Maintenance;
+        pub use types::namespace_info::NamespaceInfo;
+        pub use types::options::InsertOptions;
         #[cfg(feature = "snapshot")]
-        pub use snapshot_error::SnapshotError;
-        pub use task::Task;
-        pub use value::CacheValue;
+        pub use types::snapshot_error::SnapshotError;
+        pub use types::task::Task;
+        pub use types::value::CacheValue;
     }
 }
 

@@ -4,9 +4,9 @@ use super::directory::Listing;
 use super::keyspace::{len_of, size_of_entries, within};
 use crate::CacheMetrics;
 use crate::budget::Budget;
-use crate::metrics::Cap;
 use crate::reclaim::{Count, Counters};
 use crate::sync::{Mutex, Ordering::Relaxed, hint::AtomicU64};
+use crate::types::metrics::Cap;
 
 #[derive(Default)]
 pub struct Stats {

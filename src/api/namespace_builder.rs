@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::engine::{EngineHandle, KeyspaceConfig, Measurement, Size};
 use crate::expiry::nanos;
-use crate::key::hashed_heap_size;
+use crate::types::key::hashed_heap_size;
 use crate::{CacheValue, InsertOptions, Namespace, Priority, RemovalCause};
 
 /// The settings of a [`Namespace`], from [`Cache::namespace`](crate::Cache::namespace).
@@ -289,7 +289,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> NamespaceBu
     }
 
     /// Makes the namespace with each entry's whole charge, in any unit, for inserts and loads alike. Nothing
-    /// is added for the key or the cache's overhead, and 0 counts as 1. This is moka's `weigher`.
+    /// is added for the key or the cache's overhead, and 0 counts as 1. Use it for a moka `weigher` whose unit
+    /// is not bytes, and [`build_with_sizer`](Self::build_with_sizer) for one in bytes.
     ///
     /// ```
     /// let cache = chickadee::Cache::new(1000); // rows, here
