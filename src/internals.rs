@@ -2,7 +2,7 @@
 
 pub use crate::budget::{Amount, Budget, Charge};
 pub use crate::entry::*;
-pub use crate::maintenance::{Leftovers, Listing, Space, Tenants};
+pub use crate::maintenance::{ErasedKeyspace, Leftovers, Listing, Tenants};
 pub use crate::notify::*;
 pub use crate::policy::Usage;
 pub use crate::reclaim::*;

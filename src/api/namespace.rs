@@ -8,7 +8,7 @@ use equivalent::Equivalent;
 
 use crate::engine::{Cached, EngineHandle, IterState, Keyspace, Outcome, Writer};
 use crate::expiry::nanos;
-use crate::load::{ErrorSharing, Home, OwnErrors, SharedErrors, load_async, load_sync};
+use crate::load::{ErrorSharing, KeyspaceRef, OwnErrors, SharedErrors, load_async, load_sync};
 use crate::{
     Cache, Compute, EntryInfo, Guard, InsertOptions, Iter, ReadThroughBuilder, Rejected, Task,
 };
@@ -91,8 +91,8 @@ impl<K, V> Namespace<K, V> {
         self.0.engine.restorer(self.space())
     }
 
-    pub(crate) fn home(&self) -> Home<K, V> {
-        Home::new(self.0.engine.downgrade(), &self.0.space)
+    pub(crate) fn home(&self) -> KeyspaceRef<K, V> {
+        KeyspaceRef::new(self.0.engine.downgrade(), &self.0.space)
     }
 
     /// The cache that it is in.

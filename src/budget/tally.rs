@@ -184,12 +184,12 @@ pub fn from_priority(usage: &[Usage], lowest: Priority) -> Usage {
 
 /// A limit in both units, which can change.
 #[derive(Default)]
-pub struct Limit {
+pub struct AtomicLimit {
     entries: AtomicUsize,
     bytes: AtomicUsize,
 }
 
-impl Limit {
+impl AtomicLimit {
     #[inline(always)]
     pub fn get(&self) -> Usage {
         Usage { entries: self.entries.load(Relaxed), bytes: self.bytes.load(Relaxed) as u128 }

@@ -1,6 +1,6 @@
 //! A tenant's cap, its minimum and its totals. A *tenant* is a namespace that has had a cap or a minimum.
 
-use super::tally::{Amount, Charge, Limit, Priorities, Tally};
+use super::tally::{Amount, AtomicLimit, Charge, Priorities, Tally};
 use crate::Priority;
 use crate::policy::Usage;
 use crate::sync::{Ordering::Relaxed, hint};
@@ -35,10 +35,10 @@ impl Share {
 
 #[derive(Default)]
 pub struct Terms {
-    cap: Limit,
-    asked_minimum: Limit,
+    cap: AtomicLimit,
+    asked_minimum: AtomicLimit,
     /// After it has been scaled down with the others.
-    minimum: Limit,
+    minimum: AtomicLimit,
     total: Tally,
     priorities: Priorities,
     /// Its part of the cache's.

@@ -5,7 +5,7 @@ use crossbeam_utils::CachePadded;
 use super::account::Account;
 use super::fit::Fit;
 use super::reserve::ByPriority;
-use super::tally::{Amount, Charge, Limit, Priorities, Tally, from_priority};
+use super::tally::{Amount, AtomicLimit, Charge, Priorities, Tally, from_priority};
 use super::terms::Terms;
 use crate::Priority;
 use crate::policy::Usage;
@@ -67,7 +67,7 @@ struct Mixture {
 
 #[derive(Default)]
 pub struct Budget {
-    limit: Limit,
+    limit: AtomicLimit,
     accounts: Slots<CachePadded<Account>>,
     /// The high halves of all sizes, which no credit covers.
     high: AtomicU64,

@@ -3,24 +3,24 @@
 use std::sync::Arc;
 
 use super::keyspace::Keyspace;
-use crate::maintenance::Space;
+use crate::maintenance::ErasedKeyspace;
 use crate::reclaim::Counters;
 use crate::sync::Mutex;
 
 /// What is known of a keyspace without its types. It keeps no user code alive.
 #[derive(Clone)]
-pub struct Listing {
+pub struct DirectoryEntry {
     pub counters: Counters,
-    pub upkept: Arc<Space>,
+    pub erased: Arc<ErasedKeyspace>,
     #[cfg(feature = "metrics")]
     pub salt: u64,
 }
 
-impl Listing {
+impl DirectoryEntry {
     pub fn of<K, V>(space: &Keyspace<K, V>) -> Self {
         Self {
             counters: space.counters().clone(),
-            upkept: Arc::clone(&space.upkept),
+            erased: Arc::clone(&space.erased),
             #[cfg(feature = "metrics")]
             salt: space.salt,
         }
@@ -33,7 +33,7 @@ pub struct Directory(Mutex<Listings>);
 #[derive(Default)]
 struct Listings {
     /// By their kinds' serial numbers, and so in the order in which they were made. A map would take twice the memory.
-    sorted: Vec<(u64, Option<Box<Listing>>)>,
+    sorted: Vec<(u64, Option<Box<DirectoryEntry>>)>,
     holes: usize,
 }
 
@@ -41,7 +41,7 @@ impl Directory {
     pub fn add<K, V>(&self, space: &Keyspace<K, V>) {
         let sorted = &mut self.0.lock().sorted;
         let index = sorted.partition_point(|&(serial, _)| serial < space.serial());
-        sorted.insert(index, (space.serial(), Some(Box::new(Listing::of(space)))));
+        sorted.insert(index, (space.serial(), Some(Box::new(DirectoryEntry::of(space)))));
     }
 
     pub fn remove<K, V>(&self, space: &Keyspace<K, V>) {
@@ -58,7 +58,7 @@ impl Directory {
     }
 
     /// What `describe` makes of each listing, which runs under the directory's lock.
-    pub fn describe<T>(&self, describe: impl Fn(&Listing) -> T) -> Vec<T> {
+    pub fn describe<T>(&self, describe: impl Fn(&DirectoryEntry) -> T) -> Vec<T> {
         self.0
             .lock()
             .sorted

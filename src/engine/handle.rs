@@ -6,13 +6,13 @@ use std::sync::{Arc, Weak};
 
 use super::{Config, Engine};
 use crate::Maintenance;
-use crate::maintenance::{Maintainer, Worker};
+use crate::maintenance::{BackgroundThread, Maintainer};
 
 /// What `Cache` and `Namespace` hold.
 #[derive(Clone)]
 pub struct EngineHandle {
     /// Dropped first, so that the engine is dropped by a user's thread and not later by this one.
-    worker: Option<Arc<Worker>>,
+    worker: Option<Arc<BackgroundThread>>,
     engine: Arc<Engine>,
 }
 
@@ -33,8 +33,9 @@ impl EngineHandle {
     pub fn new(config: Config) -> io::Result<Self> {
         let engine = Arc::new(Engine::new(config));
         let has_worker = engine.maintainer().mode() == Maintenance::Background;
-        let worker =
-            has_worker.then(|| Worker::spawn(WorkerHandle(Arc::clone(&engine)))).transpose()?;
+        let worker = has_worker
+            .then(|| BackgroundThread::spawn(WorkerHandle(Arc::clone(&engine))))
+            .transpose()?;
         Ok(Self { worker: worker.map(Arc::new), engine })
     }
 
@@ -45,7 +46,7 @@ impl EngineHandle {
 
     /// Whether a `fork` has left the cache without its background thread, which may have held any lock.
     pub fn has_lost_worker(&self) -> bool {
-        self.worker.as_deref().is_some_and(Worker::is_in_forked_child)
+        self.worker.as_deref().is_some_and(BackgroundThread::is_in_forked_child)
     }
 }
 

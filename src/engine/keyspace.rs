@@ -7,7 +7,7 @@ use super::journal::Journal;
 use crate::budget::{Budget, Share};
 use crate::entry::{Attributes, Explicit, KindHandle, KindSettings, Lifespan, Listener, NEVER};
 use crate::expiry::{TimeSource, nanos};
-use crate::maintenance::{Maintainer, Space};
+use crate::maintenance::{ErasedKeyspace, Maintainer};
 use crate::reclaim::{Count, Counters};
 use crate::table::Table;
 use crate::{InsertOptions, Priority};
@@ -109,10 +109,10 @@ pub struct Keyspace<K, V> {
     pub(super) kind: KindHandle<K, V>,
     pub rules: Rules<K, V>,
     pub(super) measure: Measure<K, V>,
-    /// That of `upkept`, one step nearer.
+    /// That of `erased`, one step nearer.
     pub(super) table: Arc<Table>,
     /// What maintenance knows of it.
-    pub(super) upkept: Arc<Space>,
+    pub(super) erased: Arc<ErasedKeyspace>,
     pub(super) journal: Journal,
 }
 
@@ -142,7 +142,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
         } else {
             Arc::new(Table::new(maintainer.domain()))
         };
-        let upkept = Space::new(name, Arc::clone(&table));
+        let erased = ErasedKeyspace::new(name, Arc::clone(&table));
         let time_all = config.time_to_live.is_some() || config.track_time;
         let rules = Rules {
             time_to_live: config.time_to_live.unwrap_or(NEVER),
@@ -161,10 +161,10 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
                 table.id(),
                 settings,
                 config.listener.take(),
-                Arc::clone(&upkept),
+                Arc::clone(&erased),
             ),
             table,
-            upkept,
+            erased,
             journal: Journal::default(),
             rules,
             measure,
@@ -174,7 +174,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Keyspace<K, V> {
 
 impl<K, V> Keyspace<K, V> {
     pub fn name(&self) -> &str {
-        &self.upkept.name
+        &self.erased.name
     }
 
     pub fn is_named(&self) -> bool {
@@ -199,7 +199,7 @@ impl<K, V> Keyspace<K, V> {
         let (Size::Contents(..MAX_PLAIN_BYTES) | Size::Charge(..MAX_PLAIN_BYTES)) = size else {
             return None;
         };
-        (options.time_to_live.is_none() && !self.rules.use_time && self.upkept.terms().is_none())
+        (options.time_to_live.is_none() && !self.rules.use_time && self.erased.terms().is_none())
             .then(|| self.charged(Attributes::plain(0), size, options))
     }
 
@@ -227,7 +227,7 @@ impl<K, V> Keyspace<K, V> {
                 weight,
                 priority,
                 lifespan,
-                has_tenant: self.upkept.terms().is_some(),
+                has_tenant: self.erased.terms().is_some(),
                 ..Attributes::plain(0)
             },
             size,
@@ -260,7 +260,7 @@ impl<K, V> Keyspace<K, V> {
     }
 
     pub fn share(&self) -> Share {
-        self.upkept.share()
+        self.erased.share()
     }
 
     pub fn len(&self, budget: &Budget) -> usize {

@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use crate::budget::Share;
 use crate::entry::Listener;
-use crate::maintenance::{Maintainer, MaintainerConfig, Selection, Space, Sweeper};
+use crate::maintenance::{ErasedKeyspace, Maintainer, MaintainerConfig, Selection, Sweeper};
 use crate::policy::Usage;
 use crate::table::Table;
 use crate::{CacheKey, NamespaceInfo};
@@ -109,7 +109,7 @@ impl Engine {
     fn with_tables(&self, work: impl FnOnce(&[&Table])) {
         let (shared, spaces) = (
             &**self.maintainer.table(),
-            self.registry.directory.describe(|listing| Arc::clone(&listing.upkept)),
+            self.registry.directory.describe(|listing| Arc::clone(&listing.erased)),
         );
         let named =
             spaces.iter().map(|space| space.table()).filter(|&table| !std::ptr::eq(table, shared));
@@ -134,10 +134,10 @@ impl Engine {
 
     /// Changes a keyspace's cap or minimum.
     pub fn change_share<K, V>(&self, space: &Keyspace<K, V>, change: impl Fn(&mut Share)) {
-        self.change_share_of(&space.upkept, &change);
+        self.change_share_of(&space.erased, &change);
     }
 
-    fn change_share_of(&self, space: &Arc<Space>, change: &dyn Fn(&mut Share)) {
+    fn change_share_of(&self, space: &Arc<ErasedKeyspace>, change: &dyn Fn(&mut Share)) {
         self.sweep(|sweeper| sweeper.change_share(space, change));
     }
 
@@ -155,7 +155,7 @@ impl Engine {
         let share = config.share;
         let space = self.registry.new_namespace(&self.maintainer, name, config, measure);
         if share != Share::ANY {
-            self.sweep(|sweeper| sweeper.begin_tenancy(&space.upkept, share));
+            self.sweep(|sweeper| sweeper.begin_tenancy(&space.erased, share));
         }
         space
     }
@@ -164,29 +164,29 @@ impl Engine {
     pub fn close_namespace<K, V>(&self, space: &Keyspace<K, V>) {
         self.registry.directory.remove(space);
         self.scanner(space).clear(space.rules.notify_on_drop);
-        self.close_space(&space.upkept, space.kind.kind().has_listener());
+        self.close_space(&space.erased, space.kind.kind().has_listener());
     }
 
-    fn close_space(&self, space: &Arc<Space>, has_listener: bool) {
+    fn close_space(&self, space: &Arc<ErasedKeyspace>, has_listener: bool) {
         self.sweep(|sweeper| sweeper.close_space(space, has_listener));
     }
 
     pub fn namespaces(&self) -> Vec<NamespaceInfo> {
         let budget = self.maintainer.budget();
-        let describe = |listing: directory::Listing| NamespaceInfo {
-            name: (*listing.upkept.name).to_owned(),
+        let describe = |listing: directory::DirectoryEntry| NamespaceInfo {
+            name: (*listing.erased.name).to_owned(),
             len: keyspace::len_of(&listing.counters, budget),
             size: keyspace::size_of_entries(&listing.counters, budget),
-            max_size: listing.upkept.share().max_size(),
-            max_entries: listing.upkept.share().max_entries(),
-            min_size: listing.upkept.share().minimum.bytes as usize,
-            min_entries: listing.upkept.share().minimum.entries,
+            max_size: listing.erased.share().max_size(),
+            max_entries: listing.erased.share().max_entries(),
+            min_size: listing.erased.share().minimum.bytes as usize,
+            min_entries: listing.erased.share().minimum.entries,
             #[cfg(feature = "metrics")]
             metrics: self.registry.stats().metrics_of(&listing, budget),
         };
         self.registry
             .directory
-            .describe(directory::Listing::clone)
+            .describe(directory::DirectoryEntry::clone)
             .into_iter()
             .map(describe)
             .collect()
@@ -229,7 +229,9 @@ impl Engine {
 
     #[cfg(feature = "metrics")]
     pub fn metrics_of<K, V>(&self, space: &Keyspace<K, V>) -> crate::CacheMetrics {
-        self.registry.stats().metrics_of(&directory::Listing::of(space), self.maintainer.budget())
+        self.registry
+            .stats()
+            .metrics_of(&directory::DirectoryEntry::of(space), self.maintainer.budget())
     }
 }
 

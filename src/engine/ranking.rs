@@ -21,7 +21,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             Vec::with_capacity(self.space.len(self.maintainer.budget())),
         );
         let (mut scan, mut bucket) = (ScanPosition::default(), Vec::new());
-        sweeper.place_entries(&self.space.upkept);
+        sweeper.place_entries(&self.space.erased);
         while access.scan_bucket(&self.space.kind, &mut scan, &mut bucket, Appraisal::of) {
             bucket.sort_unstable_by_key(|seen| seen.hash);
             bucket.dedup_by_key(|seen| seen.hash);
@@ -31,7 +31,7 @@ impl<K: Eq, V> Writer<'_, K, V> {
             }
             all.append(&mut bucket);
         }
-        rank(sweeper, &self.space.upkept, &mut all);
+        rank(sweeper, &self.space.erased, &mut all);
         all
     }
 

@@ -124,7 +124,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
             Probe::Absent => {
                 self.source.count_miss(access.scratch());
                 reports::miss(self.maintainer, access.local(), hash);
-                self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
+                self.maintainer.record_miss(access.local(), self.source.erased(), hash);
                 Some(None)
             }
             _ => None,
@@ -208,7 +208,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
             self.source.count_miss(access.scratch());
             reports::miss(self.maintainer, access.local(), hash);
             if !*saw_expired {
-                self.maintainer.record_miss(access.local(), self.source.upkept(), hash);
+                self.maintainer.record_miss(access.local(), self.source.erased(), hash);
             }
         }
         found

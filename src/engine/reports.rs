@@ -5,7 +5,7 @@ use crate::Priority;
 use crate::budget::Share;
 use crate::entry::{Attributes, ErasedEntry, KeyHash, Kind, Lifespan};
 use crate::forecast::{Caveat, Facts, Life, Start, Unreported};
-use crate::maintenance::{Maintainer, Space};
+use crate::maintenance::{ErasedKeyspace, Maintainer};
 use crate::reclaim::Local;
 use crate::sync::Wait;
 
@@ -17,7 +17,7 @@ fn facts(
     lifespan: Option<Lifespan>,
 ) -> Facts {
     let (Share { cap, minimum }, idle_limit) =
-        (kind.context::<Space>().share(), kind.settings.idle_limit);
+        (kind.context::<ErasedKeyspace>().share(), kind.settings.idle_limit);
     Facts {
         hash: hash.bits(),
         keyspace: kind.serial,

@@ -190,7 +190,7 @@ impl<'a, K: Hash + Eq, V> Restorer<'a, K, V> {
         let Some((attributes, now)) = self.attributes(&key, &value, saved, saved_at) else {
             return false;
         };
-        let (budget, terms) = (writer.maintainer.budget(), writer.space.upkept.terms());
+        let (budget, terms) = (writer.maintainer.budget(), writer.space.erased.terms());
         if !(Fit { budget, terms, new: (&attributes).into(), old: None }).is_free() {
             return false;
         }

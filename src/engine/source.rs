@@ -6,7 +6,7 @@ use super::keyspace::Keyspace;
 use super::registry::{Registry, identity_of};
 use crate::CacheKey;
 use crate::entry::{ByType, ErasedEntry, Kind, Selector};
-use crate::maintenance::{Maintainer, Space};
+use crate::maintenance::{ErasedKeyspace, Maintainer};
 use crate::reclaim::{Count, OwnScratch};
 use crate::table::Table;
 
@@ -18,7 +18,7 @@ pub trait Source: Copy {
     where
         Self: 'a;
     /// What maintenance knows of the keyspace, if that is at hand.
-    fn upkept(&self) -> Option<&Space>;
+    fn erased(&self) -> Option<&ErasedKeyspace>;
     fn salt(self) -> u64;
 
     /// That of one of its entries.
@@ -44,8 +44,8 @@ impl<K, V> Source for &Keyspace<K, V> {
     }
 
     #[inline]
-    fn upkept(&self) -> Option<&Space> {
-        Some(&self.upkept)
+    fn erased(&self) -> Option<&ErasedKeyspace> {
+        Some(&self.erased)
     }
 
     #[inline]
@@ -117,7 +117,7 @@ impl<K: CacheKey> Source for Keyed<'_, K> {
     }
 
     #[inline]
-    fn upkept(&self) -> Option<&Space> {
+    fn erased(&self) -> Option<&ErasedKeyspace> {
         None
     }
 

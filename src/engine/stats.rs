@@ -1,6 +1,6 @@
 //! Metrics. Each keyspace counts in its own counters, and the cache's figures are the sums.
 
-use super::directory::Listing;
+use super::directory::DirectoryEntry;
 use super::keyspace::{len_of, size_of_entries, within};
 use crate::CacheMetrics;
 use crate::budget::Budget;
@@ -93,12 +93,12 @@ impl Stats {
         metrics
     }
 
-    pub fn metrics_of(&self, space: &Listing, budget: &Budget) -> CacheMetrics {
+    pub fn metrics_of(&self, space: &DirectoryEntry, budget: &Budget) -> CacheMetrics {
         let mut metrics = CacheMetrics {
             misses: self.early_misses(|salt| salt == space.salt),
             current_size_bytes: size_of_entries(&space.counters, budget),
             capacity_bytes: budget.max_size(),
-            cap: Cap::of(space.upkept.share()),
+            cap: Cap::of(space.erased.share()),
             entry_count: len_of(&space.counters, budget),
             ..CacheMetrics::default()
         };

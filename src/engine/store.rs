@@ -124,7 +124,7 @@ impl<'a, K, V> Store<'a, K, V> {
             && matches!(self.request.expect, Expect::Anything)
             && attributes.priority != Priority::Pinned
             && !maintainer.tap().wants_write(self.hash.bits(), attributes.size)
-            && maintainer.budget().has_room_for((&attributes).into(), || space.upkept.terms());
+            && maintainer.budget().has_room_for((&attributes).into(), || space.erased.terms());
         if let Some(mut locked) = is_simple
             .then(
                 #[inline(always)]
@@ -134,7 +134,7 @@ impl<'a, K, V> Store<'a, K, V> {
         {
             let generation = kind.kind().generation();
             if generation.is_narrow()
-                && attributes.has_tenant == space.upkept.terms().is_some()
+                && attributes.has_tenant == space.erased.terms().is_some()
                 && !space.journal.is_open()
             {
                 attributes.generation = generation.narrowed();
@@ -226,7 +226,7 @@ impl<'a, K, V> Store<'a, K, V> {
         loop {
             match attempt {
                 Some(locked) => {
-                    let terms = space.upkept.terms();
+                    let terms = space.erased.terms();
                     attributes.generation = kind.kind().generation();
                     attributes.has_tenant = terms.is_some();
                     let occupants =

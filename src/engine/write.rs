@@ -63,7 +63,7 @@ impl<'a, K, V> Writer<'a, K, V> {
 
     #[inline(always)]
     pub(super) fn publisher(self, local: Local<'a>, wait: Wait) -> Publisher<'a> {
-        Publisher::new(self.maintainer, local, &self.space.upkept, wait)
+        Publisher::new(self.maintainer, local, &self.space.erased, wait)
     }
 
     #[inline(always)]

@@ -64,7 +64,7 @@ pub struct PlaceholderHeader {
 }
 
 #[repr(C)]
-struct Body<K> {
+struct PlaceholderBody<K> {
     header: PlaceholderHeader,
     key: K,
 }
@@ -89,7 +89,10 @@ impl PlaceholderHeader {
     pub unsafe fn key<'a, K, V>(header: NonNull<Self>, kind: &KindHandle<K, V>) -> Option<&'a K> {
         // SAFETY: the caller's promise. A serial number is never reused, so it gives the key's type.
         unsafe {
-            header.as_ref().is_of(kind.kind()).then(|| &header.cast::<Body<K>>().as_ref().key)
+            header
+                .as_ref()
+                .is_of(kind.kind())
+                .then(|| &header.cast::<PlaceholderBody<K>>().as_ref().key)
         }
     }
 }
@@ -101,9 +104,9 @@ impl PlaceholderHeader {
 unsafe fn dismantle<K>(header: NonNull<PlaceholderHeader>, own: Option<OwnScratch<'_>>) -> K {
     // SAFETY: the caller owns it, and `Placeholder::new` allocated it with this layout.
     unsafe {
-        let key = (&raw const (*header.cast::<Body<K>>().as_ptr()).key).read();
+        let key = (&raw const (*header.cast::<PlaceholderBody<K>>().as_ptr()).key).read();
         header.drop_in_place();
-        alloc::release_entry(own, header.cast(), Layout::new::<Body<K>>());
+        alloc::release_entry(own, header.cast(), Layout::new::<PlaceholderBody<K>>());
         key
     }
 }
@@ -170,7 +173,8 @@ impl<K> Placeholder<K> {
         is_detached: bool,
     ) -> Self {
         // SAFETY: the type is not empty.
-        let body = unsafe { alloc::allocate_entry(own, Layout::new::<Body<K>>()) }.cast();
+        let body =
+            unsafe { alloc::allocate_entry(own, Layout::new::<PlaceholderBody<K>>()) }.cast();
         let state = LoadState {
             flight: OnceLock::new(),
             runner: 0.into(),
@@ -188,7 +192,7 @@ impl<K> Placeholder<K> {
             state,
         };
         // SAFETY: the allocation is for this type.
-        unsafe { body.write(Body { header, key }) };
+        unsafe { body.write(PlaceholderBody { header, key }) };
         Self { link: PlaceholderLink(body.cast()), key: PhantomData }
     }
 
@@ -200,7 +204,7 @@ impl<K> Placeholder<K> {
     #[inline]
     pub fn key(&self) -> &K {
         // SAFETY: it was made with a `K`, and the hold keeps it alive.
-        unsafe { &self.link.0.cast::<Body<K>>().as_ref().key }
+        unsafe { &self.link.0.cast::<PlaceholderBody<K>>().as_ref().key }
     }
 
     #[inline]

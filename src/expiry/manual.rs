@@ -23,10 +23,10 @@ use crate::sync::{AtomicU64, Mutex};
 /// assert!(tokens.get(&1).is_none());
 /// ```
 #[derive(Clone, Default)]
-pub struct ManualClock(Arc<State>);
+pub struct ManualClock(Arc<ClockState>);
 
 #[derive(Default)]
-struct State {
+struct ClockState {
     /// Moved with `Release` and read with `Acquire`, so that whoever sees a time sees the writes
     /// that came before it.
     nanos: AtomicU64,

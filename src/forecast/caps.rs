@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::sample::Sample;
 use crate::policy::{Exit, Roster, Settings, Ticket, Usage};
 
-pub struct Cap {
+pub struct CapModel {
     limit: Usage,
     roster: Roster,
     /// The roster has numbers of its own, which are called seats, so that it stays small. This has each seat's key.
@@ -13,7 +13,7 @@ pub struct Cap {
     vacant: Vec<u32>,
 }
 
-impl Cap {
+impl CapModel {
     pub fn set_limit(&mut self, limit: Usage, sample: Sample) {
         self.limit = limit;
         self.roster.set_limit(sample.share_of(limit, 1.0));
@@ -56,10 +56,10 @@ impl Cap {
 
 /// By keyspace.
 #[derive(Default)]
-pub struct Caps(BTreeMap<u64, Cap>);
+pub struct Caps(BTreeMap<u64, CapModel>);
 
 impl Caps {
-    pub fn get(&mut self, keyspace: u64) -> Option<&mut Cap> {
+    pub fn get(&mut self, keyspace: u64) -> Option<&mut CapModel> {
         self.0.get_mut(&keyspace)
     }
 
@@ -81,8 +81,10 @@ impl Caps {
             }
             (None, Some(limit)) => {
                 let roster = Roster::new(settings.clone(), sample.share_of(limit, 1.0));
-                self.0
-                    .insert(keyspace, Cap { limit, roster, keys: Vec::new(), vacant: Vec::new() });
+                self.0.insert(
+                    keyspace,
+                    CapModel { limit, roster, keys: Vec::new(), vacant: Vec::new() },
+                );
             }
             (None, None) => {}
         }

@@ -28,7 +28,7 @@ const MIN_READS: f64 = 1000.0;
 const EVERY: u8 = (1 << SCALES.len()) - 1;
 
 #[derive(Clone, Copy, Default)]
-struct Key {
+struct TrackedKey {
     hash: Hash,
     keyspace: u64,
     size: usize,
@@ -57,7 +57,7 @@ pub struct Model {
     miniatures: [Miniature; SCALES.len()],
     numbers: HashTable<u32>,
     /// By number.
-    keys: Vec<Key>,
+    keys: Vec<TrackedKey>,
     vacant: Vec<u32>,
     timetable: Timetable,
     caps: Caps,
@@ -173,11 +173,11 @@ impl Model {
         }
         self.find(entry.hash).unwrap_or_else(|| {
             let number = self.vacant.pop().unwrap_or_else(|| {
-                self.keys.push(Key::default());
+                self.keys.push(TrackedKey::default());
                 self.keys.len() as u32 - 1
             });
             self.keys[number as usize] =
-                Key { hash: entry.hash, keyspace: entry.keyspace, ..Key::default() };
+                TrackedKey { hash: entry.hash, keyspace: entry.keyspace, ..TrackedKey::default() };
             let rehash = |&number: &u32| spread(self.keys[number as usize].hash);
             self.numbers.insert_unique(spread(entry.hash), number, rehash);
             number
@@ -186,7 +186,7 @@ impl Model {
 
     /// Counts a use in the miniatures that hold the key, and returns those.
     fn touch(&mut self, number: u32) -> u8 {
-        let Key { holders, keyspace, seat, .. } = self.keys[number as usize];
+        let TrackedKey { holders, keyspace, seat, .. } = self.keys[number as usize];
         each(holders).for_each(|index| self.miniatures[index].roster.hit(number));
         if let Some((seat, cap)) = seat.zip(self.caps.get(keyspace)) {
             cap.hit(seat);
@@ -248,7 +248,7 @@ impl Model {
 
     /// Lets hits on the key go unreported, if every miniature has marked it.
     fn quieten(&mut self, number: u32) {
-        let Key { hash, seat, .. } = self.keys[number as usize];
+        let TrackedKey { hash, seat, .. } = self.keys[number as usize];
         if seat.is_none()
             && self.miniatures.iter_mut().all(|miniature| miniature.roster.is_visited(number))
         {
@@ -268,7 +268,7 @@ impl Model {
     }
 
     fn ticket(&self, number: u32) -> Ticket {
-        let Key { hash, size, weight, .. } = self.keys[number as usize];
+        let TrackedKey { hash, size, weight, .. } = self.keys[number as usize];
         self.sample.ticket(number, hash, size, weight, self.settings.policy != Policy::Lfuda)
     }
 
@@ -389,7 +389,7 @@ impl Model {
         }
     }
 
-    fn remove_where(&mut self, is_chosen: impl Fn(&Key) -> bool) {
+    fn remove_where(&mut self, is_chosen: impl Fn(&TrackedKey) -> bool) {
         for number in 0..self.keys.len() {
             if self.keys[number].holders != 0 && is_chosen(&self.keys[number]) {
                 self.drop_from(number as u32, EVERY, Exit::Other);
@@ -404,7 +404,7 @@ impl Model {
         self.remove_where(|key| !sample.has(key.hash, key.size));
         // The sizes of large entries depend on the rate.
         for number in 0..self.keys.len() as u32 {
-            let Key { holders, size, keyspace, seat, .. } = self.keys[number as usize];
+            let TrackedKey { holders, size, keyspace, seat, .. } = self.keys[number as usize];
             if holders != 0 && sample.odds(size) > rate {
                 let ticket = self.ticket(number);
                 each(holders).for_each(|index| self.miniatures[index].roster.resize(ticket));

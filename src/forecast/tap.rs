@@ -54,7 +54,7 @@ struct Running {
     missed: Missed,
 }
 
-struct Stripe {
+struct EventStripe {
     running: Arc<Running>,
     events: Vec<Event>,
     reads: u64,
@@ -62,7 +62,7 @@ struct Stripe {
 }
 
 /// It is `None` unless a forecast is running.
-type StripeLock = CachePadded<Mutex<Option<Stripe>>>;
+type StripeLock = CachePadded<Mutex<Option<EventStripe>>>;
 
 #[derive(Default)]
 pub struct Tap {
@@ -229,7 +229,7 @@ impl Tap {
         for stripe in
             self.stripes.get_or_init(|| (0..STRIPES).map(|_| Default::default()).collect())
         {
-            *stripe.lock() = Some(Stripe {
+            *stripe.lock() = Some(EventStripe {
                 running: Arc::clone(&running),
                 events: Vec::new(),
                 reads: 0,
@@ -267,7 +267,7 @@ impl Tap {
         self.gate.store(sample.end(self.largest.load(Relaxed) as usize).max(1), Relaxed);
     }
 
-    fn push(&self, stripe: &mut Stripe, event: Event) {
+    fn push(&self, stripe: &mut EventStripe, event: Event) {
         if stripe.events.len() < MAX_BACKLOG {
             stripe.events.push(event);
         } else {
@@ -276,7 +276,7 @@ impl Tap {
     }
 
     /// Runs `add` on the first free stripe from the thread's own, and then applies the events if that has a batch.
-    fn with_stripe(&self, seat: usize, wait: Wait, add: impl FnOnce(&mut Stripe)) {
+    fn with_stripe(&self, seat: usize, wait: Wait, add: impl FnOnce(&mut EventStripe)) {
         let mut stripes = self.stripes().iter().cycle().skip(seat % STRIPES).take(STRIPES);
         let Some(mut guard) = stripes.find_map(|stripe| stripe.try_lock()) else {
             self.lost.fetch_add(1, Relaxed);
@@ -324,7 +324,7 @@ impl Tap {
     }
 }
 
-impl Stripe {
+impl EventStripe {
     fn collect(
         &mut self,
         Unreported { reads, cells: [serial, reported, misses], .. }: Unreported<'_>,

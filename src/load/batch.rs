@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::contained::Contained;
-use super::flight::{Offer, Outcome};
+use super::flight::{LoadOutcome, OfferedWork};
 use super::job::{Epilogue, Job};
 use crate::sync::contain;
 
-type Reply<V> = Contained<Outcome<V>>;
+type Reply<V> = Contained<LoadOutcome<V>>;
 
 /// What a loader gives.
 pub struct Answer<K, V> {
@@ -21,13 +21,13 @@ pub struct Answer<K, V> {
 }
 
 impl<K, V> Answer<K, V> {
-    pub(super) fn for_all(outcome: Outcome<V>) -> Self {
+    pub(super) fn for_all(outcome: LoadOutcome<V>) -> Self {
         Self { per_key: Vec::new(), rest: Contained::new(outcome) }
     }
 
     /// From a loader that was given one key.
     pub fn of_one<E: Send + Sync + 'static>(result: Result<Option<V>, E>) -> Self {
-        Self::for_all(result.transpose().map_or(Outcome::Absent, outcome_of))
+        Self::for_all(result.transpose().map_or(LoadOutcome::Absent, outcome_of))
     }
 
     /// From a batched loader.
@@ -36,18 +36,19 @@ impl<K, V> Answer<K, V> {
     ) -> Self {
         let contained = |(key, result)| (Contained::new(key), Contained::new(outcome_of(result)));
         match result {
-            Ok(pairs) => {
-                Self { per_key: pairs.map(contained).collect(), ..Self::for_all(Outcome::Absent) }
-            }
+            Ok(pairs) => Self {
+                per_key: pairs.map(contained).collect(),
+                ..Self::for_all(LoadOutcome::Absent)
+            },
             Err(error) => Self::of_one(Err(error)),
         }
     }
 }
 
-fn outcome_of<V, E: Send + Sync + 'static>(result: Result<V, E>) -> Outcome<V> {
+fn outcome_of<V, E: Send + Sync + 'static>(result: Result<V, E>) -> LoadOutcome<V> {
     match result {
-        Ok(value) => Outcome::Value(Arc::new(value)),
-        Err(error) => Outcome::Failed(Arc::new(error)),
+        Ok(value) => LoadOutcome::Value(Arc::new(value)),
+        Err(error) => LoadOutcome::Failed(Arc::new(error)),
     }
 }
 
@@ -99,7 +100,7 @@ impl<K: Key, V: Send + Sync + 'static> Batch<K, V> {
 
     pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Answer<K, V>> {
         let polled = self.run(|batch| Some(batch.loading.as_mut()?.as_mut().poll(context)));
-        polled.flatten().unwrap_or_else(|| Poll::Ready(Answer::for_all(Outcome::Aborted)))
+        polled.flatten().unwrap_or_else(|| Poll::Ready(Answer::for_all(LoadOutcome::Aborted)))
     }
 
     /// Drops the loader's future.
@@ -121,7 +122,7 @@ impl<K: Key, V: Send + Sync + 'static> Batch<K, V> {
     }
 
     /// Gives each job its reply. Keys that no job has are ignored. `epilogue` is called once for each reply.
-    pub fn finish(mut self, answer: &Answer<K, V>, epilogue: impl Fn(&Outcome<V>) -> Epilogue) {
+    pub fn finish(mut self, answer: &Answer<K, V>, epilogue: impl Fn(&LoadOutcome<V>) -> Epilogue) {
         self.stop();
         let Some(indices) = contain(|| self.match_up(answer)) else { return };
         // An error that jobs share is charged to the one that the ledger will keep for longest.
@@ -139,21 +140,21 @@ impl<K: Key, V: Send + Sync + 'static> Batch<K, V> {
     }
 
     /// Ends all the jobs alike.
-    pub fn end(&mut self, outcome: &Outcome<V>) {
+    pub fn end(&mut self, outcome: &LoadOutcome<V>) {
         self.stop();
         self.finish_each(|_| (outcome, Epilogue::default()));
     }
 
     /// Ending one job runs user code, which may ask for another's key. So the end of each of the others is
     /// first put on offer, and whoever would have waited for it does it instead.
-    fn finish_each<'o>(&mut self, reply: impl Fn(usize) -> (&'o Outcome<V>, Epilogue)) {
+    fn finish_each<'o>(&mut self, reply: impl Fn(usize) -> (&'o LoadOutcome<V>, Epilogue)) {
         let mut jobs = std::mem::take(&mut self.jobs).into_iter().enumerate();
         let Some((_, first)) = jobs.next() else { return };
         let offer = |(position, job): (usize, Job<K, V>)| {
             let ((outcome, epilogue), flight) = (reply(position), Arc::clone(job.flight()));
             let outcome = Contained::new(outcome.clone());
             let finish = Box::new(move || job.finish(&outcome, epilogue));
-            flight.lock().offer = Some(Offer::Finish(finish));
+            flight.lock().offer = Some(OfferedWork::Finish(finish));
             flight
         };
         let others = Vec::from_iter(jobs.map(offer));
@@ -161,7 +162,7 @@ impl<K: Key, V: Send + Sync + 'static> Batch<K, V> {
         first.finish(outcome, epilogue);
         for flight in others {
             let offer = flight.lock().offer.take();
-            if let Some(Offer::Finish(finish)) = offer {
+            if let Some(OfferedWork::Finish(finish)) = offer {
                 finish();
             }
         }
@@ -170,6 +171,6 @@ impl<K: Key, V: Send + Sync + 'static> Batch<K, V> {
 
 impl<K: Key, V: Send + Sync + 'static> Drop for Batch<K, V> {
     fn drop(&mut self) {
-        self.end(&Outcome::Aborted);
+        self.end(&LoadOutcome::Aborted);
     }
 }

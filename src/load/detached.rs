@@ -7,7 +7,7 @@ use equivalent::Equivalent;
 use super::batch::Key;
 use super::contained::Contained;
 use super::dispatcher::Dispatcher;
-use super::flight::{Flight, Outcome};
+use super::flight::{Flight, LoadOutcome};
 use super::job::Job;
 use super::leader::{Role, take_role};
 use super::waiter::{Waited, Waiter};
@@ -26,14 +26,14 @@ const REQUEST: LoadRequest = LoadRequest {
 };
 
 /// What a caller has for one key.
-enum Progress<'a, K, V, E> {
+enum LoadProgress<'a, K, V, E> {
     Done(Contained<LoadResult<V, E>>),
     Waiting(Waiter<'a, K, V>),
     /// It has to look again.
     Missed,
 }
 
-impl<K, V, E> Progress<'_, K, V, E> {
+impl<K, V, E> LoadProgress<'_, K, V, E> {
     fn done(result: LoadResult<V, E>) -> Self {
         Self::Done(Contained::new(result))
     }
@@ -43,7 +43,7 @@ impl<K, V, E> Progress<'_, K, V, E> {
 struct Wanted<'a, K, V, E, Q: ?Sized> {
     hash: KeyHash,
     key: &'a Q,
-    progress: Progress<'a, K, V, E>,
+    progress: LoadProgress<'a, K, V, E>,
     is_stale: bool,
     /// It is cleared once the key has had an error of another type.
     accepts_remembered: bool,
@@ -56,42 +56,44 @@ impl<'a, K, V, E: Send + Sync + 'static, Q: ?Sized> Wanted<'a, K, V, E, Q> {
     fn new((hash, key, cached): (KeyHash, &'a Q, Cached<V>)) -> Self {
         let is_stale = matches!(cached, Cached::Stale(_));
         let progress = match cached {
-            Cached::Fresh(value) | Cached::Stale(value) => Progress::done(Ok(Some(value))),
-            Cached::Missing => Progress::Missed,
+            Cached::Fresh(value) | Cached::Stale(value) => LoadProgress::done(Ok(Some(value))),
+            Cached::Missing => LoadProgress::Missed,
         };
         Self { hash, key, progress, is_stale, accepts_remembered: true, was_stranded: false }
     }
 
     fn is_missed(&self) -> bool {
-        matches!(self.progress, Progress::Missed)
+        matches!(self.progress, LoadProgress::Missed)
     }
 
     async fn wait(&mut self) {
-        let Progress::Waiting(waiter) = &mut self.progress else { return };
+        let LoadProgress::Waiting(waiter) = &mut self.progress else { return };
         let outcome = match (&mut *waiter).await {
             Waited::Landed(outcome) => outcome,
             // That placeholder is for a caller who runs its own loader.
             Waited::Promoted(load) => {
                 waiter.decline(load);
-                Outcome::Retry
+                LoadOutcome::Retry
             }
         };
         self.progress = match outcome {
-            Outcome::Value(value) => Progress::done(Ok(Some(value))),
-            Outcome::Absent => Progress::done(Ok(None)),
-            Outcome::Failed(error) => match error.downcast() {
-                Ok(error) => Progress::done(Err(LoadError::Failed(error))),
+            LoadOutcome::Value(value) => LoadProgress::done(Ok(Some(value))),
+            LoadOutcome::Absent => LoadProgress::done(Ok(None)),
+            LoadOutcome::Failed(error) => match error.downcast() {
+                Ok(error) => LoadProgress::done(Err(LoadError::Failed(error))),
                 Err(_) => {
                     self.accepts_remembered = false;
-                    Progress::Missed
+                    LoadProgress::Missed
                 }
             },
-            Outcome::Retry => Progress::Missed,
-            Outcome::Stranded if !self.was_stranded => {
+            LoadOutcome::Retry => LoadProgress::Missed,
+            LoadOutcome::Stranded if !self.was_stranded => {
                 self.was_stranded = true;
-                Progress::Missed
+                LoadProgress::Missed
             }
-            Outcome::Aborted | Outcome::Stranded => Progress::done(Err(LoadError::Aborted)),
+            LoadOutcome::Aborted | LoadOutcome::Stranded => {
+                LoadProgress::done(Err(LoadError::Aborted))
+            }
         };
     }
 }
@@ -131,7 +133,7 @@ impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
         writer: Writer<'a, K, V>,
         wanted: &Wanted<'a, K, V, E, Q>,
         jobs: &mut Vec<Job<K, V>>,
-    ) -> Progress<'a, K, V, E>
+    ) -> LoadProgress<'a, K, V, E>
     where
         Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
     {
@@ -139,16 +141,16 @@ impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
         let request = LoadRequest { accepts_remembered, ..REQUEST };
         loop {
             match take_role(writer, hash, key, request, || self.new_ticket()) {
-                Role::Wait(flight) => return Progress::Waiting(Waiter::new(writer, flight)),
+                Role::Wait(flight) => return LoadProgress::Waiting(Waiter::new(writer, flight)),
                 Role::Lead(load) => {
                     let job = Job::new(Arc::clone(&self.home), load);
                     let flight: Arc<Flight<K, V>> = Arc::clone(job.flight());
                     jobs.push(job);
-                    return Progress::Waiting(Waiter::first(writer, flight));
+                    return LoadProgress::Waiting(Waiter::first(writer, flight));
                 }
                 Role::Retry => {
                     if let Some(value) = writer.reader().look_again(hash, key) {
-                        return Progress::done(Ok(Some(value)));
+                        return LoadProgress::done(Ok(Some(value)));
                     }
                 }
             }
@@ -203,8 +205,8 @@ impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
             }
         }
         let result = |wanted: Wanted<'_, K, V, E, Q>| match wanted.progress {
-            Progress::Done(result) => result.into_inner(),
-            Progress::Waiting(_) | Progress::Missed => unreachable!("every key is done"),
+            LoadProgress::Done(result) => result.into_inner(),
+            LoadProgress::Waiting(_) | LoadProgress::Missed => unreachable!("every key is done"),
         };
         keys.into_iter().map(result).collect()
     }

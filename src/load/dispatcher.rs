@@ -6,9 +6,9 @@ use std::sync::{Arc, Weak};
 use super::alarm::{Alarm, Alarms};
 use super::attachment::Loads;
 use super::batch::{Batch, Key, Loader};
-use super::flight::{Backlog, Outcome, QueueTicket};
+use super::flight::{LoadOutcome, LoadQueue, QueueTicket};
 use super::footprint::error_bytes;
-use super::job::{Home, Job};
+use super::job::{Job, KeyspaceRef};
 use super::ledger::{Ledger, allowance};
 use super::limit::{Contender, Limit, Line, Permit, Place, Urgency};
 use super::queue::{LazyBooks, Queue};
@@ -37,7 +37,7 @@ impl DispatcherConfig {
 }
 
 /// What a dispatcher's lock guards. If any job is queued, there is a task or a place in the limit's line.
-struct State<K, V> {
+struct DispatcherState<K, V> {
     queue: Queue<K, V>,
     tasks: usize,
     place: Option<Place>,
@@ -45,21 +45,21 @@ struct State<K, V> {
 }
 
 pub struct Dispatcher<K, V> {
-    pub(super) home: Arc<Home<K, V>>,
+    pub(super) home: Arc<KeyspaceRef<K, V>>,
     pub(super) config: DispatcherConfig,
     pub(super) loader: Loader<K, V>,
     pub(super) error_bytes: fn(&dyn Any) -> usize,
     pub(super) ledger: Arc<Ledger>,
     this: Weak<Self>,
     last_ticket: hint::AtomicU64,
-    state: Mutex<State<K, V>>,
+    state: Mutex<DispatcherState<K, V>>,
 }
 
 /// The locks that a change to the queue takes.
 struct Locks<'a, K, V> {
     books: LazyBooks<'a>,
     line: Option<MutexGuard<'a, Line>>,
-    state: MutexGuard<'a, State<K, V>>,
+    state: MutexGuard<'a, DispatcherState<K, V>>,
 }
 
 impl<K, V> Dispatcher<K, V> {
@@ -121,9 +121,18 @@ impl<K, V> Dispatcher<K, V> {
 
 impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
     /// `E` is the type of the loader's errors.
-    pub fn new<E>(home: Home<K, V>, config: DispatcherConfig, loader: Loader<K, V>) -> Arc<Self> {
+    pub fn new<E>(
+        home: KeyspaceRef<K, V>,
+        config: DispatcherConfig,
+        loader: Loader<K, V>,
+    ) -> Arc<Self> {
         let ledger = home.with(|writer| Arc::clone(&Loads::of(writer).ledger));
-        let state = State { queue: Queue::new(), tasks: 0, place: None, alarms: Alarms::default() };
+        let state = DispatcherState {
+            queue: Queue::new(),
+            tasks: 0,
+            place: None,
+            alarms: Alarms::default(),
+        };
         Arc::new_cyclic(|this| Self {
             home: Arc::new(home),
             config,
@@ -246,8 +255,8 @@ impl<K: Key, V: Send + Sync + 'static> Dispatcher<K, V> {
         let count = if locks.state.tasks == 0 { usize::MAX } else { 0 };
         let stranded = locks.state.queue.take(count, &mut locks.books);
         self.unlock(locks);
-        Batch::new(own).end(&Outcome::Aborted);
-        Batch::new(stranded).end(&Outcome::Stranded);
+        Batch::new(own).end(&LoadOutcome::Aborted);
+        Batch::new(stranded).end(&LoadOutcome::Stranded);
     }
 }
 
@@ -270,7 +279,7 @@ impl<K: Key, V: Send + Sync + 'static> Contender for Dispatcher<K, V> {
     }
 }
 
-impl<K: Key, V: Send + Sync + 'static> Backlog for Dispatcher<K, V> {
+impl<K: Key, V: Send + Sync + 'static> LoadQueue for Dispatcher<K, V> {
     fn reconsider(&self, number: u64) {
         let mut locks = self.lock();
         let Some(job) = locks.state.queue.remove(number, &mut locks.books) else { return };

@@ -21,7 +21,7 @@ use crate::sync::{AtomicBool, Condvar, Mutex, MutexGuard, contain, fence, hint};
 pub type AnyError = Arc<dyn Any + Send + Sync>;
 
 /// How a load has ended, as its waiters see it.
-pub enum Outcome<V> {
+pub enum LoadOutcome<V> {
     Value(Arc<V>),
     /// The loader says that there is no such key.
     Absent,
@@ -35,7 +35,7 @@ pub enum Outcome<V> {
     Stranded,
 }
 
-impl<V> Clone for Outcome<V> {
+impl<V> Clone for LoadOutcome<V> {
     fn clone(&self) -> Self {
         match self {
             Self::Value(value) => Self::Value(Arc::clone(value)),
@@ -49,7 +49,7 @@ impl<V> Clone for Outcome<V> {
 }
 
 /// The queue in which a load may be waiting for a task. It knows each load by a number.
-pub trait Backlog: Send + Sync {
+pub trait LoadQueue: Send + Sync {
     /// The load has gained its first waiter, or lost its last.
     fn reconsider(&self, number: u64);
     /// Ends the load, if it is queued and nobody waits for it.
@@ -59,12 +59,12 @@ pub trait Backlog: Send + Sync {
 /// Where a load would queue.
 #[derive(Clone)]
 pub struct QueueTicket {
-    pub backlog: Weak<dyn Backlog>,
+    pub backlog: Weak<dyn LoadQueue>,
     pub number: u64,
 }
 
 /// Work that any waiter may take, so as not to wait for it.
-pub enum Offer<K> {
+pub enum OfferedWork<K> {
     /// The leader has given up, and whoever takes its placeholder leads instead.
     Lead(PendingLoad<K>),
     /// The loader has answered, and this ends the load.
@@ -72,7 +72,7 @@ pub enum Offer<K> {
 }
 
 pub struct Flight<K, V> {
-    state: Mutex<State<K, V>>,
+    state: Mutex<FlightState<K, V>>,
     changed: Condvar,
     waiters: hint::AtomicUsize,
     is_unlinked: AtomicBool,
@@ -81,9 +81,9 @@ pub struct Flight<K, V> {
     pub ticket: Option<QueueTicket>,
 }
 
-pub struct State<K, V> {
-    pub outcome: Option<Contained<Outcome<V>>>,
-    pub offer: Option<Offer<K>>,
+pub struct FlightState<K, V> {
+    pub outcome: Option<Contained<LoadOutcome<V>>>,
+    pub offer: Option<OfferedWork<K>>,
     /// The waker of each waiting task, by the number that it drew.
     wakers: BTreeMap<u64, Waker>,
     last_drawn: u64,
@@ -91,7 +91,7 @@ pub struct State<K, V> {
     last_offered: u64,
 }
 
-impl<K, V> State<K, V> {
+impl<K, V> FlightState<K, V> {
     /// Keeps a waiter's waker, and returns its old one. It draws the waiter a number if that has none.
     pub fn set_waker(&mut self, number: &mut Option<u64>, waker: Waker) -> Option<Waker> {
         self.last_drawn += 1;
@@ -101,7 +101,7 @@ impl<K, V> State<K, V> {
 
 impl<K: 'static, V: Send + Sync + 'static> Flight<K, V> {
     pub fn new_erased(ticket: Option<QueueTicket>) -> AnyFlight {
-        let state = State::<K, V> {
+        let state = FlightState::<K, V> {
             outcome: None,
             offer: None,
             wakers: BTreeMap::new(),
@@ -125,7 +125,7 @@ impl<K: 'static, V: Send + Sync + 'static> Flight<K, V> {
 
     /// Lands a flight, if any caller has made one.
     #[inline]
-    pub fn land_erased(flight: Option<AnyFlight>, outcome: impl FnOnce() -> Outcome<V>) {
+    pub fn land_erased(flight: Option<AnyFlight>, outcome: impl FnOnce() -> LoadOutcome<V>) {
         if let Some(flight) = flight {
             Self::from_erased(flight).land(&outcome());
         }
@@ -148,12 +148,15 @@ impl<K: 'static, V: Send + Sync + 'static> ErasedFlight for Flight<K, V> {
 }
 
 impl<K, V> Flight<K, V> {
-    pub fn lock(&self) -> MutexGuard<'_, State<K, V>> {
+    pub fn lock(&self) -> MutexGuard<'_, FlightState<K, V>> {
         self.state.lock()
     }
 
     /// Blocks until the state may have changed.
-    pub fn block<'a>(&'a self, state: MutexGuard<'a, State<K, V>>) -> MutexGuard<'a, State<K, V>> {
+    pub fn block<'a>(
+        &'a self,
+        state: MutexGuard<'a, FlightState<K, V>>,
+    ) -> MutexGuard<'a, FlightState<K, V>> {
         self.changed.wait(&self.state, state)
     }
 
@@ -171,7 +174,7 @@ impl<K, V> Flight<K, V> {
     }
 
     /// Ends the flight and wakes its waiters. Only the first call counts.
-    pub fn land(&self, outcome: &Outcome<V>) {
+    pub fn land(&self, outcome: &LoadOutcome<V>) {
         let mut state = self.lock();
         state.outcome.get_or_insert_with(|| Contained::new(outcome.clone()));
         let wakers = std::mem::take(&mut state.wakers);
@@ -189,7 +192,7 @@ impl<K, V> Flight<K, V> {
         if !self.has_waiters() {
             return Some(load);
         }
-        state.offer = Some(Offer::Lead(load));
+        state.offer = Some(OfferedWork::Lead(load));
         let first_new = state.last_offered + 1;
         state.last_offered = state.last_drawn;
         let new = state.wakers.split_off(&first_new);
@@ -198,7 +201,7 @@ impl<K, V> Flight<K, V> {
         None
     }
 
-    fn wake_one(&self, mut state: MutexGuard<'_, State<K, V>>) {
+    fn wake_one(&self, mut state: MutexGuard<'_, FlightState<K, V>>) {
         let first = state.wakers.pop_first();
         drop(state);
         self.changed.notify_one();
@@ -229,7 +232,7 @@ impl<K, V> Flight<K, V> {
             // An empty map keeps a node.
             state.wakers = BTreeMap::new();
         }
-        let is_vacant = matches!(state.offer, Some(Offer::Lead(_)));
+        let is_vacant = matches!(state.offer, Some(OfferedWork::Lead(_)));
         if is_vacant && !is_last {
             // This may have been the one who was woken to take it.
             self.wake_one(state);
@@ -240,7 +243,7 @@ impl<K, V> Flight<K, V> {
         if is_last && is_running {
             self.tell_backlog();
         }
-        if let Some(Offer::Lead(load)) = offer { Some(load) } else { None }
+        if let Some(OfferedWork::Lead(load)) = offer { Some(load) } else { None }
     }
 
     fn tell_backlog(&self) {

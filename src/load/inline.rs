@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use equivalent::Equivalent;
 
-use super::flight::{Flight, Outcome};
+use super::flight::{Flight, LoadOutcome};
 use super::leader::{Role, end, set_running, start_timing, succeed, take_role};
 use super::waiter::{Waited, Waiter};
 use crate::engine::{Ending, LoadRequest, PendingLoad, Writer};
@@ -28,7 +28,7 @@ pub trait ErrorSharing<E> {
     type Error;
 
     /// The leader's error, and what its waiters are told.
-    fn split<V>(error: E) -> (Self::Error, Outcome<V>);
+    fn split<V>(error: E) -> (Self::Error, LoadOutcome<V>);
     /// Another caller's error, if this caller can use it.
     fn adopt(error: Arc<dyn Any + Send + Sync>) -> Option<Self::Error>;
 }
@@ -39,8 +39,8 @@ pub struct OwnErrors;
 impl<E> ErrorSharing<E> for OwnErrors {
     type Error = E;
 
-    fn split<V>(error: E) -> (E, Outcome<V>) {
-        (error, Outcome::Retry)
+    fn split<V>(error: E) -> (E, LoadOutcome<V>) {
+        (error, LoadOutcome::Retry)
     }
 
     fn adopt(_: Arc<dyn Any + Send + Sync>) -> Option<E> {
@@ -54,9 +54,9 @@ pub struct SharedErrors;
 impl<E: Send + Sync + 'static> ErrorSharing<E> for SharedErrors {
     type Error = Arc<E>;
 
-    fn split<V>(error: E) -> (Arc<E>, Outcome<V>) {
+    fn split<V>(error: E) -> (Arc<E>, LoadOutcome<V>) {
         let error = Arc::new(error);
-        (Arc::clone(&error), Outcome::Failed(error))
+        (Arc::clone(&error), LoadOutcome::Failed(error))
     }
 
     fn adopt(error: Arc<dyn Any + Send + Sync>) -> Option<Arc<E>> {
@@ -77,10 +77,10 @@ impl<K: 'static, V: Send + Sync + 'static> Leader<'_, K, V> {
     }
 
     #[inline(never)]
-    fn fail(&mut self, outcome: Outcome<V>) {
+    fn fail(&mut self, outcome: LoadOutcome<V>) {
         let delay = self.writer.rules().retry_refresh_after.unwrap_or(0);
         let mut ending = Ending::Failed { delay };
-        if matches!(outcome, Outcome::Retry) && self.has_followers() {
+        if matches!(outcome, LoadOutcome::Retry) && self.has_followers() {
             self.writer.count_load(ending, false);
             ending = Ending::Uncounted;
             self.hand_over();
@@ -110,7 +110,7 @@ impl<K: 'static, V: Send + Sync + 'static> Drop for Leader<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
         if self.load.is_some() {
-            self.fail(Outcome::Retry);
+            self.fail(LoadOutcome::Retry);
         }
     }
 }
@@ -147,13 +147,16 @@ where
                 Waited::Landed(outcome) => outcome,
             },
             Role::Retry => {
-                writer.reader().look_again(hash, key).map_or(Outcome::Retry, Outcome::Value)
+                writer.reader().look_again(hash, key).map_or(LoadOutcome::Retry, LoadOutcome::Value)
             }
         };
         match outcome {
-            Outcome::Value(value) => return Ok(value),
-            Outcome::Failed(error) => S::adopt(error).map_or(Ok(()), Err)?,
-            Outcome::Absent | Outcome::Aborted | Outcome::Retry | Outcome::Stranded => {}
+            LoadOutcome::Value(value) => return Ok(value),
+            LoadOutcome::Failed(error) => S::adopt(error).map_or(Ok(()), Err)?,
+            LoadOutcome::Absent
+            | LoadOutcome::Aborted
+            | LoadOutcome::Retry
+            | LoadOutcome::Stranded => {}
         }
     };
     let loaded = {

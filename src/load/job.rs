@@ -4,10 +4,10 @@ use std::hash::Hash;
 use std::sync::{Arc, Weak};
 
 use super::attachment::Loads;
-use super::flight::{Flight, Outcome};
+use super::flight::{Flight, LoadOutcome};
 use super::footprint::job_bytes;
 use super::leader::{set_running, succeed};
-use super::ledger::{Charge, FailedLoad};
+use super::ledger::{FailedLoad, LedgerCharge};
 use crate::engine::{Ending, Engine, Keyspace, PendingLoad, Writer};
 use crate::sync::{Ordering::Relaxed, contain};
 
@@ -15,14 +15,14 @@ use crate::sync::{Ordering::Relaxed, contain};
 const DEFAULT_RETRY: u64 = 1_000_000_000;
 
 /// The keyspace that one dispatcher's jobs store into. It keeps neither that nor the cache alive.
-pub struct Home<K, V> {
+pub struct KeyspaceRef<K, V> {
     engine: Weak<Engine>,
     space: Weak<Keyspace<K, V>>,
     /// The serial number of the keyspace's kind.
     kind: u64,
 }
 
-impl<K, V> Home<K, V> {
+impl<K, V> KeyspaceRef<K, V> {
     pub fn new(engine: Weak<Engine>, space: &Arc<Keyspace<K, V>>) -> Self {
         Self { engine, space: Arc::downgrade(space), kind: space.serial() }
     }
@@ -51,7 +51,7 @@ pub struct Epilogue {
 
 /// Dropping a job that has not ended aborts it.
 pub struct Job<K, V> {
-    home: Arc<Home<K, V>>,
+    home: Arc<KeyspaceRef<K, V>>,
     load: Option<PendingLoad<K>>,
     flight: Arc<Flight<K, V>>,
     /// What the ledger would charge for it, without any error.
@@ -79,8 +79,8 @@ impl<K, V> Job<K, V> {
         &self.flight
     }
 
-    pub fn charge(&self) -> Charge {
-        Charge { bytes: self.bytes as usize, kind: self.home.kind, owner: self.home.id() }
+    pub fn charge(&self) -> LedgerCharge {
+        LedgerCharge { bytes: self.bytes as usize, kind: self.home.kind, owner: self.home.id() }
     }
 
     /// Marks it as forced.
@@ -109,13 +109,13 @@ impl<K, V> Job<K, V> {
     }
 
     /// The placeholder goes before the waiters are woken, so that none who starts again meets it.
-    fn end(&mut self, outcome: &Outcome<V>) {
+    fn end(&mut self, outcome: &LoadOutcome<V>) {
         self.home.with(|writer| {
             let ending = match outcome {
                 _ if !self.is_started => Ending::Uncounted,
-                Outcome::Value(_) | Outcome::Absent => Ending::Answered,
-                Outcome::Retry | Outcome::Stranded => Ending::Failed { delay: 0 },
-                Outcome::Failed(_) | Outcome::Aborted => Ending::Failed {
+                LoadOutcome::Value(_) | LoadOutcome::Absent => Ending::Answered,
+                LoadOutcome::Retry | LoadOutcome::Stranded => Ending::Failed { delay: 0 },
+                LoadOutcome::Failed(_) | LoadOutcome::Aborted => Ending::Failed {
                     delay: writer.rules().retry_refresh_after.unwrap_or(DEFAULT_RETRY),
                 },
             };
@@ -129,12 +129,12 @@ impl<K, V> Job<K, V> {
 
     /// Tells its waiters to start again.
     pub fn shed(mut self) {
-        self.end(&Outcome::Retry);
+        self.end(&LoadOutcome::Retry);
     }
 }
 
 impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
-    pub fn new(home: Arc<Home<K, V>>, load: PendingLoad<K>) -> Self {
+    pub fn new(home: Arc<KeyspaceRef<K, V>>, load: PendingLoad<K>) -> Self {
         let flight =
             load.state().flight.get().expect("a detached load has a flight from the start");
         Self {
@@ -161,18 +161,18 @@ impl<K: Hash + Eq + 'static, V: Send + Sync + 'static> Job<K, V> {
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
     /// Ends the job. A value is stored, a refresh that finds no such key removes it, and an error may be
     /// remembered.
-    pub fn finish(mut self, outcome: &Outcome<V>, epilogue: Epilogue) {
+    pub fn finish(mut self, outcome: &LoadOutcome<V>, epilogue: Epilogue) {
         match (outcome, epilogue.remember_until) {
-            (Outcome::Value(value), _) => {
+            (LoadOutcome::Value(value), _) => {
                 self.home.with(|writer| {
                     contain(|| succeed(writer, &mut self.load, value, epilogue.load_time))
                 });
             }
-            (Outcome::Absent, _) if self.is_refresh() => {
+            (LoadOutcome::Absent, _) if self.is_refresh() => {
                 self.home.with(|writer| contain(|| writer.remove_refreshed(self.load())));
             }
             // A key whose refresh has failed still has its value.
-            (Outcome::Failed(_), Some(until)) if !self.is_refresh() && !self.is_overtaken() => {
+            (LoadOutcome::Failed(_), Some(until)) if !self.is_refresh() && !self.is_overtaken() => {
                 return self.remember(outcome, until, epilogue.error_bytes);
             }
             _ => {}
@@ -181,10 +181,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
     }
 
     /// Leaves the job with the ledger. Before `until`, its placeholder gives later callers the same outcome.
-    fn remember(mut self, outcome: &Outcome<V>, until: u64, error_bytes: usize) {
+    fn remember(mut self, outcome: &LoadOutcome<V>, until: u64, error_bytes: usize) {
         let (home, flight) = (Arc::clone(&self.home), Arc::clone(&self.flight));
-        let charge =
-            Charge { bytes: self.charge().bytes.saturating_add(error_bytes), ..self.charge() };
+        let charge = LedgerCharge {
+            bytes: self.charge().bytes.saturating_add(error_bytes),
+            ..self.charge()
+        };
         self.is_started = false;
         self.load().state().remembered_until.store(until, Relaxed);
         home.with(|writer| {
@@ -201,7 +203,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Job<K, V> {
 impl<K, V> Drop for Job<K, V> {
     fn drop(&mut self) {
         if self.load.is_some() {
-            self.end(&Outcome::Aborted);
+            self.end(&LoadOutcome::Aborted);
         }
     }
 }

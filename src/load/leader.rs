@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::flight::{Flight, Outcome, QueueTicket};
+use super::flight::{Flight, LoadOutcome, QueueTicket};
 use crate::engine::{Begun, Ending, LoadRequest, PendingLoad, Writer};
 use crate::entry::KeyHash;
 use crate::sync::{Ordering::Relaxed, thread_token};
@@ -33,7 +33,7 @@ where
         Begun::Unneeded => Role::Retry,
         Begun::Running(flight) => Role::Wait(Flight::from_erased(flight)),
         Begun::Leading { load, superseded } => {
-            Flight::<K, V>::land_erased(superseded, || Outcome::Retry);
+            Flight::<K, V>::land_erased(superseded, || LoadOutcome::Retry);
             Role::Lead(load)
         }
     }
@@ -60,7 +60,7 @@ pub fn succeed<K: Eq + 'static, V: Send + Sync + 'static>(
     value: &Arc<V>,
     load_time: Option<u64>,
 ) {
-    let outcome = || Outcome::Value(Arc::clone(value));
+    let outcome = || LoadOutcome::Value(Arc::clone(value));
     // Sizing the value is user code too.
     load.iter().for_each(|load| set_running(load, true));
     writer.store_loaded(load, Arc::clone(value), load_time, |flight| {
@@ -75,7 +75,7 @@ pub fn end<K: 'static, V: Send + Sync + 'static>(
     writer: Writer<'_, K, V>,
     load: &mut Option<PendingLoad<K>>,
     ending: Ending,
-    outcome: impl FnOnce() -> Outcome<V>,
+    outcome: impl FnOnce() -> LoadOutcome<V>,
 ) {
     if let Some(load) = load.take() {
         writer.abandon(load, ending, |flight| Flight::<K, V>::land_erased(flight, outcome));

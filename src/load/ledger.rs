@@ -31,7 +31,7 @@ pub trait FailedLoad: Send {
 
 /// What something costs, and whose it is.
 #[derive(Clone, Copy)]
-pub struct Charge {
+pub struct LedgerCharge {
     pub bytes: usize,
     /// The serial number of its keyspace's kind.
     pub kind: u64,
@@ -48,24 +48,24 @@ struct RememberedError {
 }
 
 /// Things in the order in which they came.
-struct Account<T> {
-    items: BTreeMap<u64, (Charge, T)>,
+struct LedgerQueue<T> {
+    items: BTreeMap<u64, (LedgerCharge, T)>,
     bytes: usize,
 }
 
-impl<T> Default for Account<T> {
+impl<T> Default for LedgerQueue<T> {
     fn default() -> Self {
         Self { items: BTreeMap::new(), bytes: 0 }
     }
 }
 
-impl<T> Account<T> {
-    fn insert(&mut self, number: u64, charge: Charge, item: T) {
+impl<T> LedgerQueue<T> {
+    fn insert(&mut self, number: u64, charge: LedgerCharge, item: T) {
         self.bytes = self.bytes.saturating_add(charge.bytes);
         self.items.insert(number, (charge, item));
     }
 
-    fn remove(&mut self, number: u64) -> Option<(Charge, T)> {
+    fn remove(&mut self, number: u64) -> Option<(LedgerCharge, T)> {
         let (charge, item) = self.items.remove(&number)?;
         self.bytes = self.bytes.saturating_sub(charge.bytes);
         Some((charge, item))
@@ -75,7 +75,7 @@ impl<T> Account<T> {
         self.items.keys().next().copied()
     }
 
-    fn select(&self, is_chosen: impl Fn(&Charge) -> bool) -> Vec<u64> {
+    fn select(&self, is_chosen: impl Fn(&LedgerCharge) -> bool) -> Vec<u64> {
         let chosen = self.items.iter().filter(|(_, (charge, _))| is_chosen(charge));
         chosen.map(|(&number, _)| number).collect()
     }
@@ -101,8 +101,8 @@ impl Drop for Discarded {
 /// What the ledger's lock guards.
 #[derive(Default)]
 pub struct Books {
-    errors: Account<RememberedError>,
-    keys: Account<QueueTicket>,
+    errors: LedgerQueue<RememberedError>,
+    keys: LedgerQueue<QueueTicket>,
     last_number: u64,
     /// Each error's time and number.
     lapses: BTreeSet<(u64, u64)>,
@@ -111,7 +111,7 @@ pub struct Books {
 }
 
 impl Books {
-    pub fn add_key(&mut self, charge: Charge, ticket: QueueTicket) -> Receipt {
+    pub fn add_key(&mut self, charge: LedgerCharge, ticket: QueueTicket) -> Receipt {
         self.last_number += 1;
         self.keys.insert(self.last_number, charge, ticket);
         Receipt(self.last_number)
@@ -122,12 +122,12 @@ impl Books {
         self.keys.remove(receipt.0);
     }
 
-    fn insert_error(&mut self, number: u64, charge: Charge, error: RememberedError) {
+    fn insert_error(&mut self, number: u64, charge: LedgerCharge, error: RememberedError) {
         self.lapses.insert((error.until, number));
         self.errors.insert(number, charge, error);
     }
 
-    fn remove_error(&mut self, number: u64) -> Option<(Charge, RememberedError)> {
+    fn remove_error(&mut self, number: u64) -> Option<(LedgerCharge, RememberedError)> {
         let (charge, error) = self.errors.remove(number)?;
         self.lapses.remove(&(error.until, number));
         Some((charge, error))
@@ -193,7 +193,7 @@ impl Ledger {
     }
 
     /// Returns whether maintenance has to be rescheduled.
-    pub fn add_error(&self, charge: Charge, load: Box<dyn FailedLoad>, until: u64) -> bool {
+    pub fn add_error(&self, charge: LedgerCharge, load: Box<dyn FailedLoad>, until: u64) -> bool {
         self.update(|books| {
             books.last_number += 1;
             books.insert_error(books.last_number, charge, RememberedError { load, until });
@@ -220,7 +220,7 @@ impl Ledger {
     }
 
     /// Drops the chosen errors and keys.
-    pub fn clear(&self, is_chosen: impl Fn(&Charge) -> bool) {
+    pub fn clear(&self, is_chosen: impl Fn(&LedgerCharge) -> bool) {
         let mut discarded = Discarded::default();
         self.update(|books| {
             for number in [books.errors.select(&is_chosen), books.keys.select(&is_chosen)].concat()

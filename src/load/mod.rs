@@ -43,6 +43,6 @@ pub use batch::{Answer, Loader};
 pub use contained::Contained;
 pub use dispatcher::{Dispatcher, DispatcherConfig};
 pub use inline::{ErrorSharing, OwnErrors, SharedErrors, load_async, load_sync};
-pub use job::Home;
+pub use job::KeyspaceRef;
 pub use limit::Limit;
 pub use turns::Turn;

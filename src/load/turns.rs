@@ -22,7 +22,7 @@ const SHARDS: usize = if MODEL { 1 } else { 16 };
 type LineId = (u64, KeyHash, u64);
 
 /// The callers of one key.
-struct Line {
+struct TurnQueue {
     key: Contained<Box<dyn Any + Send>>,
     /// By their numbers. It is the turn of the first.
     callers: BTreeMap<u64, Option<Waker>>,
@@ -32,7 +32,7 @@ struct Line {
 
 #[derive(Default)]
 struct Shard {
-    lines: BTreeMap<LineId, Line>,
+    lines: BTreeMap<LineId, TurnQueue>,
     last_number: u64,
 }
 
@@ -82,11 +82,11 @@ impl<'a> Turn<'a> {
         locked.last_number += 1;
         let number = locked.last_number;
         let is_ours =
-            |line: &Line| line.key.downcast_ref().is_some_and(|theirs| key.equivalent(theirs));
+            |line: &TurnQueue| line.key.downcast_ref().is_some_and(|theirs| key.equivalent(theirs));
         let mut candidates = locked.lines.range((kind, hash, 0)..(kind, hash, number));
         let id =
             candidates.find(|(_, line)| is_ours(line)).map_or((kind, hash, number), |(&id, _)| id);
-        let line = locked.lines.entry(id).or_insert_with(|| Line {
+        let line = locked.lines.entry(id).or_insert_with(|| TurnQueue {
             key: owned.take().expect("it is taken once"),
             callers: BTreeMap::new(),
             runner: Arc::default(),

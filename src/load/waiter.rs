@@ -4,13 +4,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::flight::{Flight, Offer, Outcome, State};
+use super::flight::{Flight, FlightState, LoadOutcome, OfferedWork};
 use crate::engine::{Ending, PendingLoad, Writer};
 use crate::sync::MutexGuard;
 
 /// How a wait has ended.
 pub enum Waited<K, V> {
-    Landed(Outcome<V>),
+    Landed(LoadOutcome<V>),
     /// The leader has given up, and this caller has its placeholder.
     Promoted(PendingLoad<K>),
 }
@@ -18,7 +18,7 @@ pub enum Waited<K, V> {
 /// What a look at the flight has come to.
 enum Look<'f, K, V> {
     Over(Waited<K, V>),
-    Running(MutexGuard<'f, State<K, V>>),
+    Running(MutexGuard<'f, FlightState<K, V>>),
 }
 
 /// A caller's place among a flight's waiters.
@@ -43,27 +43,29 @@ impl<'a, K, V> Waiter<'a, K, V> {
 
     /// Ends a load that has no leader, so that all of its waiters start again.
     pub fn decline(&self, load: PendingLoad<K>) {
-        self.writer.abandon(load, Ending::Uncounted, |_| self.flight.land(&Outcome::Retry));
+        self.writer.abandon(load, Ending::Uncounted, |_| self.flight.land(&LoadOutcome::Retry));
     }
 
     /// Takes up any offer, and gives the lock back if there is nothing to do but wait.
     fn look<'f>(
         &self,
         flight: &'f Flight<K, V>,
-        mut state: MutexGuard<'f, State<K, V>>,
+        mut state: MutexGuard<'f, FlightState<K, V>>,
     ) -> Look<'f, K, V> {
         loop {
             if let Some(outcome) = &state.outcome {
-                return Look::Over(Waited::Landed(Outcome::clone(outcome)));
+                return Look::Over(Waited::Landed(LoadOutcome::clone(outcome)));
             }
             let Some(offer) = state.offer.take() else { return Look::Running(state) };
             drop(state);
             match offer {
-                Offer::Finish(finish) => finish(),
-                Offer::Lead(load) if flight.is_unlinked() || self.writer.is_invalidated(&load) => {
+                OfferedWork::Finish(finish) => finish(),
+                OfferedWork::Lead(load)
+                    if flight.is_unlinked() || self.writer.is_invalidated(&load) =>
+                {
                     self.decline(load)
                 }
-                Offer::Lead(load) => return Look::Over(Waited::Promoted(load)),
+                OfferedWork::Lead(load) => return Look::Over(Waited::Promoted(load)),
             }
             state = flight.lock();
         }

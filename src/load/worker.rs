@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use super::batch::{Answer, Batch, Key};
 use super::dispatcher::Dispatcher;
-use super::flight::Outcome;
+use super::flight::LoadOutcome;
 use super::job::{Epilogue, Job};
 use super::leader::start_timing;
 use super::ledger::allowance;
@@ -57,7 +57,7 @@ impl<K: Key, V: Send + Sync + 'static> Worker<K, V> {
         };
         let (useless, jobs): (Vec<_>, Vec<_>) = jobs.into_iter().partition(is_useless);
         let (dispatcher, mut batch) = (&*self.dispatcher, Batch::new(jobs));
-        Batch::new(useless).end(&Outcome::Retry);
+        Batch::new(useless).end(&LoadOutcome::Retry);
         if batch.jobs().is_empty() {
             return;
         }
@@ -68,7 +68,7 @@ impl<K: Key, V: Send + Sync + 'static> Worker<K, V> {
             let polled = batch.poll(context);
             let gives_way = |watch: &mut RefreshWatch<'_, K, V>| watch.poll(batch.jobs(), context);
             if polled.is_pending() && watch.as_mut().map(gives_way) == Some(Poll::Ready(())) {
-                return Poll::Ready(Answer::for_all(Outcome::Retry));
+                return Poll::Ready(Answer::for_all(LoadOutcome::Retry));
             }
             polled
         })
@@ -84,7 +84,7 @@ impl<K: Key, V: Send + Sync + 'static> Worker<K, V> {
         let seen = std::cell::LazyCell::new(|| contain(|| home.with(look)).flatten());
         let load_time = started.and_then(|started| Some((*seen)?.0.saturating_sub(started)));
         batch.finish(answer, |outcome| match outcome {
-            Outcome::Failed(error) if config.remember_errors > 0 => {
+            LoadOutcome::Failed(error) if config.remember_errors > 0 => {
                 let error_bytes = error_bytes(&**error);
                 // An error that would push out most of the others is not remembered.
                 let remember_until = seen

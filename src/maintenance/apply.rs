@@ -11,11 +11,11 @@ use std::sync::Arc;
 use std::{mem, ptr};
 
 use super::events::{BATCH, Backlog, WriteEvent};
-use super::partition::{Home, disclaim, slot_of, usage_of};
+use super::guard::{Blocked, PartitionGuard};
+use super::partition::{PartitionId, disclaim, slot_of, usage_of};
 use super::reads::{Read, ReadEvent};
 use super::round::{Round, recount};
-use super::session::{Blocked, Session};
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use crate::Priority;
 use crate::budget::Survey;
 use crate::entry::{EntryHandle, ErasedEntry, Resident};
@@ -33,13 +33,13 @@ const ADOPTION_PERIOD: usize = 4;
 const MANY_THREADS: usize = 16;
 
 type Ring<'a> = Consumer<'a, WriteEvent, Backlog>;
-type Departure = (EntryHandle, Option<Resident>);
+type PendingDeparture = (EntryHandle, Option<Resident>);
 
 /// What the steps of one drain share. It keeps the last plain partition locked, in case the next step needs that too.
 struct Drain<'a> {
-    open: Option<Session<'a>>,
+    open: Option<PartitionGuard<'a>>,
     /// Where the plain arrivals should go, and what they take.
-    receiver: Home,
+    receiver: PartitionId,
     arriving: Usage,
 }
 
@@ -56,7 +56,7 @@ fn file(backlog: &mut Backlog, event: WriteEvent, first: usize, garbage: &mut Ga
     };
     // Until such an entry arrives, its place is the index of its event.
     let earlier = Some(slot_of(old.entry()) as usize).filter(|&index| index >= first);
-    let is_old = |(_, between): &Departure| {
+    let is_old = |(_, between): &PendingDeparture| {
         between.as_ref().is_some_and(|between| between.entry() == old.entry())
     };
     let earlier = earlier.filter(|&index| backlog.departures.get(index).is_some_and(is_old));
@@ -74,7 +74,7 @@ fn file(backlog: &mut Backlog, event: WriteEvent, first: usize, garbage: &mut Ga
 
 /// Claims new entries for a partition, and lets go of those that have been removed already.
 #[inline]
-fn claim_all(home: Home, residents: &mut Vec<Resident>, garbage: &mut Garbage<'_>) {
+fn claim_all(home: PartitionId, residents: &mut Vec<Resident>, garbage: &mut Garbage<'_>) {
     residents.iter().for_each(|resident| home.claim(resident.entry()));
     fence(SeqCst);
     if let Some(first) = residents.iter().position(|resident| !resident.entry().state().is_open()) {
@@ -91,19 +91,19 @@ fn claim_all(home: Home, residents: &mut Vec<Resident>, garbage: &mut Garbage<'_
 
 /// The entry that a hit was on, if it is still in the same slot.
 #[inline]
-fn subject<'s>(session: &'s Session<'_>, read: Read) -> Option<&'s Resident> {
+fn subject<'s>(guard: &'s PartitionGuard<'_>, read: Read) -> Option<&'s Resident> {
     let Read::Hit { slot, .. } = read else { return None };
-    session.tiers.get(slot).filter(|now| Read::hit(now.entry()) == Some(read))
+    guard.tiers.get(slot).filter(|now| Read::hit(now.entry()) == Some(read))
 }
 
 /// The keyspace of the entry, if that is needed to lock `home`.
-fn tenant_of(home: Home, entry: ErasedEntry<'_>) -> Option<Arc<Space>> {
+fn tenant_of(home: PartitionId, entry: ErasedEntry<'_>) -> Option<Arc<ErasedKeyspace>> {
     home.tenant_index().map(|_| entry.kind().share_context())
 }
 
 impl<'a> Round<'a> {
     /// Applies this thread's events. It returns the plain partition that it last used, still locked.
-    pub(super) fn drain_own(&mut self) -> Result<Option<Session<'a>>, Blocked> {
+    pub(super) fn drain_own(&mut self) -> Result<Option<PartitionGuard<'a>>, Blocked> {
         let (maintainer, seat) = (self.maintainer, self.local.seat());
         let ring = maintainer.events.ready(self.local);
         let mut ring = ring.lock(self.wait).ok_or(Blocked)?;
@@ -161,7 +161,7 @@ impl<'a> Round<'a> {
         result.inspect_err(|_| events.note_due(due))
     }
 
-    fn drain(&mut self, ring: &mut Ring<'_>) -> Result<Option<Session<'a>>, Blocked> {
+    fn drain(&mut self, ring: &mut Ring<'_>) -> Result<Option<PartitionGuard<'a>>, Blocked> {
         let maintainer = self.maintainer;
         if Backlog::len(ring) < BATCH || self.wait == Wait::Allowed {
             self.take_events(ring);
@@ -243,27 +243,27 @@ impl<'a> Round<'a> {
     fn with_partition(
         &mut self,
         drain: &mut Drain<'a>,
-        (home, tenant): (Home, Option<Arc<Space>>),
+        (home, tenant): (PartitionId, Option<Arc<ErasedKeyspace>>),
         (wait, arriving): (Wait, Option<(Priority, Usage)>),
-        work: &mut dyn FnMut(&mut Session<'_>, &mut Garbage<'a>),
+        work: &mut dyn FnMut(&mut PartitionGuard<'_>, &mut Garbage<'a>),
     ) -> Result<(), Blocked> {
-        if let Some(tenant) = tenant.as_deref().and_then(Space::tenant) {
-            let mut session = Session::tenant(self.maintainer, tenant, wait)?;
-            session.begin(&mut self.survey, arriving);
-            work(&mut session, self.garbage());
+        if let Some(tenant) = tenant.as_deref().and_then(ErasedKeyspace::tenant) {
+            let mut guard = PartitionGuard::tenant(self.maintainer, tenant, wait)?;
+            guard.begin(&mut self.survey, arriving);
+            work(&mut guard, self.garbage());
             return Ok(());
         }
-        let session = match &mut drain.open {
+        let guard = match &mut drain.open {
             Some(open) if open.home == home => open,
             other => {
                 *other = None;
-                other.insert(Session::plain(self.maintainer, home, wait)?)
+                other.insert(PartitionGuard::plain(self.maintainer, home, wait)?)
             }
         };
         let expected = (home == drain.receiver && drain.arriving.entries > 0)
             .then_some((Priority::Standard, drain.arriving));
-        session.begin(&mut self.survey, arriving.or(expected));
-        work(session, self.garbage());
+        guard.begin(&mut self.survey, arriving.or(expected));
+        work(guard, self.garbage());
         Ok(())
     }
 
@@ -279,21 +279,21 @@ impl<'a> Round<'a> {
         }
         for run in reads.chunk_by(|a, b| a.home == b.home) {
             let Some(place) = self.find(drain, run[0].home, Wait::Never) else { continue };
-            let _ = self.with_partition(drain, place, (Wait::Never, None), &mut |session, _| {
+            let _ = self.with_partition(drain, place, (Wait::Never, None), &mut |guard, _| {
                 for event in run {
                     if let Read::Hit { slot, .. } = event.read {
-                        session.tiers.prefetch_slot(slot);
+                        guard.tiers.prefetch_slot(slot);
                     }
                 }
                 for event in run {
                     match event.read {
-                        Read::Hit { slot, .. } if subject(session, event.read).is_some() => {
-                            session.tiers.hit(slot)
+                        Read::Hit { slot, .. } if subject(guard, event.read).is_some() => {
+                            guard.tiers.hit(slot)
                         }
                         Read::Hit { .. } => {}
                         Read::Miss { hash } => {
-                            let count = session.miss_sample();
-                            session.tiers.miss(hash, count);
+                            let count = guard.miss_sample();
+                            guard.tiers.miss(hash, count);
                         }
                     }
                 }
@@ -306,9 +306,9 @@ impl<'a> Round<'a> {
     fn find(
         &self,
         drain: &mut Drain<'a>,
-        home: Home,
+        home: PartitionId,
         wait: Wait,
-    ) -> Option<(Home, Option<Arc<Space>>)> {
+    ) -> Option<(PartitionId, Option<Arc<ErasedKeyspace>>)> {
         if home.tenant_index().is_none() {
             return Some((home, None));
         }
@@ -325,11 +325,11 @@ impl<'a> Round<'a> {
         for run in order.chunk_by(|&a, &b| reads[a].home == reads[b].home) {
             let Some(place) = self.find(drain, reads[run[0]].home, wait) else { continue };
             let mut by_address = BTreeMap::new();
-            let _ = self.with_partition(drain, place, (wait, None), &mut |session, _| {
+            let _ = self.with_partition(drain, place, (wait, None), &mut |guard, _| {
                 for &index in run {
-                    subjects[index] = subject(session, reads[index].read).map(|resident| {
+                    subjects[index] = subject(guard, reads[index].read).map(|resident| {
                         *by_address.entry(resident.entry().address()).or_insert_with(|| {
-                            handles.push((session.home, resident.share()));
+                            handles.push((guard.home, resident.share()));
                             handles.len() - 1
                         })
                     });
@@ -343,9 +343,9 @@ impl<'a> Round<'a> {
                 drain,
                 (*home, tenant_of(*home, first.entry())),
                 (wait, None),
-                &mut |session, _| {
+                &mut |guard, _| {
                     for (_, handle) in run.iter().filter(|(_, handle)| home.has(handle.entry())) {
-                        session.tiers.hit(slot_of(handle.entry()));
+                        guard.tiers.hit(slot_of(handle.entry()));
                     }
                 },
             );
@@ -362,9 +362,9 @@ impl<'a> Round<'a> {
     ) -> Result<(), Blocked> {
         fence(SeqCst);
         let (mut placed, mut homes) = (mem::take(&mut backlog.departures), Vec::new());
-        homes.extend(placed.iter().map(|(old, _)| Home::of(old.entry())));
+        homes.extend(placed.iter().map(|(old, _)| PartitionId::of(old.entry())));
         // They are applied from the end, so the receiver's come last, and it stays locked.
-        let rank = |home: Option<Home>| home.map(|home| (home != drain.receiver, home));
+        let rank = |home: Option<PartitionId>| home.map(|home| (home != drain.receiver, home));
         // Those that are in no partition can go with a plain one's.
         let first =
             homes.iter().flatten().next().copied().filter(|home| home.tenant_index().is_none());
@@ -386,8 +386,8 @@ impl<'a> Round<'a> {
                 continue;
             };
             let place = (home, tenant_of(home, placed[start].0.entry()));
-            let mut work = |session: &mut Session<'_>, garbage: &mut Garbage<'a>| {
-                depart(session, (&mut placed, start), backlog, garbage)
+            let mut work = |guard: &mut PartitionGuard<'_>, garbage: &mut Garbage<'a>| {
+                depart(guard, (&mut placed, start), backlog, garbage)
             };
             let _ = self.with_partition(drain, place, (self.wait, None), &mut work);
             blocked.extend(placed.drain(start..));
@@ -404,33 +404,33 @@ impl<'a> Round<'a> {
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
         let maintainer = self.maintainer;
-        let session = match &mut drain.open {
+        let guard = match &mut drain.open {
             Some(open) if open.home == drain.receiver => open,
             other => {
                 *other = None;
-                let receiver = Session::plain(maintainer, drain.receiver, Wait::Never);
+                let receiver = PartitionGuard::plain(maintainer, drain.receiver, Wait::Never);
                 other.insert(receiver.or_else(|_| self.lock_another(drain.receiver))?)
             }
         };
-        session
-            .begin(&mut self.survey, Some((Priority::Standard, drain.arriving.max(Usage::of(0)))));
-        (backlog.last, drain.arriving) = (session.home, Usage::default());
-        session.note_fed(backlog.arrivals.len());
-        claim_all(session.home, &mut backlog.arrivals, self.garbage());
-        session.insert_all(&mut backlog.arrivals, maintainer.time().is_used());
+        guard.begin(&mut self.survey, Some((Priority::Standard, drain.arriving.max(Usage::of(0)))));
+        (backlog.last, drain.arriving) = (guard.home, Usage::default());
+        guard.note_fed(backlog.arrivals.len());
+        claim_all(guard.home, &mut backlog.arrivals, self.garbage());
+        guard.insert_all(&mut backlog.arrivals, maintainer.time().is_used());
         Ok(())
     }
 
     /// Locks a plain partition that is free, or else waits for the `busy` one.
     #[cold]
-    fn lock_another(&mut self, busy: Home) -> Result<Session<'a>, Blocked> {
+    fn lock_another(&mut self, busy: PartitionId) -> Result<PartitionGuard<'a>, Blocked> {
         let (maintainer, wait, survey) = (self.maintainer, self.wait, self.survey());
         let active = maintainer.plain.active(survey);
-        let try_lock = |home| Session::plain(maintainer, home, Wait::Never).ok();
-        let mut homes = (1..active as u32).map(|offset| Home((busy.0 + offset) % active as u32));
+        let try_lock = |home| PartitionGuard::plain(maintainer, home, Wait::Never).ok();
+        let mut homes =
+            (1..active as u32).map(|offset| PartitionId((busy.0 + offset) % active as u32));
         let free =
             homes.find_map(try_lock).or_else(|| try_lock(maintainer.plain.widen(active, survey)?));
-        free.map_or_else(|| Session::plain(maintainer, busy, wait), Ok)
+        free.map_or_else(|| PartitionGuard::plain(maintainer, busy, wait), Ok)
     }
 
     /// Applies the arrivals of tenants, of other priorities, and from snapshots, a run of like ones at a time.
@@ -456,7 +456,7 @@ impl<'a> Round<'a> {
             let count = 1 + rest.as_slice()[1..].iter().take_while(is_alike).count();
             let (priority, space) = (
                 entry.priority(),
-                entry.is_tenants().then(|| entry.kind().share_context::<Space>()),
+                entry.is_tenants().then(|| entry.kind().share_context::<ErasedKeyspace>()),
             );
             for (resident, standing) in rest.by_ref().take(count) {
                 if let Some(standing) = standing {
@@ -480,50 +480,52 @@ impl<'a> Round<'a> {
     fn apply_run(
         &mut self,
         drain: &mut Drain<'a>,
-        (space, priority): (Option<Arc<Space>>, Priority),
+        (space, priority): (Option<Arc<ErasedKeyspace>>, Priority),
         run: &mut Vec<Resident>,
         standings: &[(usize, Standing)],
     ) -> Result<(), Blocked> {
         let (tenant, is_standard) =
-            (space.as_deref().and_then(Space::tenant), priority == Priority::Standard);
+            (space.as_deref().and_then(ErasedKeyspace::tenant), priority == Priority::Standard);
         if let Some(tenant) =
             tenant.filter(|_| is_standard && standings.is_empty() && !self.maintainer.is_exact())
         {
-            let mut session = Session::tenant(self.maintainer, tenant, self.wait)?;
+            let mut guard = PartitionGuard::tenant(self.maintainer, tenant, self.wait)?;
             claim_all(tenant.home, run, self.garbage());
-            session.receive(run, &mut self.survey);
+            guard.receive(run, &mut self.survey);
             return Ok(());
         }
         let home = tenant
-            .map_or(if is_standard { drain.receiver } else { Home::FIRST }, |tenant| tenant.home);
+            .map_or(if is_standard { drain.receiver } else { PartitionId::FIRST }, |tenant| {
+                tenant.home
+            });
         let arriving = Some((priority, usage_of(run)));
-        self.with_partition(drain, (home, space), (self.wait, arriving), &mut |session, garbage| {
+        self.with_partition(drain, (home, space), (self.wait, arriving), &mut |guard, garbage| {
             claim_all(home, run, garbage);
             if standings.is_empty() {
-                return session.insert_all(run, true);
+                return guard.insert_all(run, true);
             }
-            session.note_fed(run.len());
+            guard.note_fed(run.len());
             let mut standings = standings.iter().copied();
             for resident in run.drain(..) {
                 let standing =
                     standings.find(|(address, _)| *address == resident.entry().address());
-                session.restore(resident, standing.unwrap_or_default().1);
+                guard.restore(resident, standing.unwrap_or_default().1);
             }
         })
     }
 }
 
-/// Applies the departures from `start` on, whose entries were found in the session's partition or in none.
+/// Applies the departures from `start` on, whose entries were found in the guard's partition or in none.
 fn depart(
-    session: &mut Session<'_>,
-    (run, start): (&mut Vec<Departure>, usize),
+    guard: &mut PartitionGuard<'_>,
+    (run, start): (&mut Vec<PendingDeparture>, usize),
     backlog: &mut Backlog,
     garbage: &mut Garbage<'_>,
 ) {
-    let (home, mut has_heirs) = (session.home, false);
+    let (home, mut has_heirs) = (guard.home, false);
     for (old, new) in &mut run[start..] {
         let old = old.entry();
-        session.tiers.prefetch_slot(slot_of(old));
+        guard.tiers.prefetch_slot(slot_of(old));
         let is_heir = |new: &Resident| {
             home.has(old)
                 && (new.entry().priority(), new.entry().is_tenants())
@@ -533,7 +535,7 @@ fn depart(
         has_heirs |= new.is_some();
     }
     if has_heirs {
-        session.has_arrivals = true;
+        guard.has_arrivals = true;
         run[start..]
             .iter()
             .filter_map(|(_, heir)| heir.as_ref())
@@ -550,8 +552,8 @@ fn depart(
     for (old, heir) in run.drain(start..) {
         let slot = home.has(old.entry()).then(|| slot_of(old.entry()));
         let left = slot.map(|slot| match heir {
-            Some(heir) => session.replace(slot, heir),
-            None => session.remove(slot, Exit::Other),
+            Some(heir) => guard.replace(slot, heir),
+            None => guard.remove(slot, Exit::Other),
         });
         old.release_with(
             left.map_or([None, None], |left| [Some(left.resident.into_handle()), left.timer]),

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::partition::{Home, slot_of};
-use super::session::Session;
-use super::space::Space;
+use super::guard::PartitionGuard;
+use super::partition::{PartitionId, slot_of};
+use super::space::ErasedKeyspace;
 use super::sweeper::Sweeper;
 use crate::Priority;
 use crate::arena::Slot;
@@ -39,17 +39,17 @@ impl Appraisal {
             standing: Standing { stage: 1, uses: 2, idle: 0 },
             priority: entry.priority(),
             worth: u32::MAX,
-            position: Home::of(entry).map_or(NO_HOME, |home| home.0 as i32),
+            position: PartitionId::of(entry).map_or(NO_HOME, |home| home.0 as i32),
             slot: slot_of(entry),
         }
     }
 
     /// `origin` is a position that others are measured from, once there has been one.
-    fn fill_in(&mut self, session: &Session<'_>, origin: &mut Option<i64>) {
+    fn fill_in(&mut self, guard: &PartitionGuard<'_>, origin: &mut Option<i64>) {
         self.position = 0;
-        let entry = session.tiers.get(self.slot).map(|resident| resident.entry());
+        let entry = guard.tiers.get(self.slot).map(|resident| resident.entry());
         if let Some(entry) = entry.filter(|entry| entry.hash() == self.hash) {
-            let (worth, position, standing) = session.tiers.appraise(self.slot);
+            let (worth, position, standing) = guard.tiers.appraise(self.slot);
             // The default policy counts any run of hits between two of its looks as one.
             let worth = worth * (1.0 + entry.heat());
             let position = position - *origin.get_or_insert(position);
@@ -60,23 +60,23 @@ impl Appraisal {
 }
 
 /// Appraises entries of one keyspace, and sorts them with the most valuable first.
-pub fn rank(sweeper: Sweeper<'_>, space: &Space, all: &mut [Appraisal]) {
+pub fn rank(sweeper: Sweeper<'_>, space: &ErasedKeyspace, all: &mut [Appraisal]) {
     let maintainer = sweeper.maintainer;
     all.sort_unstable_by_key(|seen| seen.position);
     for of_home in
         all.chunk_by_mut(|a, b| a.position == b.position).filter(|run| run[0].position != NO_HOME)
     {
-        let (home, mut origin) = (Home(of_home[0].position as u32), None);
+        let (home, mut origin) = (PartitionId(of_home[0].position as u32), None);
         for batch in of_home.chunks_mut(BATCH) {
             sweeper.round(None, |round| {
-                let session = match home.tenant_index().and(space.tenant()) {
-                    Some(tenant) => Session::tenant(maintainer, tenant, Wait::Allowed),
-                    None => Session::plain(maintainer, home, Wait::Allowed),
+                let guard = match home.tenant_index().and(space.tenant()) {
+                    Some(tenant) => PartitionGuard::tenant(maintainer, tenant, Wait::Allowed),
+                    None => PartitionGuard::plain(maintainer, home, Wait::Allowed),
                 };
-                let Ok(mut session) = session else { return };
-                session.look(&mut round.survey);
-                batch.iter().for_each(|seen| session.tiers.prefetch_slot(seen.slot));
-                batch.iter_mut().for_each(|seen| seen.fill_in(&session, &mut origin));
+                let Ok(mut guard) = guard else { return };
+                guard.look(&mut round.survey);
+                batch.iter().for_each(|seen| guard.tiers.prefetch_slot(seen.slot));
+                batch.iter_mut().for_each(|seen| seen.fill_in(&guard, &mut origin));
             });
         }
     }

@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use super::partition::{Class, Home};
+use super::guard::{Blocked, PartitionGuard};
+use super::partition::{Class, PartitionId};
 use super::room::{Bound, Debt};
 use super::round::Round;
-use super::session::{Blocked, Session};
 use super::tenants::Register;
 use crate::Priority;
 use crate::policy::{Quota, Worth};
@@ -25,7 +25,7 @@ struct Choice<'c, 's> {
     victims: &'c mut Vec<Victim>,
     has_any: bool,
     /// A tenant that has only the entry which is spared.
-    passed: Vec<Home>,
+    passed: Vec<PartitionId>,
     reviews: usize,
 }
 
@@ -125,52 +125,51 @@ impl<'a> Round<'a> {
     fn ask_tenant(
         &mut self,
         register: &mut Register,
-        home: Home,
+        home: PartitionId,
         rival: Option<Worth>,
         overrides_minimum: bool,
         choice: &mut Choice<'_, '_>,
     ) -> Result<(), Blocked> {
         let space = register.space(home).map(Arc::clone);
         let Some(tenant) = space.as_deref().and_then(|space| space.tenant()) else { return Ok(()) };
-        let (priority, mut session) =
-            (choice.priority, Session::tenant(self.maintainer, tenant, self.wait)?);
-        self.prepare(&mut session, choice.debt);
+        let (priority, mut guard) =
+            (choice.priority, PartitionGuard::tenant(self.maintainer, tenant, self.wait)?);
+        self.prepare(&mut guard, choice.debt);
         let is_eligible =
-            overrides_minimum || session.class() == Some(Class { priority, is_covered: false });
-        let worth = is_eligible.then(|| session.least_worth(priority)).flatten();
+            overrides_minimum || guard.class() == Some(Class { priority, is_covered: false });
+        let worth = is_eligible.then(|| guard.least_worth(priority)).flatten();
         choice.reviews += 1;
         let is_patient = choice.reviews <= MAX_REVIEWS || self.maintainer.is_exact();
         match worth {
             Some(worth) if is_patient && rival.is_some_and(|rival| worth > rival) => {}
             Some(_) => {
-                let surplus = session
+                let surplus = guard
                     .sizes
                     .as_ref()
                     .filter(|_| !overrides_minimum)
                     .map(|sizes| sizes.surplus(&tenant.terms, priority));
-                let has_given =
-                    self.take_share(&mut session, surplus.unwrap_or(usize::MAX), choice);
+                let has_given = self.take_share(&mut guard, surplus.unwrap_or(usize::MAX), choice);
                 choice.passed.extend((!has_given).then_some(home));
                 choice.reviews = 0;
-                session.least_worth(priority);
+                guard.least_worth(priority);
             }
             None => choice.passed.push(home),
         }
-        session.close(register);
+        guard.close(register);
         Ok(())
     }
 
     /// Takes a few victims from a partition, as one says little of what a large partition's later ones are worth.
     fn take_share(
         &mut self,
-        session: &mut Session<'_>,
+        guard: &mut PartitionGuard<'_>,
         most: usize,
         choice: &mut Choice<'_, '_>,
     ) -> bool {
-        let share = if self.maintainer.is_exact() { 1 } else { (session.tiers.len() / 32).max(1) };
+        let share = if self.maintainer.is_exact() { 1 } else { (guard.tiers.len() / 32).max(1) };
         let (Choice { priority, quota, victims, .. }, mut has_given) = (&mut *choice, false);
         quota.at_most(share.min(most), |quota| {
-            has_given = self.choose(session, *priority, quota, victims)
+            has_given = self.choose(guard, *priority, quota, victims)
         });
         choice.has_any |= has_given;
         has_given

@@ -24,7 +24,7 @@ const MIN_SLEEP: Duration = Duration::from_millis(1);
 const MAX_RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-struct Control {
+struct ThreadControl {
     stop: AtomicBool,
     /// The background thread's token, while it runs.
     thread: hint::AtomicUsize,
@@ -34,9 +34,9 @@ struct Control {
 }
 
 /// Says that the thread has ended, even if it has panicked.
-struct Ending(Arc<Control>);
+struct EndOfThread(Arc<ThreadControl>);
 
-impl Drop for Ending {
+impl Drop for EndOfThread {
     fn drop(&mut self) {
         self.0.thread.store(0, Relaxed);
         *self.0.has_ended.lock() = true;
@@ -51,7 +51,7 @@ impl Wake for Leftovers {
     }
 }
 
-fn work(maintainer: &Maintainer, control: &Control) {
+fn work(maintainer: &Maintainer, control: &ThreadControl) {
     let (leftovers, entered) = (&maintainer.leftovers, maintainer.domain().enter());
     let mut retry = MIN_SLEEP;
     while !control.stop.load(Relaxed) {
@@ -80,18 +80,18 @@ fn work(maintainer: &Maintainer, control: &Control) {
 }
 
 /// Owns the thread, and stops it when it is dropped.
-pub struct Worker {
-    control: Arc<Control>,
+pub struct BackgroundThread {
+    control: Arc<ThreadControl>,
     thread: Option<thread::JoinHandle<()>>,
     process: u32,
 }
 
-impl Worker {
+impl BackgroundThread {
     pub fn spawn(
         maintainer: impl Deref<Target = Maintainer> + Clone + Send + 'static,
     ) -> io::Result<Self> {
-        let control = Arc::<Control>::default();
-        let (theirs, ending) = (maintainer.clone(), Ending(Arc::clone(&control)));
+        let control = Arc::<ThreadControl>::default();
+        let (theirs, ending) = (maintainer.clone(), EndOfThread(Arc::clone(&control)));
         let thread = thread::Builder::new().name("chickadee".to_owned());
         let thread = if MODEL { thread.stack_size(1 << 18) } else { thread };
         let thread = thread.spawn(move || {
@@ -113,7 +113,7 @@ impl Worker {
     }
 }
 
-impl Drop for Worker {
+impl Drop for BackgroundThread {
     fn drop(&mut self) {
         let Some(thread) = self.thread.take() else { return };
         if self.is_in_forked_child() {

@@ -5,7 +5,7 @@
 //! A writer pushes an entry, fences, and then lowers `pending_due`. Whoever drains every ring resets that, fences, and
 //! then looks at the rings. So an entry that it misses has lowered it again.
 
-use super::partition::Home;
+use super::partition::PartitionId;
 use super::reads::ReadEvent;
 use crate::entry::{EntryHandle, NEVER, Resident};
 use crate::policy::Standing;
@@ -36,7 +36,7 @@ pub struct Backlog {
     pub arrivals: Vec<Resident>,
     pub others: Vec<(Resident, Option<Standing>)>,
     /// The plain partition that it last fed.
-    pub last: Home,
+    pub last: PartitionId,
     /// How many rounds its thread has run.
     pub rounds: usize,
     /// The ring's tail when another thread last looked for an idle ring.
@@ -46,7 +46,15 @@ pub struct Backlog {
 impl Default for Backlog {
     fn default() -> Self {
         let (reads, departures, arrivals, others) = Default::default();
-        Self { reads, departures, arrivals, others, last: Home::FIRST, rounds: 0, seen_tail: None }
+        Self {
+            reads,
+            departures,
+            arrivals,
+            others,
+            last: PartitionId::FIRST,
+            rounds: 0,
+            seen_tail: None,
+        }
     }
 }
 

@@ -3,12 +3,12 @@
 use std::ops::ControlFlow;
 
 use super::events::WriteEvent;
-use super::partition::{Home, slot_of};
+use super::guard::{Blocked, PartitionGuard};
+use super::partition::{PartitionId, slot_of};
 use super::purge::{Walk, key_of};
 use super::room::Bound;
 use super::round::{Reason, Round, STEP, count_removal};
-use super::session::{Blocked, Session};
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use crate::budget::Fit;
 use crate::entry::{ErasedEntry, Removed};
 use crate::notify::Reporter;
@@ -54,8 +54,8 @@ impl Portion {
 type Lowest = [Priority; 2];
 const ANY: Lowest = [Priority::Volatile; 2];
 
-fn lowest_in(session: &Session<'_>, lowest: Lowest) -> Priority {
-    lowest[usize::from(session.terms().is_some_and(|terms| terms.has_minimum()))]
+fn lowest_in(guard: &PartitionGuard<'_>, lowest: Lowest) -> Priority {
+    lowest[usize::from(guard.terms().is_some_and(|terms| terms.has_minimum()))]
 }
 
 impl<'a> Round<'a> {
@@ -82,7 +82,7 @@ impl<'a> Round<'a> {
     }
 
     /// Removes lapsed entries that keep a new one from fitting. It expires none unless that would be enough.
-    pub fn make_way(&mut self, space: &Space, fit: Fit<'_>) -> Result<(), Blocked> {
+    pub fn make_way(&mut self, space: &ErasedKeyspace, fit: Fit<'_>) -> Result<(), Blocked> {
         let portion = Portion { buckets: usize::MAX, timers: usize::MAX, ..Portion::of(STEP) };
         let blocking = fit.new.priority.lowest_that_blocks();
         let bounds =
@@ -98,8 +98,8 @@ impl<'a> Round<'a> {
             while lack() != Usage::default() && self.purge(bound, portion)? {}
             let (mut needed, now) = (lack(), self.now.unwrap_or(0));
             if needed != Usage::default() {
-                self.visit_due(bound, &mut |_, session| {
-                    needed = session.timers.still_needed(lowest_in(session, lowest), now, needed);
+                self.visit_due(bound, &mut |_, guard| {
+                    needed = guard.timers.still_needed(lowest_in(guard, lowest), now, needed);
                     if needed == Usage::default() {
                         ControlFlow::Break(())
                     } else {
@@ -122,7 +122,7 @@ impl<'a> Round<'a> {
     fn visit_due(
         &mut self,
         bound: Bound<'_>,
-        visit: &mut dyn FnMut(&mut Self, &mut Session<'_>) -> ControlFlow<()>,
+        visit: &mut dyn FnMut(&mut Self, &mut PartitionGuard<'_>) -> ControlFlow<()>,
     ) -> Result<(), Blocked> {
         let (maintainer, wait) = (self.maintainer, self.wait);
         let Some(now) = self.now else { return Ok(()) };
@@ -131,25 +131,25 @@ impl<'a> Round<'a> {
         }
         if let Bound::Cap(space) = bound {
             if let Some(tenant) = space.tenant().filter(|_| maintainer.tenants.next_due() <= now) {
-                let _ = visit(self, &mut Session::tenant(maintainer, tenant, wait)?);
+                let _ = visit(self, &mut PartitionGuard::tenant(maintainer, tenant, wait)?);
             }
             return Ok(());
         }
         for (home, _) in
             maintainer.plain.all().filter(|(_, cell)| cell.next_due.load(Relaxed) <= now)
         {
-            if visit(self, &mut Session::plain(maintainer, home, wait)?).is_break() {
+            if visit(self, &mut PartitionGuard::plain(maintainer, home, wait)?).is_break() {
                 return Ok(());
             }
         }
         if maintainer.tenants.next_due() <= now {
             let (register, mut cursor) =
-                (&mut *maintainer.tenants.lock(wait).ok_or(Blocked)?, (0, Home::FIRST));
+                (&mut *maintainer.tenants.lock(wait).ok_or(Blocked)?, (0, PartitionId::FIRST));
             while let Some(space) = register.next_due(&mut cursor, now) {
                 let Some(tenant) = space.tenant() else { continue };
-                let mut session = Session::tenant(maintainer, tenant, wait)?;
-                let flow = visit(self, &mut session);
-                session.close(register);
+                let mut guard = PartitionGuard::tenant(maintainer, tenant, wait)?;
+                let flow = visit(self, &mut guard);
+                guard.close(register);
                 if flow.is_break() {
                     break;
                 }
@@ -167,21 +167,21 @@ impl<'a> Round<'a> {
         mut portion: Portion,
     ) -> Result<bool, Blocked> {
         let (mut victims, mut has_found, now) = (Vec::new(), false, self.now.unwrap_or(0));
-        let result = self.visit_due(bound, &mut |round, session| {
-            let (first, lowest) = (victims.len(), lowest_in(session, lowest));
-            session.begin(&mut round.survey, None);
-            session.has_expired = true;
+        let result = self.visit_due(bound, &mut |round, guard| {
+            let (first, lowest) = (victims.len(), lowest_in(guard, lowest));
+            guard.begin(&mut round.survey, None);
+            guard.has_expired = true;
             while let Some(entry) = portion
                 .has_more()
-                .then(|| session.timers.next_expired(lowest, now, &mut portion.timers))
+                .then(|| guard.timers.next_expired(lowest, now, &mut portion.timers))
                 .flatten()
             {
                 let slot = slot_of(entry);
                 portion.take(entry.size());
-                victims.push(session.remove(slot, Exit::Expired));
+                victims.push(guard.remove(slot, Exit::Expired));
             }
             has_found |= victims.len() > first;
-            round.discharge(session.terms(), &mut victims, first);
+            round.discharge(guard.terms(), &mut victims, first);
             if portion.has_more() && portion.timers > 0 {
                 ControlFlow::Continue(())
             } else {
@@ -278,7 +278,7 @@ impl<'a> Round<'a> {
             let removed = locked.unlink(sealed, cause);
             let (entry, charge) = (removed.entry(), Some(removed.entry().into()));
             self.maintainer.budget.book(self.account(), None, charge);
-            if let Some(terms) = Space::of(entry).terms() {
+            if let Some(terms) = ErasedKeyspace::of(entry).terms() {
                 terms.book(None, charge);
             }
             count_removal(self.local, entry, cause);

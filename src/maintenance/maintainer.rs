@@ -8,11 +8,11 @@ use crossbeam_utils::CachePadded;
 use super::attachment::Attachment;
 use super::events::Events;
 use super::leftovers::Leftovers;
-use super::partition::Home;
+use super::partition::PartitionId;
 use super::plain::Plain;
 use super::purge::Purges;
 use super::reads::{Read, ReadEvent};
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::tenants::Tenants;
 use crate::Maintenance;
 use crate::budget::Budget;
@@ -47,7 +47,7 @@ pub struct MaintainerConfig {
 #[derive(Clone)]
 pub(super) struct Unpaid {
     /// The keyspace whose cap it counts towards.
-    pub space: Option<Arc<Space>>,
+    pub space: Option<Arc<ErasedKeyspace>>,
     pub growth: Usage,
 }
 
@@ -279,8 +279,8 @@ impl Maintainer {
         if !self.is_exact {
             entry.visit();
         }
-        let event =
-            Read::hit(entry).and_then(|read| Some(ReadEvent { home: Home::of(entry)?, read }));
+        let event = Read::hit(entry)
+            .and_then(|read| Some(ReadEvent { home: PartitionId::of(entry)?, read }));
         if !event.is_some_and(|event| self.offer(local, event)) && self.is_exact {
             entry.visit();
         }
@@ -295,13 +295,13 @@ impl Maintainer {
 
     /// Tells the policy of a miss in a keyspace, if it wants to hear of that.
     #[inline(always)]
-    pub fn record_miss(&self, local: Local<'_>, space: Option<&Space>, hash: KeyHash) {
-        let tenant = space.and_then(Space::tenant);
+    pub fn record_miss(&self, local: Local<'_>, space: Option<&ErasedKeyspace>, hash: KeyHash) {
+        let tenant = space.and_then(ErasedKeyspace::tenant);
         if hash.tag()
             <= tenant.map_or(&self.wanted_misses, |tenant| &tenant.wanted_misses).load(Relaxed)
         {
             crate::sync::cold_path();
-            let home = tenant.map_or(Home::FIRST, |tenant| tenant.home);
+            let home = tenant.map_or(PartitionId::FIRST, |tenant| tenant.home);
             self.offer(local, ReadEvent { home, read: Read::Miss { hash: hash.bits() } });
         }
     }

@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `maintainer`, `space` | what a cache has, and what each keyspace has |
 //! | `events`, `reads` | what writers and readers tell a round |
-//! | `partition`, `timers`, `session` | one partition's entries, and the lock on them |
+//! | `partition`, `timers`, `guard` | one partition's entries, and the lock on them |
 //! | `plain`, `tenants` | the partitions of plain entries, and those of tenants |
 //! | `round`, `apply`, `room`, `arbiter`, `lapse`, `purge` | a round and its steps |
 //! | `upkeep`, `publisher`, `sweeper` | callbacks, what follows a write, and the calls that finish all outstanding work |
@@ -25,6 +25,7 @@ mod arbiter;
 mod attachment;
 mod background;
 mod events;
+mod guard;
 mod lapse;
 mod leftovers;
 mod maintainer;
@@ -35,7 +36,6 @@ mod purge;
 mod reads;
 mod room;
 mod round;
-mod session;
 mod space;
 mod sweeper;
 mod tenancy;
@@ -47,10 +47,10 @@ mod validate;
 
 pub use appraisal::{Appraisal, rank};
 pub use attachment::Attachment;
-pub use background::Worker;
+pub use background::BackgroundThread;
 pub use maintainer::{Maintainer, MaintainerConfig};
 pub use publisher::{Arrival, Departure, Publisher, upkeep_as_reader};
-pub use space::Space;
+pub use space::ErasedKeyspace;
 pub use sweeper::{Selection, Sweeper};
 #[cfg(test)]
 pub use validate::hold_locks;

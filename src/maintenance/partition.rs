@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::timers::Timers;
 use crate::Priority;
 use crate::arena::Slot;
@@ -24,14 +24,14 @@ const WATCHED: u32 = 1;
 
 /// Names a partition. The plain ones come first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Home(pub u32);
+pub struct PartitionId(pub u32);
 
-impl Home {
+impl PartitionId {
     /// It has all plain entries that are not standard, and those of a classic policy.
-    pub const FIRST: Home = Home(0);
+    pub const FIRST: PartitionId = PartitionId(0);
 
-    pub fn of_tenant(index: usize) -> Home {
-        Home((MAX_PLAIN + index) as u32)
+    pub fn of_tenant(index: usize) -> PartitionId {
+        PartitionId((MAX_PLAIN + index) as u32)
     }
 
     #[inline]
@@ -41,11 +41,11 @@ impl Home {
 
     /// Where the entry is. Only that partition's lock keeps it there.
     #[inline]
-    pub fn of(entry: ErasedEntry<'_>) -> Option<Home> {
+    pub fn of(entry: ErasedEntry<'_>) -> Option<PartitionId> {
         match entry.partition() {
             NOWHERE => None,
-            IN_TENANT => Space::of(entry).tenant().map(|tenant| tenant.home),
-            plain => Some(Home(u32::from(plain) - 1)),
+            IN_TENANT => ErasedKeyspace::of(entry).tenant().map(|tenant| tenant.home),
+            plain => Some(PartitionId(u32::from(plain) - 1)),
         }
     }
 

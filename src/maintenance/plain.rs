@@ -5,7 +5,7 @@
 
 use crossbeam_utils::CachePadded;
 
-use super::partition::{Home, MAX_PLAIN, Partition};
+use super::partition::{MAX_PLAIN, Partition, PartitionId};
 use crate::budget::Survey;
 use crate::entry::NEVER;
 use crate::policy::Usage;
@@ -76,15 +76,15 @@ impl Plain {
     }
 
     #[inline]
-    pub fn cell(&self, home: Home) -> &Cell {
+    pub fn cell(&self, home: PartitionId) -> &Cell {
         self.cells.get_or_init(home.0 as usize, Cell::new)
     }
 
     /// Those that have ever been used.
     #[inline]
-    pub fn all(&self) -> impl Iterator<Item = (Home, &Cell)> {
+    pub fn all(&self) -> impl Iterator<Item = (PartitionId, &Cell)> {
         (0..self.cells.end())
-            .filter_map(|index| Some((Home(index as u32), &**self.cells.get(index)?)))
+            .filter_map(|index| Some((PartitionId(index as u32), &**self.cells.get(index)?)))
     }
 
     /// How many have ever been used.
@@ -130,17 +130,17 @@ impl Plain {
     }
 
     /// A writer has found all of the `active` partitions busy. Returns one more, if it may have that.
-    pub fn widen(&self, active: usize, cache: &Survey) -> Option<Home> {
+    pub fn widen(&self, active: usize, cache: &Survey) -> Option<PartitionId> {
         let most = self.most.min(cache.total.entries / MIN_ENTRIES / WIDENING);
         (active < most && active < self.most_for_sizes(cache)).then(|| {
             self.wanted.fetch_max(active + 1, Relaxed);
-            Home(active as u32)
+            PartitionId(active as u32)
         })
     }
 
     /// How many standard entries the others have.
     #[inline]
-    pub fn siblings(&self, home: Home) -> usize {
+    pub fn siblings(&self, home: PartitionId) -> usize {
         if self.is_single() {
             return 0;
         }
@@ -152,12 +152,13 @@ impl Plain {
 
     /// Where a batch should go. A thread stays with its `last` partition while it can, for the sake of its cache lines.
     #[inline]
-    pub fn receiver(&self, last: Home, active: usize) -> Home {
+    pub fn receiver(&self, last: PartitionId, active: usize) -> PartitionId {
         if active == 1 {
-            return Home::FIRST;
+            return PartitionId::FIRST;
         }
-        let fed = |home: &Home| self.cell(*home).fed.load(Relaxed);
-        let hungriest = (0..active as u32).map(Home).min_by_key(fed).unwrap_or(Home::FIRST);
+        let fed = |home: &PartitionId| self.cell(*home).fed.load(Relaxed);
+        let hungriest =
+            (0..active as u32).map(PartitionId).min_by_key(fed).unwrap_or(PartitionId::FIRST);
         let slack = self.cell(hungriest).cost(true) / 64;
         if (last.0 as usize) < active && fed(&last) <= fed(&hungriest) + slack {
             last
@@ -168,7 +169,7 @@ impl Plain {
 
     /// Counts a batch, under the partition's lock. One that has been left behind is not owed the difference.
     #[inline]
-    pub fn note_fed(&self, home: Home, count: usize) {
+    pub fn note_fed(&self, home: PartitionId, count: usize) {
         if !self.is_single() {
             let (cell, most) =
                 (self.cell(home), self.all().map(|(_, cell)| cell.fed.load(Relaxed)).max());
@@ -179,16 +180,18 @@ impl Plain {
 
     /// Which should give up standard entries: one that takes no more, or else the fullest, or `own` if that is nearly as full.
     #[inline]
-    pub fn giver(&self, own: Option<Home>, active: usize, by_entries: bool) -> Home {
+    pub fn giver(&self, own: Option<PartitionId>, active: usize, by_entries: bool) -> PartitionId {
         if self.is_single() {
-            return Home::FIRST;
+            return PartitionId::FIRST;
         }
-        let claim = |(home, cell): (Home, &Cell)| {
+        let claim = |(home, cell): (PartitionId, &Cell)| {
             let cost = cell.cost(by_entries);
             let slack = if Some(home) == own { cost / (cell.cost(true) / 32).max(64) } else { 0 };
             (home.0 as usize >= active && cost > 0, cost.saturating_add(slack))
         };
-        self.all().max_by_key(|&candidate| claim(candidate)).map_or(Home::FIRST, |(home, _)| home)
+        self.all()
+            .max_by_key(|&candidate| claim(candidate))
+            .map_or(PartitionId::FIRST, |(home, _)| home)
     }
 
     pub fn next_due(&self) -> u64 {

@@ -4,12 +4,12 @@ use std::mem::needs_drop;
 use std::sync::Arc;
 
 use super::events::WriteEvent;
+use super::guard::Blocked;
 use super::lapse::Portion;
 use super::maintainer::Maintainer;
 use super::room::{Debt, Newcomer, Spares};
 use super::round::{Round, count_removal};
-use super::session::Blocked;
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::budget::{Account, Charge, Fit};
 use crate::entry::{Displaced, EntryHandle, ErasedEntry, KeyHash, NEVER, Removed, Resident};
@@ -56,7 +56,7 @@ pub struct Departure {
 pub struct Publisher<'a> {
     maintainer: &'a Maintainer,
     local: Local<'a>,
-    space: &'a Arc<Space>,
+    space: &'a Arc<ErasedKeyspace>,
     wait: Wait,
 }
 
@@ -84,7 +84,7 @@ impl<'a> Publisher<'a> {
     pub fn new(
         maintainer: &'a Maintainer,
         local: Local<'a>,
-        space: &'a Arc<Space>,
+        space: &'a Arc<ErasedKeyspace>,
         wait: Wait,
     ) -> Self {
         Self { maintainer, local, space, wait }
@@ -393,7 +393,7 @@ impl<'a> Publisher<'a> {
         fn run<'a>(
             maintainer: &'a Maintainer,
             local: Local<'a>,
-            space: &'a Arc<Space>,
+            space: &'a Arc<ErasedKeyspace>,
             wait: Wait,
             step: impl FnOnce(&Publisher<'a>),
         ) {
@@ -520,7 +520,7 @@ impl<'a> Publisher<'a> {
 }
 
 #[inline(never)]
-fn may_change_reserve(maintainer: &Maintainer, space: &Space, size: usize) -> bool {
+fn may_change_reserve(maintainer: &Maintainer, space: &ErasedKeyspace, size: usize) -> bool {
     space
         .terms()
         .is_some_and(|terms| terms.may_change_reserve(Usage::of(size), maintainer.budget.limit()))

@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::ptr;
 use std::sync::Arc;
 
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use crate::sync::{Mutex, MutexGuard, Ordering::Relaxed, Wait, hint};
 use crate::table::ScanPosition;
 
 pub struct Walk {
-    pub space: Arc<Space>,
+    pub space: Arc<ErasedKeyspace>,
     /// It is never empty.
     pub ranges: VecDeque<Range<ScanPosition>>,
 }
@@ -26,7 +26,7 @@ pub struct Purges {
     pauses: hint::AtomicU32,
 }
 
-pub fn key_of(space: &Space) -> usize {
+pub fn key_of(space: &ErasedKeyspace) -> usize {
     ptr::from_ref(space).addr()
 }
 
@@ -55,7 +55,7 @@ impl Purges {
 
     /// Has the keyspace's whole table walked from now on. A walk goes on from where it is, so that it comes to every bucket
     /// however often it is started again.
-    pub fn start(&self, space: &Arc<Space>) {
+    pub fn start(&self, space: &Arc<ErasedKeyspace>) {
         let mut walks = self.walks.lock();
         let new = || Walk { space: Arc::clone(space), ranges: VecDeque::new() };
         let ranges = &mut walks.entry(key_of(space)).or_insert_with(new).ranges;
@@ -70,7 +70,7 @@ impl Purges {
     }
 
     /// For a keyspace that is empty for good.
-    pub fn cancel(&self, space: &Space) {
+    pub fn cancel(&self, space: &ErasedKeyspace) {
         if self.are_any() {
             let mut walks = self.walks.lock();
             walks.remove(&key_of(space));

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use super::partition::{Home, watched_slot};
+use super::partition::{PartitionId, watched_slot};
 use crate::arena::Slot;
 use crate::entry::ErasedEntry;
 
@@ -12,7 +12,7 @@ const CHECK_BITS: u32 = 11;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct ReadEvent {
-    pub home: Home,
+    pub home: PartitionId,
     pub read: Read,
 }
 
@@ -50,8 +50,10 @@ impl ReadEvent {
 
     #[inline]
     pub fn decode(word: NonZeroU64) -> ReadEvent {
-        let (home, rest) =
-            (Home((word.get() >> 2) as u32 % (1 << HOME_BITS)), word.get() >> (2 + HOME_BITS));
+        let (home, rest) = (
+            PartitionId((word.get() >> 2) as u32 % (1 << HOME_BITS)),
+            word.get() >> (2 + HOME_BITS),
+        );
         let hit = Read::Hit {
             slot: (rest >> CHECK_BITS) as Slot,
             check: (rest % (1 << CHECK_BITS)) as u16,

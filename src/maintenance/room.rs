@@ -1,10 +1,10 @@
 //! The steps of a round that make room: first under a tenant's cap, and then within the cache's limits.
 
+use super::guard::{Blocked, PartitionGuard};
 use super::maintainer::Unpaid;
-use super::partition::{Home, slot_of};
+use super::partition::{PartitionId, slot_of};
 use super::round::{Reason, Round, STEP};
-use super::session::{Blocked, Session};
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use crate::Priority;
 use crate::budget::{Charge, Fit, Terms, is_over};
 use crate::entry::KeyHash;
@@ -17,7 +17,7 @@ use crate::table::{Access, Victim};
 pub enum Bound<'s> {
     Cache,
     /// That of this keyspace, which is a tenant.
-    Cap(&'s Space),
+    Cap(&'s ErasedKeyspace),
 }
 
 /// The entry that a write has stored. It may have gone since.
@@ -30,7 +30,7 @@ pub struct Newcomer {
 /// The room that a call has to see to.
 #[derive(Clone, Copy)]
 pub struct Debt<'s> {
-    pub space: Option<&'s Space>,
+    pub space: Option<&'s ErasedKeyspace>,
     /// How much it has added to the cache, and to its tenant.
     pub growth: Usage,
     pub tenant_growth: Usage,
@@ -50,7 +50,7 @@ pub enum Spares {
 
 impl<'s> Debt<'s> {
     /// All of the excess, as when a limit has been lowered.
-    pub fn unlimited(space: Option<&'s Space>) -> Self {
+    pub fn unlimited(space: Option<&'s ErasedKeyspace>) -> Self {
         let all = Usage { entries: usize::MAX, bytes: u128::MAX };
         Self {
             space,
@@ -185,7 +185,7 @@ impl<'a> Round<'a> {
         &mut self,
         bound: Bound<'_>,
         debt: &Debt<'_>,
-        mut open: Option<Session<'a>>,
+        mut open: Option<PartitionGuard<'a>>,
         search: &mut Search,
     ) -> Result<bool, Blocked> {
         let mut victims = Vec::with_capacity(4);
@@ -264,65 +264,65 @@ impl<'a> Round<'a> {
     /// Adds victims from one partition. Returns whether it had any.
     pub(super) fn choose(
         &mut self,
-        session: &mut Session<'_>,
+        guard: &mut PartitionGuard<'_>,
         priority: Priority,
         quota: &mut Quota,
         victims: &mut Vec<Victim>,
     ) -> bool {
         let first = victims.len();
-        session.evict(priority, quota, victims);
+        guard.evict(priority, quota, victims);
         let has_any = victims.len() > first;
-        self.discharge(session.terms(), victims, first);
+        self.discharge(guard.terms(), victims, first);
         has_any
     }
 
     /// Makes a partition ready to give victims.
-    pub(super) fn prepare(&mut self, session: &mut Session<'_>, debt: &Debt<'_>) {
-        session.begin(&mut self.survey, None);
+    pub(super) fn prepare(&mut self, guard: &mut PartitionGuard<'_>, debt: &Debt<'_>) {
+        guard.begin(&mut self.survey, None);
         let (space, Newcomer { hash, address }) = match (debt.spares, debt.space) {
             (Spares::Newcomer(newcomer), Some(space)) => (space, newcomer),
             (Spares::Latest, _) => return,
-            _ => return session.tiers.spare(None),
+            _ => return guard.tiers.spare(None),
         };
-        if session.tiers.spared().is_none_or(|spared| spared.entry().address() != address) {
-            let may_be_here = session.home.tenant_index().is_none() == space.tenant().is_none()
-                && space.tenant().is_none_or(|tenant| tenant.home == session.home);
+        if guard.tiers.spared().is_none_or(|spared| spared.entry().address() != address) {
+            let may_be_here = guard.home.tenant_index().is_none() == space.tenant().is_none()
+                && space.tenant().is_none_or(|tenant| tenant.home == guard.home);
             let look = || {
                 Access::new(space.table(), self.local)
                     .inspect(hash, address, |entry| slot_of(*entry))
             };
             let slot = may_be_here.then(look).flatten();
             let slot = slot.filter(|&slot| {
-                session.tiers.get(slot).is_some_and(|there| there.entry().address() == address)
+                guard.tiers.get(slot).is_some_and(|there| there.entry().address() == address)
             });
-            session.tiers.spare(slot);
+            guard.tiers.spare(slot);
         }
     }
 
     /// Returns whether it has chosen any victims, or has found that none is needed.
     fn choose_under_cap(
         &mut self,
-        space: &Space,
+        space: &ErasedKeyspace,
         priority: Priority,
         debt: &Debt<'_>,
         victims: &mut Vec<Victim>,
     ) -> Result<bool, Blocked> {
         let Some(tenant) = space.tenant() else { return Ok(true) };
-        let mut session = Session::tenant(self.maintainer, tenant, self.wait)?;
+        let mut guard = PartitionGuard::tenant(self.maintainer, tenant, self.wait)?;
         let mut quota = self.quota(Bound::Cap(space), debt);
-        self.prepare(&mut session, debt);
-        Ok(!quota.is_short() || self.choose(&mut session, priority, &mut quota, victims))
+        self.prepare(&mut guard, debt);
+        Ok(!quota.is_short() || self.choose(&mut guard, priority, &mut quota, victims))
     }
 
     /// Locks the plain partition that should give up entries of this priority, or `open` if that one is busy.
     #[inline]
     pub(super) fn lock_giver(
         &mut self,
-        open: Option<Session<'a>>,
+        open: Option<PartitionGuard<'a>>,
         priority: Priority,
-    ) -> Result<Session<'a>, Blocked> {
+    ) -> Result<PartitionGuard<'a>, Blocked> {
         let (maintainer, own) = (self.maintainer, open.as_ref().map(|open| open.home));
-        let mut home = Home::FIRST;
+        let mut home = PartitionId::FIRST;
         if priority == Priority::Standard && !maintainer.plain.is_single() {
             let survey = self.survey();
             if let Some(open) = &open {
@@ -337,11 +337,11 @@ impl<'a> Round<'a> {
         match open {
             Some(open) if open.home == home => Ok(open),
             Some(open) if open.tiers.usage()[priority as usize].entries > STEP => {
-                Ok(Session::plain(maintainer, home, Wait::Never).unwrap_or(open))
+                Ok(PartitionGuard::plain(maintainer, home, Wait::Never).unwrap_or(open))
             }
             open => {
                 drop(open);
-                Session::plain(maintainer, home, self.wait)
+                PartitionGuard::plain(maintainer, home, self.wait)
             }
         }
     }
@@ -349,26 +349,24 @@ impl<'a> Round<'a> {
     /// As [`choose_under_cap`](Self::choose_under_cap), from the plain partitions.
     pub(super) fn choose_plain(
         &mut self,
-        open: Option<Session<'a>>,
+        open: Option<PartitionGuard<'a>>,
         priority: Priority,
         debt: &Debt<'_>,
         victims: &mut Vec<Victim>,
     ) -> Result<bool, Blocked> {
-        let (maintainer, mut session) = (self.maintainer, self.lock_giver(open, priority)?);
-        let mut others = (0..maintainer.plain.used() as u32).map(Home);
+        let (maintainer, mut guard) = (self.maintainer, self.lock_giver(open, priority)?);
+        let mut others = (0..maintainer.plain.used() as u32).map(PartitionId);
         loop {
             let (mut quota, mut has_chosen) = (self.quota(Bound::Cache, debt), false);
-            self.prepare(&mut session, debt);
+            self.prepare(&mut guard, debt);
             // A large newcomer takes its room in steps, so that each partition gives only its worst.
-            let most =
-                if maintainer.plain.is_single() { STEP } else { session.tiers.len() / 4 + 1 };
+            let most = if maintainer.plain.is_single() { STEP } else { guard.tiers.len() / 4 + 1 };
             quota.at_most(most, |quota| {
-                has_chosen =
-                    !quota.is_short() || self.choose(&mut session, priority, quota, victims)
+                has_chosen = !quota.is_short() || self.choose(&mut guard, priority, quota, victims)
             });
             let Some(home) = others.next().filter(|_| !has_chosen) else { return Ok(has_chosen) };
-            drop(session);
-            session = Session::plain(maintainer, home, self.wait)?;
+            drop(guard);
+            guard = PartitionGuard::plain(maintainer, home, self.wait)?;
         }
     }
 

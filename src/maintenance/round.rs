@@ -13,9 +13,9 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::events::WriteEvent;
+use super::guard::Blocked;
 use super::maintainer::{Maintainer, Unpaid};
-use super::session::Blocked;
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::upkeep::Upkeep;
 use crate::budget::{Account, Amount, Survey, Terms};
 use crate::entry::{ErasedEntry, NEVER, Resident};
@@ -94,7 +94,7 @@ pub fn recount<'e>(
             count += usize::from(is_same);
             !is_same
         });
-        let access = Access::new(Space::of(first).table(), local);
+        let access = Access::new(ErasedKeyspace::of(first).table(), local);
         access.count(sign * count as isize);
         access.resize(2 * count, Wait::Never);
     }
@@ -192,7 +192,7 @@ impl<'a> Round<'a> {
         recount(local, victims.iter().map(|victim| victim.resident.entry()), -1);
         self.plan_freeing(victims.len());
         let (outbox, mut failed) = (&mut self.outbox, Vec::new());
-        evict_all::<Space>(
+        evict_all::<ErasedKeyspace>(
             local,
             victims,
             cause,
@@ -246,7 +246,7 @@ impl<'a> Round<'a> {
         account.close();
         maintainer.budget.book(account, charge, None);
         let growth = Usage::of(entry.size());
-        let space = Space::of(entry).terms().map(|terms| {
+        let space = ErasedKeyspace::of(entry).terms().map(|terms| {
             terms.book(charge, None);
             entry.kind().share_context()
         });
@@ -255,7 +255,7 @@ impl<'a> Round<'a> {
             maintainer.events.push(self.local, WriteEvent::Arrive(resident));
         } else {
             // Its writer's event counts it out of the table too.
-            Access::new(Space::of(entry).table(), self.local).count(1);
+            Access::new(ErasedKeyspace::of(entry).table(), self.local).count(1);
             resident.into_handle().release(self.garbage());
         }
         // Unseen by loom: no model has a third thread drain every ring just here.
@@ -265,7 +265,7 @@ impl<'a> Round<'a> {
     }
 
     /// Leaves growth, and any events that are waiting, to the end of this round or of the one that blocks it.
-    pub(super) fn leave_unpaid(&self, space: Option<Arc<Space>>, growth: Usage) {
+    pub(super) fn leave_unpaid(&self, space: Option<Arc<ErasedKeyspace>>, growth: Usage) {
         self.maintainer.unpaid.push(Unpaid { space, growth });
     }
 
@@ -284,7 +284,7 @@ impl<'a> Round<'a> {
         for handle in self.maintainer.dead.take_all() {
             let entry = handle.entry();
             let lock = || {
-                Access::new(Space::of(entry).table(), self.local)
+                Access::new(ErasedKeyspace::of(entry).table(), self.local)
                     .lock_if(entry.hash().position, wait)
             };
             match lock().map(|mut locked| locked.unlink_dead(entry)) {

@@ -8,26 +8,26 @@ use crate::budget::{Share, Terms};
 use crate::entry::ErasedEntry;
 use crate::table::Table;
 
-pub struct Space {
+pub struct ErasedKeyspace {
     pub name: Box<str>,
     /// A namespace has its own, and the key types share one.
     table: Arc<Table>,
     pub(super) tenant: OnceLock<Box<Tenant>>,
 }
 
-impl Space {
+impl ErasedKeyspace {
     pub fn new(name: &str, table: Arc<Table>) -> Arc<Self> {
         Arc::new(Self { name: name.into(), table, tenant: OnceLock::new() })
     }
 
     #[inline]
-    pub(super) fn of(entry: ErasedEntry<'_>) -> &Space {
+    pub(super) fn of(entry: ErasedEntry<'_>) -> &ErasedKeyspace {
         entry.kind().context()
     }
 
     #[inline]
     pub(super) fn has(&self, entry: ErasedEntry<'_>) -> bool {
-        ptr::eq(self, Space::of(entry))
+        ptr::eq(self, ErasedKeyspace::of(entry))
     }
 
     #[inline]
@@ -51,7 +51,7 @@ impl Space {
     }
 }
 
-impl AsRef<Table> for Space {
+impl AsRef<Table> for ErasedKeyspace {
     #[inline]
     fn as_ref(&self) -> &Table {
         &self.table

@@ -3,12 +3,12 @@
 
 use std::sync::Arc;
 
+use super::guard::PartitionGuard;
 use super::lapse::{PURGE_STEPS, Portion};
 use super::maintainer::Maintainer;
 use super::room::{Bound, Debt};
 use super::round::{Round, STEP};
-use super::session::Session;
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::upkeep::{CallbackQuota, Effort, Upkeep};
 use crate::RemovalCause;
 use crate::entry::{ErasedEntry, Kind, NEVER};
@@ -155,7 +155,9 @@ impl<'a> Sweeper<'a> {
             ring.shrink_to(0);
         }
         for (home, _) in maintainer.plain.all() {
-            Session::plain(maintainer, home, Wait::Never).into_iter().for_each(Session::shrink);
+            PartitionGuard::plain(maintainer, home, Wait::Never)
+                .into_iter()
+                .for_each(PartitionGuard::shrink);
         }
         round.finish();
     }
@@ -186,7 +188,7 @@ impl<'a> Sweeper<'a> {
     }
 
     /// Evicts whatever is over the cache's limits, or this tenant's cap.
-    pub(super) fn enforce(self, space: Option<&Space>) {
+    pub(super) fn enforce(self, space: Option<&ErasedKeyspace>) {
         self.round(self.now(), |round| {
             let _ = round.drain_all();
             round.account().close();
@@ -201,7 +203,7 @@ impl<'a> Sweeper<'a> {
 
     /// Ends the life of all of a kind's entries and loads, and leaves their removal to later rounds.
     pub fn invalidate(self, kind: &Kind) {
-        let (maintainer, space) = (self.maintainer, kind.share_context::<Space>());
+        let (maintainer, space) = (self.maintainer, kind.share_context::<ErasedKeyspace>());
         kind.invalidate(self.now());
         maintainer.expect_callbacks();
         self.round(None, |round| {
@@ -265,7 +267,7 @@ impl<'a> Sweeper<'a> {
     }
 
     /// Lets go of a namespace that has been cleared for the last time.
-    pub fn close_space(self, space: &Arc<Space>, has_listener: bool) {
+    pub fn close_space(self, space: &Arc<ErasedKeyspace>, has_listener: bool) {
         if has_listener {
             // Its earlier garbage keeps the listener alive, and that may have a handle to this cache.
             self.finish_in_bulk(&[]);

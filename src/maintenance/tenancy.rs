@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::appraisal::{Appraisal, rank};
 use super::events::WriteEvent;
-use super::partition::{Home, slot_of};
+use super::guard::PartitionGuard;
+use super::partition::{PartitionId, slot_of};
 use super::round::Round;
-use super::session::Session;
-use super::space::Space;
+use super::space::ErasedKeyspace;
 use super::sweeper::Sweeper;
 use super::tenants::{Register, Tenant};
 use crate::budget::Share;
@@ -21,15 +21,15 @@ impl Round<'_> {
     /// Scales one tenant's minimum as the others are, and works out again what it keeps.
     fn scale_minimum(&mut self, register: &mut Register, tenant: &Tenant) {
         tenant.terms.set_minimum(register.minimums.scaled(tenant.terms.share().usable_minimum()));
-        if let Ok(session) = Session::tenant(self.maintainer, tenant, Wait::Allowed) {
-            session.close(register);
+        if let Ok(guard) = PartitionGuard::tenant(self.maintainer, tenant, Wait::Allowed) {
+            guard.close(register);
         }
     }
 
     /// The same for each tenant that has a minimum.
     pub(super) fn scale_minimums(&mut self, register: &mut Register) {
         let has_minimum =
-            |space: &&Arc<Space>| space.share().usable_minimum() != Default::default();
+            |space: &&Arc<ErasedKeyspace>| space.share().usable_minimum() != Default::default();
         for space in Vec::from_iter(register.spaces().filter(has_minimum).cloned()) {
             if let Some(tenant) = space.tenant() {
                 self.scale_minimum(register, tenant);
@@ -47,16 +47,16 @@ impl Round<'_> {
     }
 
     /// Moves the plain entries with this hash from their partitions to their tenant's, unless they are on their way somewhere.
-    fn hand_over(&mut self, space: &Space, seen: &Appraisal) {
+    fn hand_over(&mut self, space: &ErasedKeyspace, seen: &Appraisal) {
         let (maintainer, access) = (self.maintainer, Access::new(space.table(), self.local));
         let (locked, mut moved) = (access.lock(seen.hash.position), Vec::new());
         let entries = locked.indices().filter_map(|index| locked.entry(index));
         for entry in entries.filter(|&entry| entry.hash() == seen.hash && is_plain(space, entry)) {
-            let Some(home) = Home::of(entry) else { continue };
-            let session = Session::plain(maintainer, home, Wait::Allowed).ok();
-            let Some(mut session) = session.filter(|_| home.has(entry)) else { continue };
-            session.begin(&mut self.survey, None);
-            moved.push(session.remove(slot_of(entry), Exit::Other));
+            let Some(home) = PartitionId::of(entry) else { continue };
+            let guard = PartitionGuard::plain(maintainer, home, Wait::Allowed).ok();
+            let Some(mut guard) = guard.filter(|_| home.has(entry)) else { continue };
+            guard.begin(&mut self.survey, None);
+            moved.push(guard.remove(slot_of(entry), Exit::Other));
             entry.give_to_tenant();
             if let Some(terms) = space.terms() {
                 terms.book(Some(entry.into()), None);
@@ -81,13 +81,13 @@ impl Round<'_> {
     }
 }
 
-fn is_plain(space: &Space, entry: ErasedEntry<'_>) -> bool {
+fn is_plain(space: &ErasedKeyspace, entry: ErasedEntry<'_>) -> bool {
     space.has(entry) && !entry.is_tenants() && entry.state().is_open()
 }
 
 impl Sweeper<'_> {
     /// Changes a namespace's cap or minimum. Returns whether it is a tenant.
-    fn set_share(self, space: &Arc<Space>, change: impl FnOnce(&mut Share)) -> bool {
+    fn set_share(self, space: &Arc<ErasedKeyspace>, change: impl FnOnce(&mut Share)) -> bool {
         let tenants = &self.maintainer.tenants;
         self.round(None, |round| {
             let (register, mut share) =
@@ -104,13 +104,13 @@ impl Sweeper<'_> {
     }
 
     /// Gives a new namespace its cap and minimum.
-    pub fn begin_tenancy(self, space: &Arc<Space>, share: Share) {
+    pub fn begin_tenancy(self, space: &Arc<ErasedKeyspace>, share: Share) {
         self.set_share(space, |none| *none = share);
         space.tenant().into_iter().for_each(|tenant| tenant.has_all.store(true, Relaxed));
     }
 
     /// Changes the cap or minimum of a namespace that is in use. Its cap holds when this returns.
-    pub fn change_share(self, space: &Arc<Space>, change: impl FnOnce(&mut Share)) {
+    pub fn change_share(self, space: &Arc<ErasedKeyspace>, change: impl FnOnce(&mut Share)) {
         if self.set_share(space, change) {
             if !space.tenant().is_some_and(|tenant| tenant.has_all.load(Relaxed)) {
                 self.hand_over_all(space);
@@ -122,7 +122,7 @@ impl Sweeper<'_> {
 
     /// Moves a new tenant's entries to its own partition, the best first. A writer checks for a tenant under its chain's
     /// lock, so once a walk under those locks finds no plain entry, there will be none.
-    fn hand_over_all(self, space: &Space) {
+    fn hand_over_all(self, space: &ErasedKeyspace) {
         let (access, mut backoff) = (Access::new(space.table(), self.local), Backoff::default());
         loop {
             self.apply_events();
@@ -152,19 +152,21 @@ impl Sweeper<'_> {
     }
 
     /// The same, and gives each of this keyspace's entries a place in its policy.
-    pub fn place_entries(self, space: &Space) {
+    pub fn place_entries(self, space: &ErasedKeyspace) {
         self.apply_events();
         if let Some(tenant) = space.tenant() {
             self.round(None, |round| {
-                if let Ok(mut session) = Session::tenant(self.maintainer, tenant, Wait::Allowed) {
-                    session.begin(&mut round.survey, None);
+                if let Ok(mut guard) =
+                    PartitionGuard::tenant(self.maintainer, tenant, Wait::Allowed)
+                {
+                    guard.begin(&mut round.survey, None);
                 }
             });
         }
     }
 
     /// Frees the minimum of a namespace that has been dropped, if it is a tenant.
-    pub(super) fn end_tenancy(self, space: &Space) {
+    pub(super) fn end_tenancy(self, space: &ErasedKeyspace) {
         let (Some(tenant), tenants) = (space.tenant(), &self.maintainer.tenants) else { return };
         self.round(None, |round| {
             let _ = round.drain_all();

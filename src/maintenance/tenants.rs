@@ -11,8 +11,8 @@ use std::collections::BTreeSet;
 use std::ptr;
 use std::sync::Arc;
 
-use super::partition::{Class, Home, Listing, Partition};
-use super::space::Space;
+use super::partition::{Class, Listing, Partition, PartitionId};
+use super::space::ErasedKeyspace;
 use crate::budget::{Minimums, Terms};
 use crate::entry::NEVER;
 use crate::policy::Worth;
@@ -21,7 +21,7 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Wait, hint};
 
 pub struct Tenant {
-    pub home: Home,
+    pub home: PartitionId,
     pub terms: Terms,
     /// The partition is freed whenever it is empty.
     pub partition: Mutex<Option<Box<Partition>>>,
@@ -33,22 +33,22 @@ pub struct Tenant {
 
 #[derive(Default)]
 pub struct Register {
-    tenants: Vec<Option<(Arc<Space>, Listing)>>,
+    tenants: Vec<Option<(Arc<ErasedKeyspace>, Listing)>>,
     vacant: Vec<usize>,
-    ranking: BTreeSet<(Class, Worth, Home)>,
-    deadlines: BTreeSet<(u64, Home)>,
+    ranking: BTreeSet<(Class, Worth, PartitionId)>,
+    deadlines: BTreeSet<(u64, PartitionId)>,
     pub minimums: Minimums,
 }
 
 impl Register {
     /// Makes a keyspace a tenant, unless it is one.
-    pub fn enrol<'s>(&mut self, space: &'s Arc<Space>) -> &'s Tenant {
+    pub fn enrol<'s>(&mut self, space: &'s Arc<ErasedKeyspace>) -> &'s Tenant {
         space.tenant.get_or_init(|| {
             let index = self.vacant.pop().unwrap_or(self.tenants.len());
             self.tenants.resize_with(self.tenants.len().max(index + 1), || None);
             self.tenants[index] = Some((Arc::clone(space), Listing::EMPTY));
             Box::new(Tenant {
-                home: Home::of_tenant(index),
+                home: PartitionId::of_tenant(index),
                 terms: Terms::new(),
                 partition: Mutex::default(),
                 wanted_misses: 0.into(),
@@ -68,11 +68,11 @@ impl Register {
         }
     }
 
-    pub fn space(&self, home: Home) -> Option<&Arc<Space>> {
+    pub fn space(&self, home: PartitionId) -> Option<&Arc<ErasedKeyspace>> {
         self.tenants.get(home.tenant_index()?)?.as_ref().map(|(space, _)| space)
     }
 
-    pub fn spaces(&self) -> impl Iterator<Item = &Arc<Space>> {
+    pub fn spaces(&self) -> impl Iterator<Item = &Arc<ErasedKeyspace>> {
         self.tenants.iter().flatten().map(|(space, _)| space)
     }
 
@@ -87,7 +87,7 @@ impl Register {
         }
     }
 
-    fn relist(&mut self, home: Home, new: Listing) {
+    fn relist(&mut self, home: PartitionId, new: Listing) {
         let Some((_, listing)) = home.tenant_index().and_then(|index| self.tenants[index].as_mut())
         else {
             return;
@@ -106,13 +106,17 @@ impl Register {
     }
 
     /// The tenants of one class, with the least worth first.
-    pub fn ranked(&self, class: Class) -> impl Iterator<Item = (Worth, Home)> {
-        let all = self.ranking.range((class, Worth(0, i64::MIN), Home::FIRST)..);
+    pub fn ranked(&self, class: Class) -> impl Iterator<Item = (Worth, PartitionId)> {
+        let all = self.ranking.range((class, Worth(0, i64::MIN), PartitionId::FIRST)..);
         all.take_while(move |(other, ..)| *other == class).map(|&(_, worth, home)| (worth, home))
     }
 
     /// The first tenant after `cursor` that may have an expired entry. It moves the cursor there.
-    pub fn next_due(&self, cursor: &mut (u64, Home), now: u64) -> Option<Arc<Space>> {
+    pub fn next_due(
+        &self,
+        cursor: &mut (u64, PartitionId),
+        now: u64,
+    ) -> Option<Arc<ErasedKeyspace>> {
         let after = (std::ops::Bound::Excluded(*cursor), std::ops::Bound::Unbounded);
         *cursor = *self.deadlines.range(after).next().filter(|(due, _)| *due <= now)?;
         self.space(cursor.1).cloned()
@@ -123,7 +127,7 @@ impl Register {
     }
 }
 
-type News = (Home, usize, Listing);
+type News = (PartitionId, usize, Listing);
 
 pub struct Tenants {
     register: Mutex<Register>,

@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::ptr;
 
+use super::guard::PartitionGuard;
 use super::maintainer::Maintainer;
-use super::partition::{Home, slot_of};
-use super::session::Session;
-use super::space::Space;
+use super::partition::{PartitionId, slot_of};
+use super::space::ErasedKeyspace;
 use super::sweeper::Sweeper;
 use crate::Priority;
 use crate::entry::NEVER;
@@ -24,20 +24,20 @@ pub fn validate(maintainer: &Maintainer, tables: &[&Table]) {
     assert!(maintainer.dead.is_empty(), "a dead entry is still linked");
 
     let mut usage = [Usage::default(); Priority::ALL.len()];
-    let mut check = |session: Option<Session<'_>>| {
-        let session = session.expect("it waits");
-        check_partition(maintainer, entered.local(), &session);
-        usage.iter_mut().zip(session.tiers.usage()).for_each(|(sum, part)| *sum = sum.plus(*part));
+    let mut check = |guard: Option<PartitionGuard<'_>>| {
+        let guard = guard.expect("it waits");
+        check_partition(maintainer, entered.local(), &guard);
+        usage.iter_mut().zip(guard.tiers.usage()).for_each(|(sum, part)| *sum = sum.plus(*part));
     };
     maintainer
         .plain
         .all()
-        .for_each(|(home, _)| check(Session::plain(maintainer, home, Wait::Allowed).ok()));
+        .for_each(|(home, _)| check(PartitionGuard::plain(maintainer, home, Wait::Allowed).ok()));
     let spaces =
         Vec::from_iter(maintainer.tenants.lock(Wait::Allowed).expect("it waits").spaces().cloned());
     spaces.iter().for_each(|space| Sweeper::new(maintainer, entered.local()).place_entries(space));
     for tenant in spaces.iter().filter_map(|space| space.tenant()) {
-        check(Session::tenant(maintainer, tenant, Wait::Allowed).ok());
+        check(PartitionGuard::tenant(maintainer, tenant, Wait::Allowed).ok());
     }
     let total = budget.usage();
     assert_eq!(usage, budget.divide(total));
@@ -53,14 +53,14 @@ pub fn validate(maintainer: &Maintainer, tables: &[&Table]) {
             let entries = locked.indices().filter_map(|index| locked.entry(index));
             for entry in entries.filter(|entry| range.contains(&entry.hash().position.into())) {
                 assert!(
-                    Home::of(entry).is_some(),
+                    PartitionId::of(entry).is_some(),
                     "the table holds an entry that no partition does"
                 );
                 assert!(
                     !entry.is_invalidated() || maintainer.purges.are_any(),
                     "an invalidated entry has been forgotten"
                 );
-                assert_eq!(entry.is_tenants(), Space::of(entry).tenant().is_some());
+                assert_eq!(entry.is_tenants(), ErasedKeyspace::of(entry).tenant().is_some());
                 let (_, sum) = kinds
                     .entry(ptr::from_ref(entry.kind()))
                     .or_insert((entry.kind().counters.clone(), Usage::default()));
@@ -75,13 +75,13 @@ pub fn validate(maintainer: &Maintainer, tables: &[&Table]) {
     }
 }
 
-fn check_partition(maintainer: &Maintainer, local: Local<'_>, session: &Session<'_>) {
+fn check_partition(maintainer: &Maintainer, local: Local<'_>, guard: &PartitionGuard<'_>) {
     let mut timers =
-        HashSet::<_>::from_iter(session.timers.validate().into_iter().map(|entry| entry.address()));
-    for (slot, resident) in session.tiers.validate() {
+        HashSet::<_>::from_iter(guard.timers.validate().into_iter().map(|entry| entry.address()));
+    for (slot, resident) in guard.tiers.validate() {
         let entry = resident.entry();
-        assert!(Home::of(entry) == Some(session.home) && slot_of(entry) == slot);
-        let is_linked = Access::new(Space::of(entry).table(), local).inspect(
+        assert!(PartitionId::of(entry) == Some(guard.home) && slot_of(entry) == slot);
+        let is_linked = Access::new(ErasedKeyspace::of(entry).table(), local).inspect(
             entry.hash(),
             entry.address(),
             |_| (),
@@ -94,11 +94,11 @@ fn check_partition(maintainer: &Maintainer, local: Local<'_>, session: &Session<
         );
     }
     assert!(timers.is_empty(), "a timer's entry is not in its partition");
-    assert!(maintainer.filed_due() <= session.timers.next_due(), "a deadline has been forgotten");
-    if let Some(terms) = session.terms() {
-        assert_eq!(*session.tiers.usage(), terms.usage());
-        assert!(terms.excess() == Usage::default() || session.class().is_none(), "over a cap");
-        assert!(session.listing.class == session.class(), "a tenant is listed in the wrong class");
+    assert!(maintainer.filed_due() <= guard.timers.next_due(), "a deadline has been forgotten");
+    if let Some(terms) = guard.terms() {
+        assert_eq!(*guard.tiers.usage(), terms.usage());
+        assert!(terms.excess() == Usage::default() || guard.class().is_none(), "over a cap");
+        assert!(guard.listing.class == guard.class(), "a tenant is listed in the wrong class");
     }
 }
 
@@ -110,7 +110,7 @@ pub fn hold_locks(maintainer: &Maintainer, meanwhile: impl Fn()) {
         let _rings =
             Vec::from_iter((0..rings.end()).filter_map(|seat| rings.get(seat)?.lock(wait)));
         let register = maintainer.tenants.lock(wait).expect("it waits");
-        maintainer.plain.cell(Home::FIRST);
+        maintainer.plain.cell(PartitionId::FIRST);
         let _plain = Vec::from_iter(maintainer.plain.all().map(|(_, cell)| cell.partition.lock()));
         let tenants = register.spaces().filter_map(|space| space.tenant());
         let _tenants = Vec::from_iter(tenants.map(|tenant| tenant.partition.lock()));

@@ -37,7 +37,7 @@ pub enum Reporter {
 
 /// A place in the order of reports. It has to be [ended](Notifier::end_direct) or [used](Notifier::post).
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Turn {
+pub(super) enum ReportTurn {
     Direct,
     Queued(u32, Reporter),
 }
@@ -117,13 +117,13 @@ impl Notifier {
     }
 
     /// A call's own turn if it asks for one and no ticket is outstanding, and otherwise a ticket.
-    pub(super) fn take_turn(&self, reporter: Reporter) -> Turn {
+    pub(super) fn take_turn(&self, reporter: Reporter) -> ReportTurn {
         let enter = |gate| ((gate / TICKET) as u32 == self.next.load(Acquire)).then(|| gate + 1);
         if reporter == Reporter::Remover && self.gate.fetch_update(Relaxed, Relaxed, enter).is_ok()
         {
-            return Turn::Direct;
+            return ReportTurn::Direct;
         }
-        Turn::Queued((self.gate.fetch_add(TICKET, Relaxed) / TICKET) as u32, reporter)
+        ReportTurn::Queued((self.gate.fetch_add(TICKET, Relaxed) / TICKET) as u32, reporter)
     }
 
     pub(super) fn end_direct(&self) {

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use super::notifier::{Notifier, Reporter, Turn};
+use super::notifier::{Notifier, ReportTurn, Reporter};
 use super::scope::{self, Scope};
 use crate::entry::{EntryHandle, Removed};
 use crate::reclaim::{Garbage, Haste, Local};
@@ -13,7 +13,7 @@ pub struct Outbox<'a> {
     garbage: Garbage<'a>,
     /// Those that have listeners.
     removals: Vec<Removed>,
-    turn: Option<Turn>,
+    turn: Option<ReportTurn>,
 }
 
 impl<'a> Outbox<'a> {
@@ -70,7 +70,7 @@ impl<'a> Outbox<'a> {
 
     /// Runs the listeners, unless those have to wait their turn, and then the destructors that cannot wait.
     pub fn empty(&mut self, _scope: &Scope) {
-        if matches!(self.turn, Some(Turn::Queued(..))) {
+        if matches!(self.turn, Some(ReportTurn::Queued(..))) {
             self.leave();
         }
         for removed in self.removals.drain(..) {
@@ -89,10 +89,10 @@ impl<'a> Outbox<'a> {
     fn leave(&mut self) {
         let (local, removals) = (self.garbage.local(), mem::take(&mut self.removals));
         match self.turn.take() {
-            Some(Turn::Queued(ticket, reporter)) => {
+            Some(ReportTurn::Queued(ticket, reporter)) => {
                 self.notifier.post(local, ticket, reporter, removals)
             }
-            Some(Turn::Direct) => {
+            Some(ReportTurn::Direct) => {
                 self.notifier.leave(local, removals);
                 self.notifier.end_direct();
             }

@@ -8,7 +8,7 @@ use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::pool::Class;
+use super::pool::SizeClass;
 use super::scratch::OwnScratch;
 use crate::sync::contain;
 
@@ -16,7 +16,7 @@ use crate::sync::contain;
 ///
 /// The caller owns the block, which is of this class.
 #[inline(always)]
-unsafe fn give(own: Option<OwnScratch<'_>>, class: Class, block: NonNull<u8>) {
+unsafe fn give(own: Option<OwnScratch<'_>>, class: SizeClass, block: NonNull<u8>) {
     // SAFETY: the caller's promise.
     unsafe {
         match own {
@@ -33,7 +33,7 @@ unsafe fn give(own: Option<OwnScratch<'_>>, class: Class, block: NonNull<u8>) {
 /// The layout's size is not 0.
 #[inline(always)]
 pub unsafe fn allocate_entry(own: OwnScratch<'_>, layout: Layout) -> NonNull<u8> {
-    if let Some(class) = Class::of_entry(layout) {
+    if let Some(class) = SizeClass::of_entry(layout) {
         if let Some(block) = own.pool().take(class) {
             return block;
         }
@@ -49,7 +49,7 @@ pub unsafe fn allocate_entry(own: OwnScratch<'_>, layout: Layout) -> NonNull<u8>
 pub unsafe fn release_entry(own: Option<OwnScratch<'_>>, start: NonNull<u8>, layout: Layout) {
     // SAFETY: the caller's promise. Layouts of one class are equal.
     unsafe {
-        match Class::of_entry(layout) {
+        match SizeClass::of_entry(layout) {
             Some(class) => give(own, class, start),
             None => dealloc(start.as_ptr(), layout),
         }
@@ -59,7 +59,7 @@ pub unsafe fn release_entry(own: Option<OwnScratch<'_>>, start: NonNull<u8>, lay
 /// As `Arc::new`.
 #[inline(always)]
 pub fn new_value<V>(own: OwnScratch<'_>, value: V) -> Arc<V> {
-    match Class::of_value::<V>().and_then(|class| own.pool().take(class)) {
+    match SizeClass::of_value::<V>().and_then(|class| own.pool().take(class)) {
         // SAFETY: the block is a unique `Arc` of something with the size and alignment of `V`.
         Some(block) => unsafe {
             block.cast().write(value);
@@ -72,7 +72,8 @@ pub fn new_value<V>(own: OwnScratch<'_>, value: V) -> Arc<V> {
 /// Drops a value, and contains its panic.
 #[inline(always)]
 pub fn release_value<V>(own: Option<OwnScratch<'_>>, mut value: Arc<V>) {
-    let Some(class) = Class::of_value::<V>().filter(|_| Arc::get_mut(&mut value).is_some()) else {
+    let Some(class) = SizeClass::of_value::<V>().filter(|_| Arc::get_mut(&mut value).is_some())
+    else {
         contain(|| drop(value));
         return;
     };

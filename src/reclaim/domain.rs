@@ -77,14 +77,14 @@ pub struct Domain {
     tables: hint::AtomicU32,
     collector: Collector,
     /// Declared last, so that it is dropped after the collector has let go of the records.
-    _exit: Exit,
+    _exit: DomainExit,
 }
 
 /// Drops this thread's record along with its domain. Other threads drop theirs when they join more
 /// domains, or end.
-struct Exit(u64);
+struct DomainExit(u64);
 
-impl Drop for Exit {
+impl Drop for DomainExit {
     fn drop(&mut self) {
         let _ = MEMBERSHIPS.try_with(|memberships| {
             let Ok(mut memberships) = memberships.try_borrow_mut() else { return };
@@ -142,7 +142,7 @@ impl Domain {
             candidates.min_by_key(|&index| SHORTCUT_USERS[index].load(Relaxed)).unwrap_or(0);
         SHORTCUT_USERS[shortcut].fetch_add(1, Relaxed);
         let (shortcut, collector) = (shortcut as u8, Collector::new());
-        Self { id, shortcut, tables: 0.into(), collector, _exit: Exit(id) }
+        Self { id, shortcut, tables: 0.into(), collector, _exit: DomainExit(id) }
     }
 
     /// Unique among all the domains that the process ever makes.

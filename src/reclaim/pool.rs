@@ -22,25 +22,25 @@ const PATIENCE: u32 = 4096;
 
 /// The first [`VALUE_WORDS`] are values by their length, and the rest entries.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Class(usize);
+pub struct SizeClass(usize);
 
 type Link = Option<NonNull<u8>>;
 
-impl Class {
+impl SizeClass {
     #[inline]
-    pub fn of_entry(layout: Layout) -> Option<Class> {
+    pub fn of_entry(layout: Layout) -> Option<SizeClass> {
         let size = layout.size();
         (layout.align() == ENTRY_ALIGN
             && size % ENTRY_STEP == 0
             && (MIN_ENTRY_BYTES..=ENTRY_BYTES).contains(&size))
-        .then(|| Class(VALUE_WORDS + (size - MIN_ENTRY_BYTES) / ENTRY_STEP))
+        .then(|| SizeClass(VALUE_WORDS + (size - MIN_ENTRY_BYTES) / ENTRY_STEP))
     }
 
     #[inline]
-    pub fn of_value<V>() -> Option<Class> {
+    pub fn of_value<V>() -> Option<SizeClass> {
         let words = size_of::<V>() / size_of::<usize>();
         (align_of::<V>() == size_of::<usize>() && (1..=VALUE_WORDS).contains(&words))
-            .then(|| Class(words - 1))
+            .then(|| SizeClass(words - 1))
     }
 
     #[inline]
@@ -95,7 +95,7 @@ impl Class {
 /// readable, as its search for leaks has to follow that.
 #[inline(always)]
 #[cfg_attr(not(chickadee_asan), expect(unused_variables))]
-fn set_poisoned(block: NonNull<u8>, class: Class, poisoned: bool) {
+fn set_poisoned(block: NonNull<u8>, class: SizeClass, poisoned: bool) {
     #[cfg(chickadee_asan)]
     {
         unsafe extern "C" {
@@ -129,7 +129,7 @@ impl Pool {
     }
 
     #[inline(always)]
-    pub fn take(&self, class: Class) -> Option<NonNull<u8>> {
+    pub fn take(&self, class: SizeClass) -> Option<NonNull<u8>> {
         let list = &self.lists[class.0];
         let block = list.get()?;
         set_poisoned(block, class, false);
@@ -145,7 +145,7 @@ impl Pool {
     ///
     /// The caller gives up the block, which is of this class.
     #[inline(always)]
-    pub unsafe fn give(&self, class: Class, block: NonNull<u8>) {
+    pub unsafe fn give(&self, class: SizeClass, block: NonNull<u8>) {
         let room = self.room.get() - class.footprint();
         // SAFETY: the caller's promise. Every block has the size and the alignment of a link.
         unsafe {
@@ -162,7 +162,7 @@ impl Pool {
     ///
     /// As for [`give`](Self::give).
     #[inline(never)]
-    unsafe fn refuse(&self, class: Class, block: NonNull<u8>) {
+    unsafe fn refuse(&self, class: SizeClass, block: NonNull<u8>) {
         // SAFETY: the caller's promise.
         unsafe { class.free(block) };
         // Classes that have gone out of use must not keep the room for good.
@@ -173,7 +173,7 @@ impl Pool {
     }
 
     pub fn clear(&self) {
-        for class in (0..CLASSES).map(Class) {
+        for class in (0..CLASSES).map(SizeClass) {
             while let Some(block) = self.take(class) {
                 // SAFETY: the pool owned it.
                 unsafe { class.free(block) };

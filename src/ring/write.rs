@@ -18,14 +18,14 @@ use crate::sync::{AtomicUsize, Mutex, MutexGuard, UnsafeCell, Wait};
 /// Indices start just short of their wrap-around, so that every run crosses it.
 const FIRST_INDEX: usize = usize::MAX - 1;
 
-type Slot<T> = UnsafeCell<MaybeUninit<T>>;
+type RingSlot<T> = UnsafeCell<MaybeUninit<T>>;
 
 /// `C` is state that goes with the right to consume. A new ring has no slots.
 pub struct WriteRing<T, C = ()> {
     head: AtomicUsize,
     tail: AtomicUsize,
     /// Their number is 0 or a power of two.
-    slots: UnsafeCell<Box<[Slot<T>]>>,
+    slots: UnsafeCell<Box<[RingSlot<T>]>>,
     consumer: Mutex<C>,
 }
 
@@ -48,7 +48,7 @@ impl<T, C> WriteRing<T, C> {
     ///
     /// The caller is the producer or has the lock, and does not resize the ring while it uses the result.
     #[inline]
-    unsafe fn slots(&self) -> &[Slot<T>] {
+    unsafe fn slots(&self) -> &[RingSlot<T>] {
         // SAFETY: changing them takes both the producer and the lock.
         self.slots.with(|slots| unsafe { &**slots })
     }
@@ -131,7 +131,7 @@ impl<T, C> WriteRing<T, C> {
                 return;
             }
             let mut new: Box<[_]> =
-                (0..capacity).map(|_| Slot::new(MaybeUninit::uninit())).collect();
+                (0..capacity).map(|_| RingSlot::new(MaybeUninit::uninit())).collect();
             for index in (0..consumer.len()).map(|offset| head.wrapping_add(offset)) {
                 let from = index % old.len();
                 std::mem::swap(&mut new[index % capacity], &mut old[from]);

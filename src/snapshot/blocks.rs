@@ -17,7 +17,7 @@ pub enum Version {
     Two = 2,
 }
 
-pub struct Header {
+pub struct FileHeader {
     pub schema: u64,
     /// By the wall clock, since the Unix epoch.
     pub saved_at: Duration,
@@ -33,7 +33,7 @@ pub struct BlockWriter<W> {
 }
 
 impl<W: Write> BlockWriter<W> {
-    pub fn new(output: W, header: Header) -> io::Result<Self> {
+    pub fn new(output: W, header: FileHeader) -> io::Result<Self> {
         let block = Vec::with_capacity(MAX_BLOCK);
         let mut writer =
             Self { output, checksum: crc32fast::Hasher::new(), block, is_continuation: false };
@@ -109,7 +109,7 @@ pub struct BlockReader<R> {
 }
 
 impl<R: Read> BlockReader<R> {
-    pub fn new(input: R) -> Result<(Self, Header), SnapshotError> {
+    pub fn new(input: R) -> Result<(Self, FileHeader), SnapshotError> {
         let mut reader =
             Self { input, checksum: crc32fast::Hasher::new(), offset: 0, version: Version::Two };
         let mut start = Vec::new();
@@ -128,7 +128,7 @@ impl<R: Read> BlockReader<R> {
         let both = u128::from_le_bytes(reader.read_array()?);
         Ok((
             reader,
-            Header { schema: both as u64, saved_at: Duration::from_nanos((both >> 64) as u64) },
+            FileHeader { schema: both as u64, saved_at: Duration::from_nanos((both >> 64) as u64) },
         ))
     }
 

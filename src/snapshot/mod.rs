@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Namespace, SnapshotError};
-use blocks::{BlockWriter, Header};
+use blocks::{BlockWriter, FileHeader};
 pub use restore::Restore;
 
 /// The time since the Unix epoch.
@@ -91,7 +91,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Namespace<K
         // The two clocks are read in the order that errs towards a shorter life.
         let (saved_at, time) = (wall_clock()?, self.writer().time());
         let (mut start, mut count) = (time.now_if_used(), 0);
-        let mut blocks = BlockWriter::new(writer, Header { schema, saved_at })?;
+        let mut blocks = BlockWriter::new(writer, FileHeader { schema, saved_at })?;
         self.writer().for_each_by_worth(|key, value, particulars| {
             count += 1;
             entries::write(&mut blocks, (key, value, particulars), || {

@@ -28,7 +28,7 @@ const SEGMENT_BITS: u32 = if MODEL {
 pub const MAX_BITS: u32 = 31;
 
 #[repr(C, align(32))]
-struct Header {
+struct ArrayHeader {
     /// Stored before any bucket is marked as moved, which is what publishes it.
     next: AtomicPtr<()>,
     birth: Epoch,
@@ -45,8 +45,8 @@ pub struct Array(pub *mut ());
 
 fn layout(bits: u32) -> Layout {
     let segments = 1 << bits.saturating_sub(SEGMENT_BITS);
-    let size = size_of::<Header>() + segments * size_of::<Segment>();
-    Layout::from_size_align(size, align_of::<Header>()).expect("a directory is small")
+    let size = size_of::<ArrayHeader>() + segments * size_of::<Segment>();
+    Layout::from_size_align(size, align_of::<ArrayHeader>()).expect("a directory is small")
 }
 
 /// Frees an allocation whose layout has this alignment, and the item's size.
@@ -78,7 +78,11 @@ impl Array {
         // SAFETY: the layout is not empty, and has room for the header and the directory.
         unsafe {
             let header = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
-            header.cast().write(Header { next: AtomicPtr::new(ptr::null_mut()), birth, serial });
+            header.cast().write(ArrayHeader {
+                next: AtomicPtr::new(ptr::null_mut()),
+                birth,
+                serial,
+            });
             let array = Array(header.as_ptr().map_addr(|address| address | bits as usize).cast());
             for index in 0..array.len().div_ceil(array.segment_len()) {
                 array.directory().add(index).write(Segment::new(ptr::null_mut()));
@@ -111,7 +115,7 @@ impl Array {
     }
 
     #[inline(always)]
-    fn header(self) -> *mut Header {
+    fn header(self) -> *mut ArrayHeader {
         self.0.map_addr(|address| address & !(MAX_BITS as usize)).cast()
     }
 
@@ -184,7 +188,7 @@ impl Array {
         // SAFETY: the caller's promise. An allocation is not null.
         let (header, birth) =
             unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
-        let (owner, size) = (owner::<{ align_of::<Header>() }>(), layout(self.bits()).size());
+        let (owner, size) = (owner::<{ align_of::<ArrayHeader>() }>(), layout(self.bits()).size());
         Retired::plain(owner, header, size, Reach::new(table, 0, 0, 0), birth)
     }
 

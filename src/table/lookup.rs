@@ -34,7 +34,7 @@ pub enum Probe<'a, K, V> {
 pub(super) struct Changed;
 
 /// A bucket that has not moved.
-pub(super) struct Home<'p> {
+pub(super) struct CurrentBucket<'p> {
     bucket: &'p Bucket,
     control: Control,
     /// The most bits of any array on the way here, which bounds the positions that it answers for.
@@ -88,7 +88,7 @@ impl<'a> Pinned<'a> {
         Ok(Some(unsafe { link.as_ref() }))
     }
 
-    pub(super) fn home(&self) -> Result<Home<'_>, Changed> {
+    pub(super) fn home(&self) -> Result<CurrentBucket<'_>, Changed> {
         let (mut array, mut bits) = (self.array, 0);
         loop {
             bits = array.bits().max(bits);
@@ -97,7 +97,7 @@ impl<'a> Pinned<'a> {
             unsafe {
                 let bucket = bucket.map(|bucket| (bucket.as_ref(), bucket.as_ref().control()));
                 if let Some((bucket, control)) = bucket.filter(|(_, control)| !control.is_moved()) {
-                    return Ok(Home { bucket, control, bits, array: array.serial() });
+                    return Ok(CurrentBucket { bucket, control, bits, array: array.serial() });
                 }
                 array = array.next().ok_or(Changed)?;
             }
@@ -182,7 +182,7 @@ impl<'a> Pinned<'a> {
     /// Gives `visit` the control word of each of the chain's buckets, until it has a result.
     fn walk<T>(
         &self,
-        home: &Home<'_>,
+        home: &CurrentBucket<'_>,
         mut visit: impl FnMut(usize, &Bucket, Control) -> Result<Option<T>, Changed>,
     ) -> Result<Option<T>, Changed> {
         let (mut bucket, mut control, mut first) = (home.bucket, home.control, 0);
@@ -196,7 +196,7 @@ impl<'a> Pinned<'a> {
     }
 
     /// Appends the tags that are in use in the chain.
-    pub(super) fn tags(&self, home: &Home<'_>, tags: &mut Vec<u8>) -> Result<(), Changed> {
+    pub(super) fn tags(&self, home: &CurrentBucket<'_>, tags: &mut Vec<u8>) -> Result<(), Changed> {
         let gather = |_, _: &Bucket, control: Control| {
             tags.extend((0..SLOTS).map(|slot| control.tag(slot)).filter(|&tag| tag != 0));
             Ok(None::<()>)
@@ -207,7 +207,7 @@ impl<'a> Pinned<'a> {
     /// Gives `visit` the chain's entries that have the pin's tag, with their indices, until it has a result.
     pub(super) fn search<'p, T>(
         &'p self,
-        home: &Home<'_>,
+        home: &CurrentBucket<'_>,
         mut visit: impl FnMut(usize, ErasedEntry<'p>) -> Result<Option<T>, Changed>,
     ) -> Result<Option<T>, Changed> {
         self.walk(home, |first, bucket, control| {

@@ -22,7 +22,7 @@ pub enum Structs {
 /// Takes one value off the front of `bytes`.
 pub fn decode<'de, T: Deserialize<'de>>(bytes: &mut &'de [u8], structs: Structs) -> Result<T> {
     let place =
-        Place { input: Input(bytes), depth: Depth::default(), promised: 0, is_readable: false };
+        Position { input: Input(bytes), depth: Depth::default(), promised: 0, is_readable: false };
     let mut decoder = Decoder { place, structs, was_asked: Cell::new(false) };
     let value = decoder.whole(|decoder| T::deserialize(decoder))?;
     *bytes = decoder.place.input.0;
@@ -52,7 +52,7 @@ enum Want {
 }
 
 #[derive(Clone, Copy)]
-struct Place<'de> {
+struct Position<'de> {
     input: Input<'de>,
     depth: Depth,
     /// How many more items the open collections claim to have. Each takes a byte at least.
@@ -62,7 +62,7 @@ struct Place<'de> {
 }
 
 struct Decoder<'de> {
-    place: Place<'de>,
+    place: Position<'de>,
     structs: Structs,
     /// Whether the type that is about to be read has asked `is_human_readable`.
     was_asked: Cell<bool>,
@@ -72,11 +72,11 @@ impl<'de> Decoder<'de> {
     /// Moves past exactly one item, even if its type ignores it, or swallows an error in the middle of it.
     #[inline(always)]
     fn whole<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let Place { input, depth, promised, is_readable } = self.place;
+        let Position { input, depth, promised, is_readable } = self.place;
         let value = read(self);
         if (self.place.depth != depth || self.place.input.0.len() == input.0.len()) && value.is_ok()
         {
-            self.place = Place { input, depth, promised, is_readable };
+            self.place = Position { input, depth, promised, is_readable };
             self.skip()?;
         }
         value

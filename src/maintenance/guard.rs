@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use super::maintainer::Maintainer;
-use super::partition::{Class, Home, Listing, Partition, usage_of};
+use super::partition::{Class, Listing, Partition, PartitionId, usage_of};
 use super::plain::Cell;
 use super::tenants::{Register, Tenant};
 use crate::Priority;
@@ -16,15 +16,15 @@ use crate::sync::{MutexGuard, Ordering::Relaxed, Wait, hint};
 pub struct Blocked;
 
 #[derive(Clone, Copy)]
-enum Owner<'a> {
+enum PartitionOwner<'a> {
     Plain(&'a Cell),
     Tenant(&'a Tenant),
 }
 
-pub struct Session<'a> {
+pub struct PartitionGuard<'a> {
     maintainer: &'a Maintainer,
-    owner: Owner<'a>,
-    pub home: Home,
+    owner: PartitionOwner<'a>,
+    pub home: PartitionId,
     partition: MutexGuard<'a, Option<Box<Partition>>>,
     /// Whether the policy is in a batch, and the priority of the arrivals that it has been told to expect.
     batch: Option<Option<Priority>>,
@@ -41,10 +41,14 @@ pub struct Session<'a> {
     is_closed: bool,
 }
 
-impl<'a> Session<'a> {
+impl<'a> PartitionGuard<'a> {
     #[inline]
-    pub fn plain(maintainer: &'a Maintainer, home: Home, wait: Wait) -> Result<Self, Blocked> {
-        Self::new(maintainer, Owner::Plain(maintainer.plain.cell(home)), home, wait)
+    pub fn plain(
+        maintainer: &'a Maintainer,
+        home: PartitionId,
+        wait: Wait,
+    ) -> Result<Self, Blocked> {
+        Self::new(maintainer, PartitionOwner::Plain(maintainer.plain.cell(home)), home, wait)
     }
 
     #[inline(always)]
@@ -53,21 +57,21 @@ impl<'a> Session<'a> {
         tenant: &'a Tenant,
         wait: Wait,
     ) -> Result<Self, Blocked> {
-        let mut session = Self::new(maintainer, Owner::Tenant(tenant), tenant.home, wait)?;
-        session.keep_sizes(tenant.terms.has_minimum());
-        Ok(session)
+        let mut guard = Self::new(maintainer, PartitionOwner::Tenant(tenant), tenant.home, wait)?;
+        guard.keep_sizes(tenant.terms.has_minimum());
+        Ok(guard)
     }
 
     #[inline(always)]
     fn new(
         maintainer: &'a Maintainer,
-        owner: Owner<'a>,
-        home: Home,
+        owner: PartitionOwner<'a>,
+        home: PartitionId,
         wait: Wait,
     ) -> Result<Self, Blocked> {
         let (lock, lineage) = match owner {
-            Owner::Plain(cell) => (&cell.partition, Lineage::Shared),
-            Owner::Tenant(tenant) => (&tenant.partition, Lineage::Private),
+            PartitionOwner::Plain(cell) => (&cell.partition, Lineage::Shared),
+            PartitionOwner::Tenant(tenant) => (&tenant.partition, Lineage::Private),
         };
         let mut partition = lock.lock_if(wait).ok_or(Blocked)?;
         partition.get_or_insert_with(|| Partition::new(&maintainer.commons, lineage));
@@ -90,8 +94,8 @@ impl<'a> Session<'a> {
     #[inline]
     pub fn terms(&self) -> Option<&'a Terms> {
         match self.owner {
-            Owner::Plain(_) => None,
-            Owner::Tenant(tenant) => Some(&tenant.terms),
+            PartitionOwner::Plain(_) => None,
+            PartitionOwner::Tenant(tenant) => Some(&tenant.terms),
         }
     }
 
@@ -191,7 +195,7 @@ impl<'a> Session<'a> {
     /// Counts a batch of standard entries, if it is plain.
     #[inline]
     pub fn note_fed(&self, count: usize) {
-        if let Owner::Plain(_) = self.owner {
+        if let PartitionOwner::Plain(_) = self.owner {
             self.maintainer.plain.note_fed(self.home, count);
         }
     }
@@ -214,7 +218,7 @@ impl<'a> Session<'a> {
     /// Tells other threads when its first entry is due, if it is plain.
     #[inline]
     pub fn publish_next_due(&self) {
-        if let Owner::Plain(cell) = self.owner {
+        if let PartitionOwner::Plain(cell) = self.owner {
             hint::update(&cell.next_due, self.timers.next_due());
         }
     }
@@ -222,7 +226,7 @@ impl<'a> Session<'a> {
     /// Tells other threads how full it is, if it is plain.
     #[inline]
     pub fn publish_usage(&self) {
-        if let Owner::Plain(cell) = self.owner {
+        if let PartitionOwner::Plain(cell) = self.owner {
             cell.set_usage(self.tiers.usage()[Priority::Standard as usize]);
         }
     }
@@ -240,12 +244,12 @@ impl<'a> Session<'a> {
         }
         let is_empty_tenant = self.terms().is_some() && self.len() == 0;
         let wanted_misses = match self.owner {
-            Owner::Plain(_) => {
+            PartitionOwner::Plain(_) => {
                 self.publish_usage();
                 self.publish_next_due();
                 &self.maintainer.wanted_misses
             }
-            Owner::Tenant(tenant) => {
+            PartitionOwner::Tenant(tenant) => {
                 self.update_tenant(tenant, is_empty_tenant, register);
                 &tenant.wanted_misses
             }
@@ -322,23 +326,23 @@ fn is_cap_closer<'s>(total: Usage, cap: Usage, cache: impl FnOnce() -> &'s mut S
     }
 }
 
-impl Deref for Session<'_> {
+impl Deref for PartitionGuard<'_> {
     type Target = Partition;
 
     #[inline]
     fn deref(&self) -> &Partition {
-        self.partition.as_deref().expect("a session has a partition")
+        self.partition.as_deref().expect("a guard has a partition")
     }
 }
 
-impl DerefMut for Session<'_> {
+impl DerefMut for PartitionGuard<'_> {
     #[inline]
     fn deref_mut(&mut self) -> &mut Partition {
-        self.partition.as_deref_mut().expect("a session has a partition")
+        self.partition.as_deref_mut().expect("a guard has a partition")
     }
 }
 
-impl Drop for Session<'_> {
+impl Drop for PartitionGuard<'_> {
     fn drop(&mut self) {
         if !self.is_closed {
             self.finish(None);
