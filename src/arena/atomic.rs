@@ -12,7 +12,15 @@ impl Storage for Atomic {
     type U8 = AtomicU8;
     type U16 = AtomicU16;
     type U64 = AtomicU64;
-    type Chunk<T> = Arc<[T]>;
+    type Pointer<T: ?Sized> = Arc<T>;
+
+    fn allocate<T: Default>(len: usize) -> Arc<[T]> {
+        (0..len).map(|_| T::default()).collect()
+    }
+
+    fn allocate_array<T: Default, const N: usize>() -> Arc<[T; N]> {
+        Self::allocate(N).try_into().ok().expect("it has that length")
+    }
 }
 
 macro_rules! words {

@@ -8,7 +8,7 @@
 
 use alloc::vec::Vec;
 
-use super::Storage;
+use super::{Storage, prefetch};
 
 pub trait Cell: Default {
     fn copy_from(&self, other: &Self);
@@ -17,24 +17,33 @@ pub trait Cell: Default {
     fn merge(&self, _other: &Self) {}
 }
 
-/// `CHUNK` is a power of two. The first chunk grows to that by doubling, so that a short table is small.
+/// `CHUNK` is a power of two.
 pub struct LinearHashed<T, S: Storage, const CHUNK: usize> {
-    chunks: Vec<S::Chunk<T>>,
+    cells: Layout<T, S, CHUNK>,
     len: usize,
     /// One less than the least power of two that is not below the length.
     mask: usize,
+    /// The mask for the hashes whose cell has yet to be split.
+    half_mask: usize,
 }
 
-fn chunk<T: Cell, S: Storage>(len: usize, old: &[T]) -> S::Chunk<T> {
-    let new: S::Chunk<T> = (0..len).map(|_| T::default()).collect();
-    new.iter().zip(old).for_each(|(new, old)| new.copy_from(old));
-    new
+#[repr(u8)]
+enum Layout<T, S: Storage, const CHUNK: usize> {
+    /// For up to `CHUNK` cells. It grows by doubling, so that a short table is small.
+    Flat(S::Pointer<[T]>),
+    Chunked(Vec<S::Pointer<[T; CHUNK]>>),
 }
 
 /// It has no cells until it is resized, or made a mirror.
 impl<T, S: Storage, const CHUNK: usize> Default for LinearHashed<T, S, CHUNK> {
     fn default() -> Self {
-        Self { chunks: Vec::new(), len: 0, mask: 0 }
+        Self { cells: Layout::Chunked(Vec::new()), len: 0, mask: 0, half_mask: 0 }
+    }
+}
+
+fn trim<T>(chunks: &mut Vec<T>) {
+    if chunks.capacity() > 4 * chunks.len() {
+        chunks.shrink_to(2 * chunks.len());
     }
 }
 
@@ -46,15 +55,22 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
 
     #[inline(always)]
     fn cell(&self, index: usize) -> &T {
-        &self.chunks[index / CHUNK][index % CHUNK]
+        match &self.cells {
+            Layout::Flat(cells) => &cells[index],
+            Layout::Chunked(chunks) => &chunks[index / CHUNK][index % CHUNK],
+        }
     }
 
     /// The cell for the low bits of `hash`.
     #[inline(always)]
     pub fn get(&self, hash: u64) -> &T {
         let index = hash as usize & self.mask;
-        // A branch here would be mispredicted up to half of the time.
-        self.cell(index & self.mask >> u32::from(index >= self.len))
+        self.cell(if index < self.len { index } else { hash as usize & self.half_mask })
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>) {
+        hashes.for_each(|hash| prefetch(self.get(hash)));
     }
 
     /// Grows if there are fewer cells than `target`, or shrinks if there are over an eighth more. It keeps at least one.
@@ -62,29 +78,38 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
         while self.len < target.max(1) {
             let index = self.len;
             self.set_len(index + 1);
-            self.cell(index).copy_from(self.cell(index & self.mask >> 1));
+            self.cell(index).copy_from(self.cell(index & self.half_mask));
         }
         while self.len > target + target / 8 + 1 {
             let index = self.len - 1;
-            self.cell(index & self.mask >> 1).merge(self.cell(index));
+            self.cell(index & self.half_mask).merge(self.cell(index));
             self.set_len(index);
         }
     }
 
     fn set_len(&mut self, len: usize) {
-        (self.len, self.mask) = (len, len.next_power_of_two() - 1);
-        let first_len = CHUNK.min(self.mask + 1);
-        match self.chunks.first_mut() {
-            Some(first) if first.len() != first_len => *first = chunk::<T, S>(first_len, first),
-            _ => self.chunks.resize_with(len.div_ceil(CHUNK), || chunk::<T, S>(first_len, &[])),
+        let (room, kept) = (len.next_power_of_two(), len.min(self.len));
+        let copy = |table: &Self, new: &[T]| {
+            (0..kept).for_each(|index| new[index].copy_from(table.cell(index)));
+        };
+        match &mut self.cells {
+            Layout::Flat(cells) if cells.len() == room => {}
+            _ if room <= CHUNK => {
+                let cells = S::allocate(room);
+                copy(self, &cells);
+                self.cells = Layout::Flat(cells);
+            }
+            Layout::Flat(_) => {
+                let chunks = alloc::vec![S::allocate_array(), S::allocate_array()];
+                copy(self, &chunks[0][..]);
+                self.cells = Layout::Chunked(chunks);
+            }
+            Layout::Chunked(chunks) => {
+                chunks.resize_with(len.div_ceil(CHUNK), S::allocate_array);
+                trim(chunks);
+            }
         }
-        self.trim();
-    }
-
-    fn trim(&mut self) {
-        if self.chunks.capacity() > 4 * self.chunks.len() {
-            self.chunks.shrink_to(2 * self.chunks.len());
-        }
+        (self.len, self.mask, self.half_mask) = (len, room - 1, (room - 1) / 2);
     }
 }
 
@@ -92,14 +117,19 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
 impl<T: Cell, const CHUNK: usize> LinearHashed<T, super::Atomic, CHUNK> {
     /// Takes on another's size and cells.
     pub fn mirror(&mut self, other: &Self) {
-        let is_same =
-            |index: &usize| std::sync::Arc::ptr_eq(&self.chunks[*index], &other.chunks[*index]);
-        // A chunk is replaced only after all the later ones have been dropped.
-        let kept = (0..self.chunks.len().min(other.chunks.len())).rev().find(is_same);
-        self.chunks.truncate(kept.map_or(0, |last| last + 1));
-        self.chunks.extend_from_slice(&other.chunks[self.chunks.len()..]);
-        (self.len, self.mask) = (other.len, other.mask);
-        self.trim();
+        match (&mut self.cells, &other.cells) {
+            (Layout::Chunked(own), Layout::Chunked(chunks)) => {
+                let is_same = |&index: &usize| std::sync::Arc::ptr_eq(&own[index], &chunks[index]);
+                // A chunk is replaced only after all the later ones have been dropped.
+                let kept = (0..own.len().min(chunks.len())).rev().find(is_same);
+                own.truncate(kept.map_or(0, |last| last + 1));
+                own.extend_from_slice(&chunks[own.len()..]);
+                trim(own);
+            }
+            (own, Layout::Chunked(chunks)) => *own = Layout::Chunked(chunks.clone()),
+            (own, Layout::Flat(cells)) => *own = Layout::Flat(cells.clone()),
+        }
+        (self.len, self.mask, self.half_mask) = (other.len, other.mask, other.half_mask);
     }
 }
 

@@ -6,7 +6,6 @@ mod atomic;
 mod chunked;
 mod linear_hash;
 mod storage;
-mod vacancies;
 
 #[cfg(not(target_os = "none"))]
 pub use crate::sync::prefetch;
@@ -15,7 +14,6 @@ pub use atomic::Atomic;
 pub use chunked::ChunkedVec;
 pub use linear_hash::{Cell, LinearHashed};
 pub use storage::{Owned, Storage, Word};
-pub use vacancies::Vacancies;
 
 /// A cell of the policy's queues.
 pub type Slot = u32;

@@ -14,7 +14,10 @@ pub trait Storage: Default + 'static {
     type U8: Word<u8>;
     type U16: Word<u16>;
     type U64: Word<u64>;
-    type Chunk<T>: Deref<Target = [T]> + FromIterator<T>;
+    type Pointer<T: ?Sized>: Deref<Target = T>;
+
+    fn allocate<T: Default>(len: usize) -> Self::Pointer<[T]>;
+    fn allocate_array<T: Default, const N: usize>() -> Self::Pointer<[T; N]>;
 }
 
 #[derive(Default)]
@@ -24,7 +27,15 @@ impl Storage for Owned {
     type U8 = Cell<u8>;
     type U16 = Cell<u16>;
     type U64 = Cell<u64>;
-    type Chunk<T> = Box<[T]>;
+    type Pointer<T: ?Sized> = Box<T>;
+
+    fn allocate<T: Default>(len: usize) -> Box<[T]> {
+        (0..len).map(|_| T::default()).collect()
+    }
+
+    fn allocate_array<T: Default, const N: usize>() -> Box<[T; N]> {
+        Self::allocate(N).try_into().ok().expect("it has that length")
+    }
 }
 
 impl<N: Copy + Default> Word<N> for Cell<N> {

@@ -4,10 +4,8 @@
 //! *back* is the back of whichever queue has been idle the longest for its density. So a class that is twice
 //! as dense stays twice as long, as under GreedyDual, and with equal densities a segment is one plain queue.
 
-use alloc::vec::Vec;
-
 use super::Item;
-use super::queues::{Class, Queue, Queues};
+use super::queues::{Class, Node, Queue, Queues};
 use crate::arena::Slot;
 
 /// A class stands for a power of two from the first entry's density, which is at most this.
@@ -21,13 +19,20 @@ pub(super) struct Classifier {
     origin: Option<i64>,
     /// For each power, from the lowest.
     classes: [Class; POWERS],
-    /// For each class: what an entry takes for its weight, relative to the first entry.
-    bulks: Vec<f32>,
+    /// For each class, the index of its power.
+    powers: [u8; POWERS],
+    /// How many classes have been numbered.
+    count: usize,
 }
 
 impl Classifier {
     pub fn new() -> Self {
-        Self { origin: None, classes: [NO_CLASS; POWERS], bulks: Vec::new() }
+        Self {
+            origin: None,
+            classes: [NO_CLASS; POWERS],
+            powers: [MAX_POWER as u8; POWERS],
+            count: 0,
+        }
     }
 
     /// Densities are now in another unit, so the next one is the new middle.
@@ -36,8 +41,15 @@ impl Classifier {
     }
 
     #[inline]
+    pub fn has_several(&self) -> bool {
+        self.count > 1
+    }
+
+    /// What an entry takes for its weight, relative to the first entry.
+    #[inline]
     pub fn bulk(&self, class: Class) -> f32 {
-        self.bulks.get(usize::from(class)).copied().unwrap_or(1.0)
+        // This is 2 to the minus power. Without `std` there is no `powi`.
+        f32::from_bits((127 + MAX_POWER as u32 - u32::from(self.powers[usize::from(class)])) << 23)
     }
 
     /// `limits` gives a bit for each class that may have entries, and how many classes there may be.
@@ -57,10 +69,10 @@ impl Classifier {
     #[cold]
     fn add(&mut self, index: usize, (in_use, most): (u64, usize)) -> Class {
         let mut class = in_use.trailing_ones() as usize;
-        if self.bulks.len() < most.min(POWERS) {
-            class = self.bulks.len();
-            self.bulks.push(1.0);
-        } else if class >= self.bulks.len() || in_use.count_ones() as usize >= most {
+        if self.count < most.min(POWERS) {
+            class = self.count;
+            self.count += 1;
+        } else if class >= self.count || in_use.count_ones() as usize >= most {
             let used = (0..POWERS).filter(|&other| self.classes[other] != NO_CLASS);
             return used
                 .min_by_key(|other| other.abs_diff(index))
@@ -70,8 +82,7 @@ impl Classifier {
             .iter_mut()
             .filter(|old| usize::from(**old) == class)
             .for_each(|old| *old = NO_CLASS);
-        // This is 2 to the minus power. Without `std` there is no `powi`.
-        self.bulks[class] = f32::from_bits(((127 + MAX_POWER - index as i64) as u32) << 23);
+        self.powers[class] = index as u8;
         self.classes[index] = class as Class;
         class as Class
     }
@@ -115,21 +126,26 @@ impl Back {
 
     /// `idle` reads an entry's idle time from its node's data.
     #[inline(always)]
-    pub fn find<T: Item>(
+    pub fn find<'a, T: Item>(
         &mut self,
-        queues: &Queues<T>,
+        queues: &'a Queues<T>,
         classifier: &Classifier,
         idle: impl Fn(u32) -> u16,
-    ) -> Option<Slot> {
-        let score = |slot| {
-            (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(self.leader.class())
-        };
+    ) -> Option<Node<'a, T>> {
+        let score =
+            |data| (f32::from(idle(data)) + self.grace) * classifier.bulk(self.leader.class());
         match queues.oldest(self.leader) {
-            Some(slot) if self.runner_up < 0.0 || score(slot) >= self.runner_up => Some(slot),
-            _ => self.compare(queues, classifier, idle),
+            Some(node)
+                if self.runner_up.is_sign_negative() || score(node.data) >= self.runner_up =>
+            {
+                Some(node)
+            }
+            None if self.classes == 0 => None,
+            _ => self.compare(queues, classifier, idle).map(|slot| queues.node(slot)),
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn compare<T: Item>(
         &mut self,
@@ -143,9 +159,8 @@ impl Back {
             let class = left.trailing_zeros() as Class;
             let queue = self.first.in_class(class);
             left &= left - 1;
-            if let Some(slot) = queues.oldest(queue) {
-                let score =
-                    (f32::from(idle(queues.data(slot))) + self.grace) * classifier.bulk(class);
+            if let Some(Node { slot, data, .. }) = queues.oldest(queue) {
+                let score = (f32::from(idle(data)) + self.grace) * classifier.bulk(class);
                 self.runner_up = self.runner_up.max(score.min(best_score));
                 if score > best_score {
                     (best, best_score, self.leader) = (Some(slot), score, queue);

@@ -43,14 +43,9 @@ impl<T: Item> Tiers<T> {
     /// One of a cache's partitions.
     pub fn new(commons: Arc<Commons>, lineage: Lineage) -> Self {
         Self::with(move |queues, tier, scale| {
-            // The classic policies keep no history.
-            let is_tenant = lineage == Lineage::Private && !commons.settings.policy.is_exact();
-            let original = if is_tenant {
-                Arc::default()
-            } else {
-                Arc::clone(commons.histories[tier].get_or_init(Arc::default))
-            };
-            let link = Link { commons: Arc::clone(&commons), original, tier, is_tenant };
+            let original = (lineage == Lineage::Shared)
+                .then(|| Arc::clone(commons.histories[tier].get_or_init(Arc::default)));
+            let link = Link { commons: Arc::clone(&commons), tier, original };
             new_evictor(queues, tier, scale, &commons.settings, link)
         })
     }
@@ -58,9 +53,9 @@ impl<T: Item> Tiers<T> {
 
 struct Link {
     commons: Arc<Commons>,
-    original: Arc<Original>,
     tier: usize,
-    is_tenant: bool,
+    /// A tenant has none, and resizes tables of its own.
+    original: Option<Arc<Original>>,
 }
 
 impl Peers for Link {
@@ -72,12 +67,12 @@ impl Peers for Link {
     }
 
     #[inline]
-    fn notes(&self) -> &Notes<Atomic> {
-        &self.original.notes
+    fn notes(&self) -> Option<&Notes<Atomic>> {
+        self.original.as_deref().map(|original| &original.notes)
     }
 
     fn is_tenant(&self) -> bool {
-        self.is_tenant
+        self.original.is_none()
     }
 
     #[inline]
@@ -85,17 +80,21 @@ impl Peers for Link {
         self.tier().clock.fetch_add(elapsed, Relaxed);
     }
 
-    fn resize(&self, mirrors: &mut Tables<Atomic>, entries: usize) -> bool {
-        let mut tables = match self.original.tables.try_lock() {
-            None if mirrors.sketch.0.len() > 0 => return false,
-            None => self.original.tables.lock(),
+    fn resize(&self, own: &mut Tables<Atomic>, entries: usize) -> bool {
+        let Some(original) = &self.original else {
+            own.follow(entries, None);
+            return true;
+        };
+        let mut tables = match original.tables.try_lock() {
+            None if own.sketch.0.len() > 0 => return false,
+            None => original.tables.lock(),
             Some(tables) => tables,
         };
-        tables.follow(entries, self.commons.settings.sketch_bytes.filter(|_| !self.is_tenant));
-        mirrors.sketch.0.mirror(&tables.sketch.0);
-        mirrors.ghosts.0.mirror(&tables.ghosts.0);
-        mirrors.recent.0.mirror(&tables.recent.0);
-        self.notes().sized_for.set(entries as u64);
+        tables.follow(entries, self.commons.settings.sketch_bytes);
+        own.sketch.0.mirror(&tables.sketch.0);
+        own.ghosts.0.mirror(&tables.ghosts.0);
+        own.recent.0.mirror(&tables.recent.0);
+        original.notes.sized_for.set(entries as u64);
         true
     }
 }

@@ -1,4 +1,4 @@
-//! What a policy has to do, and the loops that apply it to a batch of entries.
+//! What a policy has to do, and what the classic ones have in common.
 
 use alloc::vec::Vec;
 
@@ -7,19 +7,20 @@ use super::quota::Quota;
 use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
 use crate::arena::Slot;
 
-/// One policy, for one priority. Its caller takes entries out of their queues.
-///
-/// Evictors are trait objects. [`insert_all`](Self::insert_all) and [`evict`](Self::evict) are here so
-/// that a batch costs one dynamic call.
+/// One policy, for one priority. Evictors are trait objects, and a batch of inserts or evictions costs one dynamic call.
 pub(super) trait Evictor<T: Item> {
-    /// A batch of calls is about to start.
-    fn begin(&mut self, _scale: Scale) {}
+    /// Says how much room it has from now on.
+    fn set_scale(&mut self, _scale: Scale) {}
 
-    /// The batch has ended. This is the time to tell other partitions what it has learnt.
+    /// A batch of calls is about to start. This is the time to catch up with other partitions.
+    fn begin(&mut self) {}
+
+    /// The batch has ended.
     fn end(&mut self) {}
 
     /// Puts all of `items` in order at the front of `queue`, or of its other classes. The last becomes the newest.
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>);
+    /// Returns the sum of their sizes.
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128;
 
     /// A read event has arrived.
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
@@ -36,9 +37,8 @@ pub(super) trait Evictor<T: Item> {
         self.hit(queues, slot);
     }
 
-    /// What to evict next, other than the newest insert. The caller may decide not to. Between this
-    /// and [`settle`](Self::settle), it only asks for victims and removes them.
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot>;
+    /// Takes out victims until the quota is met, or there is none. The newest insert is never one.
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>);
 
     /// What the entry that it values least is worth, other than the newest insert.
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth>;
@@ -46,8 +46,8 @@ pub(super) trait Evictor<T: Item> {
     /// The node has been taken out of its queue.
     fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _exit: Exit) {}
 
-    /// The cache has room, or has just made it for `newest`, if that is given.
-    fn settle(&mut self, _queues: &mut Queues<T>, _newest: Option<Slot>) {}
+    /// The cache has room.
+    fn relax(&mut self, _queues: &mut Queues<T>) {}
 
     /// How much an entry is worth keeping beside the evictor's others, and what is known of it. Of two that are
     /// worth the same, the one nearer the front of its queue is better.
@@ -59,41 +59,45 @@ pub(super) trait Evictor<T: Item> {
     /// Takes an entry from a snapshot, which is worth less than those before it. `queue` is the first.
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing);
 
-    /// Compaction has moved the node to `slot`.
-    fn moved(&mut self, _node: Node<'_, T>, _slot: Slot) {}
+    /// Compaction has moved the node.
+    fn moved(&mut self, _node: Node<'_, T>) {}
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
     fn validate(&self, _queues: &Queues<T>) {}
+}
 
-    /// Adds victims until the quota is met, or there is none.
-    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
-        let mut left = *quota;
-        while left.wants_more() {
+#[inline]
+pub(super) fn sum_of_sizes<T: Item>(items: &[T]) -> u128 {
+    items.iter().map(|item| item.size() as u128).sum()
+}
+
+/// A policy that keeps its entries in one order, and evicts the first.
+pub(super) trait Classic<T: Item>: Evictor<T> {
+    /// The first entry other than the newest insert.
+    fn first(&self, queues: &Queues<T>) -> Option<Slot>;
+
+    /// The first entry whose hits have all been counted. An entry is marked when its read event was lost.
+    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+        for _ in 0..MAX_MOVES {
+            let slot = self.first(queues)?;
+            if !queues.take_visited(slot) {
+                return Some(slot);
+            }
+            self.hit(queues, slot);
+        }
+        self.first(queues)
+    }
+
+    /// As [`Evictor::evict`].
+    fn evict_in_order(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        while quota.wants_more() {
             let Some(slot) = self.victim(queues) else { break };
-            if !left.take(queues.item(slot).size()) {
+            if !quota.take(queues.item(slot).size()) {
                 break;
             }
-            let mut taken = queues.remove(slot);
+            let taken = queues.remove(slot);
             self.removed(queues, taken.node(), Exit::Evicted);
             victims.push(taken.item);
         }
-        *quota = left;
     }
-}
-
-/// The first victim that `pick` offers whose hits have all been counted. An entry is marked when
-/// its read event was lost.
-pub(super) fn unvisited<T: Item, E: Evictor<T>>(
-    evictor: &mut E,
-    queues: &mut Queues<T>,
-    pick: impl Fn(&E, &Queues<T>) -> Option<Slot>,
-) -> Option<Slot> {
-    for _ in 0..MAX_MOVES {
-        let slot = pick(evictor, queues)?;
-        if !queues.take_visited(slot) {
-            return Some(slot);
-        }
-        evictor.hit(queues, slot);
-    }
-    pick(evictor, queues)
 }

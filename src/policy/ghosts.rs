@@ -1,13 +1,15 @@
 //! When recently evicted keys were last used, so that one that returns knows its reuse distance.
 //!
-//! A word is a queue of three ghosts, each an 11-bit fingerprint and a 10-bit stamp.
+//! A word is a queue of three ghosts, each a 10-bit stamp above an 11-bit fingerprint.
 
-use crate::arena::{Cell, LinearHashed, Storage, Word, prefetch};
+use crate::arena::{Cell, LinearHashed, Storage, Word};
 
-const STAMP_BITS: u32 = 10;
+const FINGERPRINT_BITS: u32 = 11;
 const GHOST_BITS: u32 = 21;
-const STAMP: u64 = (1 << STAMP_BITS) - 1;
-const GHOST: u64 = (1 << GHOST_BITS) - 1;
+const FINGERPRINT: u64 = (1 << FINGERPRINT_BITS) - 1;
+const STAMP: u64 = (1 << (GHOST_BITS - FINGERPRINT_BITS)) - 1;
+/// A 1 in each ghost of a word.
+const EACH: u64 = 1 | 1 << GHOST_BITS | 1 << (2 * GHOST_BITS);
 /// Older ghosts are recorded as this old, which leaves them half the stamps' range to age in.
 const MAX_AGE: u16 = 512;
 
@@ -31,22 +33,19 @@ fn fingerprint(hash: u64) -> u64 {
 /// The shift of the key's ghost in its queue, and the time since its stamp.
 #[inline]
 fn find(queue: u64, hash: u64, now: u16) -> Option<(u32, u16)> {
-    let is_ours = |shift: &u32| (queue >> shift & GHOST) >> STAMP_BITS == fingerprint(hash);
-    let shift = [0, GHOST_BITS, 2 * GHOST_BITS].into_iter().find(is_ours)?;
-    Some((shift, (u64::from(now).wrapping_sub(queue >> shift) & STAMP) as u16))
+    let differences = (queue ^ (fingerprint(hash) * EACH)) & (FINGERPRINT * EACH);
+    // Any difference carries into the bit above its fingerprint.
+    let matches = !(differences + FINGERPRINT * EACH) & EACH << FINGERPRINT_BITS;
+    let stamp = (matches != 0).then(|| matches.trailing_zeros())?;
+    Some((stamp - FINGERPRINT_BITS, (u64::from(now).wrapping_sub(queue >> stamp) & STAMP) as u16))
 }
 
 impl<S: Storage> Ghosts<S> {
     #[inline]
-    pub fn prefetch(&self, hash: u64) {
-        prefetch(self.0.get(hash));
-    }
-
-    #[inline]
     pub fn remember(&self, hash: u64, now: u16, age: u16) {
         let stamp = u64::from(now.wrapping_sub(age.min(MAX_AGE))) & STAMP;
         let Trio(cell) = self.0.get(hash);
-        cell.set(cell.get() << GHOST_BITS | fingerprint(hash) << STAMP_BITS | stamp);
+        cell.set(cell.get() << GHOST_BITS | stamp << FINGERPRINT_BITS | fingerprint(hash));
     }
 
     /// The time since the key's last use.

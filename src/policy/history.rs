@@ -1,18 +1,17 @@
 //! What the default policy knows beyond its own entries: the sketch, the ghosts, the window's share and the time.
 //!
 //! The plain partitions share all of it, so that they behave as one cache. A tenant shares only the time. A partition
-//! takes in the others' news when a batch begins, and gives its own when that ends.
+//! takes in the others' news when a batch begins.
 
 use super::ghosts::Ghosts;
 use super::peers::Peers;
 use super::sketch::Sketch;
-use super::window::{Pooled, Recent};
-use super::{Scale, Worth};
-use crate::arena::{Storage, Word};
+use super::window::{Recent, SharedSizing};
+use super::{Scale, Worth, real};
+use crate::arena::{Storage, Word, prefetch};
 
 /// The clock ticks this many times while one capacity's worth is inserted.
 pub(super) const TICKS_PER_CAPACITY: u16 = 32;
-const TICK: f64 = (1u64 << 32) as f64;
 /// The sketch is halved once for this many inserts per entry.
 const SKETCH_PERIOD: usize = 10;
 /// Added to an idle time when partitions are compared, in ticks. It keeps a recent use from outweighing any density.
@@ -26,6 +25,15 @@ pub(super) struct Tables<S: Storage> {
 }
 
 impl<S: Storage> Tables<S> {
+    /// Prefetches what the inserts of these keys will need.
+    #[inline(never)]
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>) {
+        for hash in hashes {
+            prefetch(self.sketch.0.get(hash));
+            prefetch(self.ghosts.0.get(hash));
+        }
+    }
+
     /// Takes the right size for this many entries. The user may have fixed the sketch's.
     pub fn follow(&mut self, entries: usize, sketch_bytes: Option<usize>) {
         self.sketch.follow(entries, sketch_bytes);
@@ -41,14 +49,43 @@ pub(super) struct History<P: Peers> {
     sized_for: usize,
     /// Progress towards halving the next block.
     debt: usize,
-    /// The time in this partition, and by the common clock, as of the start of the batch.
-    time: u64,
+    /// The last block that was halved, if the history is its own.
+    hand: usize,
+    pub clock: Ticker,
+    /// The common clock, as far as its own includes that.
     common_time: u64,
-    /// What the batch has added to the time, and what each unit of cost adds.
-    elapsed: f64,
-    pace: f64,
+    /// Its own clock, as far as the common one includes that.
+    shared_until: u64,
     is_capped: bool,
-    now: u16,
+}
+
+/// A partition's time, in ticks with 48 bits after the point.
+#[derive(Clone, Copy)]
+pub(super) struct Ticker {
+    time: u64,
+    /// What each unit of cost adds.
+    pace: f64,
+}
+
+impl Ticker {
+    /// How many more bits it has after the point than the common clock has.
+    const FINER: u32 = 16;
+
+    #[inline(always)]
+    pub fn now(self) -> u16 {
+        (self.time >> 48) as u16
+    }
+
+    /// How far an insert of this cost moves it.
+    #[inline(always)]
+    pub fn step(self, cost: f64) -> u64 {
+        (cost * self.pace) as i64 as u64
+    }
+
+    #[inline(always)]
+    pub fn advance(&mut self, step: u64) {
+        self.time = self.time.wrapping_add(step);
+    }
 }
 
 impl<P: Peers> History<P> {
@@ -56,15 +93,14 @@ impl<P: Peers> History<P> {
         let time = peers.tier().clock.get();
         let mut history = Self {
             tables: Tables::default(),
-            sized_for: peers.notes().sized_for.get() as usize,
+            sized_for: peers.notes().map_or(0, |notes| notes.sized_for.get() as usize),
             peers,
             debt: 0,
-            time,
+            hand: 0,
+            clock: Ticker { time: time << Ticker::FINER, pace: 0.0 },
             common_time: time,
-            elapsed: 0.0,
-            pace: 0.0,
+            shared_until: time << Ticker::FINER,
             is_capped: false,
-            now: 0,
         };
         history.resize(history.sized_for);
         history
@@ -72,7 +108,7 @@ impl<P: Peers> History<P> {
 
     #[inline(always)]
     pub fn now(&self) -> u16 {
-        self.now
+        self.clock.now()
     }
 
     /// How many classes of density a partition with this many entries can afford.
@@ -80,41 +116,48 @@ impl<P: Peers> History<P> {
         if self.peers.is_tenant() { 3 + entries / 16 } else { usize::MAX }
     }
 
-    pub fn window(&self) -> &Pooled<P::Storage> {
-        &self.peers.notes().window
+    #[inline]
+    pub fn window(&self) -> Option<&SharedSizing<P::Storage>> {
+        self.peers.notes().map(|notes| &notes.window)
     }
 
-    pub fn begin(&mut self, scale: Scale) {
+    #[inline]
+    pub fn set_scale(&mut self, scale: Scale) {
+        self.clock.pace = real(u64::from(TICKS_PER_CAPACITY) << 48) / real(scale.span.max(1));
+        self.is_capped = scale.is_capped;
+    }
+
+    #[inline]
+    pub fn begin(&mut self) {
         let common_time = self.peers.tier().clock.get();
         let others =
             common_time.wrapping_sub(core::mem::replace(&mut self.common_time, common_time));
-        self.time = self.time.wrapping_add(if scale.is_capped { 0 } else { others });
-        self.pace = f64::from(TICKS_PER_CAPACITY) * TICK / scale.span.max(1) as f64;
-        (self.is_capped, self.now) = (scale.is_capped, (self.time >> 32) as u16);
-        let sized_for = self.peers.notes().sized_for.get() as usize;
-        if sized_for != self.sized_for {
+        if !self.is_capped {
+            self.clock.advance(others << Ticker::FINER);
+            self.shared_until = self.shared_until.wrapping_add(others << Ticker::FINER);
+        }
+        let sized_for = self.peers.notes().map(|notes| notes.sized_for.get() as usize);
+        if let Some(sized_for) = sized_for.filter(|&shared| shared != self.sized_for) {
             self.resize(sized_for);
         }
     }
 
-    /// Counts an insert of this cost, which makes this many entries.
-    #[inline(always)]
-    pub fn tick(&mut self, cost: f64, entries: usize) {
-        self.elapsed += cost * self.pace;
-        self.now = (self.time.wrapping_add(self.elapsed as i64 as u64) >> 32) as u16;
+    /// Grows the tables if they are too small for this many entries.
+    #[inline]
+    pub fn reserve(&mut self, entries: usize) {
         if entries > self.sized_for {
             // A large table grows a batch at a time.
             self.resize(entries + (entries / 256).min(256));
         }
     }
 
+    #[inline]
     pub fn end(&mut self, entries: usize) {
-        let elapsed = self.elapsed as i64 as u64;
-        self.elapsed = (self.elapsed - elapsed as i64 as f64).min(1.0);
-        if self.is_capped {
-            self.time = self.time.wrapping_add(elapsed);
-        } else if elapsed > 0 {
+        let elapsed = self.clock.time.wrapping_sub(self.shared_until) >> Ticker::FINER;
+        self.shared_until = self.shared_until.wrapping_add(elapsed << Ticker::FINER);
+        if elapsed > 0 && !self.is_capped {
             self.peers.advance(elapsed);
+            self.common_time = self.common_time.wrapping_add(elapsed);
         }
         if entries + entries / 4 < self.sized_for {
             self.resize(entries + entries / 8);
@@ -129,26 +172,28 @@ impl<P: Peers> History<P> {
         }
     }
 
-    /// Ages the sketch by one insert among this many entries.
-    #[inline(always)]
-    pub fn age(&mut self, entries: usize) {
-        self.debt += self.tables.sketch.0.len();
+    /// Ages the sketch by some inserts among this many entries.
+    #[inline]
+    pub fn age(&mut self, inserts: usize, entries: usize) {
+        self.debt = self.debt.saturating_add(inserts.saturating_mul(self.tables.sketch.0.len()));
         if self.debt >= entries * SKETCH_PERIOD {
-            self.halve(entries * SKETCH_PERIOD);
+            self.halve(inserts, entries * SKETCH_PERIOD);
         }
     }
 
     #[cold]
-    fn halve(&mut self, period: usize) {
-        while self.debt >= period {
-            // The cap bounds the work when a large fixed sketch meets a small cache.
-            self.debt = (self.debt - period).min(period.saturating_mul(64));
-            let hand = &self.peers.notes().hand;
-            let next =
-                Some(hand.get() as usize + 1).filter(|&next| next < self.tables.sketch.0.len());
-            hand.set(next.unwrap_or(0) as u64);
-            self.tables.sketch.halve(next.unwrap_or(0));
+    fn halve(&mut self, inserts: usize, period: usize) {
+        let (shared, sketch) = (self.peers.notes().map(|notes| &notes.hand), &self.tables.sketch);
+        // The cap bounds the work when a large fixed sketch meets a small cache.
+        for _ in 0..(self.debt / period).min(64 * inserts) {
+            let next = shared.map_or(self.hand, |hand| hand.get() as usize) + 1;
+            self.hand = if next < sketch.0.len() { next } else { 0 };
+            if let Some(hand) = shared {
+                hand.set(self.hand as u64);
+            }
+            sketch.halve(self.hand);
         }
+        self.debt %= period;
     }
 
     /// The time at which an entry will be as stale for its density as the cache's victims have lately been.

@@ -2,10 +2,10 @@
 
 use alloc::vec::Vec;
 
-use super::evictor::{Evictor, unvisited};
+use super::evictor::{Classic, Evictor, sum_of_sizes};
 use super::peers::{Peers, Uses};
 use super::queues::{Queue, Queues};
-use super::{Item, Standing, Worth};
+use super::{Item, Quota, Standing, Worth};
 use crate::arena::Slot;
 
 pub(super) struct Lru<P> {
@@ -14,10 +14,12 @@ pub(super) struct Lru<P> {
 }
 
 impl<T: Item, P: Peers> Evictor<T> for Lru<P> {
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128 {
+        let bytes = sum_of_sizes(items);
         for item in items.drain(..) {
             queues.newest = queues.push(queue, item, self.uses.next() as u32);
         }
+        bytes
     }
 
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
@@ -25,15 +27,20 @@ impl<T: Item, P: Peers> Evictor<T> for Lru<P> {
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        *queues.node(slot).data = self.uses.next() as u32;
-        queues.move_to_front(self.queue, slot);
+        queues.move_to_front(slot, |_| (self.queue, self.uses.next() as u32));
     }
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, _: Standing) {
         queues.push_back(queue, item, self.uses.long_ago());
     }
 
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
-        unvisited(self, queues, |lru, queues| queues.oldest(lru.queue))
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        self.evict_in_order(queues, quota, victims);
+    }
+}
+
+impl<T: Item, P: Peers> Classic<T> for Lru<P> {
+    fn first(&self, queues: &Queues<T>) -> Option<Slot> {
+        queues.oldest(self.queue).map(|node| node.slot)
     }
 }

@@ -203,9 +203,9 @@ pub const HEADROOM: u64 = 256;
 
 /// The most hits that one call turns from marks into moves. Beyond that marks are ignored, which
 /// bounds the work.
-const MAX_MOVES: u32 = 64;
+const MAX_MOVES: usize = 64;
 
-/// The limit that binds, in whose unit a policy divides its space.
+/// The limit that binds, in whose unit a policy divides its space. Its amounts are under 2^63.
 #[derive(Clone, Copy, PartialEq)]
 struct Scale {
     by_entries: bool,
@@ -225,4 +225,10 @@ impl Scale {
     fn cost(self, size: usize) -> u64 {
         if self.by_entries { 1 } else { size as u64 }
     }
+}
+
+/// For numbers under 2^63. The signed conversion is one instruction.
+#[inline(always)]
+fn real(number: u64) -> f64 {
+    number as i64 as f64
 }

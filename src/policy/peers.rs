@@ -1,7 +1,7 @@
 //! What an evictor has in common with the evictors of other partitions, if there are any.
 
 use super::history::Tables;
-use super::window::Pooled;
+use super::window::SharedSizing;
 use crate::arena::{Owned, Storage, Word};
 
 /// An evictor's link to its peers.
@@ -10,7 +10,8 @@ pub(super) trait Peers: Send + 'static {
 
     fn tier(&self) -> &Tier<Self::Storage>;
 
-    fn notes(&self) -> &Notes<Self::Storage>;
+    /// It is `None` if the evictor's history is its own.
+    fn notes(&self) -> Option<&Notes<Self::Storage>>;
 
     /// Whether it is one of many that each keep a history, and so has to be small.
     fn is_tenant(&self) -> bool;
@@ -18,7 +19,7 @@ pub(super) trait Peers: Send + 'static {
     /// Moves the clock on.
     fn advance(&self, elapsed: u64);
 
-    /// Sizes the tables for this many entries and notes that, unless a peer is doing so. Returns whether it did.
+    /// Sizes the tables for this many entries, unless a peer is doing so. Returns whether it did.
     fn resize(&self, tables: &mut Tables<Self::Storage>, entries: usize) -> bool;
 }
 
@@ -49,23 +50,18 @@ pub(super) struct Tier<S: Storage> {
 }
 
 /// What the evictors with one history share, besides its tables.
+#[derive(Default)]
 pub(super) struct Notes<S: Storage> {
     /// The number of entries that the tables are sized for.
     pub sized_for: S::U64,
     /// The last block of the sketch that was halved.
     pub hand: S::U64,
-    pub window: Pooled<S>,
-}
-
-impl<S: Storage> Default for Notes<S> {
-    fn default() -> Self {
-        Self { sized_for: Default::default(), hand: Default::default(), window: Pooled::default() }
-    }
+    pub window: SharedSizing<S>,
 }
 
 /// For an evictor that has no peers. It uses no atomic and no lock.
 #[derive(Default)]
-pub(super) struct Alone(Tier<Owned>, Notes<Owned>);
+pub(super) struct Alone(Tier<Owned>);
 
 impl Peers for Alone {
     type Storage = Owned;
@@ -76,8 +72,8 @@ impl Peers for Alone {
     }
 
     #[inline]
-    fn notes(&self) -> &Notes<Owned> {
-        &self.1
+    fn notes(&self) -> Option<&Notes<Owned>> {
+        None
     }
 
     fn is_tenant(&self) -> bool {
@@ -91,7 +87,6 @@ impl Peers for Alone {
 
     fn resize(&self, tables: &mut Tables<Owned>, entries: usize) -> bool {
         tables.follow(entries, None);
-        self.1.sized_for.set(entries as u64);
         true
     }
 }

@@ -23,8 +23,13 @@ impl Place {
     }
 
     #[inline]
+    pub fn is_visited(self) -> bool {
+        self.0 & VISITED != 0
+    }
+
+    #[inline]
     pub fn take_visited(&mut self) -> bool {
-        let was_visited = self.0 & VISITED != 0;
+        let was_visited = self.is_visited();
         self.0 &= !VISITED;
         was_visited
     }
@@ -48,6 +53,14 @@ impl Places {
         let Some(number) = item.number() else { return item.set_place(slot, watched) };
         let Place(bits) = &mut self.0[number];
         *bits = slot << 2 | if watched { WATCHED } else { 0 } | *bits & VISITED;
+    }
+
+    #[inline(always)]
+    pub fn is_visited(&self, item: &impl Item) -> bool {
+        match item.number() {
+            Some(number) => self.0[number].is_visited(),
+            None => item.is_visited(),
+        }
     }
 
     #[inline(always)]

@@ -9,11 +9,10 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::{Index, IndexMut};
 
+use super::Item;
 use super::places::Places;
 use super::segments::Segment;
-use super::{Item, SEGMENTS};
-use crate::Priority;
-use crate::arena::{Slot, Vacancies, prefetch};
+use crate::arena::{Slot, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
@@ -26,61 +25,67 @@ const SPARE: usize = 16;
 /// A density class.
 pub(super) type Class = u8;
 
-/// Names a queue by its tier, its segment and its class.
+/// Names a queue. From the lowest, it has two bits for its segment, two for its tier, and then its class.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Queue(u16);
 
-const PER_TIER: u16 = SEGMENTS as u16;
-const PER_CLASS: u16 = PER_TIER * Priority::ALL.len() as u16;
-
 impl Queue {
+    /// The pages that are waiting for reuse. No policy has a fourth segment.
+    const VACANT: Queue = Queue(3);
+
     /// That of class 0.
     #[inline]
     pub fn new(tier: usize, segment: Segment) -> Self {
-        Self(tier as u16 * PER_TIER + u16::from(segment))
+        Self((tier as u16) << 2 | u16::from(segment))
     }
 
     #[inline]
     pub fn tier(self) -> usize {
-        usize::from(self.0 % PER_CLASS / PER_TIER)
+        usize::from(self.0 >> 2 & 3)
     }
 
     #[inline]
     pub fn segment(self) -> Segment {
-        (self.0 % PER_TIER) as Segment
+        (self.0 & 3) as Segment
     }
 
     #[inline]
     pub fn class(self) -> Class {
-        (self.0 / PER_CLASS) as Class
+        (self.0 >> 4) as Class
     }
 
     #[inline]
     pub fn in_segment(self, segment: Segment) -> Self {
-        Self(self.0 - self.0 % PER_TIER + u16::from(segment))
+        Self(self.0 & !3 | u16::from(segment))
     }
 
     #[inline]
     pub fn in_class(self, class: Class) -> Self {
-        Self(self.0 % PER_CLASS + u16::from(class) * PER_CLASS)
+        Self(self.0 & 15 | u16::from(class) << 4)
     }
 }
 
 /// There is no page 0, which stands for none.
 type PageId = u32;
 
+/// A bit for each cell of a page. Higher cells are nearer the front.
+type Mask = u16;
+
+const FULL: Mask = Mask::MAX >> (Mask::BITS as usize - CELLS);
+/// The highest mask whose last cell is free.
+const HAS_ROOM: Mask = FULL >> 1;
+/// Ends the list of thinned pages.
+const LAST: PageId = PageId::MAX;
+
 struct Page<T> {
-    /// A bit for each cell with an item. Higher cells are nearer the front.
-    occupied: u32,
-    /// It is higher nearer the front of its queue.
-    order: i64,
+    occupied: Mask,
+    queue: Queue,
     older: PageId,
     newer: PageId,
-    queue: Queue,
-    /// Whether a hit on one of its entries should queue an event.
-    watched: bool,
-    /// Whether it is waiting in [`Queues::thinned`].
-    thinned: bool,
+    /// The next in the list of thinned pages, or 0 if it is not in that.
+    next_thinned: PageId,
+    /// It is higher nearer the front of its queue.
+    order: i64,
     data: [u32; CELLS],
     items: [Option<T>; CELLS],
 }
@@ -122,12 +127,13 @@ struct Ends {
     back: PageId,
 }
 
-/// An occupied cell.
+/// An entry, as its cell has it.
 pub(super) struct Node<'a, T> {
     pub item: &'a T,
     /// The evictor's own.
-    pub data: &'a mut u32,
+    pub data: u32,
     pub queue: Queue,
+    pub slot: Slot,
 }
 
 /// What a cell held.
@@ -139,8 +145,8 @@ pub(super) struct Taken<T> {
 
 impl<T> Taken<T> {
     #[inline]
-    pub fn node(&mut self) -> Node<'_, T> {
-        Node { item: &self.item, data: &mut self.data, queue: self.queue }
+    pub fn node(&self) -> Node<'_, T> {
+        Node { item: &self.item, data: self.data, queue: self.queue, slot: NONE }
     }
 }
 
@@ -150,9 +156,10 @@ pub(super) struct Queues<T> {
     ends: Vec<Ends>,
     /// A bit for each queue of class 0 that is watched, along with its other classes.
     watched: u16,
-    vacancies: Vacancies,
-    /// Pages that may now fit in one with a neighbour.
-    thinned: Vec<PageId>,
+    /// How many pages are vacant.
+    vacant: usize,
+    /// The first of the pages that may now fit in one with a neighbour.
+    thinned: PageId,
     /// The latest insert, which only a later one may evict. It follows its entry.
     pub newest: Slot,
     pub places: Places,
@@ -170,7 +177,7 @@ fn join(page: PageId, cell: u32) -> Slot {
 
 /// The numbers of the set bits, lowest first.
 #[inline]
-fn cells(mut bits: u32) -> impl Iterator<Item = u32> {
+fn cells(mut bits: Mask) -> impl Iterator<Item = u32> {
     core::iter::from_fn(move || {
         let cell = (bits != 0).then(|| bits.trailing_zeros());
         bits &= bits.wrapping_sub(1);
@@ -187,11 +194,16 @@ impl<T> Page<T> {
             older: 0,
             newer: 0,
             queue: Queue(0),
-            watched: false,
-            thinned: false,
+            next_thinned: 0,
             data,
             items,
         })
+    }
+
+    #[inline(always)]
+    fn node(&self, id: PageId, cell: usize) -> Node<'_, T> {
+        let item = self.items[cell].as_ref().expect("the slot is occupied");
+        Node { item, data: self.data[cell], queue: self.queue, slot: join(id, cell as u32) }
     }
 }
 
@@ -201,8 +213,8 @@ impl<T: Item> Queues<T> {
             pages: Pages(Vec::new()),
             ends: Vec::new(),
             watched: 0,
-            vacancies: Vacancies::default(),
-            thinned: Vec::new(),
+            vacant: 0,
+            thinned: LAST,
             newest: NONE,
             places: Places::default(),
         }
@@ -218,6 +230,11 @@ impl<T: Item> Queues<T> {
         self.watched |= 1 << queue.in_class(0).0;
     }
 
+    #[inline]
+    fn is_watched(&self, queue: Queue) -> bool {
+        self.watched >> queue.in_class(0).0 & 1 == 1
+    }
+
     /// The item at `slot`, which may be stale.
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&T> {
@@ -230,12 +247,10 @@ impl<T: Item> Queues<T> {
         self.get(slot).expect("the slot is occupied")
     }
 
-    #[inline]
-    pub fn node(&mut self, slot: Slot) -> Node<'_, T> {
+    #[inline(always)]
+    pub fn node(&self, slot: Slot) -> Node<'_, T> {
         let (page, cell) = split(slot);
-        let Page { items, data, queue, .. } = &mut self.pages[page];
-        let item = items[cell].as_ref().expect("the slot is occupied");
-        Node { item, data: &mut data[cell], queue: *queue }
+        self.pages[page].node(page as PageId, cell)
     }
 
     /// Whether there has been a hit that the policy has not counted. It clears the mark.
@@ -249,6 +264,11 @@ impl<T: Item> Queues<T> {
     #[inline]
     pub fn data(&self, slot: Slot) -> u32 {
         self.pages[split(slot).0].data[split(slot).1]
+    }
+
+    #[inline]
+    pub fn set_data(&mut self, slot: Slot, data: u32) {
+        self.pages[split(slot).0].data[split(slot).1] = data;
     }
 
     /// A number that is higher nearer the front of an occupied slot's queue.
@@ -279,28 +299,35 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline]
-    fn first_of(&self, page: PageId, mask: u32) -> Option<Slot> {
+    fn first_of(&self, page: PageId, mask: Mask) -> Option<Slot> {
         cells(self.pages.get(page as usize)?.occupied & mask).next().map(|cell| join(page, cell))
     }
 
     #[inline]
     pub fn back(&self, queue: Queue) -> Option<Slot> {
-        self.first_of(self.ends(queue).back, u32::MAX)
+        self.first_of(self.ends(queue).back, FULL)
     }
 
-    /// The back of `queue`, or the slot in front of it if that is the newest insert.
-    #[inline]
-    pub fn oldest(&self, queue: Queue) -> Option<Slot> {
-        let back = self.back(queue)?;
-        if back == self.newest { self.after(back) } else { Some(back) }
+    /// The back of `queue`, or the entry in front of it if that is the newest insert.
+    #[inline(always)]
+    pub fn oldest(&self, queue: Queue) -> Option<Node<'_, T>> {
+        let id = self.ends.get(usize::from(queue.0))?.back;
+        let page = self.pages.get(id as usize)?;
+        let back = page.node(id, page.occupied.trailing_zeros() as usize % CELLS);
+        if back.slot == self.newest {
+            self.after(back.slot).map(|at| self.node(at))
+        } else {
+            Some(back)
+        }
     }
 
     /// The next slot towards the front.
     #[cold]
+    #[inline(never)]
     fn after(&self, slot: Slot) -> Option<Slot> {
         let (page, cell) = split(slot);
-        self.first_of(page as PageId, u32::MAX << 1 << cell)
-            .or_else(|| self.first_of(self.pages[page].newer, u32::MAX))
+        self.first_of(page as PageId, FULL << 1 << cell)
+            .or_else(|| self.first_of(self.pages[page].newer, FULL))
     }
 
     /// The items of a run of cells, `runs` nearer the front than the one with `slot`.
@@ -312,15 +339,53 @@ impl<T: Item> Queues<T> {
         page.map_or(&[][..], |page| &page.items[start % CELLS..][..RUN]).iter().flatten()
     }
 
-    #[inline]
-    pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
-        let mut front = self.ends(queue).front;
-        let occupied = self.pages.get(front as usize).map_or(u32::MAX, |page| page.occupied);
-        let mut cell = u32::BITS - occupied.leading_zeros();
-        if cell as usize >= CELLS {
-            (front, cell) = (self.extend(queue), 0);
+    /// The free cell at the front of `queue`, which the caller has to fill.
+    #[inline(always)]
+    fn front_cell(&mut self, queue: Queue) -> (PageId, usize) {
+        let front = self.ends(queue).front;
+        match self.pages.get(front as usize).map_or(FULL, |page| page.occupied) {
+            occupied @ 1..=HAS_ROOM => (front, occupied.ilog2() as usize + 1),
+            _ => (self.add_front_page(queue), 0),
         }
-        self.fill(front, cell, item, data)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_front_page(&mut self, queue: Queue) -> PageId {
+        let older = self.ends(queue).front;
+        let order = self.pages.get(older as usize).map_or(0, |page| page.order + 1);
+        self.note_thinned(older);
+        self.add_page(queue, order, older, 0)
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
+        let (id, cell) = self.front_cell(queue);
+        self.fill(queue, id, cell as u32, item, data)
+    }
+
+    /// Pushes the next `count` of `items`, each with the data that `data_of` gives it. The last becomes the newest.
+    #[inline(always)]
+    pub fn push_all(
+        &mut self,
+        queue: Queue,
+        items: &mut impl Iterator<Item = T>,
+        mut count: usize,
+        mut data_of: impl FnMut(&T) -> u32,
+    ) {
+        let is_watched = self.is_watched(queue);
+        while count > 0 {
+            let (id, first) = self.front_cell(queue);
+            let (page, end) = (&mut self.pages[id as usize], CELLS.min(first + count));
+            for cell in first..end {
+                let item = items.next().expect("there are that many");
+                page.data[cell] = data_of(&item);
+                self.places.set(page.items[cell].insert(item), join(id, cell as u32), is_watched);
+            }
+            page.occupied |= ((1u32 << end) - (1 << first)) as Mask;
+            self.newest = join(id, end as u32 - 1);
+            count -= end - first;
+        }
     }
 
     /// As [`push`](Self::push), at the back.
@@ -331,34 +396,34 @@ impl<T: Item> Queues<T> {
                 let order = self.pages.get(back as usize).map_or(0, |page| page.order - 1);
                 let id = self.add_page(queue, order, 0, back);
                 self.note_thinned(back);
-                self.fill(id, CELLS as u32 - 1, item, data)
+                self.fill(queue, id, CELLS as u32 - 1, item, data)
             }
-            cell => self.fill(back, cell as u32 - 1, item, data),
+            cell => self.fill(queue, back, cell as u32 - 1, item, data),
         }
     }
 
-    #[inline]
-    fn fill(&mut self, id: PageId, cell: u32, item: T, data: u32) -> Slot {
-        let (slot, page) = (join(id, cell), &mut self.pages[id as usize]);
-        self.places.set(&item, slot, page.watched);
+    #[inline(always)]
+    fn fill(&mut self, queue: Queue, id: PageId, cell: u32, item: T, data: u32) -> Slot {
+        let (slot, is_watched) = (join(id, cell), self.is_watched(queue));
+        let page = &mut self.pages[id as usize];
         page.occupied |= 1 << cell;
         page.data[cell as usize] = data;
-        page.items[cell as usize] = Some(item);
+        self.places.set(page.items[cell as usize].insert(item), slot, is_watched);
         slot
     }
 
     /// Puts `item` in the place of the one at `slot`, and returns that.
     #[inline]
     pub fn replace(&mut self, slot: Slot, item: T) -> T {
-        let (page, cell) = split(slot);
+        let ((page, cell), is_watched) = (split(slot), self.is_watched(self.queue_of(slot)));
         let page = &mut self.pages[page];
         let old = page.items[cell].take().expect("the slot is occupied");
         self.places.set(&old, NONE, false);
-        self.places.set(page.items[cell].insert(item), slot, page.watched);
+        self.places.set(page.items[cell].insert(item), slot, is_watched);
         old
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, slot: Slot) -> Taken<T> {
         let (id, cell) = split(slot);
         let page = &mut self.pages[id];
@@ -373,7 +438,7 @@ impl<T: Item> Queues<T> {
         taken
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slot: Slot) -> Taken<T> {
         if self.newest == slot {
             self.newest = NONE;
@@ -383,68 +448,94 @@ impl<T: Item> Queues<T> {
         taken
     }
 
-    /// Returns the entry's new slot.
-    #[inline]
-    pub fn move_to_front(&mut self, queue: Queue, slot: Slot) -> Slot {
-        let Taken { item, data, .. } = self.take(slot);
-        let to = self.push(queue, item, data);
+    /// Moves an entry to the front of the queue that `change` gives, with the data that it gives. Returns the new slot.
+    #[inline(always)]
+    pub fn move_to_front(
+        &mut self,
+        slot: Slot,
+        change: impl FnOnce(Node<'_, T>) -> (Queue, u32),
+    ) -> Slot {
+        let taken = self.take(slot);
+        let (queue, data) = change(taken.node());
+        let to = self.push(queue, taken.item, data);
         if self.newest == slot {
             self.newest = to;
         }
         to
     }
 
+    /// `id` may be none.
     #[inline]
     fn note_thinned(&mut self, id: PageId) {
-        if id != 0 && !core::mem::replace(&mut self.pages[id as usize].thinned, true) {
-            self.thinned.push(id);
+        if id != 0 {
+            let page = &mut self.pages[id as usize];
+            if page.next_thinned == 0 && page.occupied != FULL {
+                page.next_thinned = core::mem::replace(&mut self.thinned, id);
+            }
         }
     }
 
     /// Makes two pages of `queue` neighbours. Either may be none.
+    #[inline(always)]
     fn connect(&mut self, queue: Queue, older: PageId, newer: PageId) {
         let ends = &mut self.ends[usize::from(queue.0)];
         *if older == 0 { &mut ends.back } else { &mut self.pages[older as usize].newer } = newer;
         *if newer == 0 { &mut ends.front } else { &mut self.pages[newer as usize].older } = older;
     }
 
-    /// Gives `queue` a new front page.
-    #[cold]
-    fn extend(&mut self, queue: Queue) -> PageId {
-        let older = self.ends(queue).front;
-        self.note_thinned(older);
-        self.add_page(
-            queue,
-            self.pages.get(older as usize).map_or(0, |page| page.order + 1),
-            older,
-            0,
-        )
-    }
-
-    fn add_page(&mut self, queue: Queue, order: i64, older: PageId, newer: PageId) -> PageId {
-        let id = self.vacancies.take(self.pages.end()).unwrap_or_else(|| {
-            self.pages.0.push(Page::new());
-            (self.pages.end() - 1) as PageId
-        });
-        let (page, watched) =
-            (&mut self.pages[id as usize], self.watched >> queue.in_class(0).0 & 1 == 1);
-        (page.order, page.queue, page.watched) = (order, queue, watched);
-        if let Some(more) = usize::from(queue.0).checked_sub(self.ends.len()) {
-            self.ends.reserve_exact(more + 1);
-            self.ends.resize(usize::from(queue.0) + 1, Ends::default());
-        }
+    /// Puts a page in `queue`, between two neighbours.
+    #[inline(always)]
+    fn link(&mut self, id: PageId, queue: Queue, older: PageId, newer: PageId) {
+        self.pages[id as usize].queue = queue;
         self.connect(queue, older, id);
         self.connect(queue, id, newer);
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, id: PageId) {
+        let Page { queue, older, newer, .. } = self.pages[id as usize];
+        self.connect(queue, older, newer);
+    }
+
+    /// Puts an empty page in `queue`, between two neighbours.
+    #[inline]
+    fn add_page(&mut self, queue: Queue, order: i64, older: PageId, newer: PageId) -> PageId {
+        if self.vacant == 0 || usize::from(queue.0) >= self.ends.len() {
+            self.allocate(queue);
+        }
+        let id = self.ends(Queue::VACANT).front;
+        self.unlink(id);
+        self.vacant -= 1;
+        self.pages[id as usize].order = order;
+        self.link(id, queue, older, newer);
         id
+    }
+
+    /// Sees to it that `queue` has ends, and that a page is vacant.
+    #[cold]
+    fn allocate(&mut self, queue: Queue) {
+        let len = self.ends.len().max(usize::from(queue.0.max(Queue::VACANT.0)) + 1);
+        self.ends.reserve_exact(len - self.ends.len());
+        self.ends.resize(len, Ends::default());
+        if self.vacant == 0 {
+            self.pages.0.push(Page::new());
+            self.vacate((self.pages.end() - 1) as PageId);
+        }
+    }
+
+    #[inline(always)]
+    fn vacate(&mut self, id: PageId) {
+        self.link(id, Queue::VACANT, self.ends(Queue::VACANT).front, 0);
+        self.vacant += 1;
     }
 
     /// Takes an empty page out of its queue.
     #[cold]
+    #[inline(never)]
     fn release(&mut self, id: PageId) {
-        let Page { queue, older, newer, .. } = self.pages[id as usize];
-        self.connect(queue, older, newer);
-        self.note_thinned(older);
-        self.vacancies.add(id);
+        self.note_thinned(self.pages[id as usize].older);
+        self.unlink(id);
+        self.vacate(id);
     }
 
     /// How many items a page has, if it is between the ends of a queue.
@@ -464,10 +555,11 @@ impl<T: Item> Queues<T> {
         from: PageId,
         to: PageId,
         first: u32,
-        moved: &mut impl FnMut(Node<'_, T>, Slot),
+        moved: &mut impl FnMut(Node<'_, T>),
     ) -> u32 {
+        let is_watched = self.is_watched(self.pages[to as usize].queue);
         let source = &mut self.pages[from as usize];
-        let (occupied, watched) = (core::mem::take(&mut source.occupied), source.watched);
+        let occupied = core::mem::take(&mut source.occupied);
         source.items.iter().flatten().for_each(|item| self.places.prefetch(item));
         for (cell, place) in cells(occupied).zip(first..) {
             let (old, new) = (join(from, cell), join(to, place));
@@ -477,51 +569,67 @@ impl<T: Item> Queues<T> {
             }
             let source = &mut self.pages[from as usize];
             let (item, data) = (source.items[cell as usize].take(), source.data[cell as usize]);
-            item.iter().for_each(|item| self.places.set(item, new, watched));
+            item.iter().for_each(|item| self.places.set(item, new, is_watched));
             let target = &mut self.pages[to as usize];
             (target.items[place as usize], target.data[place as usize]) = (item, data);
             if self.newest == old {
                 self.newest = new;
             }
-            moved(self.node(new), new);
+            moved(self.node(new));
         }
         first + occupied.count_ones()
     }
 
     /// Merges thin pages and gives back vacant ones. A page's items move only when that frees a
     /// page. `moved` gets each that does, with its new slot.
-    pub fn compact(&mut self, mut moved: impl FnMut(Node<'_, T>, Slot)) {
-        while let Some(id) = self.thinned.pop() {
+    #[inline]
+    pub fn compact(&mut self, mut moved: impl FnMut(Node<'_, T>)) {
+        if self.thinned != LAST {
+            self.merge_thinned(&mut moved);
+        }
+        if self.has_too_many_vacant() {
+            self.free_vacant(&mut moved);
+        }
+    }
+
+    #[inline(never)]
+    fn merge_thinned(&mut self, moved: &mut impl FnMut(Node<'_, T>)) {
+        while self.thinned != LAST {
+            let id = self.thinned;
             let page = &mut self.pages[id as usize];
-            page.thinned = false;
+            self.thinned = core::mem::take(&mut page.next_thinned);
             let pairs = [(page.older, id), (id, page.newer)];
             if let Some((older, newer)) = pairs.into_iter().find(|&(a, b)| self.fit_in_one(a, b)) {
-                let next = self.pour(older, older, 0, &mut moved);
-                self.pour(newer, older, next, &mut moved);
+                let next = self.pour(older, older, 0, moved);
+                self.pour(newer, older, next, moved);
                 self.release(newer);
             }
         }
-        while self.vacancies.count() > SPARE.min(1 + self.pages.end() / 4) {
+    }
+
+    #[inline]
+    fn has_too_many_vacant(&self) -> bool {
+        self.vacant > 1 && self.vacant > SPARE.min(1 + self.pages.end() / 4)
+    }
+
+    /// Only the last page can be freed, so if that is in use, a vacant one takes its place.
+    #[inline(never)]
+    fn free_vacant(&mut self, moved: &mut impl FnMut(Node<'_, T>)) {
+        while self.has_too_many_vacant() {
             let last = (self.pages.end() - 1) as PageId;
-            let Page { occupied, order, queue, watched, older, newer, .. } =
-                self.pages[last as usize];
-            if occupied == 0 {
-                self.vacancies.cut_off();
-            } else if let Some(hole) = self.vacancies.take(self.pages.end()) {
-                let page = &mut self.pages[hole as usize];
-                (page.order, page.queue, page.watched) = (order, queue, watched);
-                self.pour(last, hole, 0, &mut moved);
-                self.connect(queue, older, hole);
-                self.connect(queue, hole, newer);
+            let Page { order, queue, older, newer, .. } = self.pages[last as usize];
+            self.unlink(last);
+            if queue == Queue::VACANT {
+                self.vacant -= 1;
+            } else {
+                let hole = self.add_page(queue, order, older, newer);
+                self.pour(last, hole, 0, moved);
             }
             self.pages.0.pop();
         }
-        let len = self.pages.end();
-        if len < self.pages.0.capacity() / 4 {
-            self.pages.0.shrink_to(2 * len);
+        if self.pages.end() < self.pages.0.capacity() / 4 {
+            self.pages.0.shrink_to(2 * self.pages.end());
         }
-        self.vacancies.shrink(len, 4 * len.min(16 * SPARE));
-        self.thinned.shrink_to(4 * len.min(16 * SPARE));
     }
 }
 
@@ -533,13 +641,14 @@ impl<T: Item> Queues<T> {
     }
 
     pub fn all(&self) -> impl Iterator<Item = Queue> + use<T> {
-        (0..self.ends.len() as u16).map(Queue)
+        (0..self.ends.len() as u16).map(Queue).filter(|&queue| queue != Queue::VACANT)
     }
 
     /// Panics unless the links and masks agree, and no two pages should have been merged.
     pub fn validate(&self) {
         let mut linked = 0;
-        for (queue, ends) in self.all().zip(&self.ends) {
+        for queue in self.all() {
+            let ends = self.ends(queue);
             let (mut older, mut id) = (0, ends.back);
             while id != 0 {
                 let page = &self.pages[id as usize];
@@ -552,7 +661,11 @@ impl<T: Item> Queues<T> {
             }
             assert_eq!(older, ends.front);
         }
-        assert_eq!(1 + linked + self.vacancies.count(), self.pages.end());
+        let page = |id: PageId| self.pages.get(id as usize);
+        let vacant =
+            core::iter::successors(page(self.ends(Queue::VACANT).back), |at| page(at.newer));
+        assert_eq!(vacant.filter(|page| page.occupied == 0).count(), self.vacant);
+        assert_eq!(1 + linked + self.vacant, self.pages.end());
         for page in &self.pages.0 {
             let filled =
                 (0..).zip(&page.items).filter_map(|(cell, item)| item.as_ref().and(Some(cell)));

@@ -8,7 +8,7 @@ pub struct Quota {
     needed: Usage,
     /// What may go at most, in each unit that is short, and otherwise nothing.
     allowed: Usage,
-    /// How many more victims may be taken.
+    /// How many victims may be taken in all.
     victims: usize,
     taken: Usage,
 }
@@ -35,15 +35,15 @@ impl Quota {
 
     #[inline]
     pub fn wants_more(&self) -> bool {
-        self.victims > 0 && self.allowed.exceeds(self.taken)
+        self.taken.entries < self.victims && self.allowed.exceeds(self.taken)
     }
 
     /// Runs `evict` with no more than this many victims.
     pub fn at_most(&mut self, victims: usize, evict: impl FnOnce(&mut Quota)) {
-        let rest = self.victims.saturating_sub(victims);
-        self.victims -= rest;
+        let all = self.victims;
+        self.victims = all.min(self.taken.entries.saturating_add(victims));
         evict(self);
-        self.victims += rest;
+        self.victims = all;
     }
 
     /// Counts a victim of this size, unless that would leave more headroom than is allowed.
@@ -57,7 +57,7 @@ impl Quota {
             self.allowed = Usage::default();
             return false;
         }
-        (self.taken, self.victims) = (after, self.victims - 1);
+        self.taken = after;
         true
     }
 }

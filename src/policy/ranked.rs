@@ -4,10 +4,10 @@
 use alloc::vec::Vec;
 use core::marker::PhantomData;
 
-use super::evictor::{Evictor, unvisited};
+use super::evictor::{Classic, Evictor, sum_of_sizes};
 use super::peers::{Peers, Uses};
 use super::queues::{Node, Queue, Queues};
-use super::{Exit, Item, Standing, Worth};
+use super::{Exit, Item, Quota, Standing, Worth};
 use crate::arena::{ChunkedVec, Slot};
 
 pub(super) trait Rank: Send {
@@ -30,14 +30,15 @@ impl Entrant {
 }
 
 pub(super) struct Ranked<R, P> {
+    tier: usize,
     heap: ChunkedVec<Entrant, 256>,
     uses: Uses<P>,
     rank: PhantomData<R>,
 }
 
 impl<R: Rank, P: Peers> Ranked<R, P> {
-    pub fn new(uses: Uses<P>) -> Self {
-        Self { heap: ChunkedVec::default(), uses, rank: PhantomData }
+    pub fn new(tier: usize, uses: Uses<P>) -> Self {
+        Self { tier, heap: ChunkedVec::default(), uses, rank: PhantomData }
     }
 
     fn lower_child(&self, index: usize) -> Option<usize> {
@@ -57,7 +58,7 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
                     self.lower_child(index).filter(|&child| self.heap[child].is_below(&entrant))
                 });
             self.heap[index] = swap.map_or(entrant, |other| self.heap[other]);
-            *queues.node(self.heap[index].slot).data = index as u32;
+            queues.set_data(self.heap[index].slot, index as u32);
             let Some(other) = swap else { return };
             self.heap[other] = entrant;
             index = other;
@@ -66,7 +67,7 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
 
     /// Ranks an entry afresh, with `more` uses.
     fn update<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, more: u32) {
-        let index = *queues.node(slot).data as usize;
+        let index = queues.data(slot) as usize;
         let uses = self.heap[index].uses.saturating_add(more);
         let rank = R::rank(self.uses.age(), uses, queues.item(slot));
         self.place(queues, index, Entrant { rank, last_use: self.uses.next(), uses, slot });
@@ -74,12 +75,14 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
 }
 
 impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128 {
+        let bytes = sum_of_sizes(items);
         for item in items.drain(..) {
             queues.newest = queues.push(queue, item, self.heap.len() as u32);
             self.heap.push(Entrant::default());
             self.update(queues, queues.newest, 1);
         }
+        bytes
     }
 
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
@@ -113,19 +116,16 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         self.place(queues, index, Entrant { rank, last_use: -(index as i64), uses, slot });
     }
 
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
-        unvisited(self, queues, |ranked, queues| {
-            let top = (ranked.heap.len() > 0).then(|| ranked.heap[0].slot)?;
-            if top == queues.newest {
-                Some(ranked.heap[ranked.lower_child(0)?].slot)
-            } else {
-                Some(top)
-            }
-        })
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        self.evict_in_order(queues, quota, victims);
+        // The textbook evicts first and ranks the newcomer afterwards.
+        if queues.get(queues.newest).is_some_and(|item| item.priority() as usize == self.tier) {
+            self.update(queues, queues.newest, 0);
+        }
     }
 
     fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
-        let index = *node.data as usize;
+        let index = node.data as usize;
         if exit == Exit::Evicted {
             self.uses.set_age(self.heap[index].rank);
         }
@@ -134,15 +134,8 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         }
     }
 
-    /// The textbook evicts first and ranks the newcomer afterwards.
-    fn settle(&mut self, queues: &mut Queues<T>, newest: Option<Slot>) {
-        if let Some(slot) = newest {
-            self.update(queues, slot, 0);
-        }
-    }
-
-    fn moved(&mut self, node: Node<'_, T>, slot: Slot) {
-        self.heap[*node.data as usize].slot = slot;
+    fn moved(&mut self, node: Node<'_, T>) {
+        self.heap[node.data as usize].slot = node.slot;
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
@@ -151,5 +144,12 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
             assert_eq!(queues.data(self.heap[index].slot) as usize, index);
             assert!(!self.heap[index].is_below(&self.heap[index.saturating_sub(1) / 2]));
         }
+    }
+}
+
+impl<T: Item, R: Rank, P: Peers> Classic<T> for Ranked<R, P> {
+    fn first(&self, queues: &Queues<T>) -> Option<Slot> {
+        let top = (self.heap.len() > 0).then(|| self.heap[0].slot)?;
+        if top == queues.newest { Some(self.heap[self.lower_child(0)?].slot) } else { Some(top) }
     }
 }

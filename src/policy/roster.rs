@@ -7,6 +7,7 @@
 use alloc::vec::Vec;
 use core::num::NonZeroU32;
 
+use super::evictor::sum_of_sizes;
 use super::peers::Alone;
 use super::places::Place;
 use super::tiers::new_evictor;
@@ -18,6 +19,7 @@ use crate::arena::Slot;
 const BATCH: usize = 64;
 /// A place has 30 bits for a slot, and up to half of the queues' cells can be empty.
 const MAX_ENTRIES: usize = 1 << 28;
+const TIER: usize = Priority::Standard as usize;
 
 /// What the policy knows of a numbered entry.
 #[derive(Clone, Copy)]
@@ -73,6 +75,8 @@ pub struct Roster {
     tiers: Tiers<Ticket>,
     is_exact: bool,
     limit: Usage,
+    /// Whether the policy knows which limit is the closer, and that cannot change until the limits do.
+    is_scaled: bool,
     /// Of all its entries: those in the tiers, the arrivals and the victims.
     usage: Usage,
     arrivals: Vec<Ticket>,
@@ -94,6 +98,7 @@ impl Roster {
                 new_evictor(queues, tier, scale, &settings, Alone::default())
             }),
             limit,
+            is_scaled: false,
             usage: Usage::default(),
             arrivals: Vec::new(),
             victims: Vec::new(),
@@ -114,7 +119,7 @@ impl Roster {
     /// The owner then takes [victims](Self::evict), of which the latest insert may be one.
     pub fn set_limit(&mut self, limit: Usage) {
         self.limit = Usage { entries: limit.entries.min(MAX_ENTRIES), ..limit };
-        self.newest = None;
+        (self.newest, self.is_scaled) = (None, false);
         self.run_batch();
     }
 
@@ -177,7 +182,7 @@ impl Roster {
 
     /// Whether it has a hit that the policy has not counted, so that another would change nothing.
     pub fn is_visited(&mut self, number: u32) -> bool {
-        { *self.place(number) }.take_visited()
+        self.place(number).is_visited()
     }
 
     #[inline]
@@ -271,21 +276,35 @@ impl Roster {
         Usage { entries: entries / HEADROOM as usize, bytes: bytes / u128::from(HEADROOM) }
     }
 
+    #[inline(never)]
+    fn begin(&mut self) {
+        let (mut outlook, mut arriving) = (Outlook::default(), [Usage::default(); 4]);
+        arriving[TIER] =
+            Usage { entries: self.arrivals.len(), bytes: sum_of_sizes(&self.arrivals) };
+        (outlook.limit, outlook.usage[TIER]) =
+            (self.limit, self.tiers.usage()[TIER].plus(arriving[TIER]));
+        self.tiers.begin(&outlook, &arriving);
+        let is_only_limit = if outlook.is_by_entries() {
+            self.limit.bytes >= usize::MAX as u128
+        } else {
+            self.limit.entries == MAX_ENTRIES
+        };
+        self.is_scaled = is_only_limit && !self.arrivals.is_empty();
+    }
+
     /// Tells the policy what has happened, and chooses victims if they are needed and none is waiting.
     #[inline(never)]
     fn run_batch(&mut self) {
-        const TIER: usize = Priority::Standard as usize;
-        let bytes = self.arrivals.iter().map(|ticket| ticket.size as u128).sum();
-        let (mut outlook, mut arriving) = (Outlook::default(), [Usage::default(); 4]);
-        arriving[TIER] = Usage { entries: self.arrivals.len(), bytes };
-        let held = self.tiers.usage()[TIER].plus(arriving[TIER]);
-        (outlook.limit, outlook.usage[TIER]) = (self.limit, held);
-
-        self.tiers.begin(&outlook, &arriving);
+        if self.is_scaled {
+            self.tiers.resume()
+        } else {
+            self.begin()
+        }
         for hash in self.misses.drain(..) {
             self.tiers.miss(hash.get().into(), 1);
         }
         self.tiers.insert_all(&mut self.arrivals);
+        let held = self.tiers.usage()[TIER];
         let newest = self.newest.and_then(|number| self.place(number).slot());
         self.tiers.spare(newest);
         let low_water = self.limit.minus(self.headroom());

@@ -1,6 +1,6 @@
 //! A tier's queues, and how much each holds.
 
-use super::queues::{Queue, Queues};
+use super::queues::{Node, Queue, Queues};
 use super::{Item, SEGMENTS, Scale};
 use crate::arena::Slot;
 
@@ -9,9 +9,9 @@ pub(super) type Segment = u8;
 
 pub(super) struct Segments {
     first: Queue,
-    entries: [u64; SEGMENTS],
-    /// Sizes are capped here so that these sums cannot wrap. They only divide the space.
-    bytes: [u64; SEGMENTS],
+    /// What each segment holds, in bytes and then in entries. Sizes are capped here so that the sums cannot wrap. They
+    /// only divide the space.
+    held: [[u64; SEGMENTS]; 2],
     pub scale: Scale,
 }
 
@@ -22,7 +22,7 @@ fn bytes_of(size: usize) -> u64 {
 
 impl Segments {
     pub fn new(first: Queue, scale: Scale) -> Self {
-        Self { first, entries: Default::default(), bytes: Default::default(), scale }
+        Self { first, held: Default::default(), scale }
     }
 
     #[inline]
@@ -33,55 +33,59 @@ impl Segments {
     /// The back of `segment` in class 0, but for the newest insert.
     #[inline]
     pub fn last<T: Item>(&self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        queues.oldest(self.queue(segment))
+        queues.oldest(self.queue(segment)).map(|node| node.slot)
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.entries.iter().sum::<u64>() as usize
+        self.held[1].iter().sum::<u64>() as usize
     }
 
     #[inline]
-    fn costs(&self) -> &[u64; SEGMENTS] {
-        if self.scale.by_entries { &self.entries } else { &self.bytes }
+    pub fn len_of(&self, segment: Segment) -> usize {
+        self.held[1][usize::from(segment)] as usize
     }
 
     /// What `segment` holds, in the scale's unit.
     #[inline]
     pub fn cost(&self, segment: Segment) -> u64 {
-        self.costs()[usize::from(segment)]
+        self.held[usize::from(self.scale.by_entries)][usize::from(segment)]
     }
 
     #[inline]
     pub fn total(&self) -> u64 {
-        self.costs().iter().sum()
+        (0..SEGMENTS as Segment).map(|segment| self.cost(segment)).sum()
     }
 
     #[inline]
     pub fn add(&mut self, segment: Segment, size: usize) {
-        self.entries[usize::from(segment)] += 1;
-        self.bytes[usize::from(segment)] += bytes_of(size);
+        self.add_many(segment, size, 1);
+    }
+
+    #[inline]
+    pub fn add_many(&mut self, segment: Segment, size: usize, count: usize) {
+        let [bytes, entries] = &mut self.held;
+        bytes[usize::from(segment)] += bytes_of(size) * count as u64;
+        entries[usize::from(segment)] += count as u64;
     }
 
     #[inline]
     pub fn subtract(&mut self, segment: Segment, size: usize) {
-        self.entries[usize::from(segment)] -= 1;
-        self.bytes[usize::from(segment)] -= bytes_of(size);
+        let [bytes, entries] = &mut self.held;
+        bytes[usize::from(segment)] -= bytes_of(size);
+        entries[usize::from(segment)] -= 1;
     }
 
-    /// Moves an entry to the front of `to`.
+    /// Counts an entry as moved to `to`, and returns its queue there.
     #[inline(always)]
-    pub fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
-        let node = queues.node(slot);
-        let (size, queue) = (node.item.size(), node.queue);
-        self.subtract(node.queue.segment(), size);
-        self.add(to, size);
-        queues.move_to_front(queue.in_segment(to), slot);
+    pub fn transfer<T: Item>(&mut self, node: &Node<'_, T>, to: Segment) -> Queue {
+        self.subtract(node.queue.segment(), node.item.size());
+        self.add(to, node.item.size());
+        node.queue.in_segment(to)
     }
 
-    /// Counts the item at `slot` in the place of `old`.
-    pub fn replace<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
-        let node = queues.node(slot);
+    /// Counts an entry in the place of `old`.
+    pub fn replace<T: Item>(&mut self, node: &Node<'_, T>, old: &T) {
         self.subtract(node.queue.segment(), old.size());
         self.add(node.queue.segment(), node.item.size());
     }
@@ -94,6 +98,6 @@ impl Segments {
                 counted.add(queue.segment(), queues.item(slot).size());
             }
         }
-        assert_eq!((counted.entries, counted.bytes), (self.entries, self.bytes));
+        assert_eq!(counted.held, self.held);
     }
 }

@@ -3,7 +3,7 @@
 //! A key's four counters lie in one cache line, and only the smallest of them are raised. Blocks are
 //! halved in turn, a few at a time, so ageing never pauses.
 
-use crate::arena::{Cell, LinearHashed, Storage, Word, prefetch};
+use crate::arena::{Cell, LinearHashed, Storage, Word};
 
 /// Four rows of 32 counters: the low and the high halves of the bytes, in each half of the block.
 #[derive(Default)]
@@ -21,8 +21,8 @@ impl<S: Storage> Block<S> {
     }
 
     #[inline(always)]
-    fn counts(&self, hash: u64) -> [u8; 4] {
-        let count = |(byte, shift): (&S::U8, usize)| byte.get() >> shift & 15;
+    fn counts(&self, hash: u64) -> [u32; 4] {
+        let count = |(byte, shift): (&S::U8, usize)| u32::from(byte.get()) >> shift & 15;
         let count = |row| count(self.counter(hash, row));
         [count(0), count(1), count(2), count(3)]
     }
@@ -47,19 +47,14 @@ impl<S: Storage> Cell for Block<S> {
 }
 
 #[inline]
-fn least([a, b, c, d]: [u8; 4]) -> u8 {
+fn least([a, b, c, d]: [u32; 4]) -> u32 {
     a.min(b).min(c.min(d))
 }
 
 impl<S: Storage> Sketch<S> {
     #[inline]
-    pub fn prefetch(&self, hash: u64) {
-        prefetch(self.0.get(hash));
-    }
-
-    #[inline]
     pub fn frequency(&self, hash: u64) -> u8 {
-        least(self.0.get(hash).counts(hash))
+        least(self.0.get(hash).counts(hash)) as u8
     }
 
     /// Counts a use, and returns the new frequency.
@@ -67,12 +62,15 @@ impl<S: Storage> Sketch<S> {
     pub fn count(&self, hash: u64) -> u8 {
         let block = self.0.get(hash);
         let counts = block.counts(hash);
-        let raised = (least(counts) + 1).min(15);
+        let least = least(counts);
+        if least == 15 {
+            return 15;
+        }
         for (row, &count) in counts.iter().enumerate() {
             let (byte, shift) = block.counter(hash, row);
-            byte.set(byte.get().wrapping_add(u8::from(count < raised) << shift));
+            byte.set(byte.get().wrapping_add(u8::from(count == least) << shift));
         }
-        raised
+        least as u8 + 1
     }
 
     /// Counts uses until the frequency is at least this, or is full. Returns it.

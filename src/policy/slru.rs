@@ -3,11 +3,11 @@
 
 use alloc::vec::Vec;
 
-use super::evictor::{Evictor, unvisited};
+use super::evictor::{Classic, Evictor, sum_of_sizes};
 use super::peers::{Peers, Uses};
 use super::queues::{Node, Queue, Queues};
 use super::segments::{Segment, Segments};
-use super::{Exit, Item, MAX_MOVES, Scale, Settings, Standing, Worth};
+use super::{Exit, Item, MAX_MOVES, Quota, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
 
 const PROBATION: Segment = 0;
@@ -26,15 +26,17 @@ impl<P> Slru<P> {
 }
 
 impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
-    fn begin(&mut self, scale: Scale) {
+    fn set_scale(&mut self, scale: Scale) {
         self.segments.scale = scale;
     }
 
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
+    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128 {
+        let bytes = sum_of_sizes(items);
         for item in items.drain(..) {
             self.segments.add(PROBATION, item.size());
             queues.newest = queues.push(queue, item, self.uses.next() as u32);
         }
+        bytes
     }
 
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
@@ -44,16 +46,17 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        let segments = &mut self.segments;
-        *queues.node(slot).data = self.uses.next() as u32;
-        segments.transfer(queues, slot, PROTECTED);
+        let Self { segments, uses, .. } = self;
+        queues
+            .move_to_front(slot, |node| (segments.transfer(&node, PROTECTED), uses.next() as u32));
         let limit = (segments.scale.capacity as f64 * self.protected_share) as u64;
         // One large entry may displace many. What this leaves, the next hit takes.
         for _ in 0..16 * MAX_MOVES {
             match queues.back(segments.queue(PROTECTED)) {
                 Some(last) if segments.cost(PROTECTED) > limit => {
-                    *queues.node(last).data = self.uses.next() as u32;
-                    segments.transfer(queues, last, PROBATION);
+                    queues.move_to_front(last, |node| {
+                        (segments.transfer(&node, PROBATION), uses.next() as u32)
+                    });
                 }
                 _ => break,
             }
@@ -61,14 +64,12 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
     }
 
     fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
-        self.segments.replace(queues, slot, old);
+        self.segments.replace(&queues.node(slot), old);
         self.hit(queues, slot);
     }
 
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
-        unvisited(self, queues, |Slru { segments, .. }, queues| {
-            segments.last(queues, PROBATION).or_else(|| segments.last(queues, PROTECTED))
-        })
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        self.evict_in_order(queues, quota, victims);
     }
 
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
@@ -83,5 +84,11 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
     #[cfg(any(test, chickadee_loom, fuzzing))]
     fn validate(&self, queues: &Queues<T>) {
         self.segments.validate(queues);
+    }
+}
+
+impl<T: Item, P: Peers> Classic<T> for Slru<P> {
+    fn first(&self, queues: &Queues<T>) -> Option<Slot> {
+        self.segments.last(queues, PROBATION).or_else(|| self.segments.last(queues, PROTECTED))
     }
 }

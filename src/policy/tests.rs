@@ -87,7 +87,7 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
                 let index = [0, last, rng.random_range(0..=last)][rng.random_range(0..3)];
                 let item = model[from].remove(index).unwrap();
                 if rng.random_bool(0.4) {
-                    queues.move_to_front(queue(to), item.slot.load(Relaxed));
+                    queues.move_to_front(item.slot.load(Relaxed), |node| (queue(to), node.data));
                     model[to].push_back(item);
                 } else {
                     assert_eq!(queues.remove(item.slot.load(Relaxed)).item.id, item.id);
@@ -98,7 +98,7 @@ fn queues_keep_their_order_and_every_item_learns_its_slot() {
             if !rng.random_bool(0.05) {
                 continue;
             }
-            queues.compact(|node, slot| assert_eq!(node.item.slot.load(Relaxed), slot));
+            queues.compact(|node| assert_eq!(node.item.slot.load(Relaxed), node.slot));
             queues.validate();
             assert_eq!(queues.get(queues.newest).map(|item| item.id), newest);
             for (queue, items) in (0..).map(queue).zip(&model) {

@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use super::evictor::Evictor;
+use super::evictor::{Evictor, sum_of_sizes};
 use super::gdsf::Gdsf;
 use super::history::History;
 use super::lfu::Lfu;
@@ -17,7 +17,7 @@ use super::ranked::Ranked;
 use super::segments::{Segment, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
-use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage, Worth};
+use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage, Worth, real};
 use crate::Priority;
 use crate::arena::Slot;
 
@@ -35,6 +35,7 @@ pub struct Outlook {
 }
 
 impl Outlook {
+    #[inline]
     pub fn total(&self) -> Usage {
         self.usage.into_iter().fold(Usage::default(), Usage::plus)
     }
@@ -42,8 +43,7 @@ impl Outlook {
     /// The shares of the limits on entries and on bytes that are in use.
     #[inline]
     pub fn fullness(&self) -> [f64; 2] {
-        let (total, bytes) =
-            (self.total(), |usage: Usage| usage.bytes.min(u64::MAX.into()) as u64 as f64);
+        let (total, bytes) = (self.total(), |usage: Usage| narrow(usage.bytes) as f64);
         [
             total.entries as f64 / self.limit.entries.max(1) as f64,
             bytes(total) / bytes(self.limit).max(1.0),
@@ -51,25 +51,38 @@ impl Outlook {
     }
 
     /// Whether the number of entries is the closer limit.
+    #[inline]
     pub fn is_by_entries(&self) -> bool {
-        let [entries, bytes] = self.fullness();
-        entries > bytes
+        let limit = self.limit;
+        let times = |entries: usize, bytes: u128| entries as u128 * u128::from(narrow(bytes));
+        limit.entries != usize::MAX && {
+            let total = self.total();
+            times(total.entries, limit.bytes) > times(limit.entries, total.bytes)
+        }
     }
 
     /// For a partition that has `own` of this tier.
+    #[inline(always)]
     fn scale(&self, tier: usize, own: Usage) -> Scale {
-        let by_entries = self.is_by_entries();
-        let cost = |usage: Usage| {
-            if by_entries { usage.entries as u64 } else { usage.bytes.min(u64::MAX.into()) as u64 }
+        let above = self.usage[tier + 1..].iter().copied().fold(Usage::default(), Usage::plus);
+        let (room, all, by_entries) =
+            (self.limit.minus(above), self.usage[tier], self.is_by_entries());
+        let [span, own, all] = if by_entries {
+            [room, own, all].map(|usage| usage.entries as u64)
+        } else {
+            [room, own, all].map(|usage| narrow(usage.bytes))
         };
-        let span =
-            cost(self.usage[tier + 1..].iter().fold(self.limit, |room, &above| room.minus(above)));
-        let (own, all) = (cost(own), cost(self.usage[tier]));
+        let span = span.min(i64::MAX as u64);
         let capacity =
-            if own >= all { span } else { (span as f64 * own as f64 / all as f64) as u64 };
+            if own >= all { span } else { (real(span) * own as f64 / all as f64) as i64 as u64 };
         let siblings = if tier == Priority::Standard as usize { self.siblings } else { 0 };
         Scale { by_entries, capacity, span, is_capped: self.is_capped, siblings }
     }
+}
+
+#[inline]
+fn narrow(bytes: u128) -> u64 {
+    bytes.try_into().unwrap_or(u64::MAX)
 }
 
 type BoxedEvictor<T> = Box<dyn Evictor<T> + Send>;
@@ -98,9 +111,9 @@ where
         Policy::WTinyLfu => Box::new(TinyLfu::new(segments, settings, History::new(peers))),
         Policy::Lru => Box::new(Lru { queue, uses: Uses(peers) }),
         Policy::Slru => Box::new(Slru::new(segments, settings, Uses(peers))),
-        Policy::Lfu => Box::new(Ranked::<Lfu, P>::new(Uses(peers))),
-        Policy::Lfuda => Box::new(Ranked::<Lfuda, P>::new(Uses(peers))),
-        Policy::Gdsf => Box::new(Ranked::<Gdsf, P>::new(Uses(peers))),
+        Policy::Lfu => Box::new(Ranked::<Lfu, P>::new(tier, Uses(peers))),
+        Policy::Lfuda => Box::new(Ranked::<Lfuda, P>::new(tier, Uses(peers))),
+        Policy::Gdsf => Box::new(Ranked::<Gdsf, P>::new(tier, Uses(peers))),
     }
 }
 
@@ -167,25 +180,53 @@ impl<T: Item> Tiers<T> {
     /// Tells the evictors which limit is the closer, and how much room they have. `arriving` is about to be added, and
     /// the outlook counts it already.
     pub fn begin(&mut self, outlook: &Outlook, arriving: &[Usage; TIERS]) {
-        for (tier, arriving) in arriving.iter().enumerate().take(TIERS - 1) {
-            if self.evictors[tier].is_some() || arriving.entries > 0 {
-                let scale = outlook.scale(tier, self.usage[tier].plus(*arriving));
-                if self.evictors[tier].is_none() {
-                    self.evictors[tier] = Some((self.factory)(&mut self.queues, tier, scale));
-                }
-                if let Some(evictor) = &mut self.evictors[tier] {
-                    evictor.begin(scale);
-                }
+        let is_in_use = |priority: Priority| {
+            self.evictors[priority as usize].is_some() || arriving[priority as usize].entries > 0
+        };
+        let (has_standard, has_others) = (
+            is_in_use(Priority::Standard),
+            is_in_use(Priority::Volatile) || is_in_use(Priority::Critical),
+        );
+        if has_standard {
+            self.begin_tier(Priority::Standard as usize, outlook, arriving);
+        }
+        if has_others {
+            self.begin_other_tiers(outlook, arriving);
+        }
+    }
+
+    #[inline(never)]
+    fn begin_other_tiers(&mut self, outlook: &Outlook, arriving: &[Usage; TIERS]) {
+        for tier in [Priority::Volatile as usize, Priority::Critical as usize] {
+            if self.evictors[tier].is_some() || arriving[tier].entries > 0 {
+                self.begin_tier(tier, outlook, arriving);
             }
         }
     }
 
+    #[inline(always)]
+    fn begin_tier(&mut self, tier: usize, outlook: &Outlook, arriving: &[Usage; TIERS]) {
+        let scale = outlook.scale(tier, self.usage[tier].plus(arriving[tier]));
+        let make = || (self.factory)(&mut self.queues, tier, scale);
+        let evictor = self.evictors[tier].get_or_insert_with(make);
+        evictor.set_scale(scale);
+        evictor.begin();
+    }
+
+    /// As [`begin`](Self::begin) with the last outlook, which is much cheaper. Only entries of a priority that an earlier
+    /// call of that has announced may arrive.
+    #[inline]
+    pub fn resume(&mut self) {
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.begin());
+    }
+
     /// Gives back memory.
+    #[inline]
     pub fn end(&mut self) {
         self.evictors.iter_mut().flatten().for_each(|evictor| evictor.end());
-        self.queues.compact(|node, slot| {
+        self.queues.compact(|node| {
             if let Some(evictor) = &mut self.evictors[node.queue.tier()] {
-                evictor.moved(node, slot);
+                evictor.moved(node);
             }
         });
     }
@@ -204,18 +245,24 @@ impl<T: Item> Tiers<T> {
     }
 
     /// Takes all of `items` in order. They have one priority.
+    #[inline]
     pub fn insert_all(&mut self, items: &mut Vec<T>) {
         let Some(tier) = items.first().map(|item| item.priority() as usize) else { return };
-        let bytes = items.iter().map(|item| item.size() as u128).sum();
-        self.usage[tier] = self.usage[tier].plus(Usage { entries: items.len(), bytes });
-        match &mut self.evictors[tier] {
-            Some(evictor) => evictor.insert_all(&mut self.queues, Queue::new(tier, 0), items),
-            None => {
-                for item in items.drain(..) {
-                    self.queues.newest = self.queues.push(Queue::new(tier, 0), item, 0);
-                }
-            }
+        let (queue, entries) = (Queue::new(tier, 0), items.len());
+        let bytes = match &mut self.evictors[tier] {
+            Some(evictor) => evictor.insert_all(&mut self.queues, queue, items),
+            None => self.insert_pinned(queue, items),
+        };
+        self.usage[tier] = self.usage[tier].plus(Usage { entries, bytes });
+    }
+
+    #[inline(never)]
+    fn insert_pinned(&mut self, queue: Queue, items: &mut Vec<T>) -> u128 {
+        let bytes = sum_of_sizes(items);
+        for item in items.drain(..) {
+            self.queues.newest = self.queues.push(queue, item, 0);
         }
+        bytes
     }
 
     /// Adds an entry that has earned its standing elsewhere, behind those that it has.
@@ -256,6 +303,7 @@ impl<T: Item> Tiers<T> {
         }
     }
 
+    #[inline]
     pub fn wants_misses(&self) -> bool {
         self.evictors.iter().flatten().any(|evictor| evictor.wants_misses())
     }
@@ -267,7 +315,7 @@ impl<T: Item> Tiers<T> {
 
     #[inline]
     pub fn remove(&mut self, slot: Slot, exit: Exit) -> T {
-        let mut taken = self.queues.remove(slot);
+        let taken = self.queues.remove(slot);
         if let Some(evictor) = &mut self.evictors[taken.item.priority() as usize] {
             evictor.removed(&mut self.queues, taken.node(), exit);
         }
@@ -291,22 +339,19 @@ impl<T: Item> Tiers<T> {
     }
 
     /// Adds victims of one priority until the quota is met, or there is none.
+    #[inline]
     pub fn evict(&mut self, priority: Priority, quota: &mut Quota, victims: &mut Vec<T>) {
         let (tier, before) = (priority as usize, quota.taken());
-        let spared = self.spared().filter(|item| item.priority() == priority).map(|_| ());
         let Some(evictor) = &mut self.evictors[tier] else { return };
         evictor.evict(&mut self.queues, quota, victims);
-        let newest = spared.map(|()| self.queues.newest);
-        evictor.settle(&mut self.queues, newest);
-        self.usage[tier] = self.usage[tier].minus(quota.taken().minus(before));
+        let (usage, after) = (&mut self.usage[tier], quota.taken());
+        usage.entries -= after.entries - before.entries;
+        usage.bytes -= after.bytes - before.bytes;
     }
 
     /// Lets the evictors use the room that there is. Call it only if the cache is not full.
     pub fn relax(&mut self) {
-        self.evictors
-            .iter_mut()
-            .flatten()
-            .for_each(|evictor| evictor.settle(&mut self.queues, None));
+        self.evictors.iter_mut().flatten().for_each(|evictor| evictor.relax(&mut self.queues));
     }
 
     /// Every item with its slot, after checking the queues and the sums.

@@ -8,13 +8,15 @@ use alloc::vec::Vec;
 
 use super::classes::{Back, Classifier};
 use super::evictor::Evictor;
-use super::history::{History, TICKS_PER_CAPACITY};
+use super::history::{History, TICKS_PER_CAPACITY, Tables};
 use super::median::Median;
 use super::peers::Peers;
 use super::queues::{Class, Node, Queue, Queues, RUN};
 use super::segments::{Segment, Segments};
 use super::window::{Side, WindowSizer};
-use super::{Exit, HEADROOM, Item, MAX_MOVES, SEGMENTS, Scale, Settings, Standing, Worth};
+use super::{
+    Exit, HEADROOM, Item, MAX_MOVES, Quota, SEGMENTS, Scale, Settings, Standing, Worth, real,
+};
 use crate::arena::Slot;
 
 const WINDOW: Segment = 0;
@@ -28,14 +30,13 @@ const LEAD: f64 = 2.0;
 /// A victim this frequent steps back when it wins, so that it cannot hold up all admission.
 const STEP_BACK: f64 = 4.0;
 /// The most moves that can be saved up, for a batch of evictions.
-const MOVES_SAVED: u32 = 64 * MAX_MOVES;
+const MOVES_SAVED: usize = 64 * MAX_MOVES;
 /// What each segment adds to an idle time, in ticks, when it compares classes.
 const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
 /// The most marked entries that go round the window at a time. A longer run of them would overtake the
 /// newcomers, which would then be the next to go.
-const WINDOW_TURNS: u32 = 10;
-/// How many inserts ahead their history is prefetched, once that is for too many entries to stay in the processor's cache.
-const LOOKAHEAD: usize = 8;
+const WINDOW_TURNS: usize = 10;
+/// This many entries stay in the processor's cache with their history, so nothing is prefetched for them.
 const CACHED_ENTRIES: usize = 4096;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
@@ -54,41 +55,28 @@ pub(super) struct TinyLfu<P: Peers> {
     /// The cost of the largest recent newcomer, fading.
     largest: f64,
     /// How many more entries may be moved instead of evicted. Each insert adds to it.
-    moves: u32,
-    /// The candidate that the last victim lost to, and the room that it has won so far.
-    winner: Option<Slot>,
-    won: u64,
-    /// The victim that won the last contest and kept its place. It faces the rest of the batch.
-    survivor: Option<Victim>,
+    moves: usize,
     /// The idle time and the density of the entry whose worth it has given in this batch.
     offered: Option<(u16, f64)>,
-    /// For each segment, the run of cells at its back when it last prefetched.
-    prefetched: [usize; SEGMENTS],
-    /// The batch's victims, whose ghosts are written once their lines have arrived.
-    departed: Vec<Departure>,
+    /// For each segment, its back when it last prefetched.
+    prefetched: [Slot; SEGMENTS],
 }
 
-struct Departure {
-    hash: u64,
-    idle: u16,
-    side: Side,
-}
-
-/// What follows from a newcomer's size and weight. In a batch, most have those of the one before.
+/// An entry that may have to go.
 #[derive(Clone, Copy)]
-struct Build {
+struct Contender {
+    slot: Slot,
+    data: Record,
     size: usize,
     weight: u64,
-    cost: f64,
-    /// Its density against the usual one.
-    worth: f64,
-    class: Class,
 }
 
-/// What admission needs to know of a victim.
+/// The main space's contender.
 #[derive(Clone, Copy)]
 struct Victim {
     slot: Slot,
+    size: usize,
+    weight: u64,
     density: f64,
     frequency: f64,
     idle: f64,
@@ -96,22 +84,36 @@ struct Victim {
 
 /// The evictor's data in a node: when it was last seen in use, its last reuse distance, and the
 /// sketch's estimate as of that use.
-impl<T> Node<'_, T> {
-    fn stamp(&self) -> u16 {
-        *self.data as u16
+#[derive(Clone, Copy)]
+struct Record(u32);
+
+impl Record {
+    #[inline(always)]
+    fn new(stamp: u16, gap: u16, frequency: u8) -> Self {
+        Self(u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp))
     }
 
-    fn gap(&self) -> u16 {
-        (*self.data >> 16) as u16 & UNKNOWN_GAP
+    #[inline(always)]
+    fn idle(self, now: u16) -> u16 {
+        now.wrapping_sub(self.0 as u16)
     }
 
-    fn frequency(&self) -> u8 {
-        (*self.data >> 28) as u8
+    #[inline(always)]
+    fn gap(self) -> u16 {
+        (self.0 >> 16) as u16 & UNKNOWN_GAP
+    }
+
+    #[inline(always)]
+    fn frequency(self) -> u8 {
+        (self.0 >> 28) as u8
     }
 }
 
-fn record(stamp: u16, gap: u16, frequency: u8) -> u32 {
-    u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp)
+impl<T: Item> From<Node<'_, T>> for Contender {
+    #[inline(always)]
+    fn from(Node { slot, data, item, .. }: Node<'_, T>) -> Self {
+        Self { slot, data: Record(data), size: item.size(), weight: item.weight() }
+    }
 }
 
 /// Spreads the bits that the table keeps over a whole word.
@@ -119,12 +121,6 @@ fn record(stamp: u16, gap: u16, frequency: u8) -> u32 {
 fn spread(hash: u64) -> u64 {
     let hash = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     hash ^ hash >> 32
-}
-
-/// For sums of costs, which are under 2^63. The signed conversion is one instruction.
-#[inline(always)]
-fn real(cost: u64) -> f64 {
-    cost as i64 as f64
 }
 
 impl<P: Peers> TinyLfu<P> {
@@ -141,12 +137,8 @@ impl<P: Peers> TinyLfu<P> {
             uncounted: 0.0,
             largest: 0.0,
             moves: 0,
-            winner: None,
-            won: 0,
-            survivor: None,
             offered: None,
             prefetched: [0; SEGMENTS],
-            departed: Vec::new(),
         }
     }
 
@@ -157,20 +149,20 @@ impl<P: Peers> TinyLfu<P> {
     }
 
     #[inline(always)]
-    fn idle<T>(&self, node: &Node<'_, T>) -> u16 {
-        self.history.now().wrapping_sub(node.stamp())
+    fn idle(&self, data: u32) -> u16 {
+        Record(data).idle(self.history.now())
     }
 
     #[inline(always)]
-    fn cost(&self, item: &impl Item) -> u64 {
-        self.segments.scale.cost(item.size()).min(i64::MAX as u64)
+    fn cost(&self, size: usize) -> f64 {
+        real(self.segments.scale.cost(size).min(i64::MAX as u64))
     }
 
     /// Weight for the room taken. A weight of 0 counts as a small one, so that ratios exist.
     #[inline(always)]
-    fn density(&self, item: &impl Item) -> f64 {
-        let weight = if item.weight() == 1 { 1.0 } else { (item.weight() as f64).max(0.01) };
-        weight / real(self.cost(item))
+    fn density(&self, size: usize, weight: u64) -> f64 {
+        let weight = if weight == 1 { 1.0 } else { (weight as f64).max(0.01) };
+        weight / self.cost(size)
     }
 
     #[inline(always)]
@@ -178,36 +170,32 @@ impl<P: Peers> TinyLfu<P> {
         real(self.segments.cost(WINDOW)) > real(self.segments.total()) * self.window.share()
     }
 
+    /// Whether an entry is marked, and a move can be afforded for it.
     #[inline(always)]
-    fn count_hit<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) -> bool {
-        if self.moves == 0 || !queues.take_visited(slot) {
-            return false;
-        }
-        self.moves -= 1;
-        self.count_use(&mut queues.node(slot));
-        true
+    fn is_hit<T: Item>(&self, queues: &Queues<T>, node: &Node<'_, T>) -> bool {
+        queues.places.is_visited(node.item) && self.moves > 0
     }
 
+    /// Returns the entry's new data.
     #[inline(always)]
-    fn count_use<T: Item>(&mut self, node: &mut Node<'_, T>) {
+    fn count_use<T: Item>(&mut self, node: &Node<'_, T>) -> u32 {
         if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
         let frequency = self.history.tables.sketch.count(spread(node.item.hash()));
-        *node.data = record(self.history.now(), node.gap(), frequency);
+        Record::new(self.history.now(), Record(node.data).gap(), frequency).0
     }
 
-    /// Its key will probably be loaded again, and should not then start as a stranger.
+    /// Counts a marked entry's hit. It goes round its queue again, or is promoted if it is in probation.
     #[inline(never)]
-    fn remember_expired<T: Item>(&mut self, queues: &mut Queues<T>, node: &mut Node<'_, T>) {
-        if queues.places.take_visited(node.item) {
-            self.count_use(node);
-        }
-        self.history.tables.ghosts.remember(
-            spread(node.item.hash()),
-            self.history.now(),
-            self.idle(node),
-        );
+    fn renew<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        self.moves -= 1;
+        queues.take_visited(slot);
+        queues.move_to_front(slot, |node| {
+            let is_promoted = node.queue.segment() == PROBATION;
+            let queue = if is_promoted { self.transfer(&node, PROTECTED) } else { node.queue };
+            (queue, self.count_use(&node))
+        });
     }
 
     /// The class of an entry that is about to join `segment`.
@@ -220,24 +208,103 @@ impl<P: Peers> TinyLfu<P> {
         class
     }
 
+    /// Counts an entry as moved to `to`, and returns its queue there.
     #[inline(always)]
-    fn transfer<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, to: Segment) {
-        self.backs[usize::from(to)].note(queues.queue_of(slot).class());
-        self.segments.transfer(queues, slot, to);
+    fn transfer<T: Item>(&mut self, node: &Node<'_, T>, to: Segment) -> Queue {
+        self.backs[usize::from(to)].note(node.queue.class());
+        self.segments.transfer(node, to)
     }
 
-    #[inline(always)]
-    fn back<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        let now = self.history.now();
-        self.backs[usize::from(segment)]
-            .find(queues, &self.classifier, move |data| now.wrapping_sub(data as u16))
+    #[inline(never)]
+    fn put_on_probation<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) {
+        queues.move_to_front(slot, |node| (self.transfer(&node, PROBATION), node.data));
     }
 
-    /// An entry's idle time for its class, after `stretch` has been applied to it.
+    /// The back of a segment. As that reaches each run of cells, this prefetches.
     #[inline(always)]
-    fn staleness<T>(&self, node: &Node<'_, T>, stretch: impl Fn(f32) -> f32) -> f32 {
-        (stretch(self.idle(node).into()) + f32::from(TICKS_PER_CAPACITY))
-            * self.classifier.bulk(node.queue.class())
+    fn last<'a, T: Item>(
+        &mut self,
+        queues: &'a Queues<T>,
+        segment: Segment,
+    ) -> Option<Node<'a, T>> {
+        let (clock, index) = (&self.history.clock, usize::from(segment));
+        let idle = |data| Record(data).idle(clock.now());
+        let node = self.backs[index].find(queues, &self.classifier, idle)?;
+        if (node.slot ^ self.prefetched[index]) >= RUN as Slot {
+            self.prefetch_ahead(queues, segment, node.slot);
+        }
+        Some(node)
+    }
+
+    /// Prefetches the entries two runs on, and with those that it fetched last time, the history one run on.
+    #[cold]
+    #[inline(never)]
+    fn prefetch_ahead<T: Item>(&mut self, queues: &Queues<T>, segment: Segment, slot: Slot) {
+        self.prefetched[usize::from(segment)] = slot;
+        if self.population() <= CACHED_ENTRIES {
+            return;
+        }
+        let Tables { sketch, ghosts, .. } = &self.history.tables;
+        queues.run_after(slot, 2).for_each(|item| queues.places.prefetch(item));
+        let hashes = queues.run_after(slot, 1).map(|item| spread(item.hash()));
+        if segment != WINDOW {
+            sketch.0.prefetch(hashes);
+        } else if self.segments.len_of(WINDOW) > CACHED_ENTRIES {
+            // Most of them will become ghosts. In a shorter window, those cells are still cached from their inserts.
+            ghosts.0.prefetch(hashes);
+        }
+    }
+
+    /// The back of a segment, after sending marked entries round again.
+    #[inline(always)]
+    fn last_unmarked<T: Item>(
+        &mut self,
+        queues: &mut Queues<T>,
+        segment: Segment,
+    ) -> Option<Contender> {
+        let mut node = self.last(queues, segment)?;
+        if self.is_hit(queues, &node) {
+            let slot = node.slot;
+            let slot = self.pass_marked(queues, segment, slot)?;
+            node = queues.node(slot);
+        }
+        Some(node.into())
+    }
+
+    /// Renews a segment's back, which is at `slot`, and the marked entries after it. Returns the new back.
+    #[inline(never)]
+    fn pass_marked<T: Item>(
+        &mut self,
+        queues: &mut Queues<T>,
+        segment: Segment,
+        mut slot: Slot,
+    ) -> Option<Slot> {
+        for _ in 0..if segment == WINDOW { WINDOW_TURNS } else { usize::MAX } {
+            self.renew(queues, slot);
+            let node = self.last(queues, segment)?;
+            slot = node.slot;
+            if !self.is_hit(queues, &node) {
+                return Some(slot);
+            }
+        }
+        self.moves -= 1;
+        queues.take_visited(slot);
+        queues.set_data(slot, self.count_use(&queues.node(slot)));
+        Some(slot)
+    }
+
+    /// For when the main space is empty.
+    #[cold]
+    fn last_of_window<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+        self.last_unmarked(queues, WINDOW).map(|last| last.slot)
+    }
+
+    /// Moves the last unmarked entry of protected to probation, if there is one.
+    #[inline(never)]
+    fn demote<T: Item>(&mut self, queues: &mut Queues<T>) -> bool {
+        let Some(last) = self.last_unmarked(queues, PROTECTED) else { return false };
+        self.put_on_probation(queues, last.slot);
+        true
     }
 
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
@@ -253,238 +320,324 @@ impl<P: Peers> TinyLfu<P> {
         }
     }
 
-    /// Moves the last unmarked entry of protected to probation, if there is one.
-    #[inline]
-    fn demote<T: Item>(&mut self, queues: &mut Queues<T>) -> bool {
-        let Some(slot) = self.last_unmarked(queues, PROTECTED) else { return false };
-        self.transfer(queues, slot, PROBATION);
-        true
-    }
-
-    /// The back of a segment. As that reaches each run of cells, this prefetches the entries two
-    /// runs on, and with those that it fetched last time, the counters one run on.
+    /// Whether protected's oldest entry should go before probation's. It is then what is left of an old hot set, or
+    /// is far less dense.
     #[inline(always)]
-    fn last<T: Item>(&mut self, queues: &Queues<T>, segment: Segment) -> Option<Slot> {
-        let slot = self.back(queues, segment)?;
-        let run = slot as usize / RUN;
-        if core::mem::replace(&mut self.prefetched[usize::from(segment)], run) != run {
-            self.prefetch_ahead(queues, segment, slot);
+    fn is_stale<T>(&self, protected: &Node<'_, T>, probation: &Node<'_, T>) -> bool {
+        let age = u32::from(self.idle(protected.data)) + u32::from(TICKS_PER_CAPACITY);
+        let bar = 3 * u32::from(self.idle(probation.data)) + 48 + u32::from(TICKS_PER_CAPACITY);
+        let (class, other) = (protected.queue.class(), probation.queue.class());
+        if class == other {
+            return age > bar;
         }
-        Some(slot)
+        // Against another class, how often it is used counts as well as its density.
+        let uses = f32::from(Record(protected.data).frequency().max(2)) / 2.0;
+        age as f32 * self.classifier.bulk(class) > bar as f32 * self.classifier.bulk(other) * uses
     }
 
-    #[inline(never)]
-    fn prefetch_ahead<T: Item>(&self, queues: &Queues<T>, segment: Segment, slot: Slot) {
-        queues.run_after(slot, 2).for_each(|item| queues.places.prefetch(item));
-        if segment != WINDOW {
-            queues
-                .run_after(slot, 1)
-                .for_each(|item| self.history.tables.sketch.prefetch(spread(item.hash())));
-        }
-    }
-
-    /// The back of a segment, after sending marked entries round again.
+    /// The main space's least deserving entry, and its hash.
     #[inline(always)]
-    fn last_unmarked<T: Item>(&mut self, queues: &mut Queues<T>, segment: Segment) -> Option<Slot> {
-        let mut turns = 0;
-        loop {
-            let slot = self.last(queues, segment)?;
-            if !self.count_hit(queues, slot) || segment == WINDOW && turns == WINDOW_TURNS {
-                return Some(slot);
-            }
-            turns += 1;
-            queues.move_to_front(queues.queue_of(slot), slot);
-        }
-    }
-
-    /// The main space's least deserving entry.
-    #[inline(always)]
-    fn weakest<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+    fn weakest<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<(Contender, u64)> {
         self.trim(queues);
         loop {
-            let Some(slot) = self.last(queues, PROBATION) else {
+            let Some(mut node) = self.last(queues, PROBATION) else {
                 if self.demote(queues) {
                     continue;
                 }
                 return None;
             };
-            if self.count_hit(queues, slot) {
-                self.transfer(queues, slot, PROTECTED);
-                continue;
+            if !self.is_hit(queues, &node) {
+                let oldest = self.last(queues, PROTECTED);
+                node = oldest.filter(|oldest| self.is_stale(oldest, &node)).unwrap_or(node);
+                if !self.is_hit(queues, &node) {
+                    let hash = spread(node.item.hash());
+                    return Some((node.into(), hash));
+                }
             }
-            // What is left of an old hot set, or is far less dense, goes before the newcomers in probation.
-            let bar = self.staleness(&queues.node(slot), |idle| 3.0 * idle + 48.0);
-            let oldest = self.back(queues, PROTECTED);
-            let class = queues.queue_of(slot).class();
-            let is_stale = |&oldest: &Slot| {
-                let node = queues.node(oldest);
-                // Against another class, how often it is used counts as well as its density.
-                let uses = if node.queue.class() == class {
-                    1.0
-                } else {
-                    f32::from(node.frequency().max(2)) / 2.0
-                };
-                self.staleness(&node, |idle| idle) > bar * uses
-            };
-            match oldest.filter(is_stale) {
-                None => return Some(slot),
-                Some(oldest) if !self.count_hit(queues, oldest) => return Some(oldest),
-                Some(oldest) => _ = queues.move_to_front(queues.queue_of(oldest), oldest),
-            }
+            let slot = node.slot;
+            self.renew(queues, slot);
         }
     }
 
     #[inline(always)]
     fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
-        let slot = self.weakest(queues)?;
-        let node = queues.node(slot);
-        let frequency = self.history.tables.sketch.frequency(spread(node.item.hash())).into();
-        let density = self.density(node.item);
+        let (Contender { slot, data, size, weight }, hash) = self.weakest(queues)?;
+        let frequency = self.history.tables.sketch.frequency(hash).into();
+        let density = self.density(size, weight);
         self.usual.see(density);
-        Some(Victim { slot, density, frequency, idle: self.idle(&node).into() })
+        Some(Victim { slot, size, weight, density, frequency, idle: self.idle(data.0).into() })
     }
 
-    /// The loser of admission.
+    /// Whether the window's last entry wins admission.
     #[inline(always)]
-    fn admit_or_reject<T: Item>(
+    fn beats(&self, candidate: Contender, victim: &Victim) -> bool {
+        let is_alike = (candidate.size, candidate.weight) == (victim.size, victim.weight);
+        let ratio = if is_alike {
+            1.0
+        } else {
+            self.density(candidate.size, candidate.weight) / victim.density
+        };
+        let (frequency, gap) =
+            (f64::from(candidate.data.frequency()) * ratio, candidate.data.gap());
+        if frequency > victim.frequency + LEAD {
+            return true;
+        }
+        // A candidate that is used less than the victim has to have come back twice as soon.
+        let wait = if frequency >= victim.frequency { gap } else { 2 * (gap + 2) };
+        gap != UNKNOWN_GAP && f64::from(wait) < ratio * victim.idle
+    }
+
+    /// The window's contender, if the window has more than its share.
+    #[inline(always)]
+    fn candidate<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Contender> {
+        if self.window_is_over() { self.last_unmarked(queues, WINDOW) } else { None }
+    }
+
+    /// Adds the entry at `slot` to `victims`.
+    #[inline(always)]
+    fn take_out<T: Item>(
         &mut self,
         queues: &mut Queues<T>,
-        candidate: Slot,
-        victim: Victim,
-    ) -> Slot {
-        let challenger = queues.node(candidate);
-        let ratio = self.density(challenger.item) / victim.density;
-        let frequency = f64::from(challenger.frequency()) * ratio;
-        let gap = challenger.gap();
-        // A candidate that is used less than the victim has to have come back twice as soon.
-        let wait =
-            if frequency >= victim.frequency { f64::from(gap) } else { 2.0 * f64::from(gap + 2) };
-        if (frequency > victim.frequency + LEAD)
-            | ((gap != UNKNOWN_GAP) & (wait < ratio * victim.idle))
-        {
-            self.winner = Some(candidate);
-            return victim.slot;
-        }
-        if victim.frequency >= STEP_BACK {
-            self.transfer(queues, victim.slot, PROBATION);
-        } else {
-            self.survivor = Some(victim);
-        }
-        candidate
+        (slot, size): (Slot, usize),
+        from: Segment,
+        victims: &mut Vec<T>,
+    ) {
+        let taken = queues.remove(slot);
+        self.segments.subtract(from, size);
+        self.remember_evicted(&taken.node(), from);
+        victims.push(taken.item);
     }
 
     #[inline(always)]
-    fn prefetch(&self, item: &impl Item) {
-        self.history.tables.sketch.prefetch(spread(item.hash()));
-        self.history.tables.ghosts.prefetch(spread(item.hash()));
+    fn remember_evicted<T: Item>(&mut self, node: &Node<'_, T>, from: Segment) {
+        let (hash, tables) = (spread(node.item.hash()), &self.history.tables);
+        let side = if from == WINDOW { Side::Window } else { Side::Main };
+        tables.ghosts.remember(hash, self.history.now(), self.idle(node.data));
+        tables.recent.remember(hash, side);
+        self.window.note_eviction();
+    }
+
+    /// Its key will probably be loaded again, and should not then start as a stranger.
+    #[inline(never)]
+    fn remember_expired<T: Item>(&mut self, queues: &mut Queues<T>, node: &Node<'_, T>) {
+        let is_visited = queues.places.take_visited(node.item);
+        let data = if is_visited { self.count_use(node) } else { node.data };
+        let hash = spread(node.item.hash());
+        self.history.tables.ghosts.remember(hash, self.history.now(), self.idle(data));
+    }
+
+    /// Holds contests until the quota is met, or there is no entry that may go.
+    #[inline(always)]
+    fn hold_contests<T: Item>(
+        &mut self,
+        queues: &mut Queues<T>,
+        quota: &mut Quota,
+        victims: &mut Vec<T>,
+    ) {
+        // The room that the present candidate has won.
+        let mut won = 0.0;
+        'victims: while quota.wants_more() {
+            // So that shrinking the cache, with no insert, still spares the entries that are in use.
+            self.moves += 2;
+            let Some(victim) = self.main_victim(queues) else {
+                let Some(slot) = self.last_of_window(queues) else { return };
+                let size = queues.item(slot).size();
+                if quota.take(size) {
+                    self.take_out(queues, (slot, size), WINDOW, victims);
+                }
+                continue;
+            };
+            // The victim faces candidates until it loses, or there is none.
+            let winner = loop {
+                let candidate = match self.candidate(queues) {
+                    Some(candidate) if !self.beats(candidate, &victim) => candidate,
+                    winner => break winner,
+                };
+                if !quota.take(candidate.size) {
+                    return;
+                }
+                self.take_out(queues, (candidate.slot, candidate.size), WINDOW, victims);
+                won = 0.0;
+                if victim.frequency >= STEP_BACK {
+                    self.put_on_probation(queues, victim.slot);
+                    continue 'victims;
+                }
+                if !quota.wants_more() {
+                    return;
+                }
+                self.moves += 2;
+            };
+            if !quota.take(victim.size) {
+                return;
+            }
+            self.take_out(
+                queues,
+                (victim.slot, victim.size),
+                queues.queue_of(victim.slot).segment(),
+                victims,
+            );
+            // A winner faces victims in turn, until they have made room for it.
+            won = winner.map_or(0.0, |_| won + self.cost(victim.size));
+            if let Some(winner) = winner.filter(|winner| won >= self.cost(winner.size)) {
+                won = 0.0;
+                self.put_on_probation(queues, winner.slot);
+            }
+        }
+    }
+
+    /// Puts the next `count` of `items` in the window. They have one size and weight.
+    #[inline(always)]
+    fn insert_alike<T: Item>(
+        &mut self,
+        queues: &mut Queues<T>,
+        items: &mut impl Iterator<Item = T>,
+        (size, weight): (usize, u64),
+        count: usize,
+    ) {
+        let (cost, density) = (self.cost(size), self.density(size, weight));
+        let queue = self.segments.queue(WINDOW).in_class(self.classify(WINDOW, density));
+        self.segments.add_many(WINDOW, size, count);
+        self.largest = if cost > self.largest { cost } else { self.largest };
+
+        // Keys that are much cheaper than the residents count only now and then, so that a flood
+        // of them does not wipe out the history of the keys that matter.
+        let (worth, entries) = (self.usual.relative(density), self.population());
+        let mut counted = count;
+        if worth < 0.5 {
+            self.uncounted += 2.0 * worth * real(count as u64);
+            counted = self.uncounted as usize;
+            self.uncounted -= real(counted as u64);
+        }
+        self.history.age(counted, entries);
+
+        let History { tables, clock, .. } = &mut self.history;
+        let step = clock.step(cost);
+        queues.push_all(queue, items, count, |item| {
+            let hash = spread(item.hash());
+            clock.advance(step);
+            let frequency = if counted > 0 {
+                counted -= 1;
+                tables.sketch.count(hash)
+            } else {
+                tables.sketch.frequency(hash)
+            };
+            let gap = tables.ghosts.recall(hash, clock.now());
+            if let Some(gap) = gap {
+                if let Some(side) = tables.recent.recall(hash) {
+                    self.window.note_return(side, entries, worth);
+                }
+                if f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth {
+                    self.window.note_far_return(entries, worth);
+                }
+            }
+            Record::new(clock.now(), gap.unwrap_or(UNKNOWN_GAP), frequency).0
+        });
+    }
+
+    /// How much more the main space can take with no contest. Some room has to stay out of it, or each large newcomer
+    /// would force out residents whose room small newcomers then got for nothing.
+    #[inline(always)]
+    fn free_room(&self) -> f64 {
+        // So does a batch's headroom, or each batch would end with residents going, and no contest.
+        let capacity = real(self.segments.scale.capacity - self.segments.scale.capacity / HEADROOM);
+        let reserve =
+            (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.window.share() * capacity);
+        capacity - reserve - real(self.segments.cost(PROBATION) + self.segments.cost(PROTECTED))
+    }
+
+    /// Moves what the window has too much of to the main space, while that has room.
+    #[inline(always)]
+    fn admit_freely<T: Item>(&mut self, queues: &mut Queues<T>) {
+        if self.window_is_over() && self.free_room() >= 1.0 {
+            self.fill_main(queues);
+        }
     }
 
     #[inline(never)]
-    fn build_of(&mut self, item: &impl Item) -> Build {
-        let (cost, density) = (real(self.cost(item)), self.density(item));
-        let (worth, class) = (self.usual.relative(density), self.classify(WINDOW, density));
-        Build { size: item.size(), weight: item.weight(), cost, worth, class }
-    }
-
-    /// Counts a newcomer, which makes this many entries. Returns its node's data.
-    #[inline(always)]
-    fn count_insert(
-        &mut self,
-        hash: u64,
-        Build { size, cost, worth, .. }: Build,
-        entries: usize,
-    ) -> u32 {
-        self.segments.add(WINDOW, size);
-        self.history.tick(cost, entries);
-        // Keys that are much cheaper than the residents count only now and then, so that a flood
-        // of them does not wipe out the history of the keys that matter.
-        self.uncounted += (2.0 * worth).min(1.0);
-        let frequency = if self.uncounted >= 1.0 {
-            self.uncounted -= 1.0;
-            self.history.age(entries);
-            self.history.tables.sketch.count(hash)
-        } else {
-            self.history.tables.sketch.frequency(hash)
-        };
-        if let Some(side) = self.history.tables.recent.recall(hash) {
-            self.window.note_return(side, entries, worth);
+    fn fill_main<T: Item>(&mut self, queues: &mut Queues<T>) {
+        let mut room = self.free_room();
+        for _ in 0..16 * MAX_MOVES {
+            let Some(last) = self.last_unmarked(queues, WINDOW) else { return };
+            room -= self.cost(last.size);
+            if room < 0.0 {
+                return;
+            }
+            self.put_on_probation(queues, last.slot);
+            if !self.window_is_over() {
+                return;
+            }
         }
-        let gap = self.history.tables.ghosts.recall(hash, self.history.now());
-        if gap.is_some_and(|gap| f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth) {
-            self.window.note_far_return(entries, worth);
-        }
-        record(self.history.now(), gap.unwrap_or(UNKNOWN_GAP), frequency)
-    }
-
-    /// Whether the main space can take this entry with no contest. Some room has to stay out of it, or
-    /// each large newcomer would force out residents whose room small newcomers then got for nothing.
-    fn has_room_for(&self, item: &impl Item) -> bool {
-        // So does a batch's headroom, or each batch would end with residents going, and no contest.
-        let capacity =
-            (self.segments.scale.capacity - self.segments.scale.capacity / HEADROOM) as f64;
-        let reserve =
-            (2.0 * self.largest).min(MAX_RESERVE * capacity).max(self.window.share() * capacity);
-        let main = self.segments.cost(PROBATION) + self.segments.cost(PROTECTED);
-        real(main) + real(self.cost(item)) + reserve <= capacity
     }
 }
 
 impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
-    fn begin(&mut self, scale: Scale) {
+    fn set_scale(&mut self, scale: Scale) {
         if scale.by_entries != self.segments.scale.by_entries {
             self.classifier.recentre();
             (self.usual, self.largest) = Default::default();
         }
-        self.history.begin(scale);
-        self.window.begin(self.history.window());
-        (self.segments.scale, self.offered) = (scale, None);
-        self.backs.iter_mut().for_each(Back::forget);
+        self.segments.scale = scale;
+        self.history.set_scale(scale);
+    }
+
+    fn begin(&mut self) {
+        self.offered = None;
+        if let Some(shared) = self.history.window() {
+            self.window.exchange(shared);
+        }
+        if self.classifier.has_several() {
+            self.backs.iter_mut().for_each(Back::forget);
+        }
+        self.history.begin();
     }
 
     fn end(&mut self) {
-        self.window.end(self.history.window());
         self.history.end(self.population());
     }
 
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) {
-        let (is_large, count) = (self.population() > CACHED_ENTRIES, items.len());
-        items
-            .iter()
-            .take(if is_large { LOOKAHEAD } else { 0 })
-            .for_each(|item| self.prefetch(item));
-        self.moves =
-            (self.moves as usize + count * MAX_MOVES as usize).min(MOVES_SAVED as usize) as u32;
-        let (mut entries, mut last) = (self.population(), None::<Build>);
-        let fading = 1.0 - 1.0 / real(4 * (entries + count).max(1) as u64);
-        let mut items = items.drain(..);
-        while let Some(item) = items.next() {
-            if let Some(ahead) = items.as_slice().get(LOOKAHEAD - 1).filter(|_| is_large) {
-                self.prefetch(ahead);
-            }
-            let build = match last {
-                Some(last) if (last.size, last.weight) == (item.size(), item.weight()) => last,
-                _ => *last.insert(self.build_of(&item)),
-            };
-            entries += 1;
-            self.largest = (self.largest * fading).max(build.cost);
-            let data = self.count_insert(spread(item.hash()), build, entries);
-            queues.newest = queues.push(queue.in_class(build.class), item, data);
+    fn insert_all(&mut self, queues: &mut Queues<T>, _queue: Queue, items: &mut Vec<T>) -> u128 {
+        let (count, entries) = (items.len(), self.population() + items.len());
+        self.history.reserve(entries);
+        if entries > CACHED_ENTRIES {
+            self.history.tables.prefetch(items.iter().map(|item| spread(item.hash())));
         }
+        self.moves = (self.moves + count * MAX_MOVES).min(MOVES_SAVED);
+        self.largest *= 1.0 - real(count as u64) / real(4 * entries as u64);
+        let (build, mut items) = (|item: &T| (item.size(), item.weight()), items.drain(..));
+        let mut bytes = 0;
+        while let [first, rest @ ..] = items.as_slice() {
+            let first = build(first);
+            let alike = 1 + rest.iter().take_while(|item| build(item) == first).count();
+            self.insert_alike(queues, &mut items, first, alike);
+            bytes += first.0 as u128 * alike as u128;
+        }
+        bytes
+    }
+
+    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+        let before = victims.len();
+        self.hold_contests(queues, quota, victims);
+        self.moves = self.moves.min(MOVES_SAVED);
+        if let Some((idle, density)) = self.offered.take().filter(|_| victims.len() > before) {
+            self.history.note_loss(idle, density);
+        }
+        self.admit_freely(queues);
+    }
+
+    fn relax(&mut self, queues: &mut Queues<T>) {
+        self.offered = None;
+        self.admit_freely(queues);
     }
 
     fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
-        let (item, stage) = (queues.item(slot), queues.queue_of(slot).segment());
-        let uses =
-            self.history.tables.sketch.frequency(spread(item.hash())) + u8::from(item.is_visited());
-        let idle = if item.is_visited() {
-            0
-        } else {
-            self.history.now().wrapping_sub(queues.data(slot) as u16)
-        };
-        let stage = if stage == PROBATION && item.is_visited() { PROTECTED } else { stage };
+        let Node { item, data, queue, .. } = queues.node(slot);
+        let (stage, is_visited) = (queue.segment(), item.is_visited());
+        let uses = self.history.tables.sketch.frequency(spread(item.hash())) + u8::from(is_visited);
+        let idle = if is_visited { 0 } else { self.idle(data) };
+        let stage = if stage == PROBATION && is_visited { PROTECTED } else { stage };
         // The sketch can overrate an entry, and a hit cannot.
-        let proof = if stage == PROTECTED || item.is_visited() { 2.0 } else { 1.0 };
-        let worth = self.density(item) * proof * f64::from(uses + 1)
+        let proof = if stage == PROTECTED || is_visited { 2.0 } else { 1.0 };
+        let worth = self.density(item.size(), item.weight()) * proof * f64::from(uses + 1)
             / f64::from(idle.saturating_add(TICKS_PER_CAPACITY));
         (worth, Standing { stage, uses, idle: idle.try_into().unwrap_or(u8::MAX) })
     }
@@ -492,25 +645,25 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
         let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
         self.segments.add(segment, item.size());
-        self.history.tick(0.0, self.population());
+        self.history.reserve(self.population());
         // A few entries say little of how the whole cache was divided.
         if self.segments.total() >= self.segments.scale.capacity / 2 {
-            self.window.adopt(real(self.segments.cost(WINDOW)) / real(self.segments.total()));
+            let share = real(self.segments.cost(WINDOW)) / real(self.segments.total());
+            self.window.adopt(share, self.history.window());
         }
-        let (class, frequency) = (
-            self.classify(segment, self.density(&item)),
-            self.history.tables.sketch.raise(hash, standing.uses),
-        );
-        let data =
-            record(self.history.now().wrapping_sub(standing.idle.into()), UNKNOWN_GAP, frequency);
+        let class = self.classify(segment, self.density(item.size(), item.weight()));
+        let frequency = self.history.tables.sketch.raise(hash, standing.uses);
+        let stamp = self.history.now().wrapping_sub(standing.idle.into());
+        let Record(data) = Record::new(stamp, UNKNOWN_GAP, frequency);
         queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
     fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
-        if queues.queue_of(slot).segment() == PROBATION {
+        let node = queues.node(slot);
+        if node.queue.segment() == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
-            if self.count_hit(queues, slot) {
-                self.transfer(queues, slot, PROTECTED);
+            if self.is_hit(queues, &node) {
+                self.renew(queues, slot);
             }
         }
     }
@@ -529,86 +682,36 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     }
 
     fn replace(&mut self, queues: &mut Queues<T>, mut slot: Slot, old: &T) {
-        let new = queues.item(slot);
-        if (new.size(), new.weight()) != (old.size(), old.weight()) {
-            let queue = queues.queue_of(slot);
-            let class = self.classify(queue.segment(), self.density(new));
-            self.segments.replace(queues, slot, old);
+        let node = queues.node(slot);
+        let (size, weight, queue) = (node.item.size(), node.item.weight(), node.queue);
+        if (size, weight) != (old.size(), old.weight()) {
+            let class = self.classify(queue.segment(), self.density(size, weight));
+            self.segments.replace(&node, old);
             if class != queue.class() {
-                slot = queues.move_to_front(queue.in_class(class), slot);
+                slot = queues.move_to_front(slot, |node| (queue.in_class(class), node.data));
             }
         }
         self.hit(queues, slot);
     }
 
-    #[inline(always)]
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
-        self.winner = None;
-        // So that shrinking the cache, with no insert, still spares the entries that are in use.
-        self.moves = (self.moves + 2).min(MOVES_SAVED);
-        let candidate =
-            if self.window_is_over() { self.last_unmarked(queues, WINDOW) } else { None };
-        let victim =
-            if self.survivor.is_some() { self.survivor.take() } else { self.main_victim(queues) };
-        match (candidate, victim) {
-            (Some(candidate), Some(victim)) => {
-                Some(self.admit_or_reject(queues, candidate, victim))
-            }
-            (None, Some(victim)) => Some(victim.slot),
-            (candidate, None) => candidate.or_else(|| self.last_unmarked(queues, WINDOW)),
-        }
-    }
-
     /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
     fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
         self.moves = self.moves.max(MAX_MOVES);
-        let slot = self.weakest(queues).or_else(|| self.last_unmarked(queues, WINDOW))?;
-        let node = queues.node(slot);
-        let (idle, density) = (self.idle(&node), self.density(node.item));
+        let least = match self.weakest(queues) {
+            Some((weakest, _)) => weakest,
+            None => self.last_of_window(queues).map(|slot| queues.node(slot))?.into(),
+        };
+        let (idle, density) = (self.idle(least.data.0), self.density(least.size, least.weight));
         self.offered = Some((idle, density));
         Some(self.history.worth(idle, density))
     }
 
-    #[inline(always)]
-    fn removed(&mut self, queues: &mut Queues<T>, mut node: Node<'_, T>, exit: Exit) {
-        let (segment, hash) = (node.queue.segment(), spread(node.item.hash()));
-        let cost = self.cost(node.item);
-        self.segments.subtract(segment, node.item.size());
-        let winner = self.winner.take();
-        if exit != Exit::Evicted {
-            if exit == Exit::Expired {
-                self.remember_expired(queues, &mut node);
-            }
-            return;
-        }
-        self.history.tables.ghosts.prefetch(hash);
-        let side = if segment == WINDOW { Side::Window } else { Side::Main };
-        self.departed.push(Departure { hash, idle: self.idle(&node), side });
-        self.window.note_eviction();
-        // A winner faces victims in turn, until they have made room for it.
-        self.won = winner.map_or(0, |_| self.won.saturating_add(cost));
-        if let Some(winner) = winner.filter(|&winner| self.won >= self.cost(queues.item(winner))) {
-            self.won = 0;
-            self.transfer(queues, winner, PROBATION);
-        }
-    }
-
-    fn settle(&mut self, queues: &mut Queues<T>, _newest: Option<Slot>) {
-        (self.winner, self.won, self.survivor) = (None, 0, None);
-        if let Some((idle, density)) = self.offered.take().filter(|_| !self.departed.is_empty()) {
-            self.history.note_loss(idle, density);
-        }
-        for Departure { hash, idle, side } in self.departed.drain(..) {
-            self.history.tables.ghosts.remember(hash, self.history.now(), idle);
-            self.history.tables.recent.remember(hash, side);
-        }
-        self.departed.shrink_to(self.segments.len() / 64);
-        for _ in 0..16 * MAX_MOVES {
-            let candidate = self.window_is_over().then(|| self.last_unmarked(queues, WINDOW));
-            match candidate.flatten().filter(|&slot| self.has_room_for(queues.item(slot))) {
-                Some(slot) => self.transfer(queues, slot, PROBATION),
-                None => break,
-            }
+    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
+        self.segments.subtract(node.queue.segment(), node.item.size());
+        match exit {
+            Exit::Evicted => self.remember_evicted(&node, node.queue.segment()),
+            Exit::Expired => self.remember_expired(queues, &node),
+            Exit::Other => {}
         }
     }
 

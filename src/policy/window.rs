@@ -64,9 +64,9 @@ impl<S: Storage> Recent<S> {
     }
 }
 
-/// What the sizer has learnt.
+/// The window's size, and the evidence for a larger one.
 #[derive(Clone, Copy)]
-struct Findings {
+struct Sizing {
     /// The window's share of the cache.
     share: f64,
     /// Evictions that no hit in the main space has made up for.
@@ -75,15 +75,15 @@ struct Findings {
     near_misses: usize,
 }
 
-/// The findings of all the partitions with one history. They pool them, as one partition hears of all the misses, and
+/// The sizing of all the partitions with one history. They share it, as one partition hears of all the misses, and
 /// each has only its own hits to set against those.
-pub(super) struct Pooled<S: Storage> {
+pub(super) struct SharedSizing<S: Storage> {
     share: Real<S>,
     unearned_evictions: S::U64,
     near_misses: S::U64,
 }
 
-impl<S: Storage> Default for Pooled<S> {
+impl<S: Storage> Default for SharedSizing<S> {
     fn default() -> Self {
         let share = Real::default();
         share.set(FIRST_SHARE);
@@ -93,62 +93,69 @@ impl<S: Storage> Default for Pooled<S> {
 
 pub(super) struct WindowSizer {
     adapts: bool,
-    found: Findings,
-    /// As of when it last pooled them.
-    before: Findings,
+    sizing: Sizing,
+    /// As of when it was last shared.
+    before: Sizing,
 }
 
 #[inline]
 fn fingerprint(hash: u64) -> u16 {
-    ((hash >> 48) as u16).max(1)
+    (hash >> 48) as u16 | 1
 }
 
 impl WindowSizer {
     pub fn new(fixed: Option<f64>) -> Self {
         let (share, adapts) = (fixed.unwrap_or(FIRST_SHARE), fixed.is_none());
-        let found = Findings { share, unearned_evictions: 0, near_misses: 0 };
-        Self { adapts, found, before: found }
+        let sizing = Sizing { share, unearned_evictions: 0, near_misses: 0 };
+        Self { adapts, sizing, before: sizing }
     }
 
-    /// Starts a batch from what all the partitions have found.
-    pub fn begin<S: Storage>(&mut self, pooled: &Pooled<S>) {
-        // Hits can come between batches.
-        self.end(pooled);
-        self.adopt(pooled.share.get());
-        self.found.unearned_evictions = pooled.unearned_evictions.get() as usize;
-        self.found.near_misses = pooled.near_misses.get() as usize;
-        self.before = self.found;
-    }
-
-    /// Adds what the batch has found. A race can lose that, which costs little.
-    pub fn end<S: Storage>(&mut self, pooled: &Pooled<S>) {
-        let (found, before) = (self.found, core::mem::replace(&mut self.before, self.found));
-        if found.share != before.share {
-            let share = pooled.share.get() + (found.share - before.share);
-            pooled.share.set(share.clamp(MIN_SHARE, MAX_SHARE));
+    /// Adds what it has learnt since the last time, and takes in what the others have. A race can lose an update,
+    /// which costs little.
+    #[inline]
+    pub fn exchange<S: Storage>(&mut self, shared: &SharedSizing<S>) {
+        if !self.adapts {
+            return;
         }
-        let add = |count: &S::U64, found: usize, before: usize| {
-            if found != before {
-                count.set((count.get() + found as u64).saturating_sub(before as u64));
+        let (own, before) = (self.sizing, self.before);
+        let mut share = shared.share.get();
+        if own.share != before.share {
+            share = (share + (own.share - before.share)).clamp(MIN_SHARE, MAX_SHARE);
+            shared.share.set(share);
+        }
+        let add = |count: &S::U64, own: usize, before: usize| {
+            if own != before {
+                count.set((count.get() + own as u64).saturating_sub(before as u64));
             }
+            count.get() as usize
         };
-        add(&pooled.unearned_evictions, found.unearned_evictions, before.unearned_evictions);
-        add(&pooled.near_misses, found.near_misses, before.near_misses);
+        self.sizing = Sizing {
+            share,
+            unearned_evictions: add(
+                &shared.unearned_evictions,
+                own.unearned_evictions,
+                before.unearned_evictions,
+            ),
+            near_misses: add(&shared.near_misses, own.near_misses, before.near_misses),
+        };
+        self.before = self.sizing;
     }
 
     #[inline]
     pub fn share(&self) -> f64 {
-        self.found.share
+        self.sizing.share
     }
 
     fn grow(&mut self, steps: f64, entries: usize) {
-        self.found.share =
-            (self.found.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
+        self.sizing.share =
+            (self.sizing.share + steps / (entries as f64 + DAMPING)).clamp(MIN_SHARE, MAX_SHARE);
     }
 
     #[inline]
     pub fn note_eviction(&mut self) {
-        self.found.unearned_evictions = (self.found.unearned_evictions + 1).min(2 * MIN_EVIDENCE);
+        if self.sizing.unearned_evictions < 2 * MIN_EVIDENCE {
+            self.sizing.unearned_evictions += 1;
+        }
     }
 
     /// A key that has just left is wanted again. `worth` is its density against the usual one.
@@ -164,33 +171,40 @@ impl WindowSizer {
     #[inline]
     pub fn note_far_return(&mut self, entries: usize, worth: f64) {
         if self.adapts {
-            self.grow(-worth.min(1.0) * self.found.share * self.found.share, entries);
+            self.grow(-worth.min(1.0) * self.sizing.share * self.sizing.share, entries);
         }
     }
 
     /// Takes up the share that a restored window has.
-    pub fn adopt(&mut self, share: f64) {
+    pub fn adopt<S: Storage>(&mut self, share: f64, shared: Option<&SharedSizing<S>>) {
         if self.adapts {
-            self.found.share = share.clamp(MIN_SHARE, MAX_SHARE);
+            let share = share.clamp(MIN_SHARE, MAX_SHARE);
+            (self.sizing.share, self.before.share) = (share, share);
+            if let Some(shared) = shared {
+                shared.share.set(share);
+            }
         }
     }
 
     #[inline]
     pub fn note_main_hit(&mut self) {
-        self.found.unearned_evictions = self.found.unearned_evictions.saturating_sub(HIT_CREDIT);
-        self.found.near_misses = self.found.near_misses.saturating_sub(HIT_CREDIT);
+        self.sizing.unearned_evictions = self.sizing.unearned_evictions.saturating_sub(HIT_CREDIT);
+        self.sizing.near_misses = self.sizing.near_misses.saturating_sub(HIT_CREDIT);
     }
 
     /// Whether the main space is doing so badly that misses are worth hearing about.
+    #[inline]
     pub fn is_starved(&self) -> bool {
-        self.found.unearned_evictions > MIN_EVIDENCE && self.adapts && self.found.share < MAX_SHARE
+        self.sizing.unearned_evictions > MIN_EVIDENCE
+            && self.adapts
+            && self.sizing.share < MAX_SHARE
     }
 
     /// Counts this many misses that plain LRU would have hit.
     pub fn note_near_misses(&mut self, count: usize, entries: usize) {
         let enough = MIN_EVIDENCE + entries / 4;
-        self.found.near_misses = (self.found.near_misses + count).min(enough + enough / 4);
-        if self.found.near_misses > enough {
+        self.sizing.near_misses = (self.sizing.near_misses + count).min(enough + enough / 4);
+        if self.sizing.near_misses > enough {
             self.grow(STEP * count as f64, entries);
         }
     }
