@@ -21,10 +21,8 @@ pub trait Cell: Default {
 pub struct LinearHashed<T, S: Storage, const CHUNK: usize> {
     cells: Layout<T, S, CHUNK>,
     len: usize,
-    /// One less than the least power of two that is not below the length.
-    mask: usize,
-    /// The mask for the hashes whose cell has yet to be split.
-    half_mask: usize,
+    /// The bits that pick a cell which has yet to be split, and then those that pick any other.
+    masks: [usize; 2],
 }
 
 #[repr(u8)]
@@ -37,7 +35,7 @@ enum Layout<T, S: Storage, const CHUNK: usize> {
 /// It has no cells until it is resized, or made a mirror.
 impl<T, S: Storage, const CHUNK: usize> Default for LinearHashed<T, S, CHUNK> {
     fn default() -> Self {
-        Self { cells: Layout::Chunked(Vec::new()), len: 0, mask: 0, half_mask: 0 }
+        Self { cells: Layout::Chunked(Vec::new()), len: 0, masks: [0; 2] }
     }
 }
 
@@ -64,8 +62,9 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
     /// The cell for the low bits of `hash`.
     #[inline(always)]
     pub fn get(&self, hash: u64) -> &T {
-        let index = hash as usize & self.mask;
-        self.cell(if index < self.len { index } else { hash as usize & self.half_mask })
+        // A branch here would be mispredicted up to half of the time.
+        let is_split = hash as usize & self.masks[1] < self.len;
+        self.cell(hash as usize & self.masks[usize::from(is_split)])
     }
 
     #[inline]
@@ -78,11 +77,11 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
         while self.len < target.max(1) {
             let index = self.len;
             self.set_len(index + 1);
-            self.cell(index).copy_from(self.cell(index & self.half_mask));
+            self.cell(index).copy_from(self.cell(index & self.masks[0]));
         }
         while self.len > target + target / 8 + 1 {
             let index = self.len - 1;
-            self.cell(index & self.half_mask).merge(self.cell(index));
+            self.cell(index & self.masks[0]).merge(self.cell(index));
             self.set_len(index);
         }
     }
@@ -109,7 +108,7 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
                 trim(chunks);
             }
         }
-        (self.len, self.mask, self.half_mask) = (len, room - 1, (room - 1) / 2);
+        (self.len, self.masks) = (len, [(room - 1) / 2, room - 1]);
     }
 }
 
@@ -129,7 +128,7 @@ impl<T: Cell, const CHUNK: usize> LinearHashed<T, super::Atomic, CHUNK> {
             (own, Layout::Chunked(chunks)) => *own = Layout::Chunked(chunks.clone()),
             (own, Layout::Flat(cells)) => *own = Layout::Flat(cells.clone()),
         }
-        (self.len, self.mask, self.half_mask) = (other.len, other.mask, other.half_mask);
+        (self.len, self.masks) = (other.len, other.masks);
     }
 }
 

@@ -25,9 +25,10 @@ impl<S: Storage> Cell for Trio<S> {
     }
 }
 
+/// That of an empty place is 0, which matches no more often than another.
 #[inline]
 fn fingerprint(hash: u64) -> u64 {
-    (hash >> 53).max(1)
+    hash >> (u64::BITS - FINGERPRINT_BITS)
 }
 
 /// The shift of the key's ghost in its queue, and the time since its stamp.

@@ -201,6 +201,13 @@ impl<T> Page<T> {
     }
 
     #[inline(always)]
+    fn fill(&mut self, cell: usize, item: T, data: u32) -> &T {
+        self.occupied |= 1 << cell;
+        self.data[cell] = data;
+        self.items[cell].insert(item)
+    }
+
+    #[inline(always)]
     fn node(&self, id: PageId, cell: usize) -> Node<'_, T> {
         let item = self.items[cell].as_ref().expect("the slot is occupied");
         Node { item, data: self.data[cell], queue: self.queue, slot: join(id, cell as u32) }
@@ -364,28 +371,25 @@ impl<T: Item> Queues<T> {
         self.fill(queue, id, cell as u32, item, data)
     }
 
-    /// Pushes the next `count` of `items`, each with the data that `data_of` gives it. The last becomes the newest.
+    /// Pushes all of `items`, each to the queue and with the data that `place` gives it. The last becomes the newest.
     #[inline(always)]
-    pub fn push_all(
-        &mut self,
-        queue: Queue,
-        items: &mut impl Iterator<Item = T>,
-        mut count: usize,
-        mut data_of: impl FnMut(&T) -> u32,
-    ) {
-        let is_watched = self.is_watched(queue);
-        while count > 0 {
-            let (id, first) = self.front_cell(queue);
-            let (page, end) = (&mut self.pages[id as usize], CELLS.min(first + count));
-            for cell in first..end {
-                let item = items.next().expect("there are that many");
-                page.data[cell] = data_of(&item);
-                self.places.set(page.items[cell].insert(item), join(id, cell as u32), is_watched);
-            }
-            page.occupied |= ((1u32 << end) - (1 << first)) as Mask;
-            self.newest = join(id, end as u32 - 1);
-            count -= end - first;
+    pub fn push_all(&mut self, items: &mut Vec<T>, mut place: impl FnMut(&T) -> (Queue, u32)) {
+        let (mut open, mut slot, mut is_watched) = (None::<&mut Page<T>>, self.newest, false);
+        for item in items.drain(..) {
+            let (queue, data) = place(&item);
+            slot += 1;
+            let page = match open {
+                Some(page) if page.queue == queue && split(slot).1 != 0 => page,
+                _ => {
+                    let (id, cell) = self.front_cell(queue);
+                    (slot, is_watched) = (join(id, cell as u32), self.is_watched(queue));
+                    &mut self.pages[id as usize]
+                }
+            };
+            self.places.set(page.fill(split(slot).1, item, data), slot, is_watched);
+            open = Some(page);
         }
+        self.newest = slot;
     }
 
     /// As [`push`](Self::push), at the back.
@@ -405,10 +409,7 @@ impl<T: Item> Queues<T> {
     #[inline(always)]
     fn fill(&mut self, queue: Queue, id: PageId, cell: u32, item: T, data: u32) -> Slot {
         let (slot, is_watched) = (join(id, cell), self.is_watched(queue));
-        let page = &mut self.pages[id as usize];
-        page.occupied |= 1 << cell;
-        page.data[cell as usize] = data;
-        self.places.set(page.items[cell as usize].insert(item), slot, is_watched);
+        self.places.set(self.pages[id as usize].fill(cell as usize, item, data), slot, is_watched);
         slot
     }
 

@@ -59,14 +59,9 @@ impl Segments {
 
     #[inline]
     pub fn add(&mut self, segment: Segment, size: usize) {
-        self.add_many(segment, size, 1);
-    }
-
-    #[inline]
-    pub fn add_many(&mut self, segment: Segment, size: usize, count: usize) {
         let [bytes, entries] = &mut self.held;
-        bytes[usize::from(segment)] += bytes_of(size) * count as u64;
-        entries[usize::from(segment)] += count as u64;
+        bytes[usize::from(segment)] += bytes_of(size);
+        entries[usize::from(segment)] += 1;
     }
 
     #[inline]

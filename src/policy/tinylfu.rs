@@ -62,6 +62,18 @@ pub(super) struct TinyLfu<P: Peers> {
     prefetched: [Slot; SEGMENTS],
 }
 
+/// What follows from a newcomer's size and weight. In a batch, most have those of the one before.
+#[derive(Clone, Copy)]
+struct Build {
+    size: usize,
+    weight: u64,
+    /// Its density against the usual one.
+    worth: f64,
+    /// How far it moves the clock.
+    step: u64,
+    queue: Queue,
+}
+
 /// An entry that may have to go.
 #[derive(Clone, Copy)]
 struct Contender {
@@ -109,9 +121,9 @@ impl Record {
     }
 }
 
-impl<T: Item> From<Node<'_, T>> for Contender {
+impl<T: Item> From<&Node<'_, T>> for Contender {
     #[inline(always)]
-    fn from(Node { slot, data, item, .. }: Node<'_, T>) -> Self {
+    fn from(&Node { slot, data, item, .. }: &Node<'_, T>) -> Self {
         Self { slot, data: Record(data), size: item.size(), weight: item.weight() }
     }
 }
@@ -268,7 +280,7 @@ impl<P: Peers> TinyLfu<P> {
             let slot = self.pass_marked(queues, segment, slot)?;
             node = queues.node(slot);
         }
-        Some(node.into())
+        Some(Contender::from(&node))
     }
 
     /// Renews a segment's back, which is at `slot`, and the marked entries after it. Returns the new back.
@@ -351,7 +363,7 @@ impl<P: Peers> TinyLfu<P> {
                 node = oldest.filter(|oldest| self.is_stale(oldest, &node)).unwrap_or(node);
                 if !self.is_hit(queues, &node) {
                     let hash = spread(node.item.hash());
-                    return Some((node.into(), hash));
+                    return Some((Contender::from(&node), hash));
                 }
             }
             let slot = node.slot;
@@ -485,53 +497,37 @@ impl<P: Peers> TinyLfu<P> {
         }
     }
 
-    /// Puts the next `count` of `items` in the window. They have one size and weight.
     #[inline(always)]
-    fn insert_alike<T: Item>(
-        &mut self,
-        queues: &mut Queues<T>,
-        items: &mut impl Iterator<Item = T>,
-        (size, weight): (usize, u64),
-        count: usize,
-    ) {
+    fn build_of(&mut self, size: usize, weight: u64) -> Build {
         let (cost, density) = (self.cost(size), self.density(size, weight));
-        let queue = self.segments.queue(WINDOW).in_class(self.classify(WINDOW, density));
-        self.segments.add_many(WINDOW, size, count);
         self.largest = if cost > self.largest { cost } else { self.largest };
+        let queue = self.segments.queue(WINDOW).in_class(self.classify(WINDOW, density));
+        let (worth, step) = (self.usual.relative(density), self.history.clock.step(cost));
+        Build { size, weight, worth, step, queue }
+    }
 
-        // Keys that are much cheaper than the residents count only now and then, so that a flood
-        // of them does not wipe out the history of the keys that matter.
-        let (worth, entries) = (self.usual.relative(density), self.population());
-        let mut counted = count;
-        if worth < 0.5 {
-            self.uncounted += 2.0 * worth * real(count as u64);
-            counted = self.uncounted as usize;
-            self.uncounted -= real(counted as u64);
+    /// Keys that are much cheaper than the residents count only now and then, so that a flood of them does not wipe
+    /// out the history of the keys that matter.
+    #[inline(always)]
+    fn is_counted(&mut self, worth: f64) -> bool {
+        if worth >= 0.5 {
+            return true;
         }
-        self.history.age(counted, entries);
+        self.uncounted += 2.0 * worth;
+        let is_counted = self.uncounted >= 1.0;
+        self.uncounted -= f64::from(u8::from(is_counted));
+        is_counted
+    }
 
-        let History { tables, clock, .. } = &mut self.history;
-        let step = clock.step(cost);
-        queues.push_all(queue, items, count, |item| {
-            let hash = spread(item.hash());
-            clock.advance(step);
-            let frequency = if counted > 0 {
-                counted -= 1;
-                tables.sketch.count(hash)
-            } else {
-                tables.sketch.frequency(hash)
-            };
-            let gap = tables.ghosts.recall(hash, clock.now());
-            if let Some(gap) = gap {
-                if let Some(side) = tables.recent.recall(hash) {
-                    self.window.note_return(side, entries, worth);
-                }
-                if f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth {
-                    self.window.note_far_return(entries, worth);
-                }
-            }
-            Record::new(clock.now(), gap.unwrap_or(UNKNOWN_GAP), frequency).0
-        });
+    /// A key has come back after this long, and the window learns from that.
+    #[cold]
+    fn note_return(&mut self, hash: u64, gap: u16, worth: f64) {
+        if let Some(side) = self.history.tables.recent.recall(hash) {
+            self.window.note_return(side, self.population(), worth);
+        }
+        if f64::from(gap) > f64::from(TICKS_PER_CAPACITY) * worth {
+            self.window.note_far_return(self.population(), worth);
+        }
     }
 
     /// How much more the main space can take with no contest. Some room has to stay out of it, or each large newcomer
@@ -603,14 +599,30 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         }
         self.moves = (self.moves + count * MAX_MOVES).min(MOVES_SAVED);
         self.largest *= 1.0 - real(count as u64) / real(4 * entries as u64);
-        let (build, mut items) = (|item: &T| (item.size(), item.weight()), items.drain(..));
-        let mut bytes = 0;
-        while let [first, rest @ ..] = items.as_slice() {
-            let first = build(first);
-            let alike = 1 + rest.iter().take_while(|item| build(item) == first).count();
-            self.insert_alike(queues, &mut items, first, alike);
-            bytes += first.0 as u128 * alike as u128;
-        }
+        let (mut build, mut bytes) = (self.build_of(items[0].size(), items[0].weight()), 0);
+        let mut counted = count;
+        queues.push_all(items, |item| {
+            let (hash, size, weight) = (spread(item.hash()), item.size(), item.weight());
+            if (size, weight) != (build.size, build.weight) {
+                build = self.build_of(size, weight);
+            }
+            bytes += size as u128;
+            self.segments.add(WINDOW, size);
+            self.history.clock.advance(build.step);
+            let frequency = if self.is_counted(build.worth) {
+                self.history.tables.sketch.count(hash)
+            } else {
+                counted -= 1;
+                self.history.tables.sketch.frequency(hash)
+            };
+            let now = self.history.now();
+            let gap = self.history.tables.ghosts.recall(hash, now);
+            if let Some(gap) = gap {
+                self.note_return(hash, gap, build.worth);
+            }
+            (build.queue, Record::new(now, gap.unwrap_or(UNKNOWN_GAP), frequency).0)
+        });
+        self.history.age(counted, entries);
         bytes
     }
 
@@ -699,7 +711,7 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         self.moves = self.moves.max(MAX_MOVES);
         let least = match self.weakest(queues) {
             Some((weakest, _)) => weakest,
-            None => self.last_of_window(queues).map(|slot| queues.node(slot))?.into(),
+            None => self.last_of_window(queues).map(|slot| Contender::from(&queues.node(slot)))?,
         };
         let (idle, density) = (self.idle(least.data.0), self.density(least.size, least.weight));
         self.offered = Some((idle, density));
