@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 
-use super::{Storage, Word};
+use super::{Settable, Storage};
 
 #[derive(Default)]
 pub struct Atomic;
@@ -25,7 +25,7 @@ impl Storage for Atomic {
 
 macro_rules! words {
     ($($atomic:ty: $number:ty),*) => {$(
-        impl Word<$number> for $atomic {
+        impl Settable<$number> for $atomic {
             #[inline(always)]
             fn get(&self) -> $number {
                 self.load(Relaxed)

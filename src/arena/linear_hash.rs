@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 
 use super::{Storage, prefetch};
 
-pub trait Cell: Default {
+pub trait HashCell: Default {
     fn copy_from(&self, other: &Self);
 
     /// Takes in a cell that is being dropped.
@@ -25,6 +25,7 @@ pub struct LinearHashed<T, S: Storage, const CHUNK: usize> {
     masks: [usize; 2],
 }
 
+/// A tag of its own is quicker to test than one that is folded into a field.
 #[repr(u8)]
 enum Layout<T, S: Storage, const CHUNK: usize> {
     /// For up to `CHUNK` cells. It grows by doubling, so that a short table is small.
@@ -45,7 +46,7 @@ fn trim<T>(chunks: &mut Vec<T>) {
     }
 }
 
-impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
+impl<T: HashCell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -113,7 +114,7 @@ impl<T: Cell, S: Storage, const CHUNK: usize> LinearHashed<T, S, CHUNK> {
 }
 
 #[cfg(not(target_os = "none"))]
-impl<T: Cell, const CHUNK: usize> LinearHashed<T, super::Atomic, CHUNK> {
+impl<T: HashCell, const CHUNK: usize> LinearHashed<T, super::Atomic, CHUNK> {
     /// Takes on another's size and cells.
     pub fn mirror(&mut self, other: &Self) {
         match (&mut self.cells, &other.cells) {
@@ -139,7 +140,7 @@ mod tests {
     use super::*;
     use crate::arena::Atomic;
 
-    impl Cell for AtomicBool {
+    impl HashCell for AtomicBool {
         fn copy_from(&self, other: &Self) {
             self.store(other.load(Relaxed), Relaxed);
         }

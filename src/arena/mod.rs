@@ -12,8 +12,8 @@ pub use crate::sync::prefetch;
 #[cfg(not(target_os = "none"))]
 pub use atomic::Atomic;
 pub use chunked::ChunkedVec;
-pub use linear_hash::{Cell, LinearHashed};
-pub use storage::{Owned, Storage, Word};
+pub use linear_hash::{HashCell, LinearHashed};
+pub use storage::{Owned, Settable, Storage};
 
 /// A cell of the policy's queues.
 pub type Slot = u32;

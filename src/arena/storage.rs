@@ -5,15 +5,15 @@ use core::cell::Cell;
 use core::ops::Deref;
 
 /// A number that changes through a shared reference. Where threads share it, an update can be lost.
-pub trait Word<N>: Default {
+pub trait Settable<N>: Default {
     fn get(&self) -> N;
     fn set(&self, value: N);
 }
 
 pub trait Storage: Default + 'static {
-    type U8: Word<u8>;
-    type U16: Word<u16>;
-    type U64: Word<u64>;
+    type U8: Settable<u8>;
+    type U16: Settable<u16>;
+    type U64: Settable<u64>;
     type Pointer<T: ?Sized>: Deref<Target = T>;
 
     fn allocate<T: Default>(len: usize) -> Self::Pointer<[T]>;
@@ -38,7 +38,7 @@ impl Storage for Owned {
     }
 }
 
-impl<N: Copy + Default> Word<N> for Cell<N> {
+impl<N: Copy + Default> Settable<N> for Cell<N> {
     #[inline(always)]
     fn get(&self) -> N {
         Cell::get(self)

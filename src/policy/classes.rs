@@ -5,20 +5,20 @@
 //! as dense stays twice as long, as under GreedyDual, and with equal densities a segment is one plain queue.
 
 use super::Item;
-use super::queues::{Class, Node, Queue, Queues};
+use super::queues::{DensityClass, PagedQueues, QueueId, QueueNode};
 use crate::arena::Slot;
 
 /// A class stands for a power of two from the first entry's density, which is at most this.
 const MAX_POWER: i64 = 31;
 const POWERS: usize = 2 * MAX_POWER as usize + 1;
-const NO_CLASS: Class = Class::MAX;
+const NO_CLASS: DensityClass = DensityClass::MAX;
 
 /// Numbers the classes in the order in which they are needed, so that few have small numbers.
 pub(super) struct Classifier {
     /// The bits of the density at the middle of class 0, once there has been an entry.
     origin: Option<i64>,
     /// For each power, from the lowest.
-    classes: [Class; POWERS],
+    classes: [DensityClass; POWERS],
     /// For each class, the index of its power.
     powers: [u8; POWERS],
     /// How many classes have been numbered.
@@ -47,14 +47,14 @@ impl Classifier {
 
     /// What an entry takes for its weight, relative to the first entry.
     #[inline]
-    pub fn bulk(&self, class: Class) -> f32 {
+    pub fn bulk(&self, class: DensityClass) -> f32 {
         // This is 2 to the minus power. Without `std` there is no `powi`.
         f32::from_bits((127 + MAX_POWER as u32 - u32::from(self.powers[usize::from(class)])) << 23)
     }
 
     /// `limits` gives a bit for each class that may have entries, and how many classes there may be.
     #[inline]
-    pub fn class(&mut self, density: f64, limits: impl FnOnce() -> (u64, usize)) -> Class {
+    pub fn class(&mut self, density: f64, limits: impl FnOnce() -> (u64, usize)) -> DensityClass {
         // The bits of a positive float are close to its logarithm, with 52 of them after the point.
         let bits = density.to_bits() as i64;
         let power = (bits - *self.origin.get_or_insert(bits) + (1 << 51)) >> 52;
@@ -67,7 +67,7 @@ impl Classifier {
 
     /// Each class takes pages of its own. So if there are too many, a new power joins the nearest.
     #[cold]
-    fn add(&mut self, index: usize, (in_use, most): (u64, usize)) -> Class {
+    fn add(&mut self, index: usize, (in_use, most): (u64, usize)) -> DensityClass {
         let mut class = in_use.trailing_ones() as usize;
         if self.count < most.min(POWERS) {
             class = self.count;
@@ -83,8 +83,8 @@ impl Classifier {
             .filter(|old| usize::from(**old) == class)
             .for_each(|old| *old = NO_CLASS);
         self.powers[class] = index as u8;
-        self.classes[index] = class as Class;
-        class as Class
+        self.classes[index] = class as DensityClass;
+        class as DensityClass
     }
 }
 
@@ -92,24 +92,24 @@ impl Classifier {
 #[derive(Clone, Copy)]
 pub(super) struct Back {
     /// The segment's queue of class 0.
-    first: Queue,
+    first: QueueId,
     /// Added to each idle time, in ticks. It keeps a recent use from outweighing any density.
     grace: f32,
     /// A bit for each class that may have entries.
     pub classes: u64,
-    leader: Queue,
+    leader: QueueId,
     /// The highest score of any other class when they were last compared. It is negative if none had entries.
     runner_up: f32,
 }
 
 impl Back {
-    pub fn new(first: Queue, grace: f32) -> Self {
+    pub fn new(first: QueueId, grace: f32) -> Self {
         Self { first, grace, classes: 0, leader: first, runner_up: f32::INFINITY }
     }
 
     /// An entry has joined this class's queue.
     #[inline]
-    pub fn note(&mut self, class: Class) {
+    pub fn note(&mut self, class: DensityClass) {
         if self.classes >> class & 1 == 0 {
             self.classes |= 1 << class;
             self.runner_up = f32::INFINITY;
@@ -128,10 +128,10 @@ impl Back {
     #[inline(always)]
     pub fn find<'a, T: Item>(
         &mut self,
-        queues: &'a Queues<T>,
+        queues: &'a PagedQueues<T>,
         classifier: &Classifier,
         idle: impl Fn(u32) -> u16,
-    ) -> Option<Node<'a, T>> {
+    ) -> Option<QueueNode<'a, T>> {
         let score =
             |data| (f32::from(idle(data)) + self.grace) * classifier.bulk(self.leader.class());
         match queues.oldest(self.leader) {
@@ -149,17 +149,17 @@ impl Back {
     #[inline(never)]
     fn compare<T: Item>(
         &mut self,
-        queues: &Queues<T>,
+        queues: &PagedQueues<T>,
         classifier: &Classifier,
         idle: impl Fn(u32) -> u16,
     ) -> Option<Slot> {
         let (mut best, mut best_score, mut left) = (None, -1.0, self.classes);
         self.runner_up = -1.0;
         while left != 0 {
-            let class = left.trailing_zeros() as Class;
+            let class = left.trailing_zeros() as DensityClass;
             let queue = self.first.in_class(class);
             left &= left - 1;
-            if let Some(Node { slot, data, .. }) = queues.oldest(queue) {
+            if let Some(QueueNode { slot, data, .. }) = queues.oldest(queue) {
                 let score = (f32::from(idle(data)) + self.grace) * classifier.bulk(class);
                 self.runner_up = self.runner_up.max(score.min(best_score));
                 if score > best_score {
@@ -173,7 +173,7 @@ impl Back {
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    pub fn validate<T: Item>(&self, queues: &Queues<T>) {
+    pub fn validate<T: Item>(&self, queues: &PagedQueues<T>) {
         let mut own = queues.all().filter(|queue| queue.in_class(0) == self.first);
         assert!(
             own.all(|queue| queues.back(queue).is_none() || self.classes >> queue.class() & 1 == 1)

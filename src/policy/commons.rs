@@ -8,7 +8,7 @@ use super::peers::{Notes, Peers, Tier};
 use super::tiers::new_evictor;
 use super::{Item, Settings, Tiers};
 use crate::Priority;
-use crate::arena::{Atomic, Word};
+use crate::arena::{Atomic, Settable};
 use crate::sync::Mutex;
 
 /// Whose history a partition uses.
@@ -45,20 +45,20 @@ impl<T: Item> Tiers<T> {
         Self::with(move |queues, tier, scale| {
             let original = (lineage == Lineage::Shared)
                 .then(|| Arc::clone(commons.histories[tier].get_or_init(Arc::default)));
-            let link = Link { commons: Arc::clone(&commons), tier, original };
+            let link = CommonsLink { commons: Arc::clone(&commons), tier, original };
             new_evictor(queues, tier, scale, &commons.settings, link)
         })
     }
 }
 
-struct Link {
+struct CommonsLink {
     commons: Arc<Commons>,
     tier: usize,
     /// A tenant has none, and resizes tables of its own.
     original: Option<Arc<Original>>,
 }
 
-impl Peers for Link {
+impl Peers for CommonsLink {
     type Storage = Atomic;
 
     #[inline]

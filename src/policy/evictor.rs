@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use super::queues::{Node, Queue, Queues};
+use super::queues::{PagedQueues, QueueId, QueueNode};
 use super::quota::Quota;
 use super::{Exit, Item, MAX_MOVES, Scale, Standing, Worth};
 use crate::arena::Slot;
@@ -19,11 +19,16 @@ pub(super) trait Evictor<T: Item> {
     fn end(&mut self) {}
 
     /// Puts all of `items` in order at the front of `queue`, or of its other classes. The last becomes the newest.
-    /// Returns the sum of their sizes.
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128;
+    /// There is at least one. Returns the sum of their sizes.
+    fn insert_all(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        items: &mut Vec<T>,
+    ) -> u128;
 
     /// A read event has arrived.
-    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot);
+    fn hit(&mut self, queues: &mut PagedQueues<T>, slot: Slot);
 
     fn wants_misses(&self) -> bool {
         false
@@ -33,37 +38,37 @@ pub(super) trait Evictor<T: Item> {
     fn miss(&mut self, _hash: u64, _count: usize) {}
 
     /// The item at `slot` has just taken the place of `old`.
-    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, _old: &T) {
+    fn replace(&mut self, queues: &mut PagedQueues<T>, slot: Slot, _old: &T) {
         self.hit(queues, slot);
     }
 
     /// Takes out victims until the quota is met, or there is none. The newest insert is never one.
-    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>);
+    fn evict(&mut self, queues: &mut PagedQueues<T>, quota: &mut Quota, victims: &mut Vec<T>);
 
     /// What the entry that it values least is worth, other than the newest insert.
-    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth>;
+    fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth>;
 
     /// The node has been taken out of its queue.
-    fn removed(&mut self, _queues: &mut Queues<T>, _node: Node<'_, T>, _exit: Exit) {}
+    fn removed(&mut self, _queues: &mut PagedQueues<T>, _node: QueueNode<'_, T>, _exit: Exit) {}
 
     /// The cache has room.
-    fn relax(&mut self, _queues: &mut Queues<T>) {}
+    fn relax(&mut self, _queues: &mut PagedQueues<T>) {}
 
     /// How much an entry is worth keeping beside the evictor's others, and what is known of it. Of two that are
     /// worth the same, the one nearer the front of its queue is better.
-    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
+    fn appraise(&self, queues: &PagedQueues<T>, slot: Slot) -> (f64, Standing) {
         let stage = 1 + queues.queue_of(slot).segment();
         (stage.into(), Standing { stage, uses: stage, idle: 0 })
     }
 
     /// Takes an entry from a snapshot, which is worth less than those before it. `queue` is the first.
-    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing);
+    fn restore(&mut self, queues: &mut PagedQueues<T>, queue: QueueId, item: T, standing: Standing);
 
     /// Compaction has moved the node.
-    fn moved(&mut self, _node: Node<'_, T>) {}
+    fn moved(&mut self, _node: QueueNode<'_, T>) {}
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, _queues: &Queues<T>) {}
+    fn validate(&self, _queues: &PagedQueues<T>) {}
 }
 
 #[inline]
@@ -74,10 +79,10 @@ pub(super) fn sum_of_sizes<T: Item>(items: &[T]) -> u128 {
 /// A policy that keeps its entries in one order, and evicts the first.
 pub(super) trait Classic<T: Item>: Evictor<T> {
     /// The first entry other than the newest insert.
-    fn first(&self, queues: &Queues<T>) -> Option<Slot>;
+    fn first(&self, queues: &PagedQueues<T>) -> Option<Slot>;
 
     /// The first entry whose hits have all been counted. An entry is marked when its read event was lost.
-    fn victim(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+    fn victim(&mut self, queues: &mut PagedQueues<T>) -> Option<Slot> {
         for _ in 0..MAX_MOVES {
             let slot = self.first(queues)?;
             if !queues.take_visited(slot) {
@@ -89,7 +94,12 @@ pub(super) trait Classic<T: Item>: Evictor<T> {
     }
 
     /// As [`Evictor::evict`].
-    fn evict_in_order(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+    fn evict_in_order(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        quota: &mut Quota,
+        victims: &mut Vec<T>,
+    ) {
         while quota.wants_more() {
             let Some(slot) = self.victim(queues) else { break };
             if !quota.take(queues.item(slot).size()) {

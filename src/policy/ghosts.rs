@@ -2,7 +2,7 @@
 //!
 //! A word is a queue of three ghosts, each a 10-bit stamp above an 11-bit fingerprint.
 
-use crate::arena::{Cell, LinearHashed, Storage, Word};
+use crate::arena::{HashCell, LinearHashed, Settable, Storage};
 
 const FINGERPRINT_BITS: u32 = 11;
 const GHOST_BITS: u32 = 21;
@@ -19,7 +19,7 @@ pub(super) struct Trio<S: Storage>(S::U64);
 #[derive(Default)]
 pub(super) struct Ghosts<S: Storage>(pub LinearHashed<Trio<S>, S, 512>);
 
-impl<S: Storage> Cell for Trio<S> {
+impl<S: Storage> HashCell for Trio<S> {
     fn copy_from(&self, other: &Self) {
         self.0.set(other.0.get());
     }

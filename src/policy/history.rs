@@ -8,7 +8,7 @@ use super::peers::Peers;
 use super::sketch::Sketch;
 use super::window::{Recent, SharedSizing};
 use super::{Scale, Worth, real};
-use crate::arena::{Storage, Word, prefetch};
+use crate::arena::{Settable, Storage, prefetch};
 
 /// The clock ticks this many times while one capacity's worth is inserted.
 pub(super) const TICKS_PER_CAPACITY: u16 = 32;
@@ -51,7 +51,7 @@ pub(super) struct History<P: Peers> {
     debt: usize,
     /// The last block that was halved, if the history is its own.
     hand: usize,
-    pub clock: Ticker,
+    pub clock: LocalClock,
     /// The common clock, as far as its own includes that.
     common_time: u64,
     /// Its own clock, as far as the common one includes that.
@@ -61,13 +61,13 @@ pub(super) struct History<P: Peers> {
 
 /// A partition's time, in ticks with 48 bits after the point.
 #[derive(Clone, Copy)]
-pub(super) struct Ticker {
+pub(super) struct LocalClock {
     time: u64,
     /// What each unit of cost adds.
     pace: f64,
 }
 
-impl Ticker {
+impl LocalClock {
     /// How many more bits it has after the point than the common clock has.
     const FINER: u32 = 16;
 
@@ -97,9 +97,9 @@ impl<P: Peers> History<P> {
             peers,
             debt: 0,
             hand: 0,
-            clock: Ticker { time: time << Ticker::FINER, pace: 0.0 },
+            clock: LocalClock { time: time << LocalClock::FINER, pace: 0.0 },
             common_time: time,
-            shared_until: time << Ticker::FINER,
+            shared_until: time << LocalClock::FINER,
             is_capped: false,
         };
         history.resize(history.sized_for);
@@ -133,8 +133,8 @@ impl<P: Peers> History<P> {
         let others =
             common_time.wrapping_sub(core::mem::replace(&mut self.common_time, common_time));
         if !self.is_capped {
-            self.clock.advance(others << Ticker::FINER);
-            self.shared_until = self.shared_until.wrapping_add(others << Ticker::FINER);
+            self.clock.advance(others << LocalClock::FINER);
+            self.shared_until = self.shared_until.wrapping_add(others << LocalClock::FINER);
         }
         let sized_for = self.peers.notes().map(|notes| notes.sized_for.get() as usize);
         if let Some(sized_for) = sized_for.filter(|&shared| shared != self.sized_for) {
@@ -153,8 +153,8 @@ impl<P: Peers> History<P> {
 
     #[inline]
     pub fn end(&mut self, entries: usize) {
-        let elapsed = self.clock.time.wrapping_sub(self.shared_until) >> Ticker::FINER;
-        self.shared_until = self.shared_until.wrapping_add(elapsed << Ticker::FINER);
+        let elapsed = self.clock.time.wrapping_sub(self.shared_until) >> LocalClock::FINER;
+        self.shared_until = self.shared_until.wrapping_add(elapsed << LocalClock::FINER);
         if elapsed > 0 && !self.is_capped {
             self.peers.advance(elapsed);
             self.common_time = self.common_time.wrapping_add(elapsed);

@@ -2,7 +2,7 @@
 
 use super::history::Tables;
 use super::window::SharedSizing;
-use crate::arena::{Owned, Storage, Word};
+use crate::arena::{Owned, Settable, Storage};
 
 /// An evictor's link to its peers.
 pub(super) trait Peers: Send + 'static {

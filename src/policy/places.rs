@@ -13,9 +13,9 @@ const WATCHED: u32 = 2;
 
 /// A slot, and the two bits above.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Place(u32);
+pub(super) struct Placement(u32);
 
-impl Place {
+impl Placement {
     /// It is `None` while the entry is in no queue.
     #[inline]
     pub fn slot(self) -> Option<Slot> {
@@ -45,13 +45,13 @@ impl Place {
 
 /// By number.
 #[derive(Default)]
-pub(super) struct Places(pub Vec<Place>);
+pub(super) struct Places(pub Vec<Placement>);
 
 impl Places {
     #[inline(always)]
     pub fn set(&mut self, item: &impl Item, slot: Slot, watched: bool) {
         let Some(number) = item.number() else { return item.set_place(slot, watched) };
-        let Place(bits) = &mut self.0[number];
+        let Placement(bits) = &mut self.0[number];
         *bits = slot << 2 | if watched { WATCHED } else { 0 } | *bits & VISITED;
     }
 

@@ -2,40 +2,45 @@
 //!
 //! A policy mostly adds at a front and takes from a back, so it walks memory in order, and can see
 //! which entries come next without following links. A slot names a cell, and so changes when its
-//! entry moves. Taking from the middle leaves a hole, until [`Queues::compact`] merges the page with
+//! entry moves. Taking from the middle leaves a hole, until [`PagedQueues::compact`] merges the page with
 //! a neighbour: two neighbours between a queue's ends then hold more than would fit in one.
+//!
+//! The lists of vacant and of thinned pages run through the pages' own headers, so they allocate nothing.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::{Index, IndexMut};
 
-use super::Item;
 use super::places::Places;
-use super::segments::Segment;
+use super::segments::SegmentId;
+use super::{Item, SEGMENTS};
 use crate::arena::{Slot, prefetch};
 
 /// A slot that no entry has.
 pub(super) const NONE: Slot = 0;
 const CELLS: usize = if cfg!(any(test, chickadee_loom)) { 4 } else { 16 };
-/// How many cells [`Queues::run_after`] gives.
+/// How many cells [`PagedQueues::run_after`] gives.
 pub(super) const RUN: usize = CELLS / 2;
 /// The most vacant pages that are left for reuse. One batch's evictions should fit.
 const SPARE: usize = 16;
 
 /// A density class.
-pub(super) type Class = u8;
+pub(super) type DensityClass = u8;
 
 /// Names a queue. From the lowest, it has two bits for its segment, two for its tier, and then its class.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Queue(u16);
+pub(super) struct QueueId(u16);
 
-impl Queue {
-    /// The pages that are waiting for reuse. No policy has a fourth segment.
-    const VACANT: Queue = Queue(3);
+impl QueueId {
+    /// The pages that are waiting for reuse. They are in a segment that no policy has.
+    const VACANT: QueueId = {
+        assert!(SEGMENTS <= 3);
+        QueueId(3)
+    };
 
     /// That of class 0.
     #[inline]
-    pub fn new(tier: usize, segment: Segment) -> Self {
+    pub fn new(tier: usize, segment: SegmentId) -> Self {
         Self((tier as u16) << 2 | u16::from(segment))
     }
 
@@ -45,22 +50,22 @@ impl Queue {
     }
 
     #[inline]
-    pub fn segment(self) -> Segment {
-        (self.0 & 3) as Segment
+    pub fn segment(self) -> SegmentId {
+        (self.0 & 3) as SegmentId
     }
 
     #[inline]
-    pub fn class(self) -> Class {
-        (self.0 >> 4) as Class
+    pub fn class(self) -> DensityClass {
+        (self.0 >> 4) as DensityClass
     }
 
     #[inline]
-    pub fn in_segment(self, segment: Segment) -> Self {
+    pub fn in_segment(self, segment: SegmentId) -> Self {
         Self(self.0 & !3 | u16::from(segment))
     }
 
     #[inline]
-    pub fn in_class(self, class: Class) -> Self {
+    pub fn in_class(self, class: DensityClass) -> Self {
         Self(self.0 & 15 | u16::from(class) << 4)
     }
 }
@@ -77,9 +82,9 @@ const HAS_ROOM: Mask = FULL >> 1;
 /// Ends the list of thinned pages.
 const LAST: PageId = PageId::MAX;
 
-struct Page<T> {
+struct QueuePage<T> {
     occupied: Mask,
-    queue: Queue,
+    queue: QueueId,
     older: PageId,
     newer: PageId,
     /// The next in the list of thinned pages, or 0 if it is not in that.
@@ -91,11 +96,11 @@ struct Page<T> {
 }
 
 /// They are numbered from 1, and boxed so that growing copies none.
-struct Pages<T>(Vec<Box<Page<T>>>);
+struct Pages<T>(Vec<Box<QueuePage<T>>>);
 
 impl<T> Pages<T> {
     #[inline]
-    fn get(&self, id: usize) -> Option<&Page<T>> {
+    fn get(&self, id: usize) -> Option<&QueuePage<T>> {
         self.0.get(id.wrapping_sub(1)).map(Box::as_ref)
     }
 
@@ -106,17 +111,17 @@ impl<T> Pages<T> {
 }
 
 impl<T> Index<usize> for Pages<T> {
-    type Output = Page<T>;
+    type Output = QueuePage<T>;
 
     #[inline]
-    fn index(&self, id: usize) -> &Page<T> {
+    fn index(&self, id: usize) -> &QueuePage<T> {
         &self.0[id.wrapping_sub(1)]
     }
 }
 
 impl<T> IndexMut<usize> for Pages<T> {
     #[inline]
-    fn index_mut(&mut self, id: usize) -> &mut Page<T> {
+    fn index_mut(&mut self, id: usize) -> &mut QueuePage<T> {
         &mut self.0[id.wrapping_sub(1)]
     }
 }
@@ -128,11 +133,11 @@ struct Ends {
 }
 
 /// An entry, as its cell has it.
-pub(super) struct Node<'a, T> {
+pub(super) struct QueueNode<'a, T> {
     pub item: &'a T,
     /// The evictor's own.
     pub data: u32,
-    pub queue: Queue,
+    pub queue: QueueId,
     pub slot: Slot,
 }
 
@@ -140,17 +145,17 @@ pub(super) struct Node<'a, T> {
 pub(super) struct Taken<T> {
     pub item: T,
     data: u32,
-    queue: Queue,
+    queue: QueueId,
 }
 
 impl<T> Taken<T> {
     #[inline]
-    pub fn node(&self) -> Node<'_, T> {
-        Node { item: &self.item, data: self.data, queue: self.queue, slot: NONE }
+    pub fn node(&self) -> QueueNode<'_, T> {
+        QueueNode { item: &self.item, data: self.data, queue: self.queue, slot: NONE }
     }
 }
 
-pub(super) struct Queues<T> {
+pub(super) struct PagedQueues<T> {
     pages: Pages<T>,
     /// As many as have been needed.
     ends: Vec<Ends>,
@@ -185,7 +190,7 @@ fn cells(mut bits: Mask) -> impl Iterator<Item = u32> {
     })
 }
 
-impl<T> Page<T> {
+impl<T> QueuePage<T> {
     fn new() -> Box<Self> {
         let (data, items) = ([0; CELLS], [const { None }; CELLS]);
         Box::new(Self {
@@ -193,7 +198,7 @@ impl<T> Page<T> {
             order: 0,
             older: 0,
             newer: 0,
-            queue: Queue(0),
+            queue: QueueId(0),
             next_thinned: 0,
             data,
             items,
@@ -208,13 +213,13 @@ impl<T> Page<T> {
     }
 
     #[inline(always)]
-    fn node(&self, id: PageId, cell: usize) -> Node<'_, T> {
+    fn node(&self, id: PageId, cell: usize) -> QueueNode<'_, T> {
         let item = self.items[cell].as_ref().expect("the slot is occupied");
-        Node { item, data: self.data[cell], queue: self.queue, slot: join(id, cell as u32) }
+        QueueNode { item, data: self.data[cell], queue: self.queue, slot: join(id, cell as u32) }
     }
 }
 
-impl<T: Item> Queues<T> {
+impl<T: Item> PagedQueues<T> {
     pub fn new() -> Self {
         Self {
             pages: Pages(Vec::new()),
@@ -228,17 +233,17 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline]
-    fn ends(&self, queue: Queue) -> Ends {
+    fn ends(&self, queue: QueueId) -> Ends {
         self.ends.get(usize::from(queue.0)).copied().unwrap_or_default()
     }
 
     /// Asks for an event at each hit on an entry in `queue`, which is empty, or in its other classes.
-    pub fn watch(&mut self, queue: Queue) {
+    pub fn watch(&mut self, queue: QueueId) {
         self.watched |= 1 << queue.in_class(0).0;
     }
 
     #[inline]
-    fn is_watched(&self, queue: Queue) -> bool {
+    fn is_watched(&self, queue: QueueId) -> bool {
         self.watched >> queue.in_class(0).0 & 1 == 1
     }
 
@@ -255,7 +260,7 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(always)]
-    pub fn node(&self, slot: Slot) -> Node<'_, T> {
+    pub fn node(&self, slot: Slot) -> QueueNode<'_, T> {
         let (page, cell) = split(slot);
         self.pages[page].node(page as PageId, cell)
     }
@@ -285,7 +290,7 @@ impl<T: Item> Queues<T> {
 
     /// The queue that an occupied slot is in.
     #[inline]
-    pub fn queue_of(&self, slot: Slot) -> Queue {
+    pub fn queue_of(&self, slot: Slot) -> QueueId {
         self.pages[split(slot).0].queue
     }
 
@@ -311,13 +316,13 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline]
-    pub fn back(&self, queue: Queue) -> Option<Slot> {
+    pub fn back(&self, queue: QueueId) -> Option<Slot> {
         self.first_of(self.ends(queue).back, FULL)
     }
 
     /// The back of `queue`, or the entry in front of it if that is the newest insert.
     #[inline(always)]
-    pub fn oldest(&self, queue: Queue) -> Option<Node<'_, T>> {
+    pub fn oldest(&self, queue: QueueId) -> Option<QueueNode<'_, T>> {
         let id = self.ends.get(usize::from(queue.0))?.back;
         let page = self.pages.get(id as usize)?;
         let back = page.node(id, page.occupied.trailing_zeros() as usize % CELLS);
@@ -348,7 +353,7 @@ impl<T: Item> Queues<T> {
 
     /// The free cell at the front of `queue`, which the caller has to fill.
     #[inline(always)]
-    fn front_cell(&mut self, queue: Queue) -> (PageId, usize) {
+    fn front_cell(&mut self, queue: QueueId) -> (PageId, usize) {
         let front = self.ends(queue).front;
         match self.pages.get(front as usize).map_or(FULL, |page| page.occupied) {
             occupied @ 1..=HAS_ROOM => (front, occupied.ilog2() as usize + 1),
@@ -358,7 +363,7 @@ impl<T: Item> Queues<T> {
 
     #[cold]
     #[inline(never)]
-    fn add_front_page(&mut self, queue: Queue) -> PageId {
+    fn add_front_page(&mut self, queue: QueueId) -> PageId {
         let older = self.ends(queue).front;
         let order = self.pages.get(older as usize).map_or(0, |page| page.order + 1);
         self.note_thinned(older);
@@ -366,15 +371,15 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(always)]
-    pub fn push(&mut self, queue: Queue, item: T, data: u32) -> Slot {
+    pub fn push(&mut self, queue: QueueId, item: T, data: u32) -> Slot {
         let (id, cell) = self.front_cell(queue);
         self.fill(queue, id, cell as u32, item, data)
     }
 
     /// Pushes all of `items`, each to the queue and with the data that `place` gives it. The last becomes the newest.
     #[inline(always)]
-    pub fn push_all(&mut self, items: &mut Vec<T>, mut place: impl FnMut(&T) -> (Queue, u32)) {
-        let (mut open, mut slot, mut is_watched) = (None::<&mut Page<T>>, self.newest, false);
+    pub fn push_all(&mut self, items: &mut Vec<T>, mut place: impl FnMut(&T) -> (QueueId, u32)) {
+        let (mut open, mut slot, mut is_watched) = (None::<&mut QueuePage<T>>, self.newest, false);
         for item in items.drain(..) {
             let (queue, data) = place(&item);
             slot += 1;
@@ -393,7 +398,7 @@ impl<T: Item> Queues<T> {
     }
 
     /// As [`push`](Self::push), at the back.
-    pub fn push_back(&mut self, queue: Queue, item: T, data: u32) -> Slot {
+    pub fn push_back(&mut self, queue: QueueId, item: T, data: u32) -> Slot {
         let back = self.ends(queue).back;
         match self.back(queue).map_or(0, |slot| split(slot).1) {
             0 => {
@@ -407,7 +412,7 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(always)]
-    fn fill(&mut self, queue: Queue, id: PageId, cell: u32, item: T, data: u32) -> Slot {
+    fn fill(&mut self, queue: QueueId, id: PageId, cell: u32, item: T, data: u32) -> Slot {
         let (slot, is_watched) = (join(id, cell), self.is_watched(queue));
         self.places.set(self.pages[id as usize].fill(cell as usize, item, data), slot, is_watched);
         slot
@@ -454,7 +459,7 @@ impl<T: Item> Queues<T> {
     pub fn move_to_front(
         &mut self,
         slot: Slot,
-        change: impl FnOnce(Node<'_, T>) -> (Queue, u32),
+        change: impl FnOnce(QueueNode<'_, T>) -> (QueueId, u32),
     ) -> Slot {
         let taken = self.take(slot);
         let (queue, data) = change(taken.node());
@@ -478,7 +483,7 @@ impl<T: Item> Queues<T> {
 
     /// Makes two pages of `queue` neighbours. Either may be none.
     #[inline(always)]
-    fn connect(&mut self, queue: Queue, older: PageId, newer: PageId) {
+    fn connect(&mut self, queue: QueueId, older: PageId, newer: PageId) {
         let ends = &mut self.ends[usize::from(queue.0)];
         *if older == 0 { &mut ends.back } else { &mut self.pages[older as usize].newer } = newer;
         *if newer == 0 { &mut ends.front } else { &mut self.pages[newer as usize].older } = older;
@@ -486,7 +491,7 @@ impl<T: Item> Queues<T> {
 
     /// Puts a page in `queue`, between two neighbours.
     #[inline(always)]
-    fn link(&mut self, id: PageId, queue: Queue, older: PageId, newer: PageId) {
+    fn link(&mut self, id: PageId, queue: QueueId, older: PageId, newer: PageId) {
         self.pages[id as usize].queue = queue;
         self.connect(queue, older, id);
         self.connect(queue, id, newer);
@@ -494,17 +499,17 @@ impl<T: Item> Queues<T> {
 
     #[inline(always)]
     fn unlink(&mut self, id: PageId) {
-        let Page { queue, older, newer, .. } = self.pages[id as usize];
+        let QueuePage { queue, older, newer, .. } = self.pages[id as usize];
         self.connect(queue, older, newer);
     }
 
     /// Puts an empty page in `queue`, between two neighbours.
     #[inline]
-    fn add_page(&mut self, queue: Queue, order: i64, older: PageId, newer: PageId) -> PageId {
+    fn add_page(&mut self, queue: QueueId, order: i64, older: PageId, newer: PageId) -> PageId {
         if self.vacant == 0 || usize::from(queue.0) >= self.ends.len() {
             self.allocate(queue);
         }
-        let id = self.ends(Queue::VACANT).front;
+        let id = self.ends(QueueId::VACANT).front;
         self.unlink(id);
         self.vacant -= 1;
         self.pages[id as usize].order = order;
@@ -514,19 +519,19 @@ impl<T: Item> Queues<T> {
 
     /// Sees to it that `queue` has ends, and that a page is vacant.
     #[cold]
-    fn allocate(&mut self, queue: Queue) {
-        let len = self.ends.len().max(usize::from(queue.0.max(Queue::VACANT.0)) + 1);
+    fn allocate(&mut self, queue: QueueId) {
+        let len = self.ends.len().max(usize::from(queue.0.max(QueueId::VACANT.0)) + 1);
         self.ends.reserve_exact(len - self.ends.len());
         self.ends.resize(len, Ends::default());
         if self.vacant == 0 {
-            self.pages.0.push(Page::new());
+            self.pages.0.push(QueuePage::new());
             self.vacate((self.pages.end() - 1) as PageId);
         }
     }
 
     #[inline(always)]
     fn vacate(&mut self, id: PageId) {
-        self.link(id, Queue::VACANT, self.ends(Queue::VACANT).front, 0);
+        self.link(id, QueueId::VACANT, self.ends(QueueId::VACANT).front, 0);
         self.vacant += 1;
     }
 
@@ -556,7 +561,7 @@ impl<T: Item> Queues<T> {
         from: PageId,
         to: PageId,
         first: u32,
-        moved: &mut impl FnMut(Node<'_, T>),
+        moved: &mut impl FnMut(QueueNode<'_, T>),
     ) -> u32 {
         let is_watched = self.is_watched(self.pages[to as usize].queue);
         let source = &mut self.pages[from as usize];
@@ -584,7 +589,7 @@ impl<T: Item> Queues<T> {
     /// Merges thin pages and gives back vacant ones. A page's items move only when that frees a
     /// page. `moved` gets each that does, with its new slot.
     #[inline]
-    pub fn compact(&mut self, mut moved: impl FnMut(Node<'_, T>)) {
+    pub fn compact(&mut self, mut moved: impl FnMut(QueueNode<'_, T>)) {
         if self.thinned != LAST {
             self.merge_thinned(&mut moved);
         }
@@ -594,7 +599,7 @@ impl<T: Item> Queues<T> {
     }
 
     #[inline(never)]
-    fn merge_thinned(&mut self, moved: &mut impl FnMut(Node<'_, T>)) {
+    fn merge_thinned(&mut self, moved: &mut impl FnMut(QueueNode<'_, T>)) {
         while self.thinned != LAST {
             let id = self.thinned;
             let page = &mut self.pages[id as usize];
@@ -615,12 +620,12 @@ impl<T: Item> Queues<T> {
 
     /// Only the last page can be freed, so if that is in use, a vacant one takes its place.
     #[inline(never)]
-    fn free_vacant(&mut self, moved: &mut impl FnMut(Node<'_, T>)) {
+    fn free_vacant(&mut self, moved: &mut impl FnMut(QueueNode<'_, T>)) {
         while self.has_too_many_vacant() {
             let last = (self.pages.end() - 1) as PageId;
-            let Page { order, queue, older, newer, .. } = self.pages[last as usize];
+            let QueuePage { order, queue, older, newer, .. } = self.pages[last as usize];
             self.unlink(last);
-            if queue == Queue::VACANT {
+            if queue == QueueId::VACANT {
                 self.vacant -= 1;
             } else {
                 let hole = self.add_page(queue, order, older, newer);
@@ -635,14 +640,14 @@ impl<T: Item> Queues<T> {
 }
 
 #[cfg(any(test, chickadee_loom, fuzzing))]
-impl<T: Item> Queues<T> {
+impl<T: Item> PagedQueues<T> {
     /// The slots of `queue`, from the back.
-    pub fn slots(&self, queue: Queue) -> impl Iterator<Item = Slot> {
+    pub fn slots(&self, queue: QueueId) -> impl Iterator<Item = Slot> {
         core::iter::successors(self.back(queue), |&slot| self.after(slot))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = Queue> + use<T> {
-        (0..self.ends.len() as u16).map(Queue).filter(|&queue| queue != Queue::VACANT)
+    pub fn all(&self) -> impl Iterator<Item = QueueId> + use<T> {
+        (0..self.ends.len() as u16).map(QueueId).filter(|&queue| queue != QueueId::VACANT)
     }
 
     /// Panics unless the links and masks agree, and no two pages should have been merged.
@@ -664,7 +669,7 @@ impl<T: Item> Queues<T> {
         }
         let page = |id: PageId| self.pages.get(id as usize);
         let vacant =
-            core::iter::successors(page(self.ends(Queue::VACANT).back), |at| page(at.newer));
+            core::iter::successors(page(self.ends(QueueId::VACANT).back), |at| page(at.newer));
         assert_eq!(vacant.filter(|page| page.occupied == 0).count(), self.vacant);
         assert_eq!(1 + linked + self.vacant, self.pages.end());
         for page in &self.pages.0 {

@@ -6,7 +6,7 @@ use core::marker::PhantomData;
 
 use super::evictor::{Classic, Evictor, sum_of_sizes};
 use super::peers::{Peers, Uses};
-use super::queues::{Node, Queue, Queues};
+use super::queues::{PagedQueues, QueueId, QueueNode};
 use super::{Exit, Item, Quota, Standing, Worth};
 use crate::arena::{ChunkedVec, Slot};
 
@@ -50,7 +50,7 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
     }
 
     /// Puts `entrant` at `index`, and then moves it up or down to where it belongs.
-    fn place<T: Item>(&mut self, queues: &mut Queues<T>, mut index: usize, entrant: Entrant) {
+    fn place<T: Item>(&mut self, queues: &mut PagedQueues<T>, mut index: usize, entrant: Entrant) {
         loop {
             let parent = index.checked_sub(1).map(|index| index / 2);
             let swap =
@@ -66,7 +66,7 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
     }
 
     /// Ranks an entry afresh, with `more` uses.
-    fn update<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot, more: u32) {
+    fn update<T: Item>(&mut self, queues: &mut PagedQueues<T>, slot: Slot, more: u32) {
         let index = queues.data(slot) as usize;
         let uses = self.heap[index].uses.saturating_add(more);
         let rank = R::rank(self.uses.age(), uses, queues.item(slot));
@@ -75,7 +75,12 @@ impl<R: Rank, P: Peers> Ranked<R, P> {
 }
 
 impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128 {
+    fn insert_all(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        items: &mut Vec<T>,
+    ) -> u128 {
         let bytes = sum_of_sizes(items);
         for item in items.drain(..) {
             queues.newest = queues.push(queue, item, self.heap.len() as u32);
@@ -85,18 +90,18 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         bytes
     }
 
-    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+    fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth> {
         let slot = self.victim(queues)?;
         let Entrant { rank, last_use, .. } = self.heap[queues.data(slot) as usize];
         // The bits of floats that are not negative sort as they do.
         Some(Worth(rank.to_bits(), last_use))
     }
 
-    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn hit(&mut self, queues: &mut PagedQueues<T>, slot: Slot) {
         self.update(queues, slot, 1);
     }
 
-    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
+    fn appraise(&self, queues: &PagedQueues<T>, slot: Slot) -> (f64, Standing) {
         let Entrant { rank, uses, .. } = self.heap[queues.data(slot) as usize];
         (
             rank,
@@ -108,7 +113,13 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         )
     }
 
-    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+    fn restore(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        item: T,
+        standing: Standing,
+    ) {
         let (uses, index) = (u32::from(standing.uses).max(1), self.heap.len());
         let (rank, slot) =
             (R::rank(self.uses.age(), uses, &item), queues.push_back(queue, item, 0));
@@ -116,7 +127,7 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         self.place(queues, index, Entrant { rank, last_use: -(index as i64), uses, slot });
     }
 
-    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+    fn evict(&mut self, queues: &mut PagedQueues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
         self.evict_in_order(queues, quota, victims);
         // The textbook evicts first and ranks the newcomer afterwards.
         if queues.get(queues.newest).is_some_and(|item| item.priority() as usize == self.tier) {
@@ -124,7 +135,7 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         }
     }
 
-    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
+    fn removed(&mut self, queues: &mut PagedQueues<T>, node: QueueNode<'_, T>, exit: Exit) {
         let index = node.data as usize;
         if exit == Exit::Evicted {
             self.uses.set_age(self.heap[index].rank);
@@ -134,12 +145,12 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
         }
     }
 
-    fn moved(&mut self, node: Node<'_, T>) {
+    fn moved(&mut self, node: QueueNode<'_, T>) {
         self.heap[node.data as usize].slot = node.slot;
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, queues: &Queues<T>) {
+    fn validate(&self, queues: &PagedQueues<T>) {
         for index in 0..self.heap.len() {
             assert_eq!(queues.data(self.heap[index].slot) as usize, index);
             assert!(!self.heap[index].is_below(&self.heap[index.saturating_sub(1) / 2]));
@@ -148,7 +159,7 @@ impl<T: Item, R: Rank, P: Peers> Evictor<T> for Ranked<R, P> {
 }
 
 impl<T: Item, R: Rank, P: Peers> Classic<T> for Ranked<R, P> {
-    fn first(&self, queues: &Queues<T>) -> Option<Slot> {
+    fn first(&self, queues: &PagedQueues<T>) -> Option<Slot> {
         let top = (self.heap.len() > 0).then(|| self.heap[0].slot)?;
         if top == queues.newest { Some(self.heap[self.lower_child(0)?].slot) } else { Some(top) }
     }

@@ -9,7 +9,7 @@ use core::num::NonZeroU32;
 
 use super::evictor::sum_of_sizes;
 use super::peers::Alone;
-use super::places::Place;
+use super::places::Placement;
 use super::tiers::new_evictor;
 use super::{Exit, HEADROOM, Item, Outlook, Quota, Settings, Tiers, Usage};
 use crate::Priority;
@@ -84,7 +84,8 @@ pub struct Roster {
     victims: Vec<Ticket>,
     /// The number of the latest insert, which is not evicted.
     newest: Option<u32>,
-    wants_misses: bool,
+    /// The policy hears of a miss if the low byte of its hash is below this.
+    wanted_misses: u32,
     misses: Vec<NonZeroU32>,
     /// How many more changes may go by before a batch.
     patience: usize,
@@ -103,7 +104,7 @@ impl Roster {
             arrivals: Vec::new(),
             victims: Vec::new(),
             newest: None,
-            wants_misses: false,
+            wanted_misses: 0,
             misses: Vec::new(),
             patience: BATCH,
         };
@@ -130,7 +131,7 @@ impl Roster {
     }
 
     #[inline]
-    fn place(&mut self, number: u32) -> &mut Place {
+    fn place(&mut self, number: u32) -> &mut Placement {
         &mut self.tiers.places()[number as usize]
     }
 
@@ -139,8 +140,8 @@ impl Roster {
     pub fn insert(&mut self, ticket: Ticket) {
         let places = self.tiers.places();
         match places.get_mut(ticket.number as usize) {
-            Some(place) => *place = Place::default(),
-            None => places.resize(ticket.number as usize + 1, Place::default()),
+            Some(place) => *place = Placement::default(),
+            None => places.resize(ticket.number as usize + 1, Placement::default()),
         }
         self.usage = self.usage.plus(Usage::of(ticket.size));
         self.newest = Some(ticket.number);
@@ -206,7 +207,7 @@ impl Roster {
 
     #[inline]
     pub fn miss(&mut self, hash: NonZeroU32) {
-        if self.wants_misses {
+        if hash.get() % 256 < self.wanted_misses {
             self.report_miss(hash);
         }
     }
@@ -276,6 +277,7 @@ impl Roster {
         Usage { entries: entries / HEADROOM as usize, bytes: bytes / u128::from(HEADROOM) }
     }
 
+    /// Begins a batch, and tells the policy how much room it has.
     #[inline(never)]
     fn begin(&mut self) {
         let (mut outlook, mut arriving) = (Outlook::default(), [Usage::default(); 4]);
@@ -300,8 +302,10 @@ impl Roster {
         } else {
             self.begin()
         }
+        // A large cache learns enough from one key in this many.
+        let sample = (self.usage.entries / 1024).clamp(1, 16);
         for hash in self.misses.drain(..) {
-            self.tiers.miss(hash.get().into(), 1);
+            self.tiers.miss(hash.get().into(), sample);
         }
         self.tiers.insert_all(&mut self.arrivals);
         let held = self.tiers.usage()[TIER];
@@ -318,7 +322,8 @@ impl Roster {
             self.victims.reverse();
         }
         self.tiers.end();
-        (self.wants_misses, self.patience) = (self.tiers.wants_misses(), BATCH);
+        self.wanted_misses = if self.tiers.wants_misses() { 256 / sample as u32 } else { 0 };
+        self.patience = BATCH;
     }
 
     /// The numbers of its entries, after checking the structure.

@@ -3,7 +3,7 @@
 //! A key's four counters lie in one cache line, and only the smallest of them are raised. Blocks are
 //! halved in turn, a few at a time, so ageing never pauses.
 
-use crate::arena::{Cell, LinearHashed, Storage, Word};
+use crate::arena::{HashCell, LinearHashed, Settable, Storage};
 
 /// Four rows of 32 counters: the low and the high halves of the bytes, in each half of the block.
 #[derive(Default)]
@@ -34,7 +34,7 @@ impl<S: Storage> Block<S> {
     }
 }
 
-impl<S: Storage> Cell for Block<S> {
+impl<S: Storage> HashCell for Block<S> {
     fn copy_from(&self, other: &Self) {
         self.update(other, |_, other| other);
     }

@@ -5,13 +5,13 @@ use alloc::vec::Vec;
 
 use super::evictor::{Classic, Evictor, sum_of_sizes};
 use super::peers::{Peers, Uses};
-use super::queues::{Node, Queue, Queues};
-use super::segments::{Segment, Segments};
+use super::queues::{PagedQueues, QueueId, QueueNode};
+use super::segments::{SegmentId, Segments};
 use super::{Exit, Item, MAX_MOVES, Quota, Scale, Settings, Standing, Worth};
 use crate::arena::Slot;
 
-const PROBATION: Segment = 0;
-const PROTECTED: Segment = 1;
+const PROBATION: SegmentId = 0;
+const PROTECTED: SegmentId = 1;
 
 pub(super) struct Slru<P> {
     segments: Segments,
@@ -30,22 +30,33 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
         self.segments.scale = scale;
     }
 
-    fn insert_all(&mut self, queues: &mut Queues<T>, queue: Queue, items: &mut Vec<T>) -> u128 {
+    fn insert_all(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        items: &mut Vec<T>,
+    ) -> u128 {
         let bytes = sum_of_sizes(items);
-        for item in items.drain(..) {
+        queues.push_all(items, |item| {
             self.segments.add(PROBATION, item.size());
-            queues.newest = queues.push(queue, item, self.uses.next() as u32);
-        }
+            (queue, self.uses.next() as u32)
+        });
         bytes
     }
 
-    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+    fn restore(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        item: T,
+        standing: Standing,
+    ) {
         let segment = if standing.stage >= 2 { PROTECTED } else { PROBATION };
         self.segments.add(segment, item.size());
         queues.push_back(queue.in_segment(segment), item, self.uses.long_ago());
     }
 
-    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn hit(&mut self, queues: &mut PagedQueues<T>, slot: Slot) {
         let Self { segments, uses, .. } = self;
         queues
             .move_to_front(slot, |node| (segments.transfer(&node, PROTECTED), uses.next() as u32));
@@ -63,32 +74,32 @@ impl<T: Item, P: Peers> Evictor<T> for Slru<P> {
         }
     }
 
-    fn replace(&mut self, queues: &mut Queues<T>, slot: Slot, old: &T) {
+    fn replace(&mut self, queues: &mut PagedQueues<T>, slot: Slot, old: &T) {
         self.segments.replace(&queues.node(slot), old);
         self.hit(queues, slot);
     }
 
-    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+    fn evict(&mut self, queues: &mut PagedQueues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
         self.evict_in_order(queues, quota, victims);
     }
 
-    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+    fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth> {
         let slot = self.victim(queues)?;
         Some(Worth(queues.queue_of(slot).segment().into(), self.uses.widen(queues.data(slot))))
     }
 
-    fn removed(&mut self, _queues: &mut Queues<T>, node: Node<'_, T>, _exit: Exit) {
+    fn removed(&mut self, _queues: &mut PagedQueues<T>, node: QueueNode<'_, T>, _exit: Exit) {
         self.segments.subtract(node.queue.segment(), node.item.size());
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, queues: &Queues<T>) {
+    fn validate(&self, queues: &PagedQueues<T>) {
         self.segments.validate(queues);
     }
 }
 
 impl<T: Item, P: Peers> Classic<T> for Slru<P> {
-    fn first(&self, queues: &Queues<T>) -> Option<Slot> {
+    fn first(&self, queues: &PagedQueues<T>) -> Option<Slot> {
         self.segments.last(queues, PROBATION).or_else(|| self.segments.last(queues, PROTECTED))
     }
 }

@@ -10,11 +10,11 @@ use super::lfu::Lfu;
 use super::lfuda::Lfuda;
 use super::lru::Lru;
 use super::peers::{Peers, Uses};
-use super::places::Place;
-use super::queues::{NONE, Queue, Queues};
+use super::places::Placement;
+use super::queues::{NONE, PagedQueues, QueueId};
 use super::quota::Quota;
 use super::ranked::Ranked;
-use super::segments::{Segment, Segments};
+use super::segments::{SegmentId, Segments};
 use super::slru::Slru;
 use super::tinylfu::{self, TinyLfu};
 use super::{Exit, Item, Policy, SEGMENTS, Scale, Settings, Standing, Usage, Worth, real};
@@ -88,10 +88,10 @@ fn narrow(bytes: u128) -> u64 {
 type BoxedEvictor<T> = Box<dyn Evictor<T> + Send>;
 
 /// Makes the evictor for a tier.
-type Factory<T> = dyn Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send;
+type Factory<T> = dyn Fn(&mut PagedQueues<T>, usize, Scale) -> BoxedEvictor<T> + Send;
 
 pub(super) fn new_evictor<T: Item, P: Peers>(
-    queues: &mut Queues<T>,
+    queues: &mut PagedQueues<T>,
     tier: usize,
     scale: Scale,
     settings: &Settings,
@@ -100,9 +100,9 @@ pub(super) fn new_evictor<T: Item, P: Peers>(
 where
     TinyLfu<P>: Send,
 {
-    let queue = Queue::new(tier, 0);
+    let queue = QueueId::new(tier, 0);
     let segments = Segments::new(queue, scale);
-    for segment in 0..SEGMENTS as Segment {
+    for segment in 0..SEGMENTS as SegmentId {
         if settings.policy.is_exact() || segment == tinylfu::PROBATION {
             queues.watch(segments.queue(segment));
         }
@@ -117,9 +117,9 @@ where
     }
 }
 
-/// All calls that change it come between [`begin`](Self::begin) and [`end`](Self::end).
+/// All calls that change it come between [`begin`](Self::begin) or [`resume`](Self::resume), and [`end`](Self::end).
 pub struct Tiers<T: Item> {
-    queues: Queues<T>,
+    queues: PagedQueues<T>,
     /// Each is made for its first entry. Pinned entries have none.
     evictors: [Option<BoxedEvictor<T>>; TIERS],
     usage: [Usage; TIERS],
@@ -128,10 +128,10 @@ pub struct Tiers<T: Item> {
 
 impl<T: Item> Tiers<T> {
     pub(super) fn with(
-        factory: impl Fn(&mut Queues<T>, usize, Scale) -> BoxedEvictor<T> + Send + 'static,
+        factory: impl Fn(&mut PagedQueues<T>, usize, Scale) -> BoxedEvictor<T> + Send + 'static,
     ) -> Self {
         Self {
-            queues: Queues::new(),
+            queues: PagedQueues::new(),
             evictors: Default::default(),
             usage: Default::default(),
             factory: Box::new(factory),
@@ -139,7 +139,7 @@ impl<T: Item> Tiers<T> {
     }
 
     #[inline]
-    pub(super) fn places(&mut self) -> &mut Vec<Place> {
+    pub(super) fn places(&mut self) -> &mut Vec<Placement> {
         &mut self.queues.places.0
     }
 
@@ -187,6 +187,7 @@ impl<T: Item> Tiers<T> {
             is_in_use(Priority::Standard),
             is_in_use(Priority::Volatile) || is_in_use(Priority::Critical),
         );
+        // The usual tier has a copy of the arithmetic to itself, in which the tier is a constant.
         if has_standard {
             self.begin_tier(Priority::Standard as usize, outlook, arriving);
         }
@@ -248,7 +249,7 @@ impl<T: Item> Tiers<T> {
     #[inline]
     pub fn insert_all(&mut self, items: &mut Vec<T>) {
         let Some(tier) = items.first().map(|item| item.priority() as usize) else { return };
-        let (queue, entries) = (Queue::new(tier, 0), items.len());
+        let (queue, entries) = (QueueId::new(tier, 0), items.len());
         let bytes = match &mut self.evictors[tier] {
             Some(evictor) => evictor.insert_all(&mut self.queues, queue, items),
             None => self.insert_pinned(queue, items),
@@ -257,11 +258,9 @@ impl<T: Item> Tiers<T> {
     }
 
     #[inline(never)]
-    fn insert_pinned(&mut self, queue: Queue, items: &mut Vec<T>) -> u128 {
+    fn insert_pinned(&mut self, queue: QueueId, items: &mut Vec<T>) -> u128 {
         let bytes = sum_of_sizes(items);
-        for item in items.drain(..) {
-            self.queues.newest = self.queues.push(queue, item, 0);
-        }
+        self.queues.push_all(items, |_| (queue, 0));
         bytes
     }
 
@@ -269,8 +268,10 @@ impl<T: Item> Tiers<T> {
     pub fn restore(&mut self, item: T, standing: Standing) {
         let tier = self.charge(&item);
         match &mut self.evictors[tier] {
-            Some(evictor) => evictor.restore(&mut self.queues, Queue::new(tier, 0), item, standing),
-            None => _ = self.queues.push_back(Queue::new(tier, 0), item, 0),
+            Some(evictor) => {
+                evictor.restore(&mut self.queues, QueueId::new(tier, 0), item, standing)
+            }
+            None => _ = self.queues.push_back(QueueId::new(tier, 0), item, 0),
         }
     }
 

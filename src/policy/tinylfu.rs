@@ -11,17 +11,17 @@ use super::evictor::Evictor;
 use super::history::{History, TICKS_PER_CAPACITY, Tables};
 use super::median::Median;
 use super::peers::Peers;
-use super::queues::{Class, Node, Queue, Queues, RUN};
-use super::segments::{Segment, Segments};
+use super::queues::{DensityClass, PagedQueues, QueueId, QueueNode, RUN};
+use super::segments::{SegmentId, Segments};
 use super::window::{Side, WindowSizer};
 use super::{
     Exit, HEADROOM, Item, MAX_MOVES, Quota, SEGMENTS, Scale, Settings, Standing, Worth, real,
 };
 use crate::arena::Slot;
 
-const WINDOW: Segment = 0;
-pub(super) const PROBATION: Segment = 1;
-const PROTECTED: Segment = 2;
+const WINDOW: SegmentId = 0;
+pub(super) const PROBATION: SegmentId = 1;
+const PROTECTED: SegmentId = 2;
 
 const PROTECTED_SHARE: f64 = 0.75;
 const UNKNOWN_GAP: u16 = 0xfff;
@@ -71,21 +71,21 @@ struct Build {
     worth: f64,
     /// How far it moves the clock.
     step: u64,
-    queue: Queue,
+    queue: QueueId,
 }
 
 /// An entry that may have to go.
 #[derive(Clone, Copy)]
-struct Contender {
+struct Nominee {
     slot: Slot,
-    data: Record,
+    data: UseRecord,
     size: usize,
     weight: u64,
 }
 
-/// The main space's contender.
+/// The main space's nominee.
 #[derive(Clone, Copy)]
-struct Victim {
+struct MainVictim {
     slot: Slot,
     size: usize,
     weight: u64,
@@ -97,9 +97,9 @@ struct Victim {
 /// The evictor's data in a node: when it was last seen in use, its last reuse distance, and the
 /// sketch's estimate as of that use.
 #[derive(Clone, Copy)]
-struct Record(u32);
+struct UseRecord(u32);
 
-impl Record {
+impl UseRecord {
     #[inline(always)]
     fn new(stamp: u16, gap: u16, frequency: u8) -> Self {
         Self(u32::from(frequency) << 28 | u32::from(gap) << 16 | u32::from(stamp))
@@ -121,10 +121,10 @@ impl Record {
     }
 }
 
-impl<T: Item> From<&Node<'_, T>> for Contender {
+impl<T: Item> From<&QueueNode<'_, T>> for Nominee {
     #[inline(always)]
-    fn from(&Node { slot, data, item, .. }: &Node<'_, T>) -> Self {
-        Self { slot, data: Record(data), size: item.size(), weight: item.weight() }
+    fn from(&QueueNode { slot, data, item, .. }: &QueueNode<'_, T>) -> Self {
+        Self { slot, data: UseRecord(data), size: item.size(), weight: item.weight() }
     }
 }
 
@@ -162,7 +162,7 @@ impl<P: Peers> TinyLfu<P> {
 
     #[inline(always)]
     fn idle(&self, data: u32) -> u16 {
-        Record(data).idle(self.history.now())
+        UseRecord(data).idle(self.history.now())
     }
 
     #[inline(always)]
@@ -184,23 +184,23 @@ impl<P: Peers> TinyLfu<P> {
 
     /// Whether an entry is marked, and a move can be afforded for it.
     #[inline(always)]
-    fn is_hit<T: Item>(&self, queues: &Queues<T>, node: &Node<'_, T>) -> bool {
+    fn is_hit<T: Item>(&self, queues: &PagedQueues<T>, node: &QueueNode<'_, T>) -> bool {
         queues.places.is_visited(node.item) && self.moves > 0
     }
 
     /// Returns the entry's new data.
     #[inline(always)]
-    fn count_use<T: Item>(&mut self, node: &Node<'_, T>) -> u32 {
+    fn count_use<T: Item>(&mut self, node: &QueueNode<'_, T>) -> u32 {
         if node.queue.segment() != WINDOW {
             self.window.note_main_hit();
         }
         let frequency = self.history.tables.sketch.count(spread(node.item.hash()));
-        Record::new(self.history.now(), Record(node.data).gap(), frequency).0
+        UseRecord::new(self.history.now(), UseRecord(node.data).gap(), frequency).0
     }
 
     /// Counts a marked entry's hit. It goes round its queue again, or is promoted if it is in probation.
     #[inline(never)]
-    fn renew<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn renew<T: Item>(&mut self, queues: &mut PagedQueues<T>, slot: Slot) {
         self.moves -= 1;
         queues.take_visited(slot);
         queues.move_to_front(slot, |node| {
@@ -212,7 +212,7 @@ impl<P: Peers> TinyLfu<P> {
 
     /// The class of an entry that is about to join `segment`.
     #[inline(always)]
-    fn classify(&mut self, segment: Segment, density: f64) -> Class {
+    fn classify(&mut self, segment: SegmentId, density: f64) -> DensityClass {
         let in_use = || self.backs.iter().fold(0, |classes, back| classes | back.classes);
         let most = || self.history.most_classes(self.segments.len());
         let class = self.classifier.class(density, || (in_use(), most()));
@@ -222,13 +222,13 @@ impl<P: Peers> TinyLfu<P> {
 
     /// Counts an entry as moved to `to`, and returns its queue there.
     #[inline(always)]
-    fn transfer<T: Item>(&mut self, node: &Node<'_, T>, to: Segment) -> Queue {
+    fn transfer<T: Item>(&mut self, node: &QueueNode<'_, T>, to: SegmentId) -> QueueId {
         self.backs[usize::from(to)].note(node.queue.class());
         self.segments.transfer(node, to)
     }
 
     #[inline(never)]
-    fn put_on_probation<T: Item>(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn put_on_probation<T: Item>(&mut self, queues: &mut PagedQueues<T>, slot: Slot) {
         queues.move_to_front(slot, |node| (self.transfer(&node, PROBATION), node.data));
     }
 
@@ -236,11 +236,11 @@ impl<P: Peers> TinyLfu<P> {
     #[inline(always)]
     fn last<'a, T: Item>(
         &mut self,
-        queues: &'a Queues<T>,
-        segment: Segment,
-    ) -> Option<Node<'a, T>> {
+        queues: &'a PagedQueues<T>,
+        segment: SegmentId,
+    ) -> Option<QueueNode<'a, T>> {
         let (clock, index) = (&self.history.clock, usize::from(segment));
-        let idle = |data| Record(data).idle(clock.now());
+        let idle = |data| UseRecord(data).idle(clock.now());
         let node = self.backs[index].find(queues, &self.classifier, idle)?;
         if (node.slot ^ self.prefetched[index]) >= RUN as Slot {
             self.prefetch_ahead(queues, segment, node.slot);
@@ -251,7 +251,7 @@ impl<P: Peers> TinyLfu<P> {
     /// Prefetches the entries two runs on, and with those that it fetched last time, the history one run on.
     #[cold]
     #[inline(never)]
-    fn prefetch_ahead<T: Item>(&mut self, queues: &Queues<T>, segment: Segment, slot: Slot) {
+    fn prefetch_ahead<T: Item>(&mut self, queues: &PagedQueues<T>, segment: SegmentId, slot: Slot) {
         self.prefetched[usize::from(segment)] = slot;
         if self.population() <= CACHED_ENTRIES {
             return;
@@ -271,24 +271,24 @@ impl<P: Peers> TinyLfu<P> {
     #[inline(always)]
     fn last_unmarked<T: Item>(
         &mut self,
-        queues: &mut Queues<T>,
-        segment: Segment,
-    ) -> Option<Contender> {
+        queues: &mut PagedQueues<T>,
+        segment: SegmentId,
+    ) -> Option<Nominee> {
         let mut node = self.last(queues, segment)?;
         if self.is_hit(queues, &node) {
             let slot = node.slot;
             let slot = self.pass_marked(queues, segment, slot)?;
             node = queues.node(slot);
         }
-        Some(Contender::from(&node))
+        Some(Nominee::from(&node))
     }
 
     /// Renews a segment's back, which is at `slot`, and the marked entries after it. Returns the new back.
     #[inline(never)]
     fn pass_marked<T: Item>(
         &mut self,
-        queues: &mut Queues<T>,
-        segment: Segment,
+        queues: &mut PagedQueues<T>,
+        segment: SegmentId,
         mut slot: Slot,
     ) -> Option<Slot> {
         for _ in 0..if segment == WINDOW { WINDOW_TURNS } else { usize::MAX } {
@@ -307,13 +307,13 @@ impl<P: Peers> TinyLfu<P> {
 
     /// For when the main space is empty.
     #[cold]
-    fn last_of_window<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Slot> {
+    fn last_of_window<T: Item>(&mut self, queues: &mut PagedQueues<T>) -> Option<Slot> {
         self.last_unmarked(queues, WINDOW).map(|last| last.slot)
     }
 
     /// Moves the last unmarked entry of protected to probation, if there is one.
     #[inline(never)]
-    fn demote<T: Item>(&mut self, queues: &mut Queues<T>) -> bool {
+    fn demote<T: Item>(&mut self, queues: &mut PagedQueues<T>) -> bool {
         let Some(last) = self.last_unmarked(queues, PROTECTED) else { return false };
         self.put_on_probation(queues, last.slot);
         true
@@ -322,7 +322,7 @@ impl<P: Peers> TinyLfu<P> {
     /// Works protected down to its share. This waits for evictions, so that a cache which has no
     /// need of victims soon has nothing in probation, and its hits queue no events.
     #[inline(always)]
-    fn trim<T: Item>(&mut self, queues: &mut Queues<T>) {
+    fn trim<T: Item>(&mut self, queues: &mut PagedQueues<T>) {
         let limit =
             real(self.segments.total()) * (1.0 - self.window.share()) * self.protected_share;
         for _ in 0..MAX_MOVES {
@@ -335,7 +335,7 @@ impl<P: Peers> TinyLfu<P> {
     /// Whether protected's oldest entry should go before probation's. It is then what is left of an old hot set, or
     /// is far less dense.
     #[inline(always)]
-    fn is_stale<T>(&self, protected: &Node<'_, T>, probation: &Node<'_, T>) -> bool {
+    fn is_stale<T>(&self, protected: &QueueNode<'_, T>, probation: &QueueNode<'_, T>) -> bool {
         let age = u32::from(self.idle(protected.data)) + u32::from(TICKS_PER_CAPACITY);
         let bar = 3 * u32::from(self.idle(probation.data)) + 48 + u32::from(TICKS_PER_CAPACITY);
         let (class, other) = (protected.queue.class(), probation.queue.class());
@@ -343,13 +343,13 @@ impl<P: Peers> TinyLfu<P> {
             return age > bar;
         }
         // Against another class, how often it is used counts as well as its density.
-        let uses = f32::from(Record(protected.data).frequency().max(2)) / 2.0;
+        let uses = f32::from(UseRecord(protected.data).frequency().max(2)) / 2.0;
         age as f32 * self.classifier.bulk(class) > bar as f32 * self.classifier.bulk(other) * uses
     }
 
     /// The main space's least deserving entry, and its hash.
     #[inline(always)]
-    fn weakest<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<(Contender, u64)> {
+    fn weakest<T: Item>(&mut self, queues: &mut PagedQueues<T>) -> Option<(Nominee, u64)> {
         self.trim(queues);
         loop {
             let Some(mut node) = self.last(queues, PROBATION) else {
@@ -363,7 +363,7 @@ impl<P: Peers> TinyLfu<P> {
                 node = oldest.filter(|oldest| self.is_stale(oldest, &node)).unwrap_or(node);
                 if !self.is_hit(queues, &node) {
                     let hash = spread(node.item.hash());
-                    return Some((Contender::from(&node), hash));
+                    return Some((Nominee::from(&node), hash));
                 }
             }
             let slot = node.slot;
@@ -372,17 +372,17 @@ impl<P: Peers> TinyLfu<P> {
     }
 
     #[inline(always)]
-    fn main_victim<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Victim> {
-        let (Contender { slot, data, size, weight }, hash) = self.weakest(queues)?;
+    fn main_victim<T: Item>(&mut self, queues: &mut PagedQueues<T>) -> Option<MainVictim> {
+        let (Nominee { slot, data, size, weight }, hash) = self.weakest(queues)?;
         let frequency = self.history.tables.sketch.frequency(hash).into();
         let density = self.density(size, weight);
         self.usual.see(density);
-        Some(Victim { slot, size, weight, density, frequency, idle: self.idle(data.0).into() })
+        Some(MainVictim { slot, size, weight, density, frequency, idle: self.idle(data.0).into() })
     }
 
     /// Whether the window's last entry wins admission.
     #[inline(always)]
-    fn beats(&self, candidate: Contender, victim: &Victim) -> bool {
+    fn beats(&self, candidate: Nominee, victim: &MainVictim) -> bool {
         let is_alike = (candidate.size, candidate.weight) == (victim.size, victim.weight);
         let ratio = if is_alike {
             1.0
@@ -399,19 +399,19 @@ impl<P: Peers> TinyLfu<P> {
         gap != UNKNOWN_GAP && f64::from(wait) < ratio * victim.idle
     }
 
-    /// The window's contender, if the window has more than its share.
+    /// The window's nominee, if the window has more than its share.
     #[inline(always)]
-    fn candidate<T: Item>(&mut self, queues: &mut Queues<T>) -> Option<Contender> {
+    fn candidate<T: Item>(&mut self, queues: &mut PagedQueues<T>) -> Option<Nominee> {
         if self.window_is_over() { self.last_unmarked(queues, WINDOW) } else { None }
     }
 
-    /// Adds the entry at `slot` to `victims`.
+    /// Evicts the entry that has this slot and size.
     #[inline(always)]
     fn take_out<T: Item>(
         &mut self,
-        queues: &mut Queues<T>,
+        queues: &mut PagedQueues<T>,
         (slot, size): (Slot, usize),
-        from: Segment,
+        from: SegmentId,
         victims: &mut Vec<T>,
     ) {
         let taken = queues.remove(slot);
@@ -421,7 +421,7 @@ impl<P: Peers> TinyLfu<P> {
     }
 
     #[inline(always)]
-    fn remember_evicted<T: Item>(&mut self, node: &Node<'_, T>, from: Segment) {
+    fn remember_evicted<T: Item>(&mut self, node: &QueueNode<'_, T>, from: SegmentId) {
         let (hash, tables) = (spread(node.item.hash()), &self.history.tables);
         let side = if from == WINDOW { Side::Window } else { Side::Main };
         tables.ghosts.remember(hash, self.history.now(), self.idle(node.data));
@@ -431,7 +431,7 @@ impl<P: Peers> TinyLfu<P> {
 
     /// Its key will probably be loaded again, and should not then start as a stranger.
     #[inline(never)]
-    fn remember_expired<T: Item>(&mut self, queues: &mut Queues<T>, node: &Node<'_, T>) {
+    fn remember_expired<T: Item>(&mut self, queues: &mut PagedQueues<T>, node: &QueueNode<'_, T>) {
         let is_visited = queues.places.take_visited(node.item);
         let data = if is_visited { self.count_use(node) } else { node.data };
         let hash = spread(node.item.hash());
@@ -442,7 +442,7 @@ impl<P: Peers> TinyLfu<P> {
     #[inline(always)]
     fn hold_contests<T: Item>(
         &mut self,
-        queues: &mut Queues<T>,
+        queues: &mut PagedQueues<T>,
         quota: &mut Quota,
         victims: &mut Vec<T>,
     ) {
@@ -543,14 +543,14 @@ impl<P: Peers> TinyLfu<P> {
 
     /// Moves what the window has too much of to the main space, while that has room.
     #[inline(always)]
-    fn admit_freely<T: Item>(&mut self, queues: &mut Queues<T>) {
+    fn admit_freely<T: Item>(&mut self, queues: &mut PagedQueues<T>) {
         if self.window_is_over() && self.free_room() >= 1.0 {
             self.fill_main(queues);
         }
     }
 
     #[inline(never)]
-    fn fill_main<T: Item>(&mut self, queues: &mut Queues<T>) {
+    fn fill_main<T: Item>(&mut self, queues: &mut PagedQueues<T>) {
         let mut room = self.free_room();
         for _ in 0..16 * MAX_MOVES {
             let Some(last) = self.last_unmarked(queues, WINDOW) else { return };
@@ -591,7 +591,12 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         self.history.end(self.population());
     }
 
-    fn insert_all(&mut self, queues: &mut Queues<T>, _queue: Queue, items: &mut Vec<T>) -> u128 {
+    fn insert_all(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        _queue: QueueId,
+        items: &mut Vec<T>,
+    ) -> u128 {
         let (count, entries) = (items.len(), self.population() + items.len());
         self.history.reserve(entries);
         if entries > CACHED_ENTRIES {
@@ -620,13 +625,13 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
             if let Some(gap) = gap {
                 self.note_return(hash, gap, build.worth);
             }
-            (build.queue, Record::new(now, gap.unwrap_or(UNKNOWN_GAP), frequency).0)
+            (build.queue, UseRecord::new(now, gap.unwrap_or(UNKNOWN_GAP), frequency).0)
         });
         self.history.age(counted, entries);
         bytes
     }
 
-    fn evict(&mut self, queues: &mut Queues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
+    fn evict(&mut self, queues: &mut PagedQueues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
         let before = victims.len();
         self.hold_contests(queues, quota, victims);
         self.moves = self.moves.min(MOVES_SAVED);
@@ -636,13 +641,13 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         self.admit_freely(queues);
     }
 
-    fn relax(&mut self, queues: &mut Queues<T>) {
+    fn relax(&mut self, queues: &mut PagedQueues<T>) {
         self.offered = None;
         self.admit_freely(queues);
     }
 
-    fn appraise(&self, queues: &Queues<T>, slot: Slot) -> (f64, Standing) {
-        let Node { item, data, queue, .. } = queues.node(slot);
+    fn appraise(&self, queues: &PagedQueues<T>, slot: Slot) -> (f64, Standing) {
+        let QueueNode { item, data, queue, .. } = queues.node(slot);
         let (stage, is_visited) = (queue.segment(), item.is_visited());
         let uses = self.history.tables.sketch.frequency(spread(item.hash())) + u8::from(is_visited);
         let idle = if is_visited { 0 } else { self.idle(data) };
@@ -654,7 +659,13 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         (worth, Standing { stage, uses, idle: idle.try_into().unwrap_or(u8::MAX) })
     }
 
-    fn restore(&mut self, queues: &mut Queues<T>, queue: Queue, item: T, standing: Standing) {
+    fn restore(
+        &mut self,
+        queues: &mut PagedQueues<T>,
+        queue: QueueId,
+        item: T,
+        standing: Standing,
+    ) {
         let (segment, hash) = (standing.stage.min(PROTECTED), spread(item.hash()));
         self.segments.add(segment, item.size());
         self.history.reserve(self.population());
@@ -666,11 +677,11 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         let class = self.classify(segment, self.density(item.size(), item.weight()));
         let frequency = self.history.tables.sketch.raise(hash, standing.uses);
         let stamp = self.history.now().wrapping_sub(standing.idle.into());
-        let Record(data) = Record::new(stamp, UNKNOWN_GAP, frequency);
+        let UseRecord(data) = UseRecord::new(stamp, UNKNOWN_GAP, frequency);
         queues.push_back(queue.in_segment(segment).in_class(class), item, data);
     }
 
-    fn hit(&mut self, queues: &mut Queues<T>, slot: Slot) {
+    fn hit(&mut self, queues: &mut PagedQueues<T>, slot: Slot) {
         let node = queues.node(slot);
         if node.queue.segment() == PROBATION {
             self.moves = self.moves.max(MAX_MOVES);
@@ -693,7 +704,7 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         }
     }
 
-    fn replace(&mut self, queues: &mut Queues<T>, mut slot: Slot, old: &T) {
+    fn replace(&mut self, queues: &mut PagedQueues<T>, mut slot: Slot, old: &T) {
         let node = queues.node(slot);
         let (size, weight, queue) = (node.item.size(), node.item.weight(), node.queue);
         if (size, weight) != (old.size(), old.weight()) {
@@ -707,18 +718,18 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     }
 
     /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
-    fn least_worth(&mut self, queues: &mut Queues<T>) -> Option<Worth> {
+    fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth> {
         self.moves = self.moves.max(MAX_MOVES);
         let least = match self.weakest(queues) {
             Some((weakest, _)) => weakest,
-            None => self.last_of_window(queues).map(|slot| Contender::from(&queues.node(slot)))?,
+            None => self.last_of_window(queues).map(|slot| Nominee::from(&queues.node(slot)))?,
         };
         let (idle, density) = (self.idle(least.data.0), self.density(least.size, least.weight));
         self.offered = Some((idle, density));
         Some(self.history.worth(idle, density))
     }
 
-    fn removed(&mut self, queues: &mut Queues<T>, node: Node<'_, T>, exit: Exit) {
+    fn removed(&mut self, queues: &mut PagedQueues<T>, node: QueueNode<'_, T>, exit: Exit) {
         self.segments.subtract(node.queue.segment(), node.item.size());
         match exit {
             Exit::Evicted => self.remember_evicted(&node, node.queue.segment()),
@@ -728,7 +739,7 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     }
 
     #[cfg(any(test, chickadee_loom, fuzzing))]
-    fn validate(&self, queues: &Queues<T>) {
+    fn validate(&self, queues: &PagedQueues<T>) {
         self.segments.validate(queues);
         self.backs.iter().for_each(|back| back.validate(queues));
     }

@@ -7,7 +7,7 @@
 //! from further off than any window could reach shrinks a large window a little, so that it keeps only what it earns.
 
 use super::peers::Real;
-use crate::arena::{Cell, LinearHashed, Storage, Word};
+use crate::arena::{HashCell, LinearHashed, Settable, Storage};
 
 const FIRST_SHARE: f64 = 0.02;
 const MIN_SHARE: f64 = 0.01;
@@ -34,7 +34,7 @@ pub(super) enum Side {
 #[derive(Default)]
 pub(super) struct Leavers<S: Storage>([S::U16; 2]);
 
-impl<S: Storage> Cell for Leavers<S> {
+impl<S: Storage> HashCell for Leavers<S> {
     fn copy_from(&self, other: &Self) {
         self.0.iter().zip(&other.0).for_each(|(own, other)| own.set(other.get()));
     }

@@ -2,24 +2,24 @@ use alloc::boxed::Box;
 use core::fmt;
 use core::time::Duration;
 
-use super::deadlines::Deadlines;
+use super::deadlines::ExpiryList;
 use super::{Cache, RandomState};
 use crate::Policy;
 use crate::expiry::{Clock, nanos, system_clock};
 use crate::policy::{Settings, Usage};
 
-type Measure<K, V, N> = Box<dyn Fn(&K, &V) -> N + Send + Sync>;
+type EntryFn<K, V, N> = Box<dyn Fn(&K, &V) -> N + Send + Sync>;
 
 /// The settings that a cache keeps.
-pub(super) struct Config<K, V> {
+pub(super) struct Setup<K, V> {
     pub max_entries: usize,
     pub max_size: usize,
     pub policy: Policy,
-    pub sizer: Option<Measure<K, V, usize>>,
-    pub weigher: Option<Measure<K, V, u64>>,
+    pub sizer: Option<EntryFn<K, V, usize>>,
+    pub weigher: Option<EntryFn<K, V, u64>>,
 }
 
-impl<K, V> Config<K, V> {
+impl<K, V> Setup<K, V> {
     /// With no limit in bytes, the sum of the sizes still has to fit in a `usize`.
     pub fn limit(&self) -> Usage {
         Usage { entries: self.max_entries, bytes: self.max_size as u128 }
@@ -45,7 +45,7 @@ impl<K, V> Config<K, V> {
 /// ```
 #[must_use]
 pub struct CacheBuilder<K, V, S = RandomState> {
-    config: Config<K, V>,
+    config: Setup<K, V>,
     hasher: S,
     time_to_live: Option<Duration>,
     clock: Option<Box<dyn Clock>>,
@@ -53,7 +53,7 @@ pub struct CacheBuilder<K, V, S = RandomState> {
 
 impl<K, V> CacheBuilder<K, V> {
     pub(super) fn new() -> Self {
-        let config = Config {
+        let config = Setup {
             max_entries: usize::MAX,
             max_size: usize::MAX,
             policy: Policy::default(),
@@ -125,7 +125,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     pub fn build(self) -> Cache<K, V, S> {
         let deadlines = match (self.time_to_live, self.clock.or_else(system_clock)) {
             (None, _) => None,
-            (Some(ttl), Some(clock)) => Some(Deadlines::new(clock, nanos(ttl))),
+            (Some(ttl), Some(clock)) => Some(ExpiryList::new(clock, nanos(ttl))),
             (Some(_), None) => panic!(
                 "time_to_live needs a clock, which this target lacks: give the cache one with `CacheBuilder::clock`"
             ),

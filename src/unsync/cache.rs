@@ -11,9 +11,9 @@ use core::{fmt, mem};
 
 use equivalent::Equivalent;
 
-use super::builder::Config;
-use super::deadlines::Deadlines;
-use super::store::{Entry, Store, shorten};
+use super::builder::Setup;
+use super::deadlines::ExpiryList;
+use super::store::{Entry, Slab, shorten};
 use super::{CacheBuilder, IntoIter, Iter, RandomState};
 use crate::policy::{Exit, Roster, Ticket};
 use crate::{RejectReason, Rejected, RemovalCause};
@@ -44,11 +44,11 @@ use crate::{RejectReason, Rejected, RemovalCause};
 /// assert_eq!(counts.peek(&"be"), Some(&2));
 /// ```
 pub struct Cache<K, V, S = RandomState> {
-    store: Store<K, V>,
+    store: Slab<K, V>,
     roster: Roster,
-    deadlines: Option<Deadlines>,
+    deadlines: Option<ExpiryList>,
     hasher: S,
-    config: Config<K, V>,
+    config: Setup<K, V>,
     /// A loaded value that was too large to store, and that the caller may still be borrowing.
     refused: Option<Box<V>>,
 }
@@ -66,9 +66,9 @@ impl<K, V> Cache<K, V> {
 }
 
 impl<K, V, S> Cache<K, V, S> {
-    pub(super) fn new(config: Config<K, V>, hasher: S, deadlines: Option<Deadlines>) -> Self {
+    pub(super) fn new(config: Setup<K, V>, hasher: S, deadlines: Option<ExpiryList>) -> Self {
         let roster = Roster::new(config.settings(), config.limit());
-        Self { store: Store::new(), roster, deadlines, hasher, config, refused: None }
+        Self { store: Slab::new(), roster, deadlines, hasher, config, refused: None }
     }
 
     /// The number of entries.
@@ -145,7 +145,7 @@ impl<K, V, S> Cache<K, V, S> {
         if let Some(deadlines) = &mut self.deadlines {
             deadlines.clear();
         }
-        drop((mem::replace(&mut self.store, Store::new()), self.refused.take()));
+        drop((mem::replace(&mut self.store, Slab::new()), self.refused.take()));
     }
 
     fn take(&mut self, number: u32, exit: Exit) -> (K, V) {
@@ -165,7 +165,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// Returns the time, or 0 if nothing expires.
     #[inline]
     fn expire(&mut self, removed: &mut impl FnMut(K, V, RemovalCause)) -> u64 {
-        let Some(now) = self.deadlines.as_ref().map(Deadlines::now) else { return 0 };
+        let Some(now) = self.deadlines.as_ref().map(ExpiryList::now) else { return 0 };
         while let Some(number) = self.deadlines.as_ref().and_then(|all| all.first_expired(now)) {
             let (key, value) = self.take(number, Exit::Expired);
             removed(key, value, RemovalCause::Expired);
@@ -359,7 +359,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         removed: &mut impl FnMut(K, V, RemovalCause),
     ) -> Result<(u32, Option<V>), Rejected<V>> {
         drop(self.refused.take());
-        let Config { sizer, weigher, .. } = &self.config;
+        let Setup { sizer, weigher, .. } = &self.config;
         let size = sizer.as_ref().map_or(size_of::<(K, V)>(), |sizer| sizer(&key, &value)).max(1);
         let weight = weigher.as_ref().map_or(1, |weigher| weigher(&key, &value));
         let now = self.expire(removed);

@@ -7,19 +7,19 @@ use crate::expiry::{Clock, nanos};
 
 /// The list is a ring through node 0, and an entry's node is the one after its number.
 #[derive(Clone, Copy, Default)]
-struct Node {
+struct ExpiryNode {
     deadline: u64,
     earlier: u32,
     later: u32,
 }
 
-pub(super) struct Deadlines {
+pub(super) struct ExpiryList {
     clock: Box<dyn Clock>,
     time_to_live: u64,
-    nodes: Vec<Node>,
+    nodes: Vec<ExpiryNode>,
 }
 
-impl Deadlines {
+impl ExpiryList {
     pub fn new(clock: Box<dyn Clock>, time_to_live: u64) -> Self {
         Self { clock, time_to_live, nodes: Vec::new() }
     }
@@ -42,16 +42,16 @@ impl Deadlines {
     pub fn start(&mut self, number: u32, now: u64) {
         let index = number + 1;
         if self.nodes.len() <= index as usize {
-            self.nodes.resize(index as usize + 1, Node::default());
+            self.nodes.resize(index as usize + 1, ExpiryNode::default());
         }
         let earlier = core::mem::replace(&mut self.nodes[0].earlier, index);
         self.nodes[earlier as usize].later = index;
         let deadline = now.saturating_add(self.time_to_live);
-        self.nodes[index as usize] = Node { deadline, earlier, later: 0 };
+        self.nodes[index as usize] = ExpiryNode { deadline, earlier, later: 0 };
     }
 
     pub fn cancel(&mut self, number: u32) {
-        let Node { earlier, later, .. } = self.nodes[number as usize + 1];
+        let ExpiryNode { earlier, later, .. } = self.nodes[number as usize + 1];
         self.nodes[earlier as usize].later = later;
         self.nodes[later as usize].earlier = earlier;
     }

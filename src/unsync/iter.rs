@@ -2,7 +2,7 @@ use alloc::vec;
 use core::iter::{Enumerate, FusedIterator};
 use core::{fmt, slice};
 
-use super::deadlines::Deadlines;
+use super::deadlines::ExpiryList;
 use super::store::Entry;
 
 /// The entries of a [`Cache`](super::Cache) that had not expired when this was made, in no order.
@@ -10,7 +10,7 @@ use super::store::Entry;
 pub struct Iter<'a, K, V> {
     pub(super) entries: Enumerate<slice::Iter<'a, Option<Entry<K, V>>>>,
     /// With the time.
-    pub(super) deadlines: Option<(&'a Deadlines, u64)>,
+    pub(super) deadlines: Option<(&'a ExpiryList, u64)>,
 }
 
 impl<'a, K, V> Iterator for Iter<'a, K, V> {
@@ -20,7 +20,7 @@ impl<'a, K, V> Iterator for Iter<'a, K, V> {
         self.entries.find_map(|(number, entry)| {
             let Entry { key, value, .. } = entry.as_ref()?;
             let has_expired =
-                |(deadlines, now): (&Deadlines, u64)| deadlines.has_expired(number as u32, now);
+                |(deadlines, now): (&ExpiryList, u64)| deadlines.has_expired(number as u32, now);
             (!self.deadlines.is_some_and(has_expired)).then_some((key, value))
         })
     }

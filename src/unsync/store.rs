@@ -16,7 +16,7 @@ pub(super) struct Entry<K, V> {
     hash: NonZeroU32,
 }
 
-pub(super) struct Store<K, V> {
+pub(super) struct Slab<K, V> {
     numbers: HashTable<u32>,
     /// By number.
     pub entries: Vec<Option<Entry<K, V>>>,
@@ -36,7 +36,7 @@ fn widen(hash: NonZeroU32) -> u64 {
     u64::from(hash.get()) << 32 | u64::from(hash.get())
 }
 
-impl<K, V> Store<K, V> {
+impl<K, V> Slab<K, V> {
     pub fn new() -> Self {
         Self { numbers: HashTable::new(), entries: Vec::new(), vacant: Vec::new() }
     }

@@ -27,11 +27,11 @@ fn access<S: BuildHasher>(
 }
 
 /// Its size, and a token that counts the values that exist.
-type Value = (usize, Rc<()>);
+type Counted = (usize, Rc<()>);
 
 /// A map that learns each eviction from the cache, and checks that it was needed.
 #[derive(Default)]
-struct Model {
+struct Mirror {
     /// Sizes and deadlines.
     entries: BTreeMap<u32, (usize, u64)>,
     max_entries: usize,
@@ -39,7 +39,7 @@ struct Model {
     now: u64,
 }
 
-impl Model {
+impl Mirror {
     fn size(&self) -> usize {
         self.entries.values().map(|&(size, _)| size.max(1)).sum()
     }
@@ -62,9 +62,9 @@ impl Model {
 
     fn insert<S: BuildHasher>(
         &mut self,
-        cache: &mut Cache<u32, Value, S>,
+        cache: &mut Cache<u32, Counted, S>,
         key: u32,
-        value: Value,
+        value: Counted,
         deadline: u64,
     ) {
         let (size, mut removed) = (value.0, VecDeque::new());
@@ -99,8 +99,8 @@ fn follow_the_model(seed: u64) {
     let policy = if seed % 2 == 0 { Policy::WTinyLfu } else { POLICIES[rng.random_range(1..6)] };
     let ttl = rng.random_bool(0.4).then(|| rng.random_range(0..8 * room as u64));
     let mut model =
-        Model { max_entries: room, max_size: room * rng.random_range(3..12), ..Model::default() };
-    let mut builder = seeded::<u32, Value>(seed)
+        Mirror { max_entries: room, max_size: room * rng.random_range(3..12), ..Mirror::default() };
+    let mut builder = seeded::<u32, Counted>(seed)
         .policy(policy)
         .clock(clock.clone())
         .max_entries(model.max_entries)
@@ -275,12 +275,12 @@ fn a_panic_anywhere_in_the_users_code_leaves_it_usable() {
 #[test]
 fn keys_and_values_may_borrow_and_need_not_be_send_or_clone() {
     #[derive(Hash, PartialEq, Eq)]
-    struct Word<'a>(Rc<(&'a str,)>);
+    struct Borrowed<'a>(Rc<(&'a str,)>);
     let (text, uses) = (String::from("wren"), Cell::new(0));
     let mut cache =
-        Cache::<Word<'_>, &Cell<u8>>::builder().max_size(10, |word, _| word.0.0.len()).build();
-    cache.insert(Word(Rc::new((&text,))), &uses);
-    cache.get(&Word(Rc::new(("wren",)))).unwrap().set(1);
+        Cache::<Borrowed<'_>, &Cell<u8>>::builder().max_size(10, |word, _| word.0.0.len()).build();
+    cache.insert(Borrowed(Rc::new((&text,))), &uses);
+    cache.get(&Borrowed(Rc::new(("wren",)))).unwrap().set(1);
     assert_eq!((cache.size(), uses.get()), (4, 1));
 }
 
@@ -294,7 +294,7 @@ fn it_can_move_to_another_thread() {
 #[test]
 fn a_load_runs_only_on_a_miss_and_stores_only_what_fits() {
     let token = Rc::new(());
-    let mut cache = Cache::<String, Value>::builder().max_size(10, |_, value| value.0).build();
+    let mut cache = Cache::<String, Counted>::builder().max_size(10, |_, value| value.0).build();
     assert_eq!(cache.try_get_or_insert_with("a", || Err("down")), Err("down"));
     assert_eq!(cache.get_or_insert_with("a", || (10, Rc::default())).0, 10);
     assert_eq!(cache.get_or_insert_with("a", || unreachable!()).0, 10);
@@ -391,9 +391,22 @@ fn the_default_policy_keeps_what_is_costly_or_small() {
 #[test]
 fn misses_teach_the_default_policy_to_favour_recency() {
     // Each key is read once more, a little later, and is not inserted if that misses.
-    let mut cache = seeded::<u64, u64>(0).max_entries(1000).build();
-    let hit = |&key: &u64| (cache.insert(key + 200, 0), cache.get(&key).is_some()).1;
-    assert!((0..30_000).filter(hit).count() > 25_000);
+    // The larger cache hears of a sample of the misses.
+    for room in [1000, 8000] {
+        let mut cache = seeded::<u64, u64>(0).max_entries(room as usize).build();
+        let hit = |&key: &u64| (cache.insert(key + room / 5, 0), cache.get(&key).is_some()).1;
+        assert!((0..30 * room).filter(hit).count() > 25 * room as usize);
+    }
+}
+
+#[test]
+fn the_default_policy_goes_by_whichever_limit_has_become_the_closer() {
+    let size = |key: &u64, _: &u64| if *key < 800 { 100 - *key as usize % 2 * 99 } else { 1 };
+    let mut cache = seeded::<u64, u64>(0).max_entries(1000).max_size(2000, size).build();
+    access(&mut cache, 1000..3000);
+    let keys = SmallRng::seed_from_u64(0).random_iter().map(|key: u64| key % 800);
+    access(&mut cache, keys.take(40_000));
+    assert!(cache.iter().filter(|(key, _)| **key < 800 && *key % 2 == 1).count() > 390);
 }
 
 #[test]
