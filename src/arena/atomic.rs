@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 
-use super::{Storage, Word};
+use super::{Settable, Storage};
 
 #[derive(Default)]
 pub struct Atomic;
@@ -12,12 +12,20 @@ impl Storage for Atomic {
     type U8 = AtomicU8;
     type U16 = AtomicU16;
     type U64 = AtomicU64;
-    type Chunk<T> = Arc<[T]>;
+    type Pointer<T: ?Sized> = Arc<T>;
+
+    fn allocate<T: Default>(len: usize) -> Arc<[T]> {
+        (0..len).map(|_| T::default()).collect()
+    }
+
+    fn allocate_array<T: Default, const N: usize>() -> Arc<[T; N]> {
+        Self::allocate(N).try_into().ok().expect("it has that length")
+    }
 }
 
 macro_rules! words {
     ($($atomic:ty: $number:ty),*) => {$(
-        impl Word<$number> for $atomic {
+        impl Settable<$number> for $atomic {
             #[inline(always)]
             fn get(&self) -> $number {
                 self.load(Relaxed)

@@ -5,16 +5,19 @@ use core::cell::Cell;
 use core::ops::Deref;
 
 /// A number that changes through a shared reference. Where threads share it, an update can be lost.
-pub trait Word<N>: Default {
+pub trait Settable<N>: Default {
     fn get(&self) -> N;
     fn set(&self, value: N);
 }
 
 pub trait Storage: Default + 'static {
-    type U8: Word<u8>;
-    type U16: Word<u16>;
-    type U64: Word<u64>;
-    type Chunk<T>: Deref<Target = [T]> + FromIterator<T>;
+    type U8: Settable<u8>;
+    type U16: Settable<u16>;
+    type U64: Settable<u64>;
+    type Pointer<T: ?Sized>: Deref<Target = T>;
+
+    fn allocate<T: Default>(len: usize) -> Self::Pointer<[T]>;
+    fn allocate_array<T: Default, const N: usize>() -> Self::Pointer<[T; N]>;
 }
 
 #[derive(Default)]
@@ -24,10 +27,18 @@ impl Storage for Owned {
     type U8 = Cell<u8>;
     type U16 = Cell<u16>;
     type U64 = Cell<u64>;
-    type Chunk<T> = Box<[T]>;
+    type Pointer<T: ?Sized> = Box<T>;
+
+    fn allocate<T: Default>(len: usize) -> Box<[T]> {
+        (0..len).map(|_| T::default()).collect()
+    }
+
+    fn allocate_array<T: Default, const N: usize>() -> Box<[T; N]> {
+        Self::allocate(N).try_into().ok().expect("it has that length")
+    }
 }
 
-impl<N: Copy + Default> Word<N> for Cell<N> {
+impl<N: Copy + Default> Settable<N> for Cell<N> {
     #[inline(always)]
     fn get(&self) -> N {
         Cell::get(self)

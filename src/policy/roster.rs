@@ -7,8 +7,9 @@
 use alloc::vec::Vec;
 use core::num::NonZeroU32;
 
+use super::evictor::sum_of_sizes;
 use super::peers::Alone;
-use super::places::Place;
+use super::places::Placement;
 use super::tiers::new_evictor;
 use super::{Exit, HEADROOM, Item, Outlook, Quota, Settings, Tiers, Usage};
 use crate::Priority;
@@ -18,6 +19,7 @@ use crate::arena::Slot;
 const BATCH: usize = 64;
 /// A place has 30 bits for a slot, and up to half of the queues' cells can be empty.
 const MAX_ENTRIES: usize = 1 << 28;
+const TIER: usize = Priority::Standard as usize;
 
 /// What the policy knows of a numbered entry.
 #[derive(Clone, Copy)]
@@ -73,6 +75,8 @@ pub struct Roster {
     tiers: Tiers<Ticket>,
     is_exact: bool,
     limit: Usage,
+    /// Whether the policy knows which limit is the closer, and that cannot change until the limits do.
+    is_scaled: bool,
     /// Of all its entries: those in the tiers, the arrivals and the victims.
     usage: Usage,
     arrivals: Vec<Ticket>,
@@ -80,7 +84,8 @@ pub struct Roster {
     victims: Vec<Ticket>,
     /// The number of the latest insert, which is not evicted.
     newest: Option<u32>,
-    wants_misses: bool,
+    /// The policy hears of a miss if the low byte of its hash is below this.
+    wanted_misses: u32,
     misses: Vec<NonZeroU32>,
     /// How many more changes may go by before a batch.
     patience: usize,
@@ -94,11 +99,12 @@ impl Roster {
                 new_evictor(queues, tier, scale, &settings, Alone::default())
             }),
             limit,
+            is_scaled: false,
             usage: Usage::default(),
             arrivals: Vec::new(),
             victims: Vec::new(),
             newest: None,
-            wants_misses: false,
+            wanted_misses: 0,
             misses: Vec::new(),
             patience: BATCH,
         };
@@ -114,7 +120,7 @@ impl Roster {
     /// The owner then takes [victims](Self::evict), of which the latest insert may be one.
     pub fn set_limit(&mut self, limit: Usage) {
         self.limit = Usage { entries: limit.entries.min(MAX_ENTRIES), ..limit };
-        self.newest = None;
+        (self.newest, self.is_scaled) = (None, false);
         self.run_batch();
     }
 
@@ -125,7 +131,7 @@ impl Roster {
     }
 
     #[inline]
-    fn place(&mut self, number: u32) -> &mut Place {
+    fn place(&mut self, number: u32) -> &mut Placement {
         &mut self.tiers.places()[number as usize]
     }
 
@@ -134,8 +140,8 @@ impl Roster {
     pub fn insert(&mut self, ticket: Ticket) {
         let places = self.tiers.places();
         match places.get_mut(ticket.number as usize) {
-            Some(place) => *place = Place::default(),
-            None => places.resize(ticket.number as usize + 1, Place::default()),
+            Some(place) => *place = Placement::default(),
+            None => places.resize(ticket.number as usize + 1, Placement::default()),
         }
         self.usage = self.usage.plus(Usage::of(ticket.size));
         self.newest = Some(ticket.number);
@@ -177,7 +183,7 @@ impl Roster {
 
     /// Whether it has a hit that the policy has not counted, so that another would change nothing.
     pub fn is_visited(&mut self, number: u32) -> bool {
-        { *self.place(number) }.take_visited()
+        self.place(number).is_visited()
     }
 
     #[inline]
@@ -201,7 +207,7 @@ impl Roster {
 
     #[inline]
     pub fn miss(&mut self, hash: NonZeroU32) {
-        if self.wants_misses {
+        if hash.get() % 256 < self.wanted_misses {
             self.report_miss(hash);
         }
     }
@@ -271,21 +277,38 @@ impl Roster {
         Usage { entries: entries / HEADROOM as usize, bytes: bytes / u128::from(HEADROOM) }
     }
 
+    /// Begins a batch, and tells the policy how much room it has.
+    #[inline(never)]
+    fn begin(&mut self) {
+        let (mut outlook, mut arriving) = (Outlook::default(), [Usage::default(); 4]);
+        arriving[TIER] =
+            Usage { entries: self.arrivals.len(), bytes: sum_of_sizes(&self.arrivals) };
+        (outlook.limit, outlook.usage[TIER]) =
+            (self.limit, self.tiers.usage()[TIER].plus(arriving[TIER]));
+        self.tiers.begin(&outlook, &arriving);
+        let is_only_limit = if outlook.is_by_entries() {
+            self.limit.bytes >= usize::MAX as u128
+        } else {
+            self.limit.entries == MAX_ENTRIES
+        };
+        self.is_scaled = is_only_limit && !self.arrivals.is_empty();
+    }
+
     /// Tells the policy what has happened, and chooses victims if they are needed and none is waiting.
     #[inline(never)]
     fn run_batch(&mut self) {
-        const TIER: usize = Priority::Standard as usize;
-        let bytes = self.arrivals.iter().map(|ticket| ticket.size as u128).sum();
-        let (mut outlook, mut arriving) = (Outlook::default(), [Usage::default(); 4]);
-        arriving[TIER] = Usage { entries: self.arrivals.len(), bytes };
-        let held = self.tiers.usage()[TIER].plus(arriving[TIER]);
-        (outlook.limit, outlook.usage[TIER]) = (self.limit, held);
-
-        self.tiers.begin(&outlook, &arriving);
+        if self.is_scaled {
+            self.tiers.resume()
+        } else {
+            self.begin()
+        }
+        // A large cache learns enough from one key in this many.
+        let sample = (self.usage.entries / 1024).clamp(1, 16);
         for hash in self.misses.drain(..) {
-            self.tiers.miss(hash.get().into(), 1);
+            self.tiers.miss(hash.get().into(), sample);
         }
         self.tiers.insert_all(&mut self.arrivals);
+        let held = self.tiers.usage()[TIER];
         let newest = self.newest.and_then(|number| self.place(number).slot());
         self.tiers.spare(newest);
         let low_water = self.limit.minus(self.headroom());
@@ -299,7 +322,8 @@ impl Roster {
             self.victims.reverse();
         }
         self.tiers.end();
-        (self.wants_misses, self.patience) = (self.tiers.wants_misses(), BATCH);
+        self.wanted_misses = if self.tiers.wants_misses() { 256 / sample as u32 } else { 0 };
+        self.patience = BATCH;
     }
 
     /// The numbers of its entries, after checking the structure.
