@@ -3,8 +3,8 @@
 use super::tally::{Charge, Tally};
 use super::terms::Terms;
 use super::totals::Budget;
-use crate::RejectReason;
 use crate::policy::Usage;
+use crate::{Priority, RejectReason};
 
 /// One write's question.
 #[derive(Clone, Copy)]
@@ -53,13 +53,26 @@ impl Fit<'_> {
     pub fn holds(self) -> bool {
         if self.budget.surely_fits(self.new) {
             // Then no tenant has an entry of a higher priority either.
-            return self.terms.is_none_or(|terms| !Usage::of(self.new.size).exceeds(terms.cap()));
+            return self.fits_empty_cap();
         }
         self.holds_in_a_mixture()
     }
 
+    #[inline]
+    fn fits_empty_cap(&self) -> bool {
+        self.terms.is_none_or(|terms| !Usage::of(self.new.size).exceeds(terms.cap()))
+    }
+
     #[inline(never)]
     fn holds_in_a_mixture(&self) -> bool {
+        let (budget, new) = (self.budget, Usage::of(self.new.size));
+        // Most writes fit even beside what their own minimum keeps.
+        if self.new.priority == Priority::Standard
+            && !budget.has_priorities()
+            && !budget.reserved(Priority::Standard).plus(new).exceeds(budget.limit())
+        {
+            return self.fits_empty_cap();
+        }
         self.shortfall() == Usage::default() && self.shortfall_under_cap() == Usage::default()
     }
 

@@ -151,7 +151,8 @@ impl Terms {
     }
 
     /// Whether the minimum is in entries and the cache limits bytes, or the other way round.
-    fn is_kept_in_other_unit(&self, limit: Usage) -> bool {
+    #[inline]
+    pub(super) fn is_kept_in_other_unit(&self, limit: Usage) -> bool {
         let minimum = self.minimum();
         minimum.entries > 0 && limit.bytes < usize::MAX as u128
             || minimum.bytes > 0 && limit.entries < super::MAX_ENTRIES

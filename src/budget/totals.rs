@@ -56,6 +56,14 @@ pub fn is_over(total: Usage, limit: Usage, debt: Usage) -> bool {
     debt.entries > 0 && total.entries > limit.entries || debt.bytes > 0 && total.bytes > limit.bytes
 }
 
+/// Sets a flag that every write reads, and so leaves its line alone if it is set.
+#[cold]
+fn raise(flag: &AtomicBool) {
+    if !flag.load(Relaxed) {
+        flag.store(true, Relaxed);
+    }
+}
+
 /// What a cache with only standard entries and no minimum never writes.
 #[derive(Default)]
 struct Mixture {
@@ -71,6 +79,8 @@ pub struct Budget {
     accounts: Slots<CachePadded<Account>>,
     /// The high halves of all sizes, which no credit covers.
     high: AtomicU64,
+    /// Whether there has ever been an entry that is not standard, and whether there has been that or a minimum which keeps room.
+    has_priorities: AtomicBool,
     is_mixed: AtomicBool,
     mixture: CachePadded<Mixture>,
 }
@@ -143,15 +153,9 @@ impl Budget {
     #[inline(always)]
     fn book_priority(&self, priority: Priority, added: Amount, removed: Amount) {
         if let Some(tally) = self.mixture.priorities.tally(priority) {
-            self.mix();
+            raise(&self.has_priorities);
+            raise(&self.is_mixed);
             tally.exchange(added, removed);
-        }
-    }
-
-    #[cold]
-    fn mix(&self) {
-        if !self.is_mixed.load(Relaxed) {
-            self.is_mixed.store(true, Relaxed);
         }
     }
 
@@ -260,16 +264,16 @@ impl Budget {
         self.usage().bytes.try_into().unwrap_or(usize::MAX)
     }
 
-    /// Whether there has ever been an entry that is not standard, or room that a minimum keeps.
+    /// Whether there has ever been an entry that is not standard.
     #[inline]
-    pub fn is_mixed(&self) -> bool {
-        self.is_mixed.load(Relaxed)
+    pub fn has_priorities(&self) -> bool {
+        self.has_priorities.load(Relaxed)
     }
 
     /// Divides a total by priority.
     #[inline]
     pub fn divide(&self, total: Usage) -> [Usage; Priority::ALL.len()] {
-        if self.is_mixed.load(Relaxed) {
+        if self.has_priorities() {
             return self.mixture.priorities.divide(total);
         }
         [Usage::default(), total, Usage::default(), Usage::default()]
@@ -288,13 +292,25 @@ impl Budget {
         self.mixture.reserved.get(priority as usize).map(Tally::get).unwrap_or_default()
     }
 
+    /// Whether a tenant is over its minimum, and that is known to keep all that it can.
+    #[inline]
+    pub fn has_full_reserve(&self, terms: &Terms) -> bool {
+        let (minimum, kept) = (terms.minimum(), terms.reserved[Priority::Standard as usize].get());
+        let is_whole = (minimum.entries == 0 || kept.entries == minimum.entries)
+            && (minimum.bytes == 0 || kept.bytes == minimum.bytes);
+        is_whole
+            && !self.has_priorities()
+            && !terms.is_covered()
+            && !terms.is_kept_in_other_unit(self.limit())
+    }
+
     /// Says what one tenant's minimum now keeps. Call it under the lock of that tenant's partition.
     pub fn set_reserved(&self, terms: &Terms, reserved: ByPriority) {
         terms.has_reserve.store(reserved != ByPriority::default(), Relaxed);
         for ((all, own), new) in self.mixture.reserved.iter().zip(&terms.reserved).zip(reserved) {
             let old = own.get();
             if old != new {
-                self.mix();
+                raise(&self.is_mixed);
                 own.exchange(new.into(), old.into());
                 all.exchange(new.into(), old.into());
             }

@@ -23,7 +23,6 @@ const TENANT_BYTES: usize = 40;
 const MAX_PLAIN_BYTES: usize = 60_000;
 
 /// What a key and value say of themselves.
-#[derive(Clone, Copy)]
 pub struct Measurement {
     pub size: Size,
     pub weight: u64,

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Keyspace, Measurement, Rules};
+use super::keyspace::{Keyspace, Rules};
 use super::origin::Origin;
 use super::store::Request;
 use super::write::Writer;
@@ -389,42 +389,36 @@ impl<K: Eq, V> Writer<'_, K, V> {
         let Some(pending) = load else { return };
         let (entered, hash, is_crowding) = (self.enter(), pending.hash(), pending.is_crowding());
         let (local, options) = (entered.local(), InsertOptions::NONE);
-        let is_special = pending.is_refresh() || load_time.is_some();
-        let measurement = (!is_special).then(|| self.measure()(pending.key(), &value, options));
         let mut origin = Loaded { load, space: self.space, flight: None, land };
-        match measurement.and_then(|measurement| self.space.plain_attributes(&measurement, options))
-        {
-            // Most of `put` folds away for these.
-            Some(plain) => {
-                drop(self.store(local, hash, Request::PLAIN).put(&mut origin, value, plain))
+        let Some(pending) = &*origin.load else { return };
+        if pending.is_refresh() || load_time.is_some() {
+            let attributes = self.special_attributes(pending, &value, load_time);
+            self.store_any(local, hash, &mut origin, value, &attributes);
+        } else {
+            let measurement = self.measure()(pending.key(), &value, options);
+            if let Some(plain) = self.space.plain_attributes(&measurement, options) {
+                // Most of `put` folds away for these.
+                self.store(local, hash, Request::PLAIN).put(&mut origin, value, plain);
+            } else {
+                let attributes =
+                    self.space.attributes(self.time(), pending.key(), &value, measurement, options);
+                self.store_any(local, hash, &mut origin, value, &attributes);
             }
-            None => self.store_any(local, &mut origin, value, measurement, load_time),
         }
         self.uncrowd(local, is_crowding && origin.load.is_none());
     }
 
-    /// One copy of `put` for the loads that are not plain. Those that have not been measured are special.
+    /// One copy of `put` for the loads that are not plain.
     #[inline(never)]
     fn store_any(
         self,
         local: Local<'_>,
-        origin: &mut Loaded<'_, K, V, impl FnMut(Option<AnyFlight>)>,
+        hash: KeyHash,
+        origin: &mut impl Origin<K, V>,
         value: Arc<V>,
-        measurement: Option<Measurement>,
-        load_time: Option<u64>,
+        attributes: &Attributes,
     ) {
-        let Some(load) = origin.load else { return };
-        let attributes = match measurement {
-            Some(measurement) => self.space.attributes(
-                self.time(),
-                load.key(),
-                &value,
-                measurement,
-                InsertOptions::NONE,
-            ),
-            None => self.special_attributes(load, &value, load_time),
-        };
-        self.store(local, load.hash(), Request::PLAIN).put(origin, value, attributes);
+        self.store(local, hash, Request::PLAIN).put(origin, value, *attributes);
     }
 
     /// The attributes for a refresh, or for a load whose time is its weight.

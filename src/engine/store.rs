@@ -43,7 +43,6 @@ impl Request {
 /// The key's entry, which this writer has sealed.
 struct OldEntry {
     sealed: Sealed,
-    charge: Charge,
     /// Why it is not live, if it is not.
     lapse: Option<RemovalCause>,
 }
@@ -350,6 +349,7 @@ impl<'a, K, V> Store<'a, K, V> {
             return Err((locked, value));
         };
         let Some(entry) = locked.entry(index) else { return Err((locked, value)) };
+        entry.prefetch_value();
         if !self.can_overwrite(entry, &value, attributes) {
             return Err((locked, value));
         }
@@ -435,7 +435,8 @@ impl<'a, K, V> Store<'a, K, V> {
         if !self.writer.maintainer.is_exact() {
             new.entry().visit();
         }
-        publisher.book(Some(charge), Some(old.charge));
+        let old_charge = Charge::from(locked.sealed(&old.sealed));
+        publisher.book(Some(charge), Some(old_charge));
         let (resident, removed) =
             locked.replace(old.sealed, new, old.lapse.unwrap_or(RemovalCause::Replaced));
         // This follows the new entry's count, so that the keyspace never looks vacant.
@@ -447,7 +448,7 @@ impl<'a, K, V> Store<'a, K, V> {
             Arrival { resident, hash: self.hash, charge, standing: None, is_crowded: false };
         let departure =
             Departure { removed, haste: self.request.haste, is_reported: origin.changes_value() };
-        publisher.publish_replacement(departure, (arrival, old.charge), now, &mut || {
+        publisher.publish_replacement(departure, (arrival, old_charge), now, &mut || {
             origin.committed(self.local)
         });
         drop(cancelled);
@@ -482,13 +483,14 @@ impl<'a, K, V> Store<'a, K, V> {
         if let Some((index, entry)) =
             claim.occupants.entry.and_then(|index| Some((index, locked.entry(index)?)))
         {
+            entry.prefetch_value();
             let lapse = entry.lapse(claim.now, generation);
             if !expect.holds(|| entry.value_address().filter(|_| lapse.is_none())) {
                 return Err(Unprepared::Overtaken);
             }
             // That fails if it has just been evicted.
             if let Some(sealed) = locked.seal(index) {
-                return Ok(Some(OldEntry { sealed, charge: entry.into(), lapse }));
+                return Ok(Some(OldEntry { sealed, lapse }));
             }
         }
         if expect.holds(|| None) { Ok(None) } else { Err(Unprepared::Overtaken) }
@@ -497,7 +499,7 @@ impl<'a, K, V> Store<'a, K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlink(&self, locked: &mut Locked<'_>, old: OldEntry) -> Removed {
         let removed = locked.unlink(old.sealed, old.lapse.unwrap_or(RemovalCause::Removed));
-        self.publisher().book(None, Some(old.charge));
+        self.publisher().book(None, Some(removed.entry().into()));
         self.publisher().count_removal(removed.entry(), removed.cause());
         removed
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::keyspace::{Keyspace, Measurement};
+use super::keyspace::{Keyspace, Measurement, Size};
 use super::origin::{Insert, Origin};
 use super::outcome::{InsertResult, Outcome};
 use super::read::Reader;
@@ -19,7 +19,7 @@ use crate::maintenance::{Maintainer, Publisher};
 use crate::reclaim::{Entered, Haste, Local, alloc};
 use crate::sync::Wait;
 use crate::table::{Access, Found, Index, Locked, Occupants};
-use crate::{Compute, InsertOptions, RejectReason, Rejected};
+use crate::{Compute, InsertOptions, Priority, RejectReason, Rejected};
 
 /// The writes to one keyspace.
 pub struct Writer<'a, K, V> {
@@ -107,13 +107,15 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
         let (hash, entered, options) =
             (self.reader().hash(&key), self.enter(), InsertOptions::NONE);
         let value = alloc::new_value(entered.local().scratch(), value);
-        let (measurement, local) = (measure(&key, &value, options), entered.local());
+        let Measurement { size, weight, priority } = measure(&key, &value, options);
+        let (measurement, local) = (Measurement { size, weight, priority }, entered.local());
         let Some(attributes) = self.space.plain_attributes(&measurement, options) else {
             return self.insert_measured(
                 local,
                 (hash, wants_old),
                 (key, value),
-                &measurement,
+                size,
+                (weight, priority),
                 options,
             );
         };
@@ -133,22 +135,31 @@ impl<K: Hash + Eq, V> Writer<'_, K, V> {
 
     pub fn insert_arc(self, key: K, value: Arc<V>, options: &InsertOptions) -> Outcome<V> {
         let (hash, entered) = (self.reader().hash(&key), self.enter());
-        let measurement = self.measure()(&key, &value, options);
-        self.insert_measured(entered.local(), (hash, true), (key, value), &measurement, options)
+        let Measurement { size, weight, priority } = self.measure()(&key, &value, options);
+        self.insert_measured(
+            entered.local(),
+            (hash, true),
+            (key, value),
+            size,
+            (weight, priority),
+            options,
+        )
     }
 
-    /// One copy of [`put`] for the inserts that are not plain.
+    /// One copy of [`put`] for the inserts that are not plain. It takes pairs, which are passed in registers.
     #[inline(never)]
     fn insert_measured(
         self,
         local: Local<'_>,
         (hash, wants_old): (KeyHash, bool),
         (key, value): (K, Arc<V>),
-        measurement: &Measurement,
+        size: Size,
+        (weight, priority): (u64, Priority),
         options: &InsertOptions,
     ) -> Outcome<V> {
+        let measurement = Measurement { size, weight, priority };
         let attributes =
-            self.space.attributes(self.maintainer.time(), &key, &value, *measurement, options);
+            self.space.attributes(self.maintainer.time(), &key, &value, measurement, options);
         put(
             self.store(local, hash, Request { wants_old, ..Request::PLAIN }),
             key,

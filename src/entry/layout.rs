@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
-use super::value::ValueCell;
+use super::value::{ValueCell, prefetch_counts};
 use super::{Attributes, Explicit, Generation, KeyHash, Kind, Stamps, State, Times, Word};
 use crate::reclaim::{Epoch, Reach};
 use crate::sync::Ordering::Relaxed;
@@ -399,6 +399,14 @@ impl<'a> ErasedEntry<'a> {
     pub(super) fn value_cell(self) -> &'a ValueCell<()> {
         // SAFETY: the cell follows the header, and all cells have one layout.
         unsafe { self.0.add(1).cast().as_ref() }
+    }
+
+    /// Prefetches the counts of its value's `Arc`, for a writer who is about to hand that back.
+    #[inline(always)]
+    pub fn prefetch_value(self) {
+        if let Some(value) = self.value_address() {
+            prefetch_counts(value);
+        }
     }
 
     /// The address of its value, which tells that from any other that is alive.

@@ -23,6 +23,7 @@ use crate::policy::{Exit, Standing, Usage};
 use crate::reclaim::Garbage;
 use crate::ring::Consumer;
 use crate::sync::{MODEL, Ordering::SeqCst, Wait, fence};
+use crate::table::Victim;
 
 /// A cache of this many entries needs no read rings, unless it evicts.
 const FEW_ENTRIES: usize = 32;
@@ -361,39 +362,42 @@ impl<'a> Round<'a> {
         backlog: &mut Backlog,
     ) -> Result<(), Blocked> {
         fence(SeqCst);
-        let (mut placed, mut homes) = (mem::take(&mut backlog.departures), Vec::new());
-        homes.extend(placed.iter().map(|(old, _)| PartitionId::of(old.entry())));
-        // They are applied from the end, so the receiver's come last, and it stays locked.
-        let rank = |home: Option<PartitionId>| home.map(|home| (home != drain.receiver, home));
-        // Those that are in no partition can go with a plain one's.
-        let first =
-            homes.iter().flatten().next().copied().filter(|home| home.tenant_index().is_none());
-        if homes.iter().flatten().any(|&home| Some(home) != first) {
-            let mut sorted = Vec::from_iter(homes.drain(..).zip(placed.drain(..)));
-            sorted.sort_by_key(|&(home, _)| rank(home));
-            (homes, placed) = sorted.into_iter().unzip();
-        } else {
-            homes.iter_mut().for_each(|home| *home = first);
-        }
+        let (receiver, mut departures) = (drain.receiver, mem::take(&mut backlog.departures));
+
+        let home_of = |(old, _): &PendingDeparture| PartitionId::of(old.entry());
         let mut blocked = Vec::new();
-        for run in homes.chunk_by(|a, b| a == b).rev() {
-            let start = placed.len() - run.len();
-            let Some(home) = run[0] else {
-                for (old, new) in placed.drain(start..) {
-                    old.release(self.garbage());
-                    new.into_iter().for_each(|new| backlog.add_arrival(new));
+        if !self.maintainer.plain.is_single() || self.maintainer.tenants.are_any() {
+            // They are applied from the end, so the receiver's come last, and it stays locked.
+            departures.sort_by_cached_key(|departure| {
+                home_of(departure).map(|home| (home != receiver, home))
+            });
+        }
+        while let Some(last) = departures.last() {
+            let Some(home) = home_of(last) else {
+                let (old, new) = departures.pop().expect("it is the last");
+                old.release(self.garbage());
+                if let Some(new) = new {
+                    backlog.add_arrival(new);
                 }
                 continue;
             };
-            let place = (home, tenant_of(home, placed[start].0.entry()));
+            let place = (home, tenant_of(home, last.0.entry()));
+            // One that is in no partition can go with a plain one's. An arrival may yet claim it for a moment, and all tenants have one mark.
+            let is_elsewhere =
+                |departure| home_of(departure).map_or(place.1.is_some(), |other| other != home);
+            let start = departures[..departures.len() - 1]
+                .iter()
+                .rposition(is_elsewhere)
+                .map_or(0, |index| index + 1);
             let mut work = |guard: &mut PartitionGuard<'_>, garbage: &mut Garbage<'a>| {
-                depart(guard, (&mut placed, start), backlog, garbage)
+                depart(guard, (&mut departures, start), backlog, garbage)
             };
-            let _ = self.with_partition(drain, place, (self.wait, None), &mut work);
-            blocked.extend(placed.drain(start..));
+            if self.with_partition(drain, place, (self.wait, None), &mut work).is_err() {
+                blocked.extend(departures.drain(start..));
+            }
         }
-        placed.append(&mut blocked);
-        backlog.departures = placed;
+        departures.append(&mut blocked);
+        backlog.departures = departures;
         if backlog.departures.is_empty() { Ok(()) } else { Err(Blocked) }
     }
 
@@ -531,7 +535,9 @@ fn depart(
                 && (new.entry().priority(), new.entry().is_tenants())
                     == (old.priority(), old.is_tenants())
         };
-        new.take_if(|new| !is_heir(new)).into_iter().for_each(|new| backlog.add_arrival(new));
+        if let Some(new) = new.take_if(|new| !is_heir(new)) {
+            backlog.add_arrival(new);
+        }
         has_heirs |= new.is_some();
     }
     if has_heirs {
@@ -550,14 +556,14 @@ fn depart(
         }
     }
     for (old, heir) in run.drain(start..) {
-        let slot = home.has(old.entry()).then(|| slot_of(old.entry()));
-        let left = slot.map(|slot| match heir {
-            Some(heir) => guard.replace(slot, heir),
-            None => guard.remove(slot, Exit::Other),
-        });
-        old.release_with(
-            left.map_or([None, None], |left| [Some(left.resident.into_handle()), left.timer]),
-            garbage,
-        );
+        if !home.has(old.entry()) {
+            old.release(garbage);
+            continue;
+        }
+        let Victim { resident, timer } = match heir {
+            Some(heir) => guard.replace(slot_of(old.entry()), heir),
+            None => guard.remove(slot_of(old.entry()), Exit::Other),
+        };
+        old.release_with([Some(resident.into_handle()), timer], garbage);
     }
 }

@@ -159,14 +159,17 @@ impl<'a> Round<'a> {
         Ok(())
     }
 
-    /// Takes a few victims from a partition, as one says little of what a large partition's later ones are worth.
+    /// Takes a few victims from a partition, as one says little of what a large partition's later ones are worth. A small
+    /// one gives up to four, which share the cost of the visit.
     fn take_share(
         &mut self,
         guard: &mut PartitionGuard<'_>,
         most: usize,
         choice: &mut Choice<'_, '_>,
     ) -> bool {
-        let share = if self.maintainer.is_exact() { 1 } else { (guard.tiers.len() / 32).max(1) };
+        let len = guard.tiers.len();
+        let share =
+            if self.maintainer.is_exact() { 1 } else { (len / 32).max((len / 8).clamp(1, 4)) };
         let (Choice { priority, quota, victims, .. }, mut has_given) = (&mut *choice, false);
         quota.at_most(share.min(most), |quota| {
             has_given = self.choose(guard, *priority, quota, victims)

@@ -3,11 +3,11 @@
 use std::ops::{Deref, DerefMut};
 
 use super::maintainer::Maintainer;
-use super::partition::{Class, Listing, Partition, PartitionId, usage_of};
+use super::partition::{Class, Listing, Partition, PartitionId};
 use super::plain::Cell;
 use super::tenants::{Register, Tenant};
 use crate::Priority;
-use crate::budget::{Survey, Terms};
+use crate::budget::{Share, Survey, Terms};
 use crate::entry::Resident;
 use crate::policy::{HEADROOM, Lineage, Outlook, Usage, Worth};
 use crate::sync::{MutexGuard, Ordering::Relaxed, Wait, hint};
@@ -36,8 +36,6 @@ pub struct PartitionGuard<'a> {
     pub has_expired: bool,
     /// Whether any entry has come in.
     pub has_arrivals: bool,
-    /// Whether it is known that what its minimum keeps has not changed.
-    keeps_reserve: bool,
     is_closed: bool,
 }
 
@@ -85,7 +83,7 @@ impl<'a> PartitionGuard<'a> {
             worth: None,
             has_expired: false,
             has_arrivals: false,
-            keeps_reserve: false,
+
             is_closed: false,
         })
     }
@@ -147,7 +145,7 @@ impl<'a> PartitionGuard<'a> {
                 (outlook.usage, outlook.siblings) =
                     (budget.divide(total), maintainer.plain.siblings(self.home));
             }
-            _ if !budget.is_mixed() => {
+            _ if !budget.has_priorities() => {
                 const TIER: usize = Priority::Standard as usize;
                 let others =
                     own.filter(|_| !is_alone).map_or(Usage::default(), |(_, own)| total.minus(own));
@@ -182,11 +180,6 @@ impl<'a> PartitionGuard<'a> {
     /// Takes a tenant's standard arrivals, which may wait for more.
     #[inline]
     pub fn receive(&mut self, residents: &mut Vec<Resident>, survey: &mut Option<Survey>) {
-        let limit = self.maintainer.budget.limit();
-        self.keeps_reserve = self.sizes.is_some()
-            && self
-                .terms()
-                .is_some_and(|terms| !terms.may_change_reserve(usage_of(residents), limit));
         if self.keep_waiting(residents) {
             self.begin(survey, None);
         }
@@ -278,7 +271,7 @@ impl<'a> PartitionGuard<'a> {
     fn update_tenant(&mut self, tenant: &Tenant, is_empty: bool, register: Option<&mut Register>) {
         let (budget, old, class) = (&self.maintainer.budget, self.listing, self.class());
         match &self.sizes {
-            Some(_) if self.keeps_reserve => {}
+            Some(_) if budget.has_full_reserve(&tenant.terms) => {}
             Some(sizes) => budget.set_reserved(&tenant.terms, sizes.reserved(&tenant.terms)),
             None if tenant.terms.has_reserve() => {
                 budget.set_reserved(&tenant.terms, Default::default())
@@ -318,12 +311,15 @@ fn is_cap_closer<'s>(total: Usage, cap: Usage, cache: impl FnOnce() -> &'s mut S
             total.bytes.min(u64::MAX.into()) as u64 as f64 / (limit.bytes as u64).max(1) as f64;
         bytes.max(total.entries as f64 / limit.entries.max(1) as f64)
     };
-    let own = fullness(total, cap);
     // Both are a little short of full after an eviction.
-    own >= 0.99 || {
-        let cache = cache();
-        own >= fullness(cache.total, cache.limit)
-    }
+    let nearly =
+        Usage { entries: cap.entries - cap.entries / 128, bytes: cap.bytes - cap.bytes / 128 };
+    total.entries >= nearly.entries
+        || total.bytes >= nearly.bytes
+        || cap != Share::ANY.cap && {
+            let cache = cache();
+            fullness(total, cap) >= fullness(cache.total, cache.limit)
+        }
 }
 
 impl Deref for PartitionGuard<'_> {

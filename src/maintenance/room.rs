@@ -233,7 +233,7 @@ impl<'a> Round<'a> {
     #[inline]
     fn priorities(&mut self, bound: Bound<'_>, highest: Priority) -> [Option<Priority>; 3] {
         let budget = &self.maintainer.budget;
-        if !budget.is_mixed() {
+        if !budget.has_priorities() {
             return [Some(Priority::Standard), None, None];
         }
         let usage = match bound {

@@ -147,6 +147,11 @@ impl<'a> Locked<'a> {
         Some(Sealed { index: index.get(), header: entry.as_ptr() })
     }
 
+    #[inline]
+    pub fn sealed(&self, sealed: &Sealed) -> ErasedEntry<'_> {
+        self.entry_in(self.chain.content(sealed.index)).expect("it is still linked")
+    }
+
     /// Overwrites the value of the entry at `index` in place, or gives the new one back if that entry is dead.
     #[inline(always)]
     pub fn overwrite<'k, K, V>(
