@@ -165,6 +165,7 @@ impl<P: Peers> History<P> {
     }
 
     /// Sizes the tables for this many entries. If another partition is doing that, it leaves the mirrors as they are.
+    #[cold]
     #[inline(never)]
     fn resize(&mut self, entries: usize) {
         if self.peers.resize(&mut self.tables, entries) {
@@ -172,20 +173,20 @@ impl<P: Peers> History<P> {
         }
     }
 
-    /// Ages the sketch by some inserts among this many entries.
-    #[inline]
-    pub fn age(&mut self, inserts: usize, entries: usize) {
-        self.debt = self.debt.saturating_add(inserts.saturating_mul(self.tables.sketch.0.len()));
+    /// Ages the sketch by one insert among this many entries.
+    #[inline(always)]
+    pub fn age(&mut self, entries: usize) {
+        self.debt += self.tables.sketch.0.len();
         if self.debt >= entries * SKETCH_PERIOD {
-            self.halve(inserts, entries * SKETCH_PERIOD);
+            self.halve(entries * SKETCH_PERIOD);
         }
     }
 
     #[cold]
-    fn halve(&mut self, inserts: usize, period: usize) {
+    fn halve(&mut self, period: usize) {
         let (shared, sketch) = (self.peers.notes().map(|notes| &notes.hand), &self.tables.sketch);
         // The cap bounds the work when a large fixed sketch meets a small cache.
-        for _ in 0..(self.debt / period).min(64 * inserts) {
+        for _ in 0..(self.debt / period).min(64) {
             let next = shared.map_or(self.hand, |hand| hand.get() as usize) + 1;
             self.hand = if next < sketch.0.len() { next } else { 0 };
             if let Some(hand) = shared {

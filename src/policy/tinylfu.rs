@@ -541,26 +541,15 @@ impl<P: Peers> TinyLfu<P> {
         capacity - reserve - real(self.segments.cost(PROBATION) + self.segments.cost(PROTECTED))
     }
 
-    /// Moves what the window has too much of to the main space, while that has room.
+    /// Moves what the window has too much of to the main space, while that has room. Even if it has none, the marked
+    /// entries at the window's back go round now, so that they do not overtake the next batch's newcomers.
     #[inline(always)]
     fn admit_freely<T: Item>(&mut self, queues: &mut PagedQueues<T>) {
-        if self.window_is_over() && self.free_room() >= 1.0 {
-            self.fill_main(queues);
-        }
-    }
-
-    #[inline(never)]
-    fn fill_main<T: Item>(&mut self, queues: &mut PagedQueues<T>) {
-        let mut room = self.free_room();
         for _ in 0..16 * MAX_MOVES {
-            let Some(last) = self.last_unmarked(queues, WINDOW) else { return };
-            room -= self.cost(last.size);
-            if room < 0.0 {
-                return;
-            }
-            self.put_on_probation(queues, last.slot);
-            if !self.window_is_over() {
-                return;
+            let candidate = self.candidate(queues);
+            match candidate.filter(|candidate| self.cost(candidate.size) <= self.free_room()) {
+                Some(candidate) => self.put_on_probation(queues, candidate.slot),
+                None => return,
             }
         }
     }
@@ -598,14 +587,13 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         items: &mut Vec<T>,
     ) -> u128 {
         let (count, entries) = (items.len(), self.population() + items.len());
-        self.history.reserve(entries);
         if entries > CACHED_ENTRIES {
             self.history.tables.prefetch(items.iter().map(|item| spread(item.hash())));
         }
         self.moves = (self.moves + count * MAX_MOVES).min(MOVES_SAVED);
         self.largest *= 1.0 - real(count as u64) / real(4 * entries as u64);
         let (mut build, mut bytes) = (self.build_of(items[0].size(), items[0].weight()), 0);
-        let mut counted = count;
+        let mut population = self.population();
         queues.push_all(items, |item| {
             let (hash, size, weight) = (spread(item.hash()), item.size(), item.weight());
             if (size, weight) != (build.size, build.weight) {
@@ -614,10 +602,12 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
             bytes += size as u128;
             self.segments.add(WINDOW, size);
             self.history.clock.advance(build.step);
+            population += 1;
+            self.history.reserve(population);
             let frequency = if self.is_counted(build.worth) {
+                self.history.age(population);
                 self.history.tables.sketch.count(hash)
             } else {
-                counted -= 1;
                 self.history.tables.sketch.frequency(hash)
             };
             let now = self.history.now();
@@ -627,7 +617,6 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
             }
             (build.queue, UseRecord::new(now, gap.unwrap_or(UNKNOWN_GAP), frequency).0)
         });
-        self.history.age(counted, entries);
         bytes
     }
 
