@@ -197,9 +197,10 @@ impl<P: Peers> History<P> {
         self.debt %= period;
     }
 
-    /// The time at which an entry will be as stale for its density as the cache's victims have lately been.
-    pub fn worth(&self, idle: u16, density: f64) -> Worth {
-        let (age, level) = (f64::from(idle) + GRACE, self.peers.tier().level.get());
+    /// The time at which an entry will be as stale for its density as the cache's victims have lately been. Its age
+    /// is multiplied by `stretch`.
+    pub fn worth(&self, idle: u16, density: f64, stretch: f64) -> Worth {
+        let (age, level) = ((f64::from(idle) + GRACE) * stretch, self.peers.tier().level.get());
         let stays = if level == 0.0 { 0.0 } else { (level * density).min(1e9) };
         // Ticks are counted from far back, so that none is negative.
         let now = (self.common_time >> 32) as f64 + 1e6;

@@ -42,12 +42,6 @@ impl Segments {
     }
 
     #[inline]
-    pub fn len_of(&self, segment: SegmentId) -> usize {
-        self.held[1][usize::from(segment)] as usize
-    }
-
-    /// What `segment` holds, in the scale's unit.
-    #[inline]
     pub fn cost(&self, segment: SegmentId) -> u64 {
         self.held[usize::from(self.scale.by_entries)][usize::from(segment)]
     }

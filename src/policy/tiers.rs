@@ -40,16 +40,6 @@ impl Outlook {
         self.usage.into_iter().fold(Usage::default(), Usage::plus)
     }
 
-    /// The shares of the limits on entries and on bytes that are in use.
-    #[inline]
-    pub fn fullness(&self) -> [f64; 2] {
-        let (total, bytes) = (self.total(), |usage: Usage| narrow(usage.bytes) as f64);
-        [
-            total.entries as f64 / self.limit.entries.max(1) as f64,
-            bytes(total) / bytes(self.limit).max(1.0),
-        ]
-    }
-
     /// Whether the number of entries is the closer limit.
     #[inline]
     pub fn is_by_entries(&self) -> bool {

@@ -38,6 +38,8 @@ const GRACE: [f32; SEGMENTS] = [0.25, 8.0, 8.0];
 const WINDOW_TURNS: usize = 10;
 /// This many entries stay in the processor's cache with their history, so nothing is prefetched for them.
 const CACHED_ENTRIES: usize = 4096;
+/// How many times as stale a partition counts, while its candidate for admission has no ghost.
+const STRANGER_STRETCH: f64 = 2.0;
 /// The most of the cache that is kept free for large newcomers.
 const MAX_RESERVE: f64 = 0.2;
 
@@ -261,8 +263,8 @@ impl<P: Peers> TinyLfu<P> {
         let hashes = queues.run_after(slot, 1).map(|item| spread(item.hash()));
         if segment != WINDOW {
             sketch.0.prefetch(hashes);
-        } else if self.segments.len_of(WINDOW) > CACHED_ENTRIES {
-            // Most of them will become ghosts. In a shorter window, those cells are still cached from their inserts.
+        } else {
+            // Most of them will become ghosts.
             ghosts.0.prefetch(hashes);
         }
     }
@@ -709,13 +711,18 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
     /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
     fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth> {
         self.moves = self.moves.max(MAX_MOVES);
+        // A key with no ghost would seldom win admission, so its own partition should give the room for it.
+        let has_stranger =
+            self.candidate(queues).is_some_and(|candidate| candidate.data.gap() == UNKNOWN_GAP);
+        let stretch =
+            if has_stranger && !self.segments.scale.is_capped { STRANGER_STRETCH } else { 1.0 };
         let least = match self.weakest(queues) {
             Some((weakest, _)) => weakest,
             None => self.last_of_window(queues).map(|slot| Nominee::from(&queues.node(slot)))?,
         };
         let (idle, density) = (self.idle(least.data.0), self.density(least.size, least.weight));
         self.offered = Some((idle, density));
-        Some(self.history.worth(idle, density))
+        Some(self.history.worth(idle, density, stretch))
     }
 
     fn removed(&mut self, queues: &mut PagedQueues<T>, node: QueueNode<'_, T>, exit: Exit) {
