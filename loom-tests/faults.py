@@ -87,7 +87,7 @@ FAULTS = {
         ("a scan goes on in another array", "home.array == array", "true"),
     ],
     "table/evict.rs": [
-        ("a batch pins a whole table", "entry.hash().position, »bits", "bits * 0"),
+        ("a batch pins a whole table", "entry.hash().position, »shift", "shift.max(32)"),
         ("a batch does not check the epoch", "local.collector().epoch() == epoch", "true"),
     ],
     "table/found.rs": [

@@ -82,35 +82,55 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
 
     /// Counts a use of an entry, unless it has lapsed. See [`Maintainer::record_hit`].
     #[inline(always)]
-    fn touch(self, access: Access<'_>, hash: KeyHash, found: &FoundIn<'_, S>) -> Option<u64> {
-        let (entry, mut now) = (*found.entry(), 0);
-        let kind = self.source.kind(entry);
-        if entry.is_invalidated_in(kind) {
+    fn touch(self, local: Local<'_>, found: &FoundIn<'_, S>) -> Option<u64> {
+        let entry = *found.entry();
+        if entry.is_invalidated_in(self.source.kind(entry)) {
             return None;
         }
-        if !entry.is_quiet() {
-            // These arrive while the clock is read.
-            entry.prefetch_stamps();
-            prefetch(found.value().as_ptr().as_ptr());
-            if found.is_marked() {
-                self.maintainer.record_use(access.local(), entry);
-            } else {
-                now = self
-                    .maintainer
-                    .record_hit(access.local(), entry)
-                    .filter(|&now| now == 0 || found.is_current())?;
-            }
-        }
-        kind.counters.add_at(access.scratch(), self.source.preferred_row(), [(Count::Hits, 1)]);
-        reports::hit(self.maintainer, access.local(), hash, entry, now);
+        // These arrive while the clock is read.
+        entry.prefetch_stamps();
+        prefetch(found.value().as_ptr().as_ptr());
+        let now = if found.is_marked() {
+            self.maintainer.record_use(local, entry);
+            0
+        } else {
+            self.maintainer
+                .record_hit(local, entry)
+                .filter(|&now| now == 0 || found.is_current())?
+        };
+        self.count_hit(local, entry);
+        reports::hit(self.maintainer, local, entry, now);
         Some(now)
     }
 
-    /// Settles a look-up by its probe, or gives `None` if that is not enough.
+    /// Whether a hit on this entry has nothing to check, and nothing to tell the policy or a forecast.
     #[inline(always)]
-    fn settle<Q: Equivalent<S::Key> + ?Sized, R>(
+    fn is_quiet(self, hash: KeyHash, entry: ErasedEntry<'_>) -> bool {
+        entry.is_quiet()
+            && !entry.is_invalidated_in(self.source.kind(entry))
+            && !self.maintainer.tap().wants_read(hash.position)
+    }
+
+    #[inline(always)]
+    fn count_hit(self, local: Local<'_>, entry: ErasedEntry<'_>) {
+        self.source.kind(entry).counters.add_at(
+            local.scratch(),
+            self.source.preferred_row(),
+            [(Count::Hits, 1)],
+        );
+    }
+
+    #[inline(always)]
+    fn count_miss(self, local: Local<'_>, hash: KeyHash) {
+        self.source.count_miss(local.scratch());
+        reports::miss(self.maintainer, local, hash);
+    }
+
+    /// Answers a look-up from its probe, or gives `None` if that is not enough.
+    #[inline(always)]
+    fn answer<Q: Equivalent<S::Key> + ?Sized, R>(
         self,
-        access: Access<'_>,
+        local: Local<'_>,
         probe: Probe<'_, S::Key, S::Value>,
         hash: KeyHash,
         key: &Q,
@@ -118,17 +138,32 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
     ) -> Option<Option<R>> {
         match probe {
             Probe::Candidate(found) if key.equivalent(found.entry().key()) => {
-                let now = self.touch(access, hash, &found)?;
-                Some(Some(finish(found, now)))
+                if self.is_quiet(hash, *found.entry()) {
+                    self.count_hit(local, *found.entry());
+                    return Some(Some(finish(found, 0)));
+                }
+                crate::sync::cold_path();
+                self.touch_and_finish(local, found, finish).map(Some)
             }
             Probe::Absent => {
-                self.source.count_miss(access.scratch());
-                reports::miss(self.maintainer, access.local(), hash);
-                self.maintainer.record_miss(access.local(), self.source.erased(), hash);
+                self.count_miss(local, hash);
+                self.maintainer.record_miss(local, self.source.erased(), hash);
                 Some(None)
             }
             _ => None,
         }
+    }
+
+    /// It is not inlined, so that a quiet hit keeps nothing across a call.
+    #[inline(never)]
+    fn touch_and_finish<R>(
+        self,
+        local: Local<'_>,
+        found: FoundIn<'_, S>,
+        finish: impl Fn(FoundIn<'_, S>, u64) -> R,
+    ) -> Option<R> {
+        let now = self.touch(local, &found)?;
+        Some(finish(found, now))
     }
 
     /// Finds the key's live entry, counts that as a use, and gives `finish` the entry and the time.
@@ -146,7 +181,7 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
         if !local.ticker().count_reads(1) {
             if let Some(pinned) = access.try_pin(hash) {
                 let probe = pinned.probe(self.source.selector());
-                if let Some(result) = self.settle(access, probe, hash, key, finish) {
+                if let Some(result) = self.answer(local, probe, hash, key, finish) {
                     return result;
                 }
             }
@@ -200,13 +235,12 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
         saw_expired: &mut bool,
     ) -> Option<(FoundIn<'l, S>, u64)> {
         let found = self.find_live(access, hash, key, |found| {
-            let now = self.touch(access, hash, found);
+            let now = self.touch(access.local(), found);
             *saw_expired |= now.is_none();
             now
         });
         if found.is_none() {
-            self.source.count_miss(access.scratch());
-            reports::miss(self.maintainer, access.local(), hash);
+            self.count_miss(access.local(), hash);
             if !*saw_expired {
                 self.maintainer.record_miss(access.local(), self.source.erased(), hash);
             }
@@ -404,12 +438,17 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
             access.local().ticker().count_reads(len);
             access.probe_all(self.source.selector(), &hashes[..len], &mut probes);
             for ((probe, &hash), &key) in probes.iter_mut().zip(&hashes).zip(&run[..len]) {
-                let settled =
-                    self.settle(access, std::mem::replace(probe, Probe::Unsure), hash, key, finish);
+                let answer = self.answer(
+                    access.local(),
+                    std::mem::replace(probe, Probe::Unsure),
+                    hash,
+                    key,
+                    finish,
+                );
                 result(
                     hash,
                     key,
-                    settled.unwrap_or_else(|| {
+                    answer.unwrap_or_else(|| {
                         self.search(access, hash, key, &mut saw_expired)
                             .map(|(found, now)| finish(found, now))
                     }),

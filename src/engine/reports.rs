@@ -44,13 +44,7 @@ pub fn reads(maintainer: &Maintainer, local: Local<'_>) {
 }
 
 #[inline(always)]
-pub fn hit(
-    maintainer: &Maintainer,
-    local: Local<'_>,
-    hash: KeyHash,
-    entry: ErasedEntry<'_>,
-    now: u64,
-) {
+pub fn hit(maintainer: &Maintainer, local: Local<'_>, entry: ErasedEntry<'_>, now: u64) {
     #[cold]
     #[inline(never)]
     fn report(maintainer: &Maintainer, local: Local<'_>, entry: ErasedEntry<'_>, now: u64) {
@@ -66,7 +60,7 @@ pub fn hit(
         };
         maintainer.tap().hit(unreported(local), (entry.hash().bits(), entry.size(), now), facts);
     }
-    if maintainer.tap().wants_read(hash.position) {
+    if maintainer.tap().wants_read(entry.hash().position) {
         report(maintainer, local, entry, now);
     }
 }

@@ -10,7 +10,7 @@ pub struct KeyHash {
 impl KeyHash {
     #[inline]
     pub fn new(hash: u64) -> Self {
-        Self { position: (hash >> 32) as u32, tag: ((hash >> 24) as u8).max(1) }
+        Self { position: (hash >> 32) as u32, tag: (hash as u8).max(1) }
     }
 
     #[inline]

@@ -361,7 +361,7 @@ impl<K, V> Selector<K, V> for &KindHandle<K, V> {
     #[inline]
     fn select(self, entry: ErasedEntry<'_>) -> Option<EntryRef<'_, K, V>> {
         // SAFETY: both kinds are alive, so equal addresses mean this handle's kind, and rule 2 applies.
-        (entry.header().kind() == self.kind.as_ptr()).then(|| unsafe { entry.assume() })
+        (entry.header().is_of(self.kind)).then(|| unsafe { entry.assume() })
     }
 }
 

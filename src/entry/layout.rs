@@ -68,6 +68,11 @@ impl Header {
     }
 
     #[inline(always)]
+    pub(super) fn is_of(&self, kind: NonNull<Kind>) -> bool {
+        self.kind.addr().get() ^ kind.addr().get() <= 0xff
+    }
+
+    #[inline(always)]
     pub(super) fn kind(&self) -> *mut Kind {
         self.kind.as_ptr().map_addr(|address| address & !0xff)
     }
@@ -248,7 +253,7 @@ impl<'a> ErasedEntry<'a> {
     /// Where a pin can find the entry.
     #[inline]
     pub(super) fn reach(self) -> Reach {
-        Reach::new(self.kind().table, self.header().position, 32, self.header().tag)
+        Reach::new(self.kind().table, self.header().position, 0, self.header().tag)
     }
 
     /// Whether it counts towards the cap and the minimum of its namespace.

@@ -16,7 +16,7 @@ use super::space::ErasedKeyspace;
 use super::tenants::Tenants;
 use crate::Maintenance;
 use crate::budget::Budget;
-use crate::entry::{EntryHandle, ErasedEntry, KeyHash, NEVER, Times};
+use crate::entry::{EntryHandle, ErasedEntry, KeyHash, NEVER};
 use crate::expiry::{Clock, TimeSource};
 use crate::forecast::Tap;
 use crate::notify::Notifier;
@@ -237,16 +237,16 @@ impl Maintainer {
 
     /// Counts a use of an entry, unless it has expired. Returns the time if the entry is live, which is
     /// precise if its keyspace tracks time and has no tolerance, and 0 if it has no time fields.
-    #[inline(never)]
+    #[inline(always)]
     pub fn record_hit(&self, local: Local<'_>, entry: ErasedEntry<'_>) -> Option<u64> {
-        let now = entry.times().map_or(Some(0), |times| self.touch(entry, times))?;
+        let now = if entry.is_timed() { self.touch(entry)? } else { 0 };
         self.record_use(local, entry);
         Some(now)
     }
 
-    #[inline(always)]
-    fn touch(&self, entry: ErasedEntry<'_>, times: Times<'_>) -> Option<u64> {
-        let settings = &entry.kind().settings;
+    #[inline(never)]
+    fn touch(&self, entry: ErasedEntry<'_>) -> Option<u64> {
+        let (times, settings) = (entry.times()?, &entry.kind().settings);
         if !settings.tracks_time {
             if let Some(now) = self.time.coarse_now_if_well_before(times.deadline()) {
                 times.touch_coarsely(now);

@@ -41,6 +41,7 @@ impl Segments {
         self.held[1].iter().sum::<u64>() as usize
     }
 
+    /// What `segment` holds, in the scale's unit.
     #[inline]
     pub fn cost(&self, segment: SegmentId) -> u64 {
         self.held[usize::from(self.scale.by_entries)][usize::from(segment)]

@@ -18,6 +18,20 @@ const SHORTCUTS: usize = 128;
 
 /// A domain's id, and this thread's record in it. No domain has the id 0.
 type Shortcut = Cell<(u64, NonNull<Record>)>;
+/// One of the shortcuts, by its offset in bytes, which spares each call the arithmetic.
+#[derive(Clone, Copy)]
+struct ShortcutIndex(usize);
+
+impl ShortcutIndex {
+    fn new(index: usize) -> Self {
+        Self(index % SHORTCUTS * size_of::<Shortcut>())
+    }
+
+    fn users(self) -> &'static hint::AtomicUsize {
+        &SHORTCUT_USERS[self.0 / size_of::<Shortcut>()]
+    }
+}
+
 const NO_SHORTCUT: (u64, NonNull<Record>) = (0, NonNull::dangling());
 
 /// How many live domains use each shortcut.
@@ -41,7 +55,7 @@ struct Memberships {
 /// A thread's ownership of a record, which ends when this is dropped.
 struct Membership {
     record: NonNull<Record>,
-    shortcut: u8,
+    shortcut: ShortcutIndex,
     threads: Weak<Threads>,
 }
 
@@ -67,13 +81,14 @@ impl Drop for Membership {
 }
 
 #[inline(always)]
-fn with_shortcut<R>(index: u8, access: impl FnOnce(&Shortcut) -> R) -> Option<R> {
-    RECENT.try_with(|recent| access(&recent[usize::from(index) % SHORTCUTS])).ok()
+fn with_shortcut<R>(index: ShortcutIndex, access: impl FnOnce(&Shortcut) -> R) -> Option<R> {
+    // SAFETY: the offset is that of one of its elements.
+    RECENT.try_with(|recent| access(unsafe { &*recent.as_ptr().byte_add(index.0) })).ok()
 }
 
 pub struct Domain {
     id: u64,
-    shortcut: u8,
+    shortcut: ShortcutIndex,
     tables: hint::AtomicU32,
     collector: Collector,
     /// Declared last, so that it is dropped after the collector has let go of the records.
@@ -137,11 +152,12 @@ impl Domain {
         let id = NEXT_ID.fetch_add(1, Relaxed);
         // Starting from the id spreads domains that are made at the same moment.
         let candidates =
-            (0..SHORTCUTS).map(|offset| (id as usize % SHORTCUTS + offset) % SHORTCUTS);
-        let shortcut =
-            candidates.min_by_key(|&index| SHORTCUT_USERS[index].load(Relaxed)).unwrap_or(0);
-        SHORTCUT_USERS[shortcut].fetch_add(1, Relaxed);
-        let (shortcut, collector) = (shortcut as u8, Collector::new());
+            (0..SHORTCUTS).map(|offset| ShortcutIndex::new((id as usize).wrapping_add(offset)));
+        let shortcut = candidates
+            .min_by_key(|index| index.users().load(Relaxed))
+            .expect("there are shortcuts");
+        shortcut.users().fetch_add(1, Relaxed);
+        let collector = Collector::new();
         Self { id, shortcut, tables: 0.into(), collector, _exit: DomainExit(id) }
     }
 
@@ -236,6 +252,6 @@ impl Domain {
 
 impl Drop for Domain {
     fn drop(&mut self) {
-        SHORTCUT_USERS[usize::from(self.shortcut)].fetch_sub(1, Relaxed);
+        self.shortcut.users().fetch_sub(1, Relaxed);
     }
 }

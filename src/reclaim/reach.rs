@@ -13,7 +13,7 @@ impl Epoch {
     pub(super) const STEP: u64 = 2;
 }
 
-const BITS: u64 = 0x3f;
+const SHIFT: u64 = 0x3f;
 const TABLE: u64 = 0xff_ffc0;
 const TAG: u64 = 0xff00_0000;
 
@@ -23,7 +23,7 @@ pub struct TableId(u32);
 
 impl TableId {
     pub(super) fn next(counter: &hint::AtomicU32) -> Self {
-        Self(counter.fetch_add(BITS as u32 + 1, Relaxed) & TABLE as u32)
+        Self(counter.fetch_add(SHIFT as u32 + 1, Relaxed) & TABLE as u32)
     }
 }
 
@@ -35,11 +35,11 @@ impl TableId {
 pub struct Reach(pub(super) u64);
 
 impl Reach {
-    /// `bits` is how many top bits of the position count, from 0 to 32.
+    /// `shift` is how many low bits of the position do not count, from 0 to 32.
     #[inline(always)]
-    pub fn new(table: TableId, position: u32, bits: u32, tag: u8) -> Self {
-        debug_assert!(bits <= 32);
-        Self(u64::from(position) << 32 | u64::from(u32::from(tag) << 24 | table.0 | bits))
+    pub fn new(table: TableId, position: u32, shift: u32, tag: u8) -> Self {
+        debug_assert!(shift <= 32);
+        Self(u64::from(position) << 32 | u64::from(u32::from(tag) << 24 | table.0 | shift))
     }
 
     #[inline]
@@ -49,13 +49,13 @@ impl Reach {
 
     /// Twice the range. A pin in a table that is shrinking may go on to a chain that is so wide.
     pub(super) fn widened(self) -> Self {
-        Self(self.0 - u64::from(self.0 & BITS != 0))
+        Self(self.0 + u64::from(self.0 & SHIFT < 32))
     }
 
     /// Whether the two have a position of one table in common.
     #[inline]
     pub(super) fn overlaps(self, other: Reach) -> bool {
-        let (difference, bits) = (self.0 ^ other.0, (self.0 & BITS).min(other.0 & BITS));
+        let (difference, bits) = (self.0 ^ other.0, 32 - (self.0 & SHIFT).max(other.0 & SHIFT));
         difference & (!(u64::MAX >> bits) | TABLE) == 0
     }
 

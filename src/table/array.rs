@@ -27,7 +27,10 @@ const SEGMENT_BITS: u32 = if MODEL {
 };
 pub const MAX_BITS: u32 = 31;
 
-#[repr(C, align(32))]
+/// The low bits of an [`Array`].
+const SHIFT: usize = 63;
+
+#[repr(C, align(64))]
 struct ArrayHeader {
     /// Stored before any bucket is marked as moved, which is what publishes it.
     next: AtomicPtr<()>,
@@ -38,7 +41,7 @@ struct ArrayHeader {
 
 type Segment = AtomicPtr<Bucket>;
 
-/// The address of an array's header, with the base-2 logarithm of its length in the low five bits. It does not keep
+/// The address of an array's header, with the shift from a position to an index in the low six bits. It does not keep
 /// the array alive: whoever calls an unsafe method does that, and keeps alive the segment that it is about.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Array(pub *mut ());
@@ -83,7 +86,8 @@ impl Array {
                 birth,
                 serial,
             });
-            let array = Array(header.as_ptr().map_addr(|address| address | bits as usize).cast());
+            let array =
+                Array(header.as_ptr().map_addr(|address| address | (32 - bits) as usize).cast());
             for index in 0..array.len().div_ceil(array.segment_len()) {
                 array.directory().add(index).write(Segment::new(ptr::null_mut()));
             }
@@ -92,8 +96,14 @@ impl Array {
     }
 
     #[inline(always)]
+    pub fn shift(self) -> u32 {
+        (self.0.addr() & SHIFT) as u32
+    }
+
+    /// The base-2 logarithm of its length.
+    #[inline(always)]
     pub fn bits(self) -> u32 {
-        self.0.addr() as u32 & MAX_BITS
+        32 - self.shift()
     }
 
     pub fn len(self) -> usize {
@@ -106,7 +116,7 @@ impl Array {
 
     #[inline(always)]
     pub fn index(self, position: u32) -> usize {
-        (u64::from(position) << self.bits() >> 32) as usize
+        (u64::from(position) >> self.shift()) as usize
     }
 
     /// The first position of a bucket.
@@ -116,7 +126,7 @@ impl Array {
 
     #[inline(always)]
     fn header(self) -> *mut ArrayHeader {
-        self.0.map_addr(|address| address & !(MAX_BITS as usize)).cast()
+        self.0.map_addr(|address| address & !SHIFT).cast()
     }
 
     #[inline(always)]
@@ -178,7 +188,7 @@ impl Array {
         let buckets = NonNull::new(segment.load(Relaxed))?;
         segment.store(ptr::null_mut(), Release);
         let reach =
-            Reach::new(table, self.position(index), self.bits().saturating_sub(SEGMENT_BITS), 0);
+            Reach::new(table, self.position(index), (self.shift() + SEGMENT_BITS).min(32), 0);
         let size = self.segment_len() * size_of::<Bucket>();
         Some(Retired::plain(owner::<{ align_of::<Bucket>() }>(), buckets, size, reach, birth))
     }
@@ -189,7 +199,7 @@ impl Array {
         let (header, birth) =
             unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
         let (owner, size) = (owner::<{ align_of::<ArrayHeader>() }>(), layout(self.bits()).size());
-        Retired::plain(owner, header, size, Reach::new(table, 0, 0, 0), birth)
+        Retired::plain(owner, header, size, Reach::new(table, 0, 32, 0), birth)
     }
 
     /// Frees an array that nobody else can reach, whose first `initialised` buckets have been written.

@@ -160,6 +160,12 @@ impl Bucket {
         self.control().tag(slot) == tag && self.content(slot) == content
     }
 
+    /// The same, for a slot that had the right tag in this control word. It is false too if another slot has changed.
+    #[inline(always)]
+    pub fn is_unchanged(&self, control: Control, slot: usize, content: Content) -> bool {
+        self.control().0 == control.0 && self.content(slot) == content
+    }
+
     /// What this bucket alone holds.
     pub fn first_contents(&self) -> impl Iterator<Item = Content> {
         (0..SLOTS).map(|slot| self.content(slot))

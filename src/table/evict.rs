@@ -64,8 +64,8 @@ pub fn evict_all<C: AsRef<Table> + 'static>(
                     last.insert((entry.kind(), Target { table, array, bucket: None })).1
                 }
             };
-            let (table, bits) = (target.table.id, target.array.bits());
-            pins.pin(index, Reach::new(table, entry.hash().position, bits, 0), epoch);
+            let (table, shift) = (target.table.id, target.array.shift());
+            pins.pin(index, Reach::new(table, entry.hash().position, shift, 0), epoch);
             place.write(target);
         }
         PinGuard::fence();

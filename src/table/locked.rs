@@ -300,7 +300,7 @@ impl<'a> Locked<'a> {
 fn prune(local: Local<'_>, table: &Table, mut chain: ManuallyDrop<ChainLock<'_>>, position: u32) {
     while let Some(bucket) = chain.prune() {
         // A pin in this chain overlaps all of the chain's positions.
-        let reach = Reach::new(table.id, position, 32, 0);
+        let reach = Reach::new(table.id, position, 0, 0);
         // SAFETY: it has just left the chain.
         unsafe { local.retire(Bucket::into_retired(bucket, reach)) };
     }

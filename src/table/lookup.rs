@@ -55,7 +55,7 @@ impl<'a> Pinned<'a> {
         pin: impl FnOnce(Reach, Epoch) -> Option<PinGuard<'a>>,
     ) -> Option<Self> {
         let (epoch, array) = (access.local().collector().epoch(), access.table().root());
-        let guard = pin(Reach::new(access.table().id, position, array.bits(), tag), epoch)?;
+        let guard = pin(Reach::new(access.table().id, position, array.shift(), tag), epoch)?;
         Some(Self { access, guard, epoch, array, position, tag })
     }
 
@@ -138,12 +138,17 @@ impl<'a> Pinned<'a> {
         }
     }
 
-    /// The entry in a slot of the pin's chain, if that has the pin's tag.
+    /// The entry in a slot of the pin's chain, if `has_tag` confirms that it has the pin's tag.
     #[inline(always)]
-    fn entry_at(&self, bucket: &Bucket, slot: usize) -> Result<Option<ErasedEntry<'_>>, Changed> {
+    fn entry_at(
+        &self,
+        bucket: &Bucket,
+        slot: usize,
+        has_tag: impl FnOnce(Content) -> bool,
+    ) -> Result<Option<ErasedEntry<'_>>, Changed> {
         let content: Content = bucket.content(slot);
         let Some(header) = content.entry() else { return Ok(None) };
-        if !bucket.confirms(slot, self.tag, content) {
+        if !has_tag(content) {
             return Err(Changed);
         }
         self.check()?;
@@ -155,10 +160,10 @@ impl<'a> Pinned<'a> {
     #[inline(always)]
     pub fn probe<K, V>(self, selector: impl Selector<K, V>) -> Probe<'a, K, V> {
         let Some(mut bucket) = self.front() else { return Probe::Unsure };
-        let slot = loop {
+        let (slot, control) = loop {
             let control = bucket.control();
             if let Some(slot) = control.matches(self.tag).next() {
-                break slot;
+                break (slot, control);
             }
             if control.is_moved() {
                 return Probe::Unsure;
@@ -169,7 +174,9 @@ impl<'a> Pinned<'a> {
                 Err(Changed) => return Probe::Unsure,
             };
         };
-        let Ok(Some(entry)) = self.entry_at(bucket, slot) else { return Probe::Unsure };
+        // The first match is a true one.
+        let has_tag = |content| bucket.is_unchanged(control, slot, content);
+        let Ok(Some(entry)) = self.entry_at(bucket, slot, has_tag) else { return Probe::Unsure };
         let Some(value) = selector.select(entry).and_then(|entry| entry.word().plain()) else {
             return Probe::Unsure;
         };
@@ -212,7 +219,8 @@ impl<'a> Pinned<'a> {
     ) -> Result<Option<T>, Changed> {
         self.walk(home, |first, bucket, control| {
             for slot in control.matches(self.tag).filter(|&slot| control.tag(slot) == self.tag) {
-                let Some(entry) = self.entry_at(bucket, slot)? else { continue };
+                let has_tag = |content| bucket.confirms(slot, self.tag, content);
+                let Some(entry) = self.entry_at(bucket, slot, has_tag)? else { continue };
                 if let Some(found) = visit(first + slot, entry)? {
                     return Ok(Some(found));
                 }

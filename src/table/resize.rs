@@ -184,7 +184,7 @@ impl Resizer<'_> {
                 link = bucket.as_ref().link();
                 local.retire(Bucket::into_retired(
                     bucket,
-                    Reach::new(table, old.position(index), old.bits(), 0),
+                    Reach::new(table, old.position(index), old.shift(), 0),
                 ));
             }
             if *self.moved % old.segment_len() == 0 {
