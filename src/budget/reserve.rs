@@ -89,6 +89,14 @@ impl Sizes {
         self.bands(priority).map(take).sum()
     }
 
+    /// Whether a minimum has room for the smallest standard entry.
+    #[inline]
+    pub fn has_one_within(&self, minimum: Usage) -> bool {
+        self.bands(Priority::Standard)
+            .next()
+            .is_some_and(|band| Usage::of(band.smallest).is_covered_by(minimum))
+    }
+
     /// What the tenant's minimum keeps.
     pub fn reserved(&self, terms: &Terms) -> ByPriority {
         let usage = terms.usage();

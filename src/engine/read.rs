@@ -435,9 +435,9 @@ impl<'a, S: Source + 'a> Reader<'a, S> {
                 len += 1;
             }
             let mut probes = [const { Probe::Unsure }; OVERLAP];
-            access.local().ticker().count_reads(len);
             access.probe_all(self.source.selector(), &hashes[..len], &mut probes);
             for ((probe, &hash), &key) in probes.iter_mut().zip(&hashes).zip(&run[..len]) {
+                access.local().ticker().count_reads(1);
                 let answer = self.answer(
                     access.local(),
                     std::mem::replace(probe, Probe::Unsure),

@@ -104,6 +104,7 @@ impl<'a> PartitionGuard<'a> {
         self.has_arrivals |= expected.is_some();
         if self.batch.is_none_or(|earlier| expected.is_some() && expected != earlier) {
             self.begin_batch(survey, &arriving);
+            self.has_arrivals |= self.insert_waiting();
         }
     }
 
@@ -165,15 +166,11 @@ impl<'a> PartitionGuard<'a> {
             }
         }
         self.tiers.begin(&outlook, &by_priority);
-        if waiting.entries > 0 {
-            self.has_arrivals = true;
-            self.insert_waiting();
-        }
     }
 
     /// Brings the policy's clock up to date, and moves no entry.
     pub fn look(&mut self, survey: &mut Option<Survey>) {
-        self.begin(survey, None);
+        self.begin_batch(survey, &None);
         (self.batch, self.is_full) = (None, true);
     }
 
@@ -271,7 +268,9 @@ impl<'a> PartitionGuard<'a> {
     fn update_tenant(&mut self, tenant: &Tenant, is_empty: bool, register: Option<&mut Register>) {
         let (budget, old, class) = (&self.maintainer.budget, self.listing, self.class());
         match &self.sizes {
-            Some(_) if budget.has_full_reserve(&tenant.terms) => {}
+            Some(sizes)
+                if budget.has_full_reserve(&tenant.terms)
+                    && sizes.has_one_within(tenant.terms.minimum()) => {}
             Some(sizes) => budget.set_reserved(&tenant.terms, sizes.reserved(&tenant.terms)),
             None if tenant.terms.has_reserve() => {
                 budget.set_reserved(&tenant.terms, Default::default())

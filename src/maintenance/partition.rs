@@ -169,6 +169,8 @@ pub struct Partition {
     pub tiers: Tiers<Resident>,
     /// A tenant's standard arrivals, which wait here until its policy is needed or they make a batch.
     waiting: Vec<Resident>,
+    /// The highest weight that a standard arrival has had.
+    top_weight: u64,
     pub timers: Timers,
     /// Kept for a tenant that has a minimum.
     pub sizes: Option<Sizes>,
@@ -184,6 +186,7 @@ impl Partition {
         Box::new(Self {
             tiers,
             waiting: Vec::new(),
+            top_weight: 0,
             timers: Timers::default(),
             sizes: None,
             listing: Listing::EMPTY,
@@ -242,14 +245,18 @@ impl Partition {
         self.tiers.insert_all(residents);
     }
 
-    /// Takes all of `residents`, which are standard, and leaves the policy as it is. Returns whether a batch is waiting.
+    /// Takes all of `residents`, which are standard, and leaves the policy as it is. Returns whether the policy
+    /// should have them now: they make a batch, or one is lighter than an earlier one, and may be the next victim.
     #[inline]
     pub fn keep_waiting(&mut self, residents: &mut Vec<Resident>) -> bool {
+        let mut is_lighter = false;
         for resident in residents.drain(..) {
+            self.top_weight = self.top_weight.max(resident.weight());
+            is_lighter |= resident.weight() < self.top_weight;
             self.welcome(&resident);
             self.waiting.push(resident);
         }
-        self.waiting.len() >= (self.tiers.len() / 4).min(MAX_WAITING)
+        is_lighter || self.waiting.len() >= (self.tiers.len() / 4).min(MAX_WAITING)
     }
 
     /// What those that are waiting take.
@@ -258,10 +265,15 @@ impl Partition {
         usage_of(&self.waiting)
     }
 
+    /// Returns whether there were any.
     #[inline]
-    pub fn insert_waiting(&mut self) {
-        self.tiers.insert_all(&mut self.waiting);
-        self.waiting.shrink_to(2 * MAX_WAITING);
+    pub fn insert_waiting(&mut self) -> bool {
+        let are_any = !self.waiting.is_empty();
+        if are_any {
+            self.tiers.insert_all(&mut self.waiting);
+            self.waiting.shrink_to(2 * MAX_WAITING);
+        }
+        are_any
     }
 
     pub fn restore(&mut self, resident: Resident, standing: Standing) {

@@ -200,8 +200,12 @@ impl<P: Peers> History<P> {
     /// The time at which an entry will be as stale for its density as the cache's victims have lately been. Its age
     /// is multiplied by `stretch`.
     pub fn worth(&self, idle: u16, density: f64, stretch: f64) -> Worth {
-        let (age, level) = ((f64::from(idle) + GRACE) * stretch, self.peers.tier().level.get());
-        let stays = if level == 0.0 { 0.0 } else { (level * density).min(1e9) };
+        let (age, level) = ((f64::from(idle) + GRACE) * stretch, &self.peers.tier().level);
+        if level.get() == 0.0 {
+            // Density has to count before the first loss too. The sign marks a guess, which that loss replaces.
+            level.set(-age / density);
+        }
+        let stays = (level.get().abs() * density).min(1e9);
         // Ticks are counted from far back, so that none is negative.
         let now = (self.common_time >> 32) as f64 + 1e6;
         Worth((now - age + stays).to_bits(), 0)
@@ -211,6 +215,6 @@ impl<P: Peers> History<P> {
     pub fn note_loss(&self, idle: u16, density: f64) {
         let (level, staleness) = (&self.peers.tier().level, (f64::from(idle) + GRACE) / density);
         let old = level.get();
-        level.set(if old == 0.0 { staleness } else { staleness.clamp(old * 0.9, old * 1.1) });
+        level.set(if old <= 0.0 { staleness } else { staleness.clamp(old * 0.9, old * 1.1) });
     }
 }

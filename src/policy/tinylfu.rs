@@ -58,8 +58,8 @@ pub(super) struct TinyLfu<P: Peers> {
     largest: f64,
     /// How many more entries may be moved instead of evicted. Each insert adds to it.
     moves: usize,
-    /// The idle time and the density of the entry whose worth it has given in this batch.
-    offered: Option<(u16, f64)>,
+    /// The entry whose worth it has given in this batch.
+    offered: Option<Offer>,
     /// For each segment, its back when it last prefetched.
     prefetched: [Slot; SEGMENTS],
 }
@@ -82,6 +82,14 @@ struct Nominee {
     slot: Slot,
     data: UseRecord,
     size: usize,
+    weight: u64,
+}
+
+/// The entry by which the partition was last compared with others.
+#[derive(Clone, Copy)]
+struct Offer {
+    idle: u16,
+    density: f64,
     weight: u64,
 }
 
@@ -440,14 +448,18 @@ impl<P: Peers> TinyLfu<P> {
         self.history.tables.ghosts.remember(hash, self.history.now(), self.idle(data));
     }
 
-    /// Holds contests until the quota is met, or there is no entry that may go.
+    /// Holds contests until the quota is met, or there is no entry that may go. After the first loser it stops at one
+    /// that is over `max_weight`, as another partition may have a lighter one.
     #[inline(always)]
     fn hold_contests<T: Item>(
         &mut self,
         queues: &mut PagedQueues<T>,
         quota: &mut Quota,
+        max_weight: u64,
         victims: &mut Vec<T>,
     ) {
+        let before = victims.len();
+        let is_spared = |weight, victims: &[T]| weight > max_weight && victims.len() > before;
         // The room that the present candidate has won.
         let mut won = 0.0;
         'victims: while quota.wants_more() {
@@ -456,6 +468,9 @@ impl<P: Peers> TinyLfu<P> {
             let Some(victim) = self.main_victim(queues) else {
                 let Some(slot) = self.last_of_window(queues) else { return };
                 let size = queues.item(slot).size();
+                if is_spared(queues.item(slot).weight(), victims) {
+                    return;
+                }
                 if quota.take(size) {
                     self.take_out(queues, (slot, size), WINDOW, victims);
                 }
@@ -467,7 +482,7 @@ impl<P: Peers> TinyLfu<P> {
                     Some(candidate) if !self.beats(candidate, &victim) => candidate,
                     winner => break winner,
                 };
-                if !quota.take(candidate.size) {
+                if is_spared(candidate.weight, victims) || !quota.take(candidate.size) {
                     return;
                 }
                 self.take_out(queues, (candidate.slot, candidate.size), WINDOW, victims);
@@ -481,7 +496,7 @@ impl<P: Peers> TinyLfu<P> {
                 }
                 self.moves += 2;
             };
-            if !quota.take(victim.size) {
+            if is_spared(victim.weight, victims) || !quota.take(victim.size) {
                 return;
             }
             self.take_out(
@@ -624,10 +639,11 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
 
     fn evict(&mut self, queues: &mut PagedQueues<T>, quota: &mut Quota, victims: &mut Vec<T>) {
         let before = victims.len();
-        self.hold_contests(queues, quota, victims);
+        let offered = self.offered.take();
+        self.hold_contests(queues, quota, offered.map_or(u64::MAX, |offer| offer.weight), victims);
         self.moves = self.moves.min(MOVES_SAVED);
-        if let Some((idle, density)) = self.offered.take().filter(|_| victims.len() > before) {
-            self.history.note_loss(idle, density);
+        if let Some(offer) = offered.filter(|_| victims.len() > before) {
+            self.history.note_loss(offer.idle, offer.density);
         }
         self.admit_freely(queues);
     }
@@ -708,21 +724,34 @@ impl<T: Item, P: Peers> Evictor<T> for TinyLfu<P> {
         self.hit(queues, slot);
     }
 
-    /// It goes by the main space's victim even while newcomers lose to that. So a partition that scans pays for its own.
+    /// It goes by the main space's victim even while newcomers like it lose to that. So a partition that scans pays for
+    /// its own. A loser of lower weight counts too, or one heavy victim would shelter any number of them.
     fn least_worth(&mut self, queues: &mut PagedQueues<T>) -> Option<Worth> {
         self.moves = self.moves.max(MAX_MOVES);
+        let candidate = self.candidate(queues);
         // A key with no ghost would seldom win admission, so its own partition should give the room for it.
-        let has_stranger =
-            self.candidate(queues).is_some_and(|candidate| candidate.data.gap() == UNKNOWN_GAP);
+        let has_stranger = candidate.is_some_and(|candidate| candidate.data.gap() == UNKNOWN_GAP);
         let stretch =
             if has_stranger && !self.segments.scale.is_capped { STRANGER_STRETCH } else { 1.0 };
-        let least = match self.weakest(queues) {
+        let weakest = match self.weakest(queues) {
             Some((weakest, _)) => weakest,
             None => self.last_of_window(queues).map(|slot| Nominee::from(&queues.node(slot)))?,
         };
-        let (idle, density) = (self.idle(least.data.0), self.density(least.size, least.weight));
-        self.offered = Some((idle, density));
-        Some(self.history.worth(idle, density, stretch))
+        let offer = |policy: &Self, Nominee { data, size, weight, .. }| {
+            let (idle, density) = (policy.idle(data.0), policy.density(size, weight));
+            (policy.history.worth(idle, density, stretch), Offer { idle, density, weight })
+        };
+        let mut least = offer(self, weakest);
+        if let Some(candidate) = candidate.filter(|candidate| candidate.weight < weakest.weight) {
+            let own = offer(self, candidate);
+            if own.0 < least.0
+                && self.main_victim(queues).is_some_and(|victim| !self.beats(candidate, &victim))
+            {
+                least = own;
+            }
+        }
+        self.offered = Some(least.1);
+        Some(least.0)
     }
 
     fn removed(&mut self, queues: &mut PagedQueues<T>, node: QueueNode<'_, T>, exit: Exit) {

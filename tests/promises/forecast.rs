@@ -119,7 +119,8 @@ fn it_follows_every_kind_of_write_and_removal() {
         (1000, |entries, _| entries.cache().clear()),
     ];
     for (period, change) in changes {
-        check(0.012, room(100.0), |cache, _| {
+        // After a clear, a cache of 100 and its miniature can size their windows differently.
+        check(if period == 1000 { 0.025 } else { 0.012 }, room(100.0), |cache, _| {
             let entries = numbers(cache);
             reads(&entries, 2000, |index, key| {
                 if index % period == 0 {

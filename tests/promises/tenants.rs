@@ -267,3 +267,32 @@ fn p15_a_namespace_gains_changes_and_loses_a_cap_and_a_minimum_in_use() {
         assert_eq!((cache.max_entries(), cache.len()), (Some(10), 10), "{policy:?}");
     }
 }
+
+#[test]
+fn p15_a_minimum_that_has_room_for_none_of_its_entries_keeps_none() {
+    let cache = Cache::builder(1000).seed(1).build();
+    let (tenant, other) =
+        (cache.namespace::<u64, u64>("tenant").min_size(400).build(), numbers(&cache));
+    (0..500).for_each(|key| drop(tenant.insert_with(key, 0, sized(1))));
+    tenant.insert_with(500, 0, sized(450)).unwrap();
+    (0..500).for_each(|key| drop(tenant.remove(&key)));
+    cache.maintain();
+    assert!(other.insert_with(0, 0, sized(700)).is_ok() && other.contains(&0));
+}
+
+#[test]
+fn p10_a_tenants_heavy_entries_do_not_shelter_its_light_ones() {
+    let weight = |weight| chickadee::InsertOptions::new().weight(weight);
+    for light in [8, 20, 250, 2000] {
+        let cache = room_for(400).build();
+        let [mixed, other] =
+            [(); 2].map(|()| cache.namespace::<u64, u64>("tenant").max_entries(1000).build());
+        (0..100).for_each(|key| drop(mixed.insert_with(key, 0, weight(1 << 20))));
+        (0..1000).for_each(|key| drop(other.insert_with(key, 0, weight(100))));
+        (100..100 + light).for_each(|key| drop(mixed.insert_with(key, 0, weight(1))));
+        (1000..3000).for_each(|key| drop(other.insert_with(key, 0, weight(100))));
+        let heavy = (0..100).filter(|key| mixed.contains(key)).count();
+        // The window keeps its share, which is one entry.
+        assert!(heavy == 100 && mixed.len() <= 101, "{light}: {heavy} of {}", mixed.len());
+    }
+}
