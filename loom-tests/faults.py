@@ -70,7 +70,9 @@ FAULTS = {
     ],
     "table/bucket.rs": [
         ("a slot's tag is not confirmed", "self.control().tag(slot) == tag", "true"),
-        ("a slot is not loaded again", "self.content(slot) == content", "true"),
+        ("a slot is not loaded again", "tag && »self.content(slot) == content", "true"),
+        ("a probe does not load its slot again", "control.0 && »self.content(slot) == content", "true"),
+        ("a probe does not load the control word again", "self.control().0 == control.0", "true"),
         ("a bucket is pruned with entries in it", "last.control.load(Relaxed) == 0", "true"),
     ],
     "table/lookup.rs": [

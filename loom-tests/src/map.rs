@@ -26,7 +26,7 @@ impl Equivalent<Key> for Query<'_> {
 
 /// Odd keys go to the upper half of the buckets. Keys that are 7 apart have the same tag, and 14 apart the same hash.
 pub fn hash(key: u32) -> KeyHash {
-    KeyHash::new(u64::from(key % 2) << 63 | u64::from(key % 7 + 1) << 24)
+    KeyHash::new(u64::from(key % 2) << 63 | u64::from(key % 7 + 1))
 }
 
 /// Loom cannot see the reads of an entry's header. So this reads the key's probe wherever a look-up for the key
