@@ -76,7 +76,8 @@ fn a_writer_that_has_used_up_its_credit_makes_room() {
 
 #[test]
 fn the_room_that_a_writer_frees_is_its_credit_or_another_writers_and_not_both() {
-    model(2, || { let ledger = Ledger::with_headroom(4, 4, 1);
+    model(2, || {
+        let ledger = Ledger::with_headroom(4, 4, 1);
         race(&ledger, |ledger| ledger.write(0), |ledger| ledger.write(1));
         for _ in 0..2 {
             ledger.write(0);

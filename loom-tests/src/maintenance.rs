@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use chickadee::internals::{Domain, Leftovers, Listing, ErasedKeyspace, Table, Tenants, Wait};
+use chickadee::internals::{Domain, ErasedKeyspace, Leftovers, Listing, Table, Tenants, Wait};
 use chickadee::{InsertOptions, Namespace, Policy, Priority};
 use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -28,7 +28,8 @@ fn either_a_sweep_finds_the_work_or_the_flag_is_set_again() {
 fn a_tenants_deadline_is_not_lost_while_another_thread_has_the_register() {
     model(3, || {
         let (domain, tenants) = (Domain::new(), Arc::new(Tenants::new()));
-        let space = Box::leak(Box::new(ErasedKeyspace::new("tenant", Arc::new(Table::new(&domain)))));
+        let space =
+            Box::leak(Box::new(ErasedKeyspace::new("tenant", Arc::new(Table::new(&domain)))));
         let mut register = tenants.lock(Wait::Allowed).unwrap();
         let (tenant, due) = (register.enrol(space), |due| Listing { due, ..Listing::EMPTY });
         for listing in [due(5), Listing::EMPTY] {
