@@ -29,8 +29,10 @@ pub const MAX_BITS: u32 = 31;
 
 /// The low bits of an [`Array`].
 const SHIFT: usize = 63;
+/// That of an array's allocation, which leaves those bits free.
+const ARRAY_ALIGN: usize = SHIFT + 1;
 
-#[repr(C, align(64))]
+#[repr(C)]
 struct ArrayHeader {
     /// Stored before any bucket is marked as moved, which is what publishes it.
     next: AtomicPtr<()>,
@@ -49,7 +51,7 @@ pub struct Array(pub *mut ());
 fn layout(bits: u32) -> Layout {
     let segments = 1 << bits.saturating_sub(SEGMENT_BITS);
     let size = size_of::<ArrayHeader>() + segments * size_of::<Segment>();
-    Layout::from_size_align(size, align_of::<ArrayHeader>()).expect("a directory is small")
+    Layout::from_size_align(size, ARRAY_ALIGN).expect("a directory is small")
 }
 
 /// Frees an allocation whose layout has this alignment, and the item's size.
@@ -198,7 +200,7 @@ impl Array {
         // SAFETY: the caller's promise. An allocation is not null.
         let (header, birth) =
             unsafe { (NonNull::new_unchecked(self.header()), (*self.header()).birth) };
-        let (owner, size) = (owner::<{ align_of::<ArrayHeader>() }>(), layout(self.bits()).size());
+        let (owner, size) = (owner::<ARRAY_ALIGN>(), layout(self.bits()).size());
         Retired::plain(owner, header, size, Reach::new(table, 0, 32, 0), birth)
     }
 
