@@ -51,7 +51,8 @@ pub struct Array(pub *mut ());
 fn layout(bits: u32) -> Layout {
     let segments = 1 << bits.saturating_sub(SEGMENT_BITS);
     let size = size_of::<ArrayHeader>() + segments * size_of::<Segment>();
-    Layout::from_size_align(size, ARRAY_ALIGN).expect("a directory is small")
+    // An `Array` points up to 32 bytes in, and a leak checker follows only a pointer that is inside its allocation.
+    Layout::from_size_align(size.max(33), ARRAY_ALIGN).expect("a directory is small")
 }
 
 /// Frees an allocation whose layout has this alignment, and the item's size.
